@@ -1,0 +1,70 @@
+"""The blocks that signal-flow graphs are wired from."""
+
+from blocks._arithmetic import (
+    Conjugate,
+    Gain,
+    Imaginary,
+    LaneSum,
+    Magnitude,
+    Matrix,
+    Multiplier,
+    Real,
+    Summer,
+    WindowingCombiner,
+)
+from blocks._block import Block, Chain
+from blocks._custom import Custom, register
+from blocks._filters import FIR, IIR, SOS, LosslessResonator, PolynomialMatrix, PolyphaseBranch, Resonator
+from blocks._frames import CommutatorIn, CommutatorOut, Framer, OverlapAdd, Window
+from blocks._lanes import Fold, Join, Pad, Select, Split
+from blocks._lookup import Lookup
+from blocks._oscillators import Mixer, Oscillator
+from blocks._quantizer import Quantizer
+from blocks._time import Decimator, Delay, Interpolator
+from blocks._transforms import DCT4, FFT, IFFT, RealFFT, RealIFFT
+
+__all__ = [
+    "DCT4",
+    "FFT",
+    "FIR",
+    "IFFT",
+    "IIR",
+    "SOS",
+    "Block",
+    "Chain",
+    "CommutatorIn",
+    "CommutatorOut",
+    "Conjugate",
+    "Custom",
+    "Decimator",
+    "Delay",
+    "Fold",
+    "Framer",
+    "Gain",
+    "Imaginary",
+    "Interpolator",
+    "Join",
+    "LaneSum",
+    "Lookup",
+    "LosslessResonator",
+    "Magnitude",
+    "Matrix",
+    "Mixer",
+    "Multiplier",
+    "Oscillator",
+    "OverlapAdd",
+    "Pad",
+    "PolynomialMatrix",
+    "PolyphaseBranch",
+    "Quantizer",
+    "Real",
+    "RealFFT",
+    "RealIFFT",
+    "Resonator",
+    "Select",
+    "Split",
+    "Summer",
+    "Window",
+    "WindowingCombiner",
+    "register",
+]

@@ -1,0 +1,79 @@
+"""Parameter checks shared by the blocks. Each error names the parameter and the cure."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+MAX_SIZE = 1 << 22
+"""Largest rate factor, frame size or wire width."""
+
+MAX_DELAY = 1 << 30
+
+
+def whole(value: object, what: str, low: int = 1, high: int = MAX_SIZE) -> int:
+    """Return `value` as an int in `low..high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{what} must be a whole number, not {value!r}")
+    if value % 1 != 0 or not low <= float(value):
+        raise ValueError(f"{what} must be a whole number of at least {low}, not {value}")
+    if float(value) > high:
+        raise ValueError(f"{what} is {value}, above the limit of {high:,}")
+    return int(float(value))
+
+
+def coefficients(values: ArrayLike, what: str, dimensions: tuple[int, ...], *, real: bool = False) -> Array:
+    """Return a private, read-only float64 or complex128 copy of finite `values`."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufcO" or values is None:
+            raise TypeError
+        array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{what} must be numbers, in rows of equal length; got {values!r:.60}") from None
+    if array.size == 0:
+        raise ValueError(f"{what} must not be empty; give at least one value")
+    if array.ndim not in dimensions:
+        allowed = " or ".join(map(str, dimensions))
+        raise ValueError(f"{what} must have {allowed} dimensions, not shape {array.shape}")
+    if not np.isfinite(array).all():
+        index = int(np.flatnonzero(~np.isfinite(array))[0])
+        raise ValueError(f"{what} must be finite, but value {index} is {array.flat[index]}")
+    if real and array.dtype.kind == "c":
+        raise ValueError(f"{what} must be real")
+    array.flags.writeable = False
+    return array
+
+
+def sample_rate(fs: float, what: str) -> float:
+    """Return `fs` as a positive float."""
+    if not isinstance(fs, numbers.Real) or not 0 < float(fs) < np.inf:
+        raise ValueError(f"{what} fs must be a positive number, not {fs!r}")
+    return float(fs)
+
+
+def common_lanes(what: str, *counts: int | None) -> int | None:
+    """The one lane count among `counts`; None stands for a value shared by all lanes."""
+    distinct = sorted({count for count in counts if count is not None})
+    if len(distinct) > 1 and distinct[0] == 1:
+        del distinct[0]
+    if len(distinct) > 1:
+        raise ValueError(f"{what} have {' and '.join(map(str, distinct))} lanes; make them equal, or scalar")
+    return distinct[0] if distinct else None
+
+
+def lanes_of(array: Array, shared: int = 0) -> int | None:
+    """The lane count of coefficients that have `shared` dimensions when all lanes share them."""
+    return len(array) if array.ndim > shared else None
+
+
+def short(value: complex | Array) -> str:
+    """A number as a diagram shows it."""
+    number = complex(value)
+    text = f"{number.real:.4g}" if number.imag == 0 else f"{number:.3g}".removeprefix("0+").strip("()")
+    return text.replace("-", "−")

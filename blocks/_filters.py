@@ -1,0 +1,199 @@
+"""Time-invariant filters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks._block import Block
+from blocks._checks import Array, coefficients, common_lanes, lanes_of, sample_rate, whole
+from blocks._ops import Equation, Linear, Term, WeightedSum, equation
+from blocks._terms import Shape, Terms
+
+_SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def _taps(read: int, taps: Array, first: int = 0) -> list[Term]:
+    """Terms for taps along the last axis. A zero at lag 0 is left out, as it breaks a loop."""
+    weights = taps.ravel().tolist() if taps.size == taps.shape[-1] else list(taps.T)
+    parts = [Term(read, lag, weight) for lag, weight in enumerate(weights, first)]
+    if first == 0 and not taps[..., 0].any():
+        return parts[1:] or [Term(read, 1, 0.0)]
+    return parts
+
+
+def _recursion(b: Array, a: Array, x: str = "x0", y: str = "y0") -> Equation:
+    """The difference equation a[0]·y[n] = Σ b[k]·x[n−k] − Σ a[k]·y[n−k], in direct form I."""
+    parts = _taps(0, b / a[..., :1])
+    if not a[..., 1:].any():
+        return Equation(WeightedSum(parts), (x,), (y,))
+    return Equation(WeightedSum(parts + _taps(1, -a[..., 1:] / a[..., :1], 1)), (x, y), (y,))
+
+
+class _Transversal(Block):
+    _response: Array
+
+    def feedthrough(self, input: int = 0, output: int = 0) -> bool:
+        return bool(self._response[..., 0].any())
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        return equation(WeightedSum(_taps(0, self._response)))
+
+
+class FIR(_Transversal):
+    """y[n] = Σ taps[k] · x[n − k]. With 2-D `taps`, each row filters one lane.
+
+    A scalar input is spread over the lanes, so `FIR([h0, h1])` is a two-channel bank.
+    """
+
+    def __init__(self, taps: ArrayLike, *, name: str | None = None) -> None:
+        self.taps = self._response = coefficients(taps, "FIR taps", (1, 2))
+        self._lanes, self._complex = lanes_of(self.taps, 1), self.taps.dtype.kind == "c"
+        super().__init__(name=name)
+
+    def _label(self) -> str:
+        return "Hₖ(z)" if self._lanes else "H(z)"
+
+
+class PolyphaseBranch(_Transversal):
+    """One polyphase component of `taps`, as a filter at the low rate.
+
+    Type I (`kind=1`) is E_l with e_l[n] = taps[n·branches + l]; type II is R_l = E_(branches−1−l).
+    """
+
+    def __init__(
+        self, taps: ArrayLike, branches: int, index: int, kind: int = 1, *, name: str | None = None
+    ) -> None:
+        self.taps = coefficients(taps, "PolyphaseBranch taps", (1,))
+        self.branches = whole(branches, "PolyphaseBranch branches")
+        self.index = whole(index, "PolyphaseBranch index", 0, self.branches - 1)
+        self.kind = whole(kind, "PolyphaseBranch kind", 1, 2)
+        phase = self.index if self.kind == 1 else self.branches - 1 - self.index
+        self._response = self.taps[phase :: self.branches] if phase < len(self.taps) else np.zeros(1)
+        self._complex = self.taps.dtype.kind == "c"
+        super().__init__(name=name)
+
+    def _label(self) -> str:
+        return f"{'ER'[self.kind - 1]}{str(self.index).translate(_SUBSCRIPT)}(z)"
+
+
+class IIR(Block):
+    """The filter B(z)/A(z), as in `scipy.signal.lfilter`. With 2-D `b` or `a`, each row is a lane.
+
+    High orders are ill-conditioned in this form; prefer `SOS`.
+    """
+
+    def __init__(self, b: ArrayLike, a: ArrayLike, *, name: str | None = None) -> None:
+        self.b, self.a = coefficients(b, "IIR b", (1, 2)), coefficients(a, "IIR a", (1, 2))
+        if not self.a[..., 0].all():
+            raise ValueError("IIR a[0] must not be zero")
+        self._lanes = common_lanes("IIR b and a", lanes_of(self.b, 1), lanes_of(self.a, 1))
+        self._complex = "c" in (self.b.dtype.kind, self.a.dtype.kind)
+        super().__init__(name=name)
+
+    def feedthrough(self, input: int = 0, output: int = 0) -> bool:
+        return bool(self.b[..., 0].any())
+
+    def _label(self) -> str:
+        return "B(z)/A(z)"
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        return [_recursion(self.b, self.a)]
+
+
+class SOS(Block):
+    """A cascade of second-order sections, rows of b0 b1 b2 a0 a1 a2 as in `scipy.signal.sosfilt`.
+
+    Shape (lanes, sections, 6) gives each lane its own filter.
+    """
+
+    def __init__(self, sos: ArrayLike, *, name: str | None = None) -> None:
+        sections = coefficients(sos, "SOS sections", (1, 2, 3))
+        self.sos = sections[None] if sections.ndim == 1 else sections
+        if self.sos.shape[-1] != 6:
+            raise ValueError(f"SOS sections need 6 columns, b0 b1 b2 a0 a1 a2; got shape {sections.shape}")
+        if not self.sos[..., 3].all():
+            raise ValueError("SOS a0, the fourth column, must not be zero")
+        self._lanes, self._complex = lanes_of(self.sos, 2), self.sos.dtype.kind == "c"
+        super().__init__(name=name)
+
+    def feedthrough(self, input: int = 0, output: int = 0) -> bool:
+        return all(section[..., 0].any() for section in np.moveaxis(self.sos, -2, 0))
+
+    def _label(self) -> str:
+        return "Hₖ(z)" if self._lanes else "H(z)"
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        sections = np.moveaxis(self.sos, -2, 0)
+        wires = ["x0", *(f"section{k}" for k in range(len(sections) - 1)), "y0"]
+        return [_recursion(s[..., :3], s[..., 3:], wires[k], wires[k + 1]) for k, s in enumerate(sections)]
+
+
+class PolynomialMatrix(Block):
+    """E(z) = Σ matrices[k] · z^−k on a vector wire; shape (order + 1, output lanes, input lanes)."""
+
+    _lanewise = False
+
+    def __init__(self, matrices: ArrayLike, *, name: str | None = None) -> None:
+        self.matrices = coefficients(matrices, "PolynomialMatrix matrices", (3,))
+        self._takes, self._complex = self.matrices.shape[2], self.matrices.dtype.kind == "c"
+        super().__init__(name=name)
+
+    def feedthrough(self, input: int = 0, output: int = 0) -> bool:
+        return bool(self.matrices[0].any())
+
+    def _label(self) -> str:
+        return "E(z)"
+
+    def _shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
+        return (self._shape(self.matrices.shape[1], inputs),)
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        first = 0 if self.feedthrough() else 1
+        matrices = self.matrices[first:]
+        lag, row, column = np.indices(matrices.shape, sparse=True)
+        (y,) = self._shapes(inputs)
+        return equation(Linear(Terms.of(inputs, y, row, -first - lag, column, matrices)))
+
+
+class _Resonant(Block):
+    _complex = True
+
+    def __init__(
+        self, frequency: ArrayLike, gain: ArrayLike, *, fs: float = 1.0, name: str | None = None
+    ) -> None:
+        kind = type(self).__name__
+        self.frequency = coefficients(frequency, f"{kind} frequency", (0, 1), real=True)
+        self.gain = coefficients(gain, f"{kind} gain", (0, 1))
+        self.fs = sample_rate(fs, kind)
+        self._lanes = common_lanes(f"{kind} frequency and gain", *map(lanes_of, (self.frequency, self.gain)))
+        super().__init__(name=name)
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        pole, gain = np.broadcast_arrays(np.exp(2j * np.pi * self.frequency / self.fs), self.gain)
+        parts = _taps(0, (gain * pole)[..., None], 1) + _taps(1, pole[..., None], 1)
+        if self.feedthrough():
+            parts.append(Term(0, 0, gain.item() if gain.size == 1 else gain))
+        return [Equation(WeightedSum(parts), ("x0", "y0"), ("y0",))]
+
+
+class Resonator(_Resonant):
+    """K·p/(z − p) with K = `gain` and p = exp(j2π·frequency/fs). Sequences give lanes.
+
+    The pole is on the unit circle, so it belongs inside a loop. It has no feedthrough.
+    """
+
+    def feedthrough(self, input: int = 0, output: int = 0) -> bool:
+        return False
+
+    def _label(self) -> str:
+        return "Kp/(z−p)"
+
+
+class LosslessResonator(_Resonant):
+    """K(z + p)/(z − p) with K = `gain` and p = exp(j2π·frequency/fs). Sequences give lanes."""
+
+    def _label(self) -> str:
+        return "K(z+p)/(z−p)"

@@ -1,0 +1,158 @@
+"""Rearranging the lanes of vector wires."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks._block import Block
+from blocks._checks import MAX_SIZE, Array, whole
+from blocks._ops import Equation, Linear, equation
+from blocks._terms import Shape, Terms
+
+
+class _Rearranging(Block):
+    _lanewise = False
+
+    def _moves(self, inputs: Sequence[Shape], out_lane: ArrayLike, in_lane: ArrayLike) -> list[Equation]:
+        return equation(Linear(Terms.of(inputs, self._shapes(inputs)[0], out_lane, 0, in_lane)))
+
+
+class Select(_Rearranging):
+    """Picks lanes; what `signal[lanes]` adds. An int gives a scalar, a slice or sequence a vector.
+
+    A sequence may reorder and repeat lanes.
+    """
+
+    def __init__(self, lanes: int | slice | Sequence[int] | Array, *, name: str | None = None) -> None:
+        def index(value: object) -> int:
+            return whole(value, "Select lane", -MAX_SIZE)
+
+        self.lanes: int | slice | tuple[int, ...]
+        if isinstance(lanes, slice):
+            self.lanes = slice(*(k if k is None else index(k) for k in (lanes.start, lanes.stop, lanes.step)))
+            if lanes.step == 0:
+                raise ValueError("Select slice step must not be zero")
+        elif isinstance(lanes, list | tuple | range | np.ndarray) and np.ndim(lanes):
+            self.lanes = tuple(map(index, lanes))
+            whole(len(self.lanes), "Select's number of lanes")
+        else:
+            self.lanes = index(lanes)
+        super().__init__(name=name)
+
+    def _picked(self, width: int) -> Array:
+        return np.arange(width)[self.lanes] if isinstance(self.lanes, slice) else np.ravel(self.lanes)
+
+    def _label(self) -> str:
+        if isinstance(self.lanes, slice):
+            bounds = ("" if k is None else str(k) for k in (self.lanes.start, self.lanes.stop, self.lanes.step))
+            return f"[{':'.join(bounds).removesuffix(':')}]"
+        return f"[{self.lanes}]" if isinstance(self.lanes, int) else "select"
+
+    def _shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
+        width = None if isinstance(self.lanes, int) else max(len(self._picked(inputs[0].lanes)), 1)
+        return (self._shape(width, inputs),)
+
+    def _check(self, inputs: Sequence[Shape]) -> None:
+        (x,) = inputs
+        picked = self._picked(x.lanes)
+        if x.width is None or not len(picked) or picked.min() < -x.lanes or picked.max() >= x.lanes:
+            raise ValueError(f"it picks lanes {self.lanes!r:.60}, which {x} does not have")
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        picked = self._picked(inputs[0].lanes) % inputs[0].lanes
+        return self._moves(inputs, np.arange(len(picked)), picked)
+
+
+class Fold(_Rearranging):
+    """Time-aliases a frame to `size` lanes: lane j is added into lane (j + shift) mod size."""
+
+    def __init__(self, size: int, shift: int = 0, *, name: str | None = None) -> None:
+        self.size = whole(size, "Fold size")
+        self.shift = whole(shift, "Fold shift", -MAX_SIZE)
+        super().__init__(name=name)
+
+    def _label(self) -> str:
+        return f"fold {self.size}"
+
+    def _shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
+        return (self._shape(self.size, inputs),)
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        lane = np.arange(inputs[0].lanes)
+        return self._moves(inputs, (lane + self.shift) % self.size, lane)
+
+
+class Pad(_Rearranging):
+    """Zero-pads a frame to `size` lanes, with `before` of the zeros in front."""
+
+    def __init__(self, size: int, before: int = 0, *, name: str | None = None) -> None:
+        self.size = whole(size, "Pad size")
+        self.before = whole(before, "Pad before", 0, self.size - 1)
+        super().__init__(name=name)
+
+    def _label(self) -> str:
+        return f"pad {self.size}"
+
+    def _shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
+        return (self._shape(self.size, inputs),)
+
+    def _check(self, inputs: Sequence[Shape]) -> None:
+        if self.before + inputs[0].lanes > self.size:
+            raise ValueError(f"{inputs[0]} does not fit in {self.size} lanes; use a larger size, or Fold")
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        lane = np.arange(inputs[0].lanes)
+        return self._moves(inputs, lane + self.before, lane)
+
+
+class Split(_Rearranging):
+    """Cuts a vector into vectors of the given `widths`; an int n gives n scalars."""
+
+    def __init__(self, widths: int | Sequence[int], *, name: str | None = None) -> None:
+        self.widths: int | tuple[int, ...]
+        self._pieces: tuple[int | None, ...]
+        if isinstance(widths, list | tuple | range | np.ndarray):
+            self.widths = self._pieces = tuple(whole(width, "Split width") for width in widths)
+        else:
+            self.widths = whole(widths, "Split's number of lanes", high=1 << 16)
+            self._pieces = (None,) * self.widths
+        self.outputs = whole(len(self._pieces), "Split's number of outputs")
+        self._takes = sum(width or 1 for width in self._pieces)
+        super().__init__(name=name)
+
+    def _label(self) -> str:
+        return "split"
+
+    def _shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
+        return tuple(self._shape(width, inputs) for width in self._pieces)
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        equations, start = [], 0
+        for k, y in enumerate(self._shapes(inputs)):
+            lane = np.arange(y.lanes)
+            equations.append(Equation(Linear(Terms.of(inputs, y, lane, 0, start + lane)), ("x0",), (f"y{k}",)))
+            start += y.lanes
+        return equations
+
+
+class Join(_Rearranging):
+    """Lays `inputs` signals, scalars or vectors, side by side in one vector."""
+
+    def __init__(self, inputs: int = 2, *, name: str | None = None) -> None:
+        self.inputs = whole(inputs, "Join inputs")
+        super().__init__(name=name)
+
+    def _label(self) -> str:
+        return "join"
+
+    def _shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
+        return (self._shape(sum(x.lanes for x in inputs), inputs),)
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        (y,) = self._shapes(inputs)
+        read = np.repeat(np.arange(self.inputs), [x.lanes for x in inputs])
+        in_lane = np.concatenate([np.arange(x.lanes) for x in inputs])
+        return equation(Linear(Terms.of(inputs, y, np.arange(y.lanes), 0, in_lane, read=read)), self.inputs)

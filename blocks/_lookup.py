@@ -1,0 +1,125 @@
+"""A table read by a side stream, as codecs switch their windows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks._block import Block
+from blocks._checks import Array, coefficients
+from blocks._native.jit import compile_numba
+from blocks._native.step import Kernel
+from blocks._ops import Equation, Op, equation
+from blocks._terms import Shape
+
+
+@dataclass(eq=False)
+class _Rows(Op):
+    table: Array
+    follows: Array
+
+    def history(self, read: int) -> int:
+        return 1
+
+    def kernel(self, reads: Sequence[Shape], writes: Sequence[Shape], real: type) -> Kernel:
+        rows = np.ascontiguousarray(self.table).view(float).reshape(len(self.table), -1)
+        header = np.array([*rows.shape, reads[0].elements, *self.follows.ravel()], np.int64)
+        return Kernel(compile_numba(_lookup, real), header.tobytes() + rows.tobytes(), about="table look-up")
+
+    def fault(self, code: int) -> str:
+        return "an index is not a row of its table" if code == 1 else "its indices came in an illegal order"
+
+
+def _lookup(real: type) -> Callable[[int], int]:
+    from blocks._native.access import array, count, data, first, samples
+
+    size = np.dtype(real).itemsize
+
+    def kernel(step: int) -> int:
+        rows, width, stride = array(data(step), 3, np.int64)
+        follows = array(data(step) + 24, (rows, rows), np.int64)
+        table = array(data(step) + 24 + 8 * rows * rows, (rows, width), np.float64)
+        n = count(step, 1)
+        x = array(samples(step, 0) - stride * size, (n + 1, stride), real)
+        y = array(samples(step, 1), (n, width), real)
+        for t in range(n):
+            before, now = x[t, 0], x[t + 1, 0]
+            if not (0 <= now < rows and now == int(now) and 0 <= before < rows):
+                return 1
+            if first(step, 1) + t > 0 and not follows[int(before), int(now)]:
+                return 2
+            for j in range(width):
+                y[t, j] = table[int(now), j]
+        return 0
+
+    return kernel
+
+
+class Lookup(Block):
+    """y[n] = table[x[n]]: a side stream of indices picks a value, or a row, from a table.
+
+    Parameters
+    ----------
+    table : array of shape (rows,) or (rows, width)
+    follows : (rows, rows) array of bool, optional
+        `follows[a, b]` says whether index b may come straight after index a.
+    labels : sequence of str, optional
+        What to call the rows in errors.
+
+    Notes
+    -----
+    Fed straight from a graph input, it has a bad chunk refused before anything runs.
+    """
+
+    linear = False
+    _lanewise = False
+
+    def __init__(
+        self,
+        table: ArrayLike,
+        *,
+        follows: ArrayLike | None = None,
+        labels: Sequence[str] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.table = coefficients(table, "Lookup table", (1, 2))
+        rows = len(self.table)
+        if rows > 2048:
+            raise ValueError(f"Lookup table has {rows} rows, above the limit of 2,048")
+        self.follows = None if follows is None else coefficients(follows, "Lookup follows", (2,), real=True)
+        self.labels = None if labels is None else tuple(map(str, labels))
+        self._allowed = np.ones((rows, rows), bool) if self.follows is None else self.follows != 0
+        if self._allowed.shape != (rows, rows) or (self.labels is not None and len(self.labels) != rows):
+            raise ValueError(f"Lookup has {rows} rows, so follows must be {rows}×{rows} and labels {rows} long")
+        super().__init__(name=name)
+
+    def _label(self) -> str:
+        return "table"
+
+    def _shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
+        return (Shape(self.table.shape[1] if self.table.ndim == 2 else None, self.table.dtype.kind == "c"),)
+
+    def _check(self, inputs: Sequence[Shape]) -> None:
+        if inputs[0].lanes != 1:
+            raise ValueError(f"it takes a scalar index but is fed {inputs[0]}")
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        return equation(_Rows(self.table, self._allowed))
+
+    def _screen(self, chunk: Array, previous: Array) -> None:
+        rows = len(self.table)
+        known = np.isin(chunk, np.arange(rows))
+        if not known.all():
+            raise ValueError(f"{chunk[~known][0]} is not an index from 0 to {rows - 1}")
+        index = np.concatenate([previous, chunk]).real.astype(int)
+        bad = np.argwhere(~self._allowed[index[:-1], index[1:]])
+        if len(bad):
+            labels = np.array(self.labels or [str(k) for k in range(rows)])
+            before, now = index[:-1][tuple(bad[0])], index[1:][tuple(bad[0])]
+            raise ValueError(
+                f"{labels[now]} may not follow {labels[before]} (at position "
+                f"{bad[0][0] + 1 - len(previous)}); use {' or '.join(labels[self._allowed[before]])}"
+            )

@@ -1,0 +1,154 @@
+"""A finite linear map between wires, as a sparse matrix over one period."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks._checks import Array
+
+
+class Shape(NamedTuple):
+    """One sample of a wire: a scalar (width None) or a vector, real or complex."""
+
+    width: int | None = None
+    complex: bool = False
+
+    @property
+    def lanes(self) -> int:
+        return self.width or 1
+
+    @property
+    def elements(self) -> int:
+        """Real numbers per sample; a complex lane is a real part followed by an imaginary part."""
+        return (self.width or 1) * (1 + self.complex)
+
+    def __str__(self) -> str:
+        return "a scalar" if self.width is None else f"a vector of width {self.width}"
+
+
+class Memory(NamedTuple):
+    """How a map looks back along one wire; see the methods of the same names on `Op`."""
+
+    history: int
+    reach: Fraction
+    instant: bool
+
+
+@dataclass(eq=False)
+class Terms:
+    """y[t·rows + row] = Σ weight · x_read[t·stride + column], for every period t.
+
+    Wires are seen as flat runs of real numbers, so lanes, complex parts and polyphase components
+    are all just offsets. A period holds `up` output samples and `down[read]` samples of each input.
+    A negative column reaches into earlier periods. With several outputs, the rows of each follow
+    those of the one before. Zero weights are kept: they hold the place of a tap that may be retuned.
+    """
+
+    row: Array
+    read: Array
+    column: Array
+    weight: Array
+    up: int
+    down: tuple[int, ...]
+    out_elements: tuple[int, ...]
+    in_elements: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls,
+        reads: Sequence[Shape],
+        write: Shape,
+        out_lane: ArrayLike,
+        index: ArrayLike,
+        in_lane: ArrayLike,
+        weight: ArrayLike = 1.0,
+        *,
+        read: ArrayLike = 0,
+        phase: ArrayLike = 0,
+        up: int = 1,
+        down: int = 1,
+    ) -> Terms:
+        """Build y[t·up + phase, out_lane] = Σ weight · x_read[t·down + index, in_lane].
+
+        The arguments broadcast against each other. A real `write` takes the real part.
+        """
+        fields = np.broadcast_arrays(phase, out_lane, read, index, in_lane, weight)
+        phases, out_lanes, source, indices, in_lanes, weights = (values.ravel() for values in fields)
+        source = source.astype(np.int64)
+        paired = np.array([x.complex for x in reads], bool)[source]
+        elements = np.array([x.elements for x in reads], np.int64)
+        row = phases * write.elements + out_lanes * (1 + write.complex)
+        column = indices * elements[source] + in_lanes * (1 + paired)
+        pieces = [(row, source, column, weights.real)]
+        if write.complex:
+            pieces.append((row[paired] + 1, source[paired], column[paired] + 1, weights.real[paired]))
+        if weights.dtype.kind == "c":
+            pieces.append((row[paired], source[paired], column[paired] + 1, -weights.imag[paired]))
+            if write.complex:
+                pieces.append((row + 1, source, column, weights.imag))
+        row, source, column, weights = map(np.concatenate, zip(*pieces, strict=True))
+        return cls(
+            row.astype(np.int64),
+            source,
+            column.astype(np.int64),
+            weights.astype(float),
+            up,
+            (down,) * len(reads),
+            (write.elements,),
+            tuple(elements.tolist()),
+        )
+
+    @property
+    def rows(self) -> int:
+        return self.up * sum(self.out_elements)
+
+    @cached_property
+    def strides(self) -> Array:
+        """Real numbers per period on each input."""
+        return np.array(self.down, np.int64) * np.array(self.in_elements, np.int64)
+
+    @cached_property
+    def memory(self) -> list[Memory]:
+        """How far it looks back along each input."""
+        sizes = np.array(self.out_elements)
+        starts = self.up * (np.cumsum(sizes) - sizes)
+        output = np.searchsorted(starts, self.row, side="right") - 1
+        phase = (self.row - starts[output]) // sizes[output]
+        index = self.column // np.array(self.in_elements, np.int64)[self.read]
+        # The age of the sample read, in units of 1/up of an input sample.
+        age = phase * np.array(self.down, np.int64)[self.read] - index * self.up
+        oldest, instant = np.zeros(len(self.down), np.int64), np.zeros(len(self.down), bool)
+        np.maximum.at(oldest, self.read, age)
+        instant[self.read[age == 0]] = True
+        return [
+            Memory(-(-ticks // self.up), Fraction(ticks, self.up), now)
+            for ticks, now in zip(oldest.tolist(), instant.tolist(), strict=True)
+        ]
+
+    @cached_property
+    def routes(self) -> bool:
+        """Whether it only moves samples about: each output is one input, or zero."""
+        return bool((self.weight == 1).all() and np.bincount(self.row, minlength=1).max() <= 1)
+
+    def select(self, chosen: Array) -> Terms:
+        """The terms picked by a mask or by indices."""
+        fields = self.row[chosen], self.read[chosen], self.column[chosen], self.weight[chosen]
+        return Terms(*fields, self.up, self.down, self.out_elements, self.in_elements)
+
+    def merged(self) -> Terms:
+        """The same map sorted by row, read and column, with like terms added."""
+        terms = self.select(np.lexsort((self.column, self.read, self.row)))
+        new = np.ones(len(terms.row), bool)
+        new[1:] = (np.diff(terms.row) | np.diff(terms.read) | np.diff(terms.column)) != 0
+        if new.all():
+            return terms
+        result = terms.select(new)
+        result.weight = np.add.reduceat(terms.weight, np.flatnonzero(new))
+        return result

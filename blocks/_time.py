@@ -1,0 +1,74 @@
+"""Delays and rate changers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from blocks._block import Block
+from blocks._checks import MAX_DELAY, whole
+from blocks._ops import Equation, Linear, Term, WeightedSum, equation
+from blocks._terms import Shape, Terms
+
+_SUPERSCRIPT = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+class Delay(Block):
+    """y[n] = x[n − samples], counted at the wire's own rate. A sequence gives one delay per lane."""
+
+    def __init__(self, samples: int | Sequence[int] = 1, *, name: str | None = None) -> None:
+        self.samples: int | tuple[int, ...]
+        if isinstance(samples, list | tuple | range | np.ndarray) and np.ndim(samples):
+            self.samples = tuple(whole(k, "Delay samples", 0, MAX_DELAY) for k in samples)
+            self._lanes = whole(len(self.samples), "Delay's number of lanes")
+        else:
+            self.samples = whole(samples, "Delay samples", 0, MAX_DELAY)
+        super().__init__(name=name)
+
+    def feedthrough(self, input: int = 0, output: int = 0) -> bool:
+        return self.samples == 0 if isinstance(self.samples, int) else 0 in self.samples
+
+    def _label(self) -> str:
+        if not isinstance(self.samples, int):
+            return "z⁻ᵏ"
+        return "z" + (f"⁻{self.samples}" if self.samples else "0").translate(_SUPERSCRIPT)
+
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        if isinstance(self.samples, int):
+            return equation(WeightedSum([Term(0, self.samples, 1.0)], copies=True))
+        (y,) = self._shapes(inputs)
+        lane = np.arange(y.lanes)
+        return equation(Linear(Terms.of(inputs, y, lane, -np.array(self.samples), lane % inputs[0].lanes)))
+
+
+class _RateChanger(Block):
+    def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        lane = np.arange(inputs[0].lanes)
+        up, down = self.rate.as_integer_ratio()
+        return equation(Linear(Terms.of(inputs, inputs[0], lane, 0, lane, up=up, down=down)))
+
+
+class Decimator(_RateChanger):
+    """↓M: y[m] = x[m·factor]. It does not filter."""
+
+    def __init__(self, factor: int, *, name: str | None = None) -> None:
+        self.factor = whole(factor, "Decimator factor")
+        self.rate = Fraction(1, self.factor)
+        super().__init__(name=name)
+
+    def _label(self) -> str:
+        return f"↓{self.factor}"
+
+
+class Interpolator(_RateChanger):
+    """↑L: each sample, followed by factor − 1 zeros. It does not filter."""
+
+    def __init__(self, factor: int, *, name: str | None = None) -> None:
+        self.factor = whole(factor, "Interpolator factor")
+        self.rate = Fraction(self.factor)
+        super().__init__(name=name)
+
+    def _label(self) -> str:
+        return f"↑{self.factor}"

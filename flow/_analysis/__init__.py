@@ -1,0 +1,3 @@
+"""Verification and analysis of a checked graph."""
+
+__all__: list[str] = []

@@ -1,0 +1,59 @@
+"""Replace each checked block by its equations."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+from blocks import Block
+from blocks._ops import Op
+from flow._net import Net, Wire, is_loop
+
+
+class Lowered(Net[Op]):
+    """A net of operations. Its wires are new, but keep the names of the blocks' wires."""
+
+    def __init__(self, name: str | None = None) -> None:
+        super().__init__(name)
+        self.registers: set[Wire] = set()  # wires of which only the past is stored, in place
+
+
+def lower(blocks: Net[Block]) -> Lowered:
+    """One node per equation, named after its block. Nothing is pruned."""
+    net = Lowered(blocks.name)
+    twin = {wire: Wire(wire.name, wire.rate, wire.shape) for wire in blocks.wires()}
+    for node in blocks.nodes:
+        local = {f"x{k}": twin[wire] for k, wire in enumerate(node.inputs)}
+        local.update({f"y{k}": twin[wire] for k, wire in enumerate(node.outputs)})
+        model = node.outputs[0]
+        for op, reads, writes, shapes in node.item._equations(node.reads):
+            for name in (*reads, *writes):
+                if name not in local:
+                    local[name] = Wire(f"{node.name}:{name}", model.rate, shapes.get(name, model.shape))
+            net.add(node.name, op, [local[name] for name in reads], [local[name] for name in writes])
+        if "state" in local:
+            net.registers.add(local["state"])
+    net.inputs = {name: twin[wire] for name, wire in blocks.inputs.items()}
+    net.labels = {name: twin[wire] for name, wire in blocks.labels.items()}
+    for name, wire in blocks.outputs.items():
+        net.export(name, twin[wire])
+    return net
+
+
+def memory(net: Net[Op]) -> dict[Wire, Fraction | None]:
+    """For how long an input sample can go on affecting each wire, in units of 1/rate.
+
+    It is None, for ever, on and after anything recursive.
+    """
+    span: dict[Wire, Fraction | None] = dict.fromkeys(net.inputs.values(), Fraction(0))
+    for component in net.components():
+        longest: Fraction | None = None
+        if not is_loop(component):
+            (node,), longest = component, Fraction(0)
+            for read, wire in enumerate(node.inputs):
+                before, reach = span[wire], node.item.reach(read)
+                if before is None or reach is None:
+                    longest = None
+                    break
+                longest = max(longest, before + reach / wire.rate if reach else before)
+        span.update({wire: longest for node in component for wire in node.outputs})
+    return span

@@ -1,0 +1,48 @@
+"""Give every wire its width, and say whether it is complex."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+
+from blocks._checks import MAX_SIZE
+from blocks._terms import Shape
+from flow._check.flatten import Flat
+from flow._errors import GraphError
+
+_MOST_VISITS = 4096
+
+
+def solve_shapes(net: Flat, complex_inputs: Sequence[bool]) -> None:
+    """Start every wire as a real scalar and widen until nothing changes; then check each block."""
+    for port, is_complex in zip(net.diagram.inputs.values(), complex_inputs, strict=True):
+        net.inputs[port.name].shape = Shape(port.width, is_complex)
+    todo, waiting = deque(net.nodes), set(net.nodes)
+    visits = dict.fromkeys(net.nodes, 0)
+    while todo:
+        node = todo.popleft()
+        waiting.remove(node)
+        for wire, shape in zip(node.outputs, node.item._shapes(node.reads), strict=True):
+            if shape == wire.shape:
+                continue
+            wire.shape = shape
+            visits[node] += wire is node.outputs[0]
+            if shape.lanes > MAX_SIZE or visits[node] > _MOST_VISITS:
+                raise GraphError(
+                    f"the output of '{node.name}' grows past the limit of {MAX_SIZE:,} lanes, or round a loop "
+                    "without end; select a fixed number of lanes",
+                    [node.name],
+                )
+            todo.extend(reader for reader in wire.readers if reader not in waiting)
+            waiting.update(wire.readers)
+    for path, port, wire in net.declared:
+        if port.width is not None and wire.shape.lanes != port.width:
+            raise GraphError(
+                f"input '{port.name}' of '{path}' has width {port.width}, but '{wire.name}' feeds it {wire.shape}",
+                [path],
+            )
+    for node in net.nodes:
+        try:
+            node.item._check(node.reads)
+        except ValueError as error:
+            raise GraphError(f"block '{node.name}': {error}", [node.name]) from None

@@ -1,0 +1,229 @@
+"""`Graph`: the front door to every stage."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from blocks import Block, Chain
+from flow._check import checked
+from flow._errors import GraphError
+from flow._networkx import from_networkx, to_networkx
+from flow._run.once import run_once
+from flow._run.stream import Stream
+from flow._wire.diagram import Diagram, Input
+from flow._wire.edit import replaced
+from flow._wire.signal import Feedback, Sheet, Signal, diagram_of
+
+
+class Graph:
+    """A signal-flow graph. Declare inputs, wire blocks with `>>` and arithmetic, declare outputs.
+
+    A graph can be used wherever a block can. It is copied in as it stands, and adds no delay.
+
+    Attributes
+    ----------
+    steps : tuple of str
+        What the rewrite that made this graph did; empty otherwise.
+
+    Examples
+    --------
+    >>> from blocks import Delay
+    >>> leaky = Graph("one pole")
+    >>> x, back = leaky.input("x"), leaky.feedback()
+    >>> y = x + 0.5 * (back >> Delay(1))
+    >>> back.close(y)
+    >>> leaky.output("y", y)
+    >>> leaky.run([1, 0, 0]).tolist()
+    [1.0, 0.5, 0.25]
+    """
+
+    def __init__(self, name: str | None = None) -> None:
+        self._sheet = Sheet(name)
+        self.steps: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, block: Block | Graph) -> Graph:
+        """A graph of one block or chain; a graph is returned as it is."""
+        if isinstance(block, Graph):
+            return block
+        if not isinstance(block, Block):
+            hint = "; use its .analysis, .synthesis or .round_trip" if hasattr(block, "round_trip") else ""
+            raise TypeError(f"expected a graph or a block, not {type(block).__name__}{hint}")
+        return cls._from(diagram_of(block))
+
+    @classmethod
+    def _from(cls, diagram: Diagram, steps: Sequence[str] = ()) -> Graph:
+        graph = cls()
+        graph._sheet, graph.steps = Sheet.holding(diagram), tuple(steps)
+        return graph
+
+    @property
+    def _diagram(self) -> Diagram:
+        return self._sheet.snapshot()
+
+    @property
+    def name(self) -> str | None:
+        """The name it was given."""
+        return self._sheet.name
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs, in the order declared."""
+        return tuple(port.name for port in self._diagram.inputs.values())
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs, in the order declared."""
+        return tuple(self._sheet.outputs)
+
+    def input(self, name: str, *, width: int | None = None, rate: float | Fraction | None = None) -> Signal:
+        """Declare an input: a scalar, or a vector of `width` lanes.
+
+        Only ratios of rates matter. An input with no `rate` takes the one the wiring needs, or 1.
+        Inside another graph, an input with no `width` accepts any, and rates come from outside.
+        """
+        return self._sheet.input(name, width, rate)
+
+    def output(self, name: str, signal: Signal) -> None:
+        """Declare `signal` as an output."""
+        self._sheet.output(name, signal)
+
+    def feedback(self, name: str | None = None) -> Feedback:
+        """A signal to use now and define later with its `close(signal)`."""
+        return self._sheet.feedback(name)
+
+    def signal(self, name: str) -> Signal:
+        """The output, named wire, input or block output called `name`, to wire on from."""
+        sheet = self._sheet
+        port = sheet.outputs.get(name) or sheet.labels.get(name)
+        if port is None:
+            if name not in self._diagram.names:
+                raise GraphError(f"{sheet} has no output, wire, input or block called '{name}'")
+            live = [k for k in range(len(sheet.parts)) if k not in sheet.closed]
+            port = live[self._diagram.names.index(name)], 0
+        return Signal(sheet, port)
+
+    def replace(self, name: str, block: Block | Graph) -> Graph:
+        """A new graph with the block called `name` ("outer/inner" if nested) swapped for another."""
+        item = block._diagram if isinstance(block, Graph) else block
+        return Graph._from(replaced(self._diagram, name, lambda _: item))
+
+    def validate(self) -> None:
+        """Raise what `compile` would: `GraphError`, `DelayFreeLoopError` or `RateError`."""
+        Stream._validate(checked(self._diagram))
+
+    def compile(
+        self,
+        dtype: DTypeLike | Sequence[DTypeLike] = np.float64,
+        *,
+        channels: int | None = None,
+        optimize: bool = True,
+        workers: int = 1,
+    ) -> Stream:
+        """Check the graph and make a stream of it.
+
+        Parameters
+        ----------
+        dtype : dtype, or one per input
+            The type of the input samples, which sets the precision.
+        channels : int, optional
+            Run this many independent copies, on a further last axis.
+        optimize : bool
+            False runs every block as drawn.
+        workers : int
+            Threads to share long chunks between, by channel or, if nothing is recursive, by time.
+        """
+        return Stream(self._diagram, dtype, channels, optimize, workers)
+
+    def run(self, *inputs: ArrayLike, optimize: bool = True, workers: int = 1) -> Any:
+        """Compile for these arrays and process them once, with no flush."""
+        return run_once(self._diagram, inputs, optimize, workers)
+
+    def to_networkx(self) -> nx.MultiDiGraph:
+        """The graph as a new `MultiDiGraph`, nested graphs left closed.
+
+        Nodes carry `block` and `kind` ("input", "block" or "output"). Edges carry `source_port`,
+        `target_port` and `rate`, which is None if the rates clash.
+        """
+        return to_networkx(self._diagram, Graph._from)
+
+    @classmethod
+    def from_networkx(cls, graph: nx.MultiDiGraph) -> Graph:
+        """The inverse of `to_networkx`. A terminal needs only its `kind`; ports default to edge order."""
+        return cls._from(from_networkx(graph, lambda item: item._diagram if isinstance(item, Graph) else item))
+
+    def to_dot(self, **options: Any) -> str:
+        """The diagram as Graphviz DOT text. The options are those of `draw`."""
+        from flow._draw import to_dot
+
+        return to_dot(self._diagram, **options)
+
+    def draw(self, path: str | os.PathLike[str], **options: Any) -> None:
+        """Write the diagram as SVG, PNG or PDF, by suffix."""
+        from flow._draw import draw
+
+        draw(self._diagram, path, **options)
+
+    def _repr_svg_(self) -> str | None:
+        from flow._draw import notebook_svg
+
+        return notebook_svg(self._diagram)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the graph as versioned JSON, keeping nesting, names and every coefficient's bits."""
+        from flow._storage import save_graph
+
+        save_graph(self._diagram, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Graph:
+        """Read a saved graph. No code is run; a `Custom` block's function must be registered."""
+        from flow._storage import load_graph
+
+        return cls._from(load_graph(path))
+
+    def __rshift__(self, other: Block | Graph) -> Graph:
+        return _series(self, other) if isinstance(other, Block | Graph) else NotImplemented
+
+    def __rrshift__(self, left: Any) -> Any:
+        if isinstance(left, Block):
+            return _series(left, self)
+        signals = [left] if isinstance(left, Signal) else left
+        if not (isinstance(signals, list | tuple) and signals and isinstance(signals[0], Signal)):
+            raise TypeError(f"only signals can be wired into {self!r}; to process an array use graph.run(array)")
+        return signals[0]._feed(signals, self._diagram)
+
+    _unbracketed = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = Block._unbracketed
+    __array_ufunc__ = None
+
+    def __repr__(self) -> str:
+        name = "" if self.name is None else f" {self.name!r}"
+        return f"<Graph{name}: {', '.join(self.inputs)} → {', '.join(self.outputs)}>"
+
+
+def _series(left: Block | Graph, right: Block | Graph) -> Graph:
+    """`left` feeding `right`. A one-input block is applied to each of a graph's several ports."""
+    graph = Graph()
+    ports: Sequence[Input] = list(Graph.of(left)._diagram.inputs.values())
+    if isinstance(left, Block) and isinstance(right, Graph):
+        links = left.blocks if isinstance(left, Chain) else [left]
+        if all(link._lanewise and link.inputs == link.outputs == 1 for link in links):
+            ports = list(right._diagram.inputs.values())  # the block passes any width on
+    signals = [graph._sheet.input(*port) for port in ports]
+    for item in left, right:
+        if isinstance(item, Graph):
+            signals, names = graph._sheet.connect(signals, item._diagram), item.outputs
+        elif item.inputs == item.outputs == 1 < len(signals):
+            signals = [signal >> item for signal in signals]
+        else:
+            signals, names = graph._sheet.connect(signals, item), Graph.of(item).outputs
+    for name, signal in zip(names, signals, strict=True):
+        graph.output(name, signal)
+    return graph

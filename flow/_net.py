@@ -1,0 +1,155 @@
+"""A flat graph that can be edited in place, and the one mechanism that rewrites it.
+
+A `Net[Block]` is what the checks, the analysis and the public rewrites work on. Lowering turns it
+into a `Net[Op]` for the optimizer and the scheduler.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any, Generic, TypeVar
+
+import networkx as nx
+
+from blocks._terms import Shape
+
+Item = TypeVar("Item")
+
+
+@dataclass(eq=False, repr=False)
+class Wire:
+    """One signal. `source` is None on a graph input; `readers` is an ordered set."""
+
+    name: str
+    rate: Fraction = Fraction(1)
+    shape: Shape = field(default_factory=Shape)
+    source: Node[Any] | None = None
+    readers: dict[Node[Any], None] = field(default_factory=dict)
+    exported: bool = False  # it is a graph output
+
+    def __repr__(self) -> str:
+        return f"<wire {self.name}>"
+
+
+@dataclass(eq=False, repr=False)
+class Node(Generic[Item]):
+    """One use of a block or operation. `name` is its path through nested graphs, "outer/inner"."""
+
+    name: str
+    item: Item
+    inputs: list[Wire]
+    outputs: list[Wire]
+
+    @property
+    def reads(self) -> list[Shape]:
+        return [wire.shape for wire in self.inputs]
+
+    @property
+    def writes(self) -> list[Shape]:
+        return [wire.shape for wire in self.outputs]
+
+    def __repr__(self) -> str:
+        return f"<node {self.name}>"
+
+
+class Net(Generic[Item]):
+    """Nodes in an ordered set, with the graph's inputs, outputs and named wires."""
+
+    def __init__(self, name: str | None = None) -> None:
+        self.name = name
+        self.nodes: dict[Node[Item], None] = {}
+        self.inputs: dict[str, Wire] = {}
+        self.outputs: dict[str, Wire] = {}
+        self.labels: dict[str, Wire] = {}
+
+    def add(self, name: str, item: Item, inputs: Iterable[Wire], outputs: Iterable[Wire]) -> Node[Item]:
+        """Add a node, which becomes the source of `outputs`."""
+        node = Node(name, item, [], list(outputs))
+        self.nodes[node] = None
+        self.rewire(node, inputs)
+        for wire in node.outputs:
+            wire.source = node
+        return node
+
+    def rewire(self, node: Node[Item], inputs: Iterable[Wire]) -> None:
+        """Give a node other inputs."""
+        inputs = list(inputs)
+        for wire in node.inputs:
+            wire.readers.pop(node, None)
+        node.inputs = inputs
+        for wire in inputs:
+            wire.readers[node] = None
+
+    def remove(self, node: Node[Item]) -> None:
+        """Take a node out. Its output wires stay, for another node to drive."""
+        self.rewire(node, [])
+        del self.nodes[node]
+
+    def export(self, name: str, wire: Wire) -> None:
+        """Make `wire` the graph output `name`."""
+        self.outputs[name] = wire
+        wire.exported = True
+
+    def redirect(self, old: Wire, new: Wire) -> None:
+        """Make everything that reads `old`, outputs and labels included, read `new`."""
+        for node in list(old.readers):
+            self.rewire(node, [new if wire is old else wire for wire in node.inputs])
+        if old.exported:
+            old.exported, new.exported = False, True
+            self.outputs = {name: new if wire is old else wire for name, wire in self.outputs.items()}
+        self.labels = {name: new if wire is old else wire for name, wire in self.labels.items()}
+
+    def prune(self) -> None:
+        """Remove the nodes that no output depends on."""
+        live: set[Node[Item]] = set()
+        todo = list(self.outputs.values())
+        while todo:
+            node = todo.pop().source
+            if node is not None and node not in live:
+                live.add(node)
+                todo.extend(node.inputs)
+        for node in [node for node in self.nodes if node not in live]:
+            self.remove(node)
+
+    def wires(self) -> list[Wire]:
+        """Every wire: the inputs, then each node's outputs."""
+        return [*self.inputs.values(), *(wire for node in self.nodes for wire in node.outputs)]
+
+    def components(self) -> list[list[Node[Item]]]:
+        """Nodes in signal order, those of one feedback loop together; see `is_loop`."""
+        position = {node: k for k, node in enumerate(self.nodes)}
+        edges = [(position[w.source], k) for node, k in position.items() for w in node.inputs if w.source]
+        nodes = list(self.nodes)
+        if all(source < reader for source, reader in edges):
+            return [[node] for node in nodes]
+        graph = nx.DiGraph()
+        graph.add_nodes_from(range(len(nodes)))
+        graph.add_edges_from(edges)
+        condensed = nx.condensation(graph)
+        members = {k: sorted(group) for k, group in condensed.nodes(data="members")}
+        order = nx.lexicographical_topological_sort(condensed, key=lambda k: members[k][0])
+        return [[nodes[k] for k in members[group]] for group in order]
+
+
+def is_loop(component: Sequence[Node[Any]]) -> bool:
+    """Whether one of `Net.components` is a feedback loop rather than a lone node."""
+    return len(component) > 1 or any(wire.source is component[0] for wire in component[0].inputs)
+
+
+def apply_rule(
+    net: Net[Item], rule: Callable[[Node[Item]], str | None], *, backwards: bool = False, repeat: bool = False
+) -> list[str]:
+    """Offer each node to `rule`, which edits the net and says what it did, or returns None.
+
+    With `repeat`, sweeps go on until one changes nothing. Returns what was said, in order.
+    """
+    steps: list[str] = []
+    while True:
+        before = len(steps)
+        for node in list(reversed(net.nodes) if backwards else net.nodes):
+            if node in net.nodes and (step := rule(node)) is not None:
+                steps.append(step)
+        if not repeat or len(steps) == before:
+            return steps

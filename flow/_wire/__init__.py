@@ -1,0 +1,1 @@
+"""Stage 1: signals, and the diagram that wiring them builds."""

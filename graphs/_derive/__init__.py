@@ -1,0 +1,3 @@
+"""Synthesis derived from any FIR analysis graph."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Rate changers, two-channel, N-channel, DFT and wavelet banks."""
+
+__all__: list[str] = []

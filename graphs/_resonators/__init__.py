@@ -1,0 +1,3 @@
+"""Resonator banks."""
+
+__all__: list[str] = []

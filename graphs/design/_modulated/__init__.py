@@ -1,0 +1,3 @@
+"""Design mathematics of the modulated banks."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Design mathematics of the multirate banks."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Design mathematics of the resonators banks."""
+
+__all__: list[str] = []

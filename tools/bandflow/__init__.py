@@ -1,0 +1,1 @@
+"""The `bandflow` command line."""
