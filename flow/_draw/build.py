@@ -1,0 +1,211 @@
+"""From a diagram to a figure: open nested graphs, and mark widths, rates and faults."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from fractions import Fraction
+
+import numpy as np
+
+from blocks import Block, Delay, Interpolator, Join, Split, Summer
+from flow._check.flatten import Flat, flatten
+from flow._check.loops import check_loops
+from flow._check.rates import solve_rates
+from flow._check.shapes import solve_shapes
+from flow._draw.figure import Figure, Frame, Kind, Line, Symbol, subscript
+from flow._errors import DelayFreeLoopError, GraphError, RateError
+from flow._net import Wire
+from flow._wire.diagram import Diagram, Input, Unclosed, ports
+
+MAX_CHECKED = 50_000
+"""Larger graphs are drawn without widths, rates and faults, which would take many seconds to find."""
+
+_KINDS: dict[str, Kind] = {"gain": "gain", "summer": "sum", "multiplier": "product"}
+_Scope = tuple[int, ...]
+
+
+class Findings:
+    """What the checks say about a diagram, as far as they get."""
+
+    def __init__(self, diagram: Diagram) -> None:
+        self.net = Flat(diagram)
+        self.errors: list[GraphError] = []
+        if diagram.size <= MAX_CHECKED:
+            try:
+                self.net = flatten(diagram, partial=True)
+            except GraphError as error:
+                self.errors.append(error)
+            else:
+                self._check()
+        self.blamed = {name for error in self.errors for name in error.blocks}
+        places = [at for at, node in self.net.node_at.items() if node.name in self.blamed]
+        self.at_fault = {at[:k] for at in places for k in range(1, len(at) + 1)}
+        self.clashing: set[Wire] = set()
+        self.looping: set[Wire] = set()
+        nodes = {node.name: node for node in self.net.nodes}
+        for found in self.errors:
+            named = [nodes[name] for name in found.blocks if name in nodes]
+            if isinstance(found, RateError):
+                self.clashing.update(wire for node in named for wire in node.inputs)
+            elif isinstance(found, DelayFreeLoopError):
+                for node, after in itertools.pairwise([*named, *named[:1]]):
+                    self.looping.update(wire for wire in node.outputs if after in wire.readers)
+
+    def _check(self) -> None:
+        net = self.net
+        for check in solve_rates, lambda net: solve_shapes(net, [False] * len(net.inputs)), check_loops:
+            try:
+                check(net)
+            except GraphError as error:
+                self.errors.append(error)
+
+    def rate_text(self, rate: Fraction) -> str:
+        """A rate as a multiple of the first input's, or as a number if that one was declared."""
+        first = next(iter(self.net.diagram.inputs.values()), None)
+        if first is not None and first.rate not in (None, 1) and first.rate.denominator == 1:
+            return f"{float(rate):.6g}"
+        return relative(rate)
+
+
+def relative(rate: Fraction) -> str:
+    """A rate as a multiple of fₛ."""
+    up, down = rate.as_integer_ratio()
+    return f"{up if up > 1 else ''}fₛ{f'/{down}' if down > 1 else ''}"
+
+
+def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = True) -> Figure:
+    """The figure with graphs opened `depth` levels down; named chains too, if `chains`."""
+    figure = Figure(diagram.name or "", [], "\n".join(map(str, findings.errors)))
+    wires: dict[Line, Wire] = {}
+
+    def lines_of(scope: _Scope, current: Diagram) -> list[list[Line]]:
+        lines = [[Line() for _ in range(ports(part.item)[1])] for part in current.parts]
+        for index, row in enumerate(lines):
+            for k, line in enumerate(row):
+                with contextlib.suppress(KeyError):
+                    wires[line] = findings.net.wire_at[scope, (index, k)]
+        for name, (index, k) in current.labels.items():
+            lines[index][k].name = "" if current.outputs.get(name) == (index, k) and not scope else name
+        return lines
+
+    top = lines_of((), diagram)
+    # Each entry: where it is, its lines, its frame, the lines outside it, and the next part to draw.
+    stack: list[tuple[_Scope, str, Diagram, list[list[Line]], Frame | None, list[Line], list[Line], int]]
+    stack = [((), "", diagram, top, None, [], [], 0)]
+    while stack:
+        scope, prefix, current, lines, frame, fed, feeds, start = stack.pop()
+        outside = dict(zip(current.inputs, fed, strict=False))
+        for index in range(start, len(current.parts)):
+            (item, sources), path, at = current.parts[index], prefix + current.names[index], (*scope, index)
+            inputs = [lines[part][k] for part, k in sources]
+            if isinstance(item, Diagram) and len(scope) < depth and (chains or not _is_chain(item)):
+                inner = frame if item.name is None and _is_chain(item) else Frame(item.name or "", frame)
+                stack.append((scope, prefix, current, lines, frame, fed, feeds, index + 1))
+                stack.append((at, path + "/", item, lines_of(at, item), inner, inputs, lines[index], 0))
+                break
+            if index in outside:
+                symbol = Symbol("gate", inputs=[outside[index]], border="in")
+            else:
+                symbol = _symbol(item, path)
+                symbol.inputs = inputs
+                symbol.fault |= at in findings.at_fault or path in findings.blamed
+            symbol.outputs, symbol.frame = lines[index], frame
+            figure.symbols.append(symbol)
+        else:
+            for k, (name, (part, port)) in enumerate(current.outputs.items()):
+                end = Symbol("output", name, family="output", tip=f"output {name}")
+                if scope:
+                    end = Symbol("gate", outputs=[feeds[k]], frame=frame, border="out")
+                end.inputs = [lines[part][port]]
+                figure.symbols.append(end)
+    _annotate(figure, findings, wires)
+    _number_filters(figure)
+    return figure
+
+
+def _is_chain(diagram: Diagram) -> bool:
+    return all(port.adaptive for port in diagram.inputs.values())
+
+
+def _symbol(item: Block | Diagram | Input | Unclosed, path: str) -> Symbol:
+    if isinstance(item, Input):
+        return Symbol("input", item.name, family="input", tip=f"input {item.name}")
+    if isinstance(item, Unclosed):
+        return Symbol("input", item.name, tip=f"{path} is never closed", fault=True)
+    if isinstance(item, Diagram):
+        symbol = Symbol("box", item.name or "graph", family=f"graph of {item.size}")
+        symbol.tip = f"{path}: a graph of {item.size - len(item.inputs):,} parts"
+        if max(ports(item)) > 1:
+            symbol.input_names = [port.name for port in item.inputs.values()]
+            symbol.output_names = list(item.outputs)
+        return symbol
+    kind = _KINDS.get(item._symbol, "box")
+    symbol = Symbol(kind, item._label(), family=type(item).__name__, tip=describe(item, path), block=item)
+    if kind == "sum":
+        symbol.text, symbol.signs = "Σ", list(item.signs) if isinstance(item, Summer) else [""]
+    if isinstance(item, Split | Join):
+        symbol.kind, symbol.text = "bar", ""
+    if item.name is not None:
+        # A name must not hide what a delay, a summer or a rate changer does.
+        if symbol.kind not in ("box", "gain") or item.rate != 1 or isinstance(item, Delay):
+            symbol.caption = item.name
+        else:
+            symbol.text = item.name
+    return symbol
+
+
+def describe(block: Block, path: str) -> str:
+    """A block's name, type and parameters, one a line."""
+    return "\n".join(
+        [
+            f"{path}: {type(block).__name__}",
+            *(f"{key} = {_value(v)}" for key, v in block.parameters().items()),
+        ]
+    )
+
+
+def _value(value: object) -> str:
+    if isinstance(value, np.ndarray | tuple):
+        array = np.asarray(value)
+        text = ", ".join(f"{number:.6g}" for number in array.flat[:16].tolist())
+        if array.ndim == 0:
+            return text
+        size = f" ({'×'.join(map(str, array.shape))} values)" if array.size > 16 or array.ndim > 1 else ""
+        return f"[{text}{', …' * (array.size > 16)}]{size}"
+    return f"{getattr(value, '__name__', value)!s:.200}"
+
+
+def _annotate(figure: Figure, findings: Findings, wires: dict[Line, Wire]) -> None:
+    for line, wire in wires.items():
+        line.width, line.fault = wire.shape.width, wire in findings.looping or wire in findings.clashing
+    first = next(iter(findings.net.inputs.values()), None)
+    for symbol in figure.symbols:
+        before = [wires[line] for line in symbol.inputs if line in wires]
+        for line in symbol.outputs:
+            if symbol.kind == "gate" or line not in wires:
+                continue
+            wire = wires[line]
+            line.shows_width = line.width is not None and all(w.shape.width != line.width for w in before)
+            known = [w.rate for w in before or [first or wire]]
+            if wire in findings.clashing or wire.rate not in known:
+                line.rate = findings.rate_text(wire.rate)
+
+
+def _number_filters(figure: Figure) -> None:
+    """Call unnamed filters H₀(z), H₁(z), ..., or F₀(z), ... after ↑L. Equal ones share a name."""
+    sources, taken = figure.sources(), {symbol.text for symbol in figure.symbols}
+    unnamed = [s for s in figure.symbols if s.block and s.block.name is None and s.text in ("H(z)", "Hₖ(z)")]
+    if len({symbol.block for symbol in unnamed}) < 2:
+        return
+    groups: dict[str, dict[Block | None, list[Symbol]]] = {}
+    for symbol in unnamed:
+        letter = "F" if isinstance(sources[symbol.inputs[0]].block, Interpolator) else "H"
+        groups.setdefault(letter + symbol.text[1:-3], {}).setdefault(symbol.block, []).append(symbol)
+    for stem, alike in groups.items():
+        names = (f"{stem[0]}{subscript(k)}{stem[1:] and ',ₖ'}(z)" for k in itertools.count())
+        free = (name for name in names if name not in taken)
+        for symbols in alike.values():
+            text = next(free) if len(alike) > 1 else f"{stem}(z)"
+            for symbol in symbols:
+                symbol.text = text

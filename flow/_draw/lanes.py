@@ -1,0 +1,188 @@
+"""Open vector wires into one branch per lane."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from blocks import CommutatorIn, CommutatorOut, Delay, Gain, Join, LaneSum, Select, Split, Window
+from blocks._checks import short
+from flow._draw.figure import Figure, Limit, Line, Symbol, TooLarge, subscript
+
+_MAX_LINES = 200_000
+_Lanes = dict[int, Line]
+
+
+def open_lanes(figure: Figure, limit: Limit) -> Figure:
+    """A figure of scalar lines only. Of a wide wire it has the first lanes, a ghost and the last."""
+    lanes: dict[Line, _Lanes] = {}
+    count = 0
+    for line in figure.sources():
+        count += min(line.width or 1, limit.most)
+        if count > _MAX_LINES:
+            raise TooLarge
+        lanes[line] = _lanes(line, limit)
+    same: dict[Line, Line] = {}
+    symbols: list[Symbol] = []
+    for symbol in figure.symbols:
+        if all(line.width is None for line in (*symbol.inputs, *symbol.outputs)):
+            symbols.append(symbol)
+        elif (pairs := _rewiring(symbol, lanes)) is not None:
+            same.update(pairs)
+        else:
+            symbols += _opened(symbol, [lanes[x] for x in symbol.inputs], [lanes[y] for y in symbol.outputs])
+    for symbol in symbols:
+        for port, line in enumerate(symbol.inputs):
+            while line in same:
+                line, name = same[line], line.name
+                line.name = line.name or name
+            symbol.inputs[port] = line
+    return replace(figure, symbols=symbols)
+
+
+def _lanes(line: Line, limit: Limit) -> _Lanes:
+    if line.width is None:
+        return {0: line}
+    cut = line.width > limit.most
+    shown = [*range(limit.first + 1), line.width - 1] if cut else range(line.width)
+    return {
+        k: Line(
+            None, line.name and _indexed(line.name, k), line.rate, False, line.fault, cut and k == limit.first
+        )
+        for k in shown
+    }
+
+
+def _indexed(text: str, lane: int) -> str:
+    if "ₖ" in text:
+        return text.replace("ₖ", subscript(lane))
+    if text.endswith("(z)") and text[:-3].isalpha():
+        return f"{text[:-3]}{subscript(lane)}(z)"
+    return text + subscript(lane) if len(text) == 1 else f"{text}[{lane}]"
+
+
+def _rewiring(symbol: Symbol, lanes: dict[Line, _Lanes]) -> dict[Line, Line] | None:
+    """For a block that only passes lanes on in order, the input lane behind each output lane."""
+    block = symbol.block
+    if not isinstance(block, Select | Split | Join) or block.name is not None or symbol.fault:
+        return None
+
+    def spread(lines: list[Line]) -> _Lanes:
+        starts = np.cumsum([0, *(line.width or 1 for line in lines)]).tolist()
+        return {
+            start + k: lane
+            for line, start in zip(lines, starts, strict=False)
+            for k, lane in lanes[line].items()
+        }
+
+    fed, given = spread(symbol.inputs), spread(symbol.outputs)
+    if any(line in given.values() for line in fed.values()):
+        return None
+    if isinstance(block, Select):
+        width = symbol.inputs[0].width or 1
+        picked = block._picked(width) % width
+        if not len(picked) or (np.diff(picked) <= 0).any():
+            return None
+        given = {int(picked[k]): line for k, line in given.items()}
+    if any(k not in fed or fed[k].ghost != line.ghost for k, line in given.items()):
+        return None
+    return {line: fed[k] for k, line in given.items()}
+
+
+def _opened(symbol: Symbol, inputs: list[_Lanes], outputs: list[_Lanes]) -> list[Symbol]:
+    block = symbol.block
+    if not symbol.fault:
+        if isinstance(block, CommutatorIn):
+            return _delay_chain(symbol, block.hop, inputs[0][0], outputs[0])
+        if isinstance(block, CommutatorOut) and len(inputs[0]) > 1:
+            return _summing_chain(symbol, block.hop, inputs[0], outputs[0][0])
+    widest = max([*inputs, *outputs], key=len)
+    if symbol.kind in ("input", "output", "gate") or (block is not None and block._lanewise):
+        fitting = all(row.keys() == widest.keys() for row in outputs)
+        if fitting and all(len(row) == 1 or row.keys() == widest.keys() for row in inputs):
+            return [_lane(symbol, k, line.ghost, inputs, outputs) for k, line in widest.items()]
+    whole = replace(symbol, inputs=_flat(inputs), outputs=_flat(outputs))
+    if isinstance(block, LaneSum):
+        whole.signs = ["+"] * len(whole.inputs)
+    elif symbol.kind != "bar":
+        whole.kind, whole.signs = "box", []
+    whole.input_names = _port_names(symbol.input_names, inputs)
+    whole.output_names = _port_names(symbol.output_names, outputs)
+    return [whole]
+
+
+def _flat(rows: list[_Lanes]) -> list[Line]:
+    return [line for row in rows for line in row.values()]
+
+
+def _port_names(names: list[str], rows: list[_Lanes]) -> list[str]:
+    pairs = zip(names, rows, strict=False)
+    return [_indexed(name, k) if len(row) > 1 else name for name, row in pairs for k in row]
+
+
+def _lane(symbol: Symbol, k: int, ghost: bool, inputs: list[_Lanes], outputs: list[_Lanes]) -> Symbol:
+    """The part of a lane-by-lane symbol that serves lane k."""
+    one = replace(
+        symbol,
+        inputs=[row[k if len(row) > 1 else 0] for row in inputs],
+        outputs=[row[k] for row in outputs],
+        tip=f"lane {k} of {symbol.tip}",
+        ghost=ghost,
+    )
+    block = symbol.block
+    if block is None:
+        one.text = symbol.text and _indexed(symbol.text, k)
+    elif block._lanes is not None:
+        own = k % block._lanes
+        if isinstance(block, Delay) and not isinstance(block.samples, int):
+            one.text = Delay(block.samples[own])._label()
+        elif isinstance(block, Window):
+            one.kind, one.text = "gain", _indexed(block.name or "w", k)
+        elif isinstance(block, Gain) and block.name is None:
+            one.text = short(block.gain[own]) if block.gain.dtype.kind != "c" else _indexed("g", k)
+        elif block.name is None and "ₖ" not in symbol.text:
+            marked = symbol.text.translate({ord(c): f"{c}ₖ" for c in "KBAωQ"})
+            one.text = (marked.replace("p", "pₖ") if "K" in marked else marked).replace("ₖ", subscript(k))
+        elif symbol.text:
+            one.text = _indexed(symbol.text, k)
+    return one
+
+
+def _piece(whole: Symbol, family: str, text: str, inputs: list[Line], output: Line, ghost: bool) -> Symbol:
+    piece = Symbol("box", text, inputs, [output], family, tip=whole.tip, frame=whole.frame, ghost=ghost)
+    if family == "Summer":
+        piece.kind, piece.signs = "sum", ["+", "+"]
+    return piece
+
+
+def _delay_chain(whole: Symbol, hop: int, line: Line, lanes: _Lanes) -> list[Symbol]:
+    pieces = []
+    for k, lane in lanes.items():
+        tap = lane if hop == 1 else Line(ghost=lane.ghost)
+        if k:
+            pieces.append(_piece(whole, "Delay", "z⁻¹", [line], tap, lane.ghost))
+            line = tap
+        if hop > 1:
+            pieces.append(_piece(whole, "Decimator", f"↓{hop}", [line], lane, lane.ghost))
+        elif not k:
+            pieces.append(Symbol("gate", inputs=[line], outputs=[lane], frame=whole.frame))
+    return pieces
+
+
+def _summing_chain(whole: Symbol, hop: int, lanes: _Lanes, output: Line) -> list[Symbol]:
+    pieces: list[Symbol] = []
+    total = None
+    for lane in lanes.values():
+        line = lane
+        if hop > 1:
+            line = Line(rate=output.rate, ghost=lane.ghost)
+            pieces.append(_piece(whole, "Interpolator", f"↑{hop}", [lane], line, lane.ghost))
+        if total is not None:
+            late, both = Line(), Line()
+            pieces.append(_piece(whole, "Delay", "z⁻¹", [total], late, lane.ghost))
+            pieces.append(_piece(whole, "Summer", "Σ", [late, line], both, lane.ghost))
+            line = both
+        total = line
+    pieces[-1].outputs, output.rate = [output], ""
+    return pieces
