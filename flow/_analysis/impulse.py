@@ -1,0 +1,167 @@
+"""What impulses show: the impulse response, the polyphase matrix and the worst-case gain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from blocks._checks import Array, whole
+from flow._analysis.modes import loop_modes, refusal, require_stable
+from flow._analysis.probe import Probe
+from flow._analysis.view import Names, Subject, View
+from flow._errors import GraphError
+
+_MOST_VALUES = 1 << 27
+
+
+def _duration(probe: Probe) -> int:
+    """Input samples until the response is over. A pole on the circle will do if a zero cancels it."""
+    require_stable(probe.view, marginal=True)
+    if not probe.decay.ends:
+        raise refusal(probe.view, loop_modes(probe.view))
+    return probe.decay.length
+
+
+def _fits(view: View, samples: float, cure: str) -> None:
+    rows = sum(wire.shape.lanes * view.rate(wire) for wire in view.targets.values())
+    if (total := samples * view.source.shape.lanes * float(rows)) > _MOST_VALUES:
+        raise GraphError(f"the result would hold {total:,.0f} values; {cure}")
+
+
+def _trimmed(values: Array) -> Array:
+    """Without the zeros at the end of axis 0."""
+    used = np.flatnonzero(values.reshape(len(values), -1).any(axis=1))
+    return values[: used[-1] + 1 if len(used) else 1]
+
+
+def impulse_response(
+    graph: Subject,
+    length: int | None = None,
+    *,
+    phase: int = 0,
+    input: str | None = None,
+    output: Names = None,
+    dtype: DTypeLike = np.float64,
+) -> Any:
+    """The output of a linear graph for a unit impulse at input sample `phase`.
+
+    `length` counts samples of each output, from time 0. By default the response is given whole,
+    or until it has fallen to 1e-13 of its peak. Shapes and the other arguments are as in
+    `frequency_response`.
+
+    Examples
+    --------
+    >>> from blocks import FIR, Decimator
+    >>> impulse_response(FIR([1, 2, 3, 4]) >> Decimator(2), phase=1).tolist()
+    [0.0, 2.0, 4.0]
+    """
+    view = View(graph, input, output, dtype).one_input().linear()
+    phase, probe = whole(phase, "phase", 0, _MOST_VALUES), Probe(view)
+    if length is None:
+        time = phase + _duration(probe)
+    else:
+        length = whole(length, "length", 1, _MOST_VALUES)
+        time = max(math.ceil(length / view.rate(wire)) for wire in view.targets.values())
+    _fits(view, time, "ask for a shorter length")
+    runs = [probe.run(time, probe.impulse(view.input, phase, k)) for k in range(view.source.shape.lanes)]
+    results = [np.stack(lanes, axis=-1)[:length] for lanes in zip(*runs, strict=True)]
+    if not all(np.isfinite(result).all() for result in results):
+        require_stable(view, marginal=True)
+    return view.shaped(results if length else [_trimmed(result) for result in results])
+
+
+def polyphase_matrix(
+    graph: Subject, *, phases: int | None = None, input: str | None = None, output: Names = None
+) -> Array:
+    """The type I polyphase matrix E(z) = Σ E[n] · z^−n; shape (order + 1, outputs, phases).
+
+    Column l is the input x[mN − l], so for an analysis bank E[n, k, l] = h_k[nN + l]. The rows
+    are the outputs in turn; one with c samples in a period has the rows y[mc − i], i = 0 … c − 1.
+    Lanes count fastest, in rows and columns alike. A recursive response is cut where it has
+    fallen to 1e-13 of its peak.
+
+    Parameters
+    ----------
+    phases : int, optional
+        N, a multiple of the graph's period in input samples. By default, the period itself.
+
+    Examples
+    --------
+    >>> from blocks import FIR, Decimator
+    >>> polyphase_matrix(FIR([[1, 1], [1, -1]]) >> Decimator(2)).tolist()
+    [[[1.0, 1.0], [1.0, -1.0]]]
+    """
+    view = View(graph, input, output).one_input().linear()
+    size = view.period if phases is None else whole(phases, "phases")
+    if size % view.period:
+        raise ValueError(f"phases must be a multiple of the graph's period, {view.period}, not {size}")
+    probe, lanes = Probe(view), view.source.shape.lanes
+    _fits(view, size * size, "the period is too long for a polyphase matrix")
+    count = -(-_duration(probe) // size) + 1
+    _fits(view, count * size * size, "pick fewer outputs with output=")
+    columns = []
+    for phase, lane in np.ndindex(size, lanes):
+        outputs = probe.run((count + 1) * size, probe.impulse(view.input, size - phase, lane))
+        rows = []
+        for y in outputs:
+            samples = len(y) // (count + 1)
+            rows.append(y[1 : 1 + count * samples].reshape(count, samples, -1)[:, ::-1].reshape(count, -1))
+        columns.append(np.concatenate(rows, axis=1))
+    return _trimmed(np.stack(columns, axis=-1))
+
+
+def worst_case_gain(
+    graph: Subject, wires: str | Sequence[str] | None = None, *, input: str | None = None
+) -> dict[str, Any]:
+    """The largest magnitude each wire can reach while the input stays within ±1: Σ|h[n]|.
+
+    A wire of full scale S cannot overflow if the input stays below S over its gain. In a
+    multirate graph it is that of the wire's worst sample phase. For a complex wire it is the sum
+    of moduli, which bounds both parts. With several inputs, and no `input`, all act at once.
+
+    Returns
+    -------
+    dict
+        A float, or one per lane, for each of `wires`: by default every block, named wire and output.
+
+    Examples
+    --------
+    >>> from blocks import FIR
+    >>> worst_case_gain(FIR([1, -2, 1]), "y")
+    {'y': 4.0}
+    """
+    plain = View(graph, input)
+    if wires is None:
+        net = plain.blocks
+        wires = list(dict.fromkeys([*(wire.name for wire in net.wires()), *net.labels, *net.outputs]))
+    totals: list[Array] = []
+    for name in plain.signals if input is None else [input]:
+        view = View(graph, name, wires).linear()
+        probe = Probe(view)
+        gap = probe.spacing(_duration(probe))
+        if view.period * gap * view.effort * view.source.shape.lanes > 1 << 35:
+            raise GraphError(
+                f"{view.period:,} phases of {gap:,} samples are too many to sum; name fewer wires"
+            )
+        sums = [np.zeros((int(view.period * view.rate(w)), w.shape.lanes)) for w in view.targets.values()]
+        for lane in range(view.source.shape.lanes):
+            done = [0] * len(sums)
+            for outputs in probe.train(lane, view.period, gap):
+                for k, y in enumerate(outputs):
+                    np.add.at(sums[k], (done[k] + np.arange(len(y))) % len(sums[k]), np.abs(y))
+                    done[k] += len(y)
+        totals = [_added(a, b) for a, b in zip(totals, sums, strict=True)] if totals else sums
+    return {
+        name: float(total.max()) if wire.shape.width is None else total.max(axis=0)
+        for (name, wire), total in zip(view.targets.items(), totals, strict=True)
+    }
+
+
+def _added(a: Array, b: Array) -> Array:
+    """The sum of two periodic sequences."""
+    index = np.arange(math.lcm(len(a), len(b)))
+    return np.asarray(a[index % len(a)] + b[index % len(b)])

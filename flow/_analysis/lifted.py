@@ -1,0 +1,232 @@
+"""Operations unrolled over a period, which makes them one sparse, time-invariant system."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blocks._checks import Array
+from blocks._ops import Op, WeightedSum
+from blocks._terms import Terms
+from flow._analysis.view import View
+from flow._errors import GraphError
+from flow._net import Node, Wire
+
+MOST_TERMS = 1 << 24
+
+Sparse = Any  # a scipy.sparse array
+
+
+def sparse(weight: Array, row: Array, column: Array, shape: tuple[int, int]) -> Sparse:
+    from scipy.sparse import csr_array
+
+    return csr_array((weight, (row, column)), shape=shape)
+
+
+def selector(chosen: Array, size: int) -> Sparse:
+    """The matrix that picks these entries of a vector."""
+    return sparse(np.ones(len(chosen)), np.arange(len(chosen)), chosen, (len(chosen), size))
+
+
+def terms_of(node: Node[Op]) -> Terms:
+    """A node's linear model without its zeros."""
+    op = node.item
+    if isinstance(op, WeightedSum) and any(part.complex for part in op.parts):
+        op = WeightedSum([part._replace(weight=_snapped(part.weight)) for part in op.parts])
+    terms = op.terms(node.reads, node.writes)
+    if terms is None:
+        raise too_long(node)
+    return terms.select(terms.weight != 0)
+
+
+def _snapped(weight: Any) -> Any:
+    """Drop a part that is only rounding, as in exp(jπ): it would wake a state that is never used."""
+    if not np.iscomplexobj(weight):
+        return weight
+    real, imaginary = (
+        np.where(np.abs(x) > 2e-13 * np.abs(weight), x, 0.0) for x in (weight.real, weight.imag)
+    )
+    return real + 1j * imaginary if np.ndim(weight) else complex(real, imaginary)
+
+
+def too_long(node: Node[Op]) -> GraphError:
+    return GraphError(
+        f"the graph repeats too seldom at '{node.name}' to be analyzed exactly; give mixers frequencies that "
+        "are simple fractions, or analyze the parts before and after it separately",
+        [node.name],
+    )
+
+
+class Realization(NamedTuple):
+    a: Sparse
+    b: Sparse
+    c: Sparse
+    d: Sparse
+
+
+@dataclass(eq=False)
+class System:
+    """v[row] = Σ weight · z^−lag · v[column] + an input, with z advancing one period.
+
+    The unknowns v are the real numbers on some wires during one period.
+    """
+
+    row: Array
+    column: Array
+    lag: Array
+    weight: Array
+    size: int
+
+    def matrix(self, chosen: Array | slice = slice(None)) -> Sparse:
+        """Some of the terms as a square matrix, whatever their lags."""
+        return sparse(self.weight[chosen], self.row[chosen], self.column[chosen], (self.size, self.size))
+
+    def transposed(self) -> System:
+        return System(self.column, self.row, self.lag, self.weight, self.size)
+
+    def reached(self, seeds: Array) -> Array:
+        """A mask of the unknowns that the `seeds` affect."""
+        from scipy.sparse.csgraph import breadth_first_order
+
+        tails, heads = np.append(self.column, np.full(len(seeds), self.size)), np.append(self.row, seeds)
+        graph = sparse(np.ones(len(tails)), tails, heads, (self.size + 1, self.size + 1))
+        mask = np.zeros(self.size + 1, bool)
+        mask[breadth_first_order(graph, self.size, return_predecessors=False)] = True
+        return mask[:-1]
+
+    def among(self, mask: Array) -> System:
+        """The system of the masked unknowns alone, renumbered."""
+        number, kept = np.cumsum(mask) - 1, mask[self.row] & mask[self.column]
+        row, column = number[self.row[kept]], number[self.column[kept]]
+        return System(row, column, self.lag[kept], self.weight[kept], int(mask.sum()))
+
+    def pieces(self) -> list[Array]:
+        """Masks of parts that do not touch; small ones are taken together to save calls."""
+        from scipy.sparse.csgraph import connected_components
+
+        graph = sparse(np.ones(len(self.row)), self.row, self.column, (self.size, self.size))
+        _, label = connected_components(graph, directed=False)
+        states = np.bincount(label, self._depths).astype(np.int64)
+        alone = states > 16
+        group = np.where(alone, -1 - np.arange(len(states)), np.cumsum(states * ~alone) // 32)[label]
+        return [group == k for k in np.unique(group)]
+
+    def paired(self) -> System | None:
+        """The same system over complex unknowns v[2k] + j·v[2k + 1], if it is linear in those."""
+        lags, layer = np.unique(self.lag, return_inverse=True)
+        half, odd = self.size // 2, self.column % 2 == 1
+        weight = self.weight * np.where(self.row % 2, 1j, 1) * np.where(odd, -1j, 1)
+        row, column = self.row // 2, layer * half + self.column // 2
+        first, second = (sparse(weight[k], row[k], column[k], (half, len(lags) * half)) for k in (~odd, odd))
+        if abs(first - second).sum() > 1e-13 * np.abs(weight).sum():
+            return None
+        terms = first.tocoo()
+        weight = terms.data if terms.data.imag.any() else terms.data.real
+        return System(terms.row.astype(np.int64), terms.col % half, lags[terms.col // half], weight, half)
+
+    @cached_property
+    def _depths(self) -> Array:
+        depths = np.zeros(self.size, np.int64)
+        np.maximum.at(depths, self.column, self.lag)
+        return depths
+
+    @property
+    def order(self) -> int:
+        """The number of states that `realize` gives."""
+        return int(min(self._depths.sum(), self.transposed()._depths.sum()))
+
+    def spread(self, inputs: Sparse) -> Sparse:
+        """Follow `inputs` along every path that has no lag. Such paths end, so the series does."""
+        from scipy.sparse import hstack, identity, vstack
+
+        instant, waves = self.matrix(self.lag == 0), [inputs.tocsr()]
+        while waves[-1].nnz:
+            waves.append(instant @ waves[-1])
+            if len(waves) > 32:
+                waves = [hstack([identity(self.size)] * 32, "csr") @ vstack(waves[:-1], "csr"), waves[-1]]
+        return sum(waves[1:], waves[0])
+
+    def realize(self, inputs: Sparse, outputs: Sparse) -> Realization:
+        """A state-space model from u to `outputs` @ v, when `inputs` @ u is added to v.
+
+        The states are past values of unknowns or, if that takes fewer, partial sums of future ones.
+        """
+        from scipy.sparse import hstack
+
+        if self.order < self._depths.sum():
+            a, b, c, d = self.transposed().realize(outputs.T, inputs.T)
+            return Realization(a.T, c.T, b.T, d.T)
+        depths, late = self._depths, self.lag > 0
+        count, first, held = int(depths.sum()), np.cumsum(depths) - depths, np.flatnonzero(depths)
+        older = np.setdiff1d(np.arange(count), first[held], assume_unique=True)
+        shift = sparse(np.ones(len(older)), older, older - 1, (count, count))
+        store = sparse(np.ones(len(held)), first[held], held, (count, self.size))
+        state = first[self.column[late]] + self.lag[late] - 1
+        recall = sparse(self.weight[late], self.row[late], state, (self.size, count))
+        values = self.spread(hstack([recall, inputs]))
+        kept, seen = store @ values, outputs @ values
+        return Realization(shift + kept[:, :count], kept[:, count:], seen[:, :count], seen[:, count:])
+
+
+class Opened:
+    """A system cut open at its lags: as many unknowns as there are lagged values, however long the lags."""
+
+    def __init__(self, system: System) -> None:
+        late = system.lag > 0
+        self.rows, row = np.unique(system.row[late], return_inverse=True)
+        self.columns, column = np.unique(system.column[late], return_inverse=True)
+        self.lags, layer = np.unique(system.lag[late], return_inverse=True)
+        shape = len(self.rows) * len(self.columns), len(self.lags)
+        self._taps = sparse(system.weight[late], row * len(self.columns) + column, layer, shape)
+        self.spread = system.spread(selector(self.rows, system.size).T)
+        self._back = self.spread[self.columns].toarray()
+        self.batch = max(
+            1, (1 << 20) // (len(self.rows) * max(len(self.rows), len(self.columns)) + shape[1] + 1)
+        )
+
+    def at(self, angles: Array) -> tuple[Array, Array]:
+        """The lagged terms at each z = exp(j·angle), and one minus the gain round the loop."""
+        lagged = (self._taps @ np.exp(-1j * self.lags[:, None] * angles)).T
+        lagged = lagged.reshape(len(angles), len(self.rows), len(self.columns))
+        return lagged, np.eye(len(self.rows)) - lagged @ self._back
+
+
+def layout(view: View, wires: Iterable[Wire], period: Fraction | int) -> dict[Wire, Array]:
+    """The numbers of each wire's unknowns, shape (samples in the period, real numbers in a sample)."""
+    places, start = {}, 0
+    for wire in wires:
+        shape = int(period * view.rate(wire)), wire.shape.elements
+        if start + math.prod(shape) > MOST_TERMS:
+            raise too_long(wire.source or next(iter(view.net.nodes)))
+        places[wire] = start + np.arange(math.prod(shape)).reshape(shape)
+        start += math.prod(shape)
+    return places
+
+
+def lift(nodes: Sequence[Node[Op]], places: Mapping[Wire, Array]) -> System:
+    """The system that `nodes` make of the wires in `places`; other wires are taken as silent."""
+    none = np.zeros(0, np.int64)
+    fields, total = [(none, none, none, np.zeros(0))], 0
+    for node in nodes:
+        terms, written = terms_of(node), places[node.outputs[0]]
+        repeat = np.arange(len(written) // terms.up)[:, None]
+        total += len(repeat) * len(terms.row)
+        if total > MOST_TERMS:
+            raise too_long(node)
+        for read, wire in enumerate(node.inputs):
+            if wire in places:
+                own = terms.read == read
+                ahead, position = np.divmod(
+                    repeat * terms.strides[read] + terms.column[own], places[wire].size
+                )
+                row = written.ravel()[repeat * terms.rows + terms.row[own]]
+                weight = np.tile(terms.weight[own], len(repeat))
+                fields.append((row.ravel(), places[wire].ravel()[position.ravel()], -ahead.ravel(), weight))
+    row, column, lag, weight = map(np.concatenate, zip(*fields, strict=True))
+    return System(row, column, lag, weight, sum(place.size for place in places.values()))

@@ -1,0 +1,240 @@
+"""A checked graph seen from one input to some wires: what every analysis starts from."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from blocks import Block, Conjugate, Custom, Delay, Lookup
+from blocks._checks import Array
+from blocks._ops import Op, WeightedSum
+from blocks._oscillators import Carrier
+from flow._check import checked
+from flow._check.lower import lower
+from flow._errors import GraphError
+from flow._graph import Graph
+from flow._net import Node, Wire, is_loop
+from flow._wire.diagram import Diagram, Input, Part
+
+Subject = Graph | Block
+Names = str | Sequence[str] | None
+
+
+class View:
+    """Time is counted in samples of `source`, the input looked from; other inputs are silent.
+
+    `net` holds the operations that the `targets` depend on, and `blocks` the whole checked graph.
+    """
+
+    def __init__(
+        self, graph: Subject, input: str | None = None, output: Names = None, dtype: DTypeLike = float
+    ) -> None:
+        self.graph = Graph.of(graph)
+        self.dtype = np.dtype(dtype)
+        if self.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
+            raise ValueError(f"dtype must be float32, float64, complex64 or complex128, not {self.dtype}")
+        self.blocks = checked(self.graph._diagram, [self.dtype.kind == "c"] * len(self.graph.inputs))
+        self._tapped = output is not None
+        if output is not None:
+            names = [output] if isinstance(output, str) else list(output)
+            if not names:
+                raise ValueError("output must name at least one output or wire")
+            wires = self._wires()
+            self.blocks.outputs = {name: wires[self._known(name, wires, "output or wire")] for name in names}
+        self.net = lower(self.blocks)
+        self.net.prune()
+        self.targets = self.net.outputs
+        self.sides = {name: rule for name, w in self.blocks.inputs.items() if (rule := _rule(w)) is not None}
+        self.signals = [name for name in self.net.inputs if name not in self.sides] or list(self.net.inputs)
+        self.input = self.signals[0] if input is None else self._known(input, self.net.inputs, "input")
+        self.source = self.net.inputs[self.input]
+        self.driven = [self.net.inputs[name] for name in (self.signals if input is None else [self.input])]
+
+    def _wires(self) -> dict[str, Wire]:
+        return {wire.name: wire for wire in self.blocks.wires()} | self.blocks.labels | self.blocks.outputs
+
+    def _known(self, name: str, names: Iterable[str], what: str) -> str:
+        names = list(names)
+        if not isinstance(name, str):
+            raise TypeError(f"give the {what} by name, such as '{names[0]}', not {name!r}")
+        matches = [name] if name in names else [path for path in names if path.endswith("/" + name)]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise GraphError(f"'{name}' is ambiguous; say which: {', '.join(matches[:8])}")
+        near = difflib.get_close_matches(name, names[:5000], 5, 0.4) or names[:8]
+        raise GraphError(f"{self.blocks.diagram} has no {what} called '{name}'; it has {', '.join(near)}")
+
+    def one_input(self) -> View:
+        """Itself, once it is clear which input is meant."""
+        if len(self.driven) > 1:
+            raise GraphError(f"{self.graph!r} has several inputs; pick one, as in input='{self.input}'")
+        return self
+
+    def linear(self) -> View:
+        """Itself, unless a block on the way to the targets has no linear model."""
+        if names := self.nonlinear:
+            raise GraphError(
+                f"block {quoted(names)} is not known to be linear, so this analysis does not apply. Replace "
+                "it by a linear block (a Mixer for a product with an Oscillator), or look at a wire before "
+                "it with output=",
+                names,
+            )
+        return self
+
+    @cached_property
+    def nonlinear(self) -> list[str]:
+        """The blocks that matter and are not known to be linear."""
+        used = {node.name for node in self.net.nodes}
+        return [node.name for node in self.blocks.nodes if not node.item.linear and node.name in used]
+
+    @cached_property
+    def components(self) -> list[list[Node[Op]]]:
+        return self.net.components()
+
+    def rate(self, wire: Wire) -> Fraction:
+        return wire.rate / self.source.rate
+
+    def period_of(self, nodes: Iterable[Node[Op]]) -> Fraction:
+        """The time after which these operations do the same again."""
+        rates: set[Fraction] = set()
+        for node in nodes:
+            rates.update(wire.rate for wire in (*node.inputs, *node.outputs))
+            if isinstance(node.item, Carrier):
+                rates.add(node.outputs[0].rate / node.item.period)
+        return common_multiple(self.source.rate / rate for rate in rates)
+
+    @cached_property
+    def period(self) -> int:
+        """Input samples after which the whole graph does the same again."""
+        return self.period_of(self.net.nodes).numerator
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether every response is sure to be over within `window`."""
+        reaches = (node.item.reach(k) for node in self.net.nodes for k in range(len(node.inputs)))
+        return not any(map(is_loop, self.components)) and None not in reaches
+
+    @cached_property
+    def window(self) -> tuple[int, int]:
+        """The least and the greatest lag from an input to a target.
+
+        A loop counts as every delay of every lane end to end, the longest it can hide a sample.
+        """
+        lags = dict.fromkeys(self.net.inputs.values(), (0.0, 0.0))
+        stored = {n.name: len(n.item.state) for n in self.blocks.nodes if isinstance(n.item, Custom)}
+        for component in self.components:
+            looped, inside, early, late = is_loop(component), 0.0, math.inf, 0.0
+            for node in component:
+                for read, wire in enumerate(node.inputs):
+                    reach, step = node.item.reach(read), float(self.source.rate / wire.rate)
+                    longest = step * float(stored.get(node.name, 0) if reach is None else reach)
+                    if wire in lags:
+                        early = min(early, lags[wire][0] + step * _least_lag(node.item, read))
+                        late = max(late, lags[wire][1] + longest)
+                    elif looped:
+                        inside += longest * wire.shape.elements
+            lags.update({w: (min(early, late), late + inside) for node in component for w in node.outputs})
+        ends = np.array([lags[wire] for wire in self.targets.values()])
+        return int(ends.min()), math.ceil(ends.max())
+
+    @cached_property
+    def effort(self) -> float:
+        """A rough count of the numbers moved per input sample, for budgeting simulations."""
+        total = float(self.source.shape.elements)
+        for node in self.net.nodes:
+            taps = len(node.item.parts) if isinstance(node.item, WeightedSum) else 0
+            total += (1 + taps / 16) * sum(w.shape.elements * float(self.rate(w)) for w in node.outputs)
+        return total
+
+    def runnable(self) -> Graph:
+        """A graph with the same inputs whose outputs are the targets."""
+        if not self._tapped:
+            return self.graph
+        net = self.blocks
+        parts = [Part(Input(name, wire.shape.width, wire.rate)) for name, wire in net.inputs.items()]
+        port = {wire: (k, 0) for k, wire in enumerate(net.inputs.values())}
+        for k, node in enumerate(net.nodes, len(parts)):
+            port.update({wire: (k, j) for j, wire in enumerate(node.outputs)})
+        parts += [Part(node.item, tuple(port[wire] for wire in node.inputs)) for node in net.nodes]
+        outputs = {f"y{k}": port[wire] for k, wire in enumerate(net.outputs.values())}
+        return Graph._from(Diagram(net.name, tuple(parts), outputs))
+
+    def shaped(self, results: Sequence[Array]) -> Any:
+        """Per-target arrays (..., output lanes, input lanes) without the axes of scalar wires."""
+        final = []
+        for result, wire in zip(results, self.targets.values(), strict=True):
+            lanes = [w.shape.width for w in (wire, self.source) if w.shape.width is not None]
+            final.append(result.reshape(*result.shape[:-2], *lanes))
+        return final[0] if len(final) == 1 else tuple(final)
+
+
+def complex_view(graph: Subject, input: str | None, output: Names) -> View | None:
+    """The view for complex input, if no block treats real and imaginary parts differently."""
+    try:
+        view = View(graph, input, output, complex)
+    except GraphError:
+        return None
+    conjugates = any(isinstance(node.item, Conjugate) for node in view.blocks.nodes)
+    return None if conjugates or not all(wire.shape.complex for wire in view.net.wires()) else view
+
+
+def whole_system(subject: Any) -> Graph:
+    """The graph of a block or graph, or the round trip of a bank."""
+    return Graph.of(getattr(subject, "round_trip", subject))
+
+
+def widened(graph: Graph, like: Graph) -> Graph:
+    """`graph`, with inputs that take their width from the data given the widths of `like`."""
+    parts = list(graph._diagram.parts)
+    for (k, port), other in zip(graph._diagram.inputs.items(), like._diagram.inputs.values(), strict=False):
+        if port.adaptive and port.width is None:
+            parts[k] = Part(port._replace(width=other.width))
+    return Graph._from(dataclasses.replace(graph._diagram, parts=tuple(parts)))
+
+
+def common_multiple(times: Iterable[Fraction]) -> Fraction:
+    """The shortest time that each of `times` divides; 1 if there are none."""
+    times = list(times) or [Fraction(1)]
+    return Fraction(math.lcm(*(t.numerator for t in times)), math.gcd(*(t.denominator for t in times)))
+
+
+def quoted(names: Iterable[str]) -> str:
+    """A few names, for a message."""
+    names = list(dict.fromkeys(names))
+    return ", ".join(f"'{name}'" for name in names[:4]) + (f" and {len(names) - 4} more" * (len(names) > 4))
+
+
+def decibels(ratio: float) -> float:
+    """An amplitude ratio in dB."""
+    return -math.inf if ratio == 0 else 20 * math.log10(ratio)
+
+
+def _least_lag(op: Op, read: int) -> int:
+    if not isinstance(op, WeightedSum) or op.instant(read):
+        return 0
+    return min((part.lag for part in op.parts if part.read == read), default=0)
+
+
+def _rule(wire: Wire) -> Array | None:
+    """Which index may follow which, if the wire is a side stream of indices into tables."""
+    rules, todo, seen = [], [wire], {wire}
+    while todo:
+        for node in todo.pop().readers:
+            if isinstance(node.item, Lookup):
+                rules.append(node.item._allowed)
+            elif isinstance(node.item, Delay) and node.outputs[0] not in seen:
+                seen.add(node.outputs[0])
+                todo.append(node.outputs[0])
+    if not rules:
+        return None
+    rows = min(map(len, rules))
+    return np.asarray(np.all([rule[:rows, :rows] for rule in rules], axis=0))
