@@ -1,0 +1,188 @@
+"""Uniform DFT banks whose channels are mixed down to zero frequency, and the sliding DFT."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks import (
+    FFT,
+    FIR,
+    IFFT,
+    CommutatorIn,
+    CommutatorOut,
+    Fold,
+    Framer,
+    Gain,
+    LaneSum,
+    Mixer,
+    OverlapAdd,
+    Select,
+    Window,
+)
+from blocks._checks import Array, sample_rate, whole
+from flow import Graph, Signal
+from graphs._bank import Bank
+from graphs._multirate.parts import analysis_graph, synthesis_graph
+from graphs._multirate.rate_change import phases
+from graphs.design._multirate.fidelity import of_prototypes
+from graphs.design._multirate.lowpass import portnoff_window
+from graphs.design._multirate.windows import dual_prototype, window_values
+
+
+def mixed(signal: Signal, bins: int, size: int, step: int, start: int = 0, name: str | None = None) -> Signal:
+    """Lane k times exp(j2πk·(start + m·step)/size) at its sample m; no block if that is always 1."""
+    k = np.arange(bins)
+    phase = 2 * np.pi * (k * start % size) / size
+    if step % size:
+        signal = signal >> Mixer(k * step % size / size, phase, name=name)
+    elif start % size:
+        signal = signal >> Gain(np.exp(1j * phase), name=name)
+    return signal
+
+
+def _centers(size: int, fs: float) -> Array:
+    return np.fft.fftfreq(size) * sample_rate(fs, "the bank's")
+
+
+def channelizer(
+    prototype: ArrayLike | None = None,
+    channels: int | None = None,
+    hop: int | None = None,
+    *,
+    synthesis: ArrayLike | str | None = "dual",
+    fs: float = 1.0,
+) -> Bank:
+    """The polyphase DFT bank. Channel k is: mix by exp(−j2πkn/channels), filter, ↓hop.
+
+    The synthesizer is: ↑hop, filter, mix by exp(j2πk(n − delay)/channels), add. Channels are in
+    FFT order. At a hop equal to `channels`, a prototype with more taps than that cannot
+    reconstruct; at half that hop it comes about as close as its stop band is deep.
+
+    Parameters
+    ----------
+    prototype : taps, a length or None
+        The low-pass. `design.portnoff_window` makes one if no taps are given.
+    channels, hop : int
+        `hop` may be any number, and defaults to `channels`.
+    synthesis : "dual", taps or None
+        The synthesizer's prototype. "dual" fits a low-pass for gain 1; None leaves synthesis out.
+    fs : float
+        The sample rate, for `centers`.
+
+    Examples
+    --------
+    >>> bank = channelizer(channels=4)
+    >>> tone = np.exp(-2j * np.pi * 0.25 * np.arange(64))
+    >>> abs(bank.analysis.run(tone)[-1]).round(3).tolist(), bank.centers.tolist()
+    ([0.0, 0.0, 0.0, 1.0], [0.0, 0.25, -0.5, -0.25])
+    """
+    channels = whole(channels, "channels")
+    hop = channels if hop is None else whole(hop, "hop")
+    if prototype is None or isinstance(prototype, numbers.Integral):
+        p = portnoff_window(channels, None if prototype is None else int(prototype))
+    else:
+        p = window_values(prototype, None, "prototype")
+
+    analysis, x = analysis_graph("channelizer")
+    if hop == channels:
+        y = x >> CommutatorIn(channels) >> FIR(phases(p, channels), name="Eₗ(z)")
+    else:  # the same sums, in the form that suits any hop
+        y = x >> CommutatorIn(len(p), hop) >> Window(p, name="p[n]") >> Fold(channels)
+    y = y >> IFFT(channels, norm="forward")
+    analysis.output("channels", mixed(y, channels, channels, -hop, name="exp(−jωₖmR)"))
+    centers = _centers(channels, fs)
+    if synthesis is None:
+        return Bank(analysis, centers=centers, note="it was built with synthesis=None")
+
+    q, delay = _synthesis_prototype(p, synthesis, channels, hop)
+    fit = of_prototypes(p, q, channels, hop, delay)
+    if hop > min(channels, len(p)):
+        reason = f"hop {hop} skips input: it is more than the {channels} channels or the {len(p)} taps"
+    elif hop == channels < len(p):
+        reason = f"at hop {hop} a prototype of more than {channels} taps leaves aliasing; use a smaller hop"
+    else:
+        reason = "the two prototypes are not exact duals at this hop"
+    graph = _synthesizer(q, channels, hop, delay)
+    return Bank(analysis, graph, fit.delay, fit.gain, centers, exact=fit.exact, note=fit.note(reason))
+
+
+def _synthesis_prototype(p: Array, given: Any, channels: int, hop: int) -> tuple[Array, int]:
+    """The prototype, and the delay at which the carriers are to line up."""
+    if not isinstance(given, str):
+        from scipy.signal import convolve
+
+        q = window_values(given, None, "synthesis prototype")
+        response = abs(convolve(p, q))
+        peaks = np.flatnonzero(response >= (1 - 1e-9) * response.max())
+        return q, int(peaks[len(peaks) // 2])
+    if given != "dual":
+        raise ValueError(f"synthesis must be 'dual', taps or None, not {given!r}")
+    if hop == 1:
+        # Undecimated channels need no filter if they already add up to a delay.
+        peak = int(np.argmax(abs(p)))
+        q = np.array([1 / (channels * p[peak])])
+        if of_prototypes(p, q, channels, 1, peak).exact:
+            return q, peak
+    return dual_prototype(p, channels, hop), len(p) - 1
+
+
+def _synthesizer(q: Array, channels: int, hop: int, delay: int) -> Graph:
+    graph, y = synthesis_graph("channelizer", channels, hop)
+    y = mixed(y, channels, channels, hop, name="exp(jωₖmR)")
+    if hop == channels:
+        # The commutator takes its lanes newest first, which turns the inverse DFT into a forward one.
+        y = y >> FFT(channels)
+        if shift := -(delay + 1) % channels:
+            y = y >> Fold(channels, shift, name="rotate")
+        y = y >> FIR(phases(q, channels)[::-1], name="Rₗ(z)") >> CommutatorOut(channels)
+    else:
+        y = (
+            y
+            >> IFFT(channels, norm="forward")
+            >> Select((np.arange(len(q)) - delay) % channels, name="unfold")
+        )
+        y = y >> Window(q, name="q[n]") >> OverlapAdd(len(q), hop)
+    graph.output("y", y)
+    return graph
+
+
+def _remodulated(name: str, size: int, step: int, start: int, carrier: str) -> Graph:
+    graph, y = synthesis_graph(name, size, 1)
+    graph.output("y", mixed(y, size, size, step, start, carrier) >> LaneSum() >> Gain(1 / size, name="1/N"))
+    return graph
+
+
+def running_sum_bank(size: int, delay: int = 0, *, fs: float = 1.0) -> Bank:
+    """Channel k is the sum of the last `size` values of x[n]·exp(−jω_k·n), with ω_k = 2πk/size.
+
+    Synthesis remodulates by exp(jω_k(n − delay)), adds and divides by `size`, which gives
+    x[n − delay] for any delay below `size`. `channelizer(np.ones(size), size, 1)` has the same
+    channels at the cost of an FFT.
+    """
+    size = whole(size, "size", high=4096)
+    delay = whole(delay, "delay", 0, size - 1)
+    analysis, x = analysis_graph("running-sum bank")
+    y = x >> Mixer(-np.arange(size) / size, name="exp(−jωₖn)") >> FIR(np.ones(size), name="running sum")
+    analysis.output("channels", y)
+    synthesis = _remodulated("running-sum bank", size, 1, -delay, "exp(jωₖn)")
+    return Bank(analysis, synthesis, delay, 1.0, _centers(size, fs), exact=True)
+
+
+def sliding_fft(size: int, delay: int = 0, *, fs: float = 1.0) -> Bank:
+    """The DFT of the last `size` samples, at every sample.
+
+    Each spectrum is worked out afresh. The usual recursion, S[n] = exp(jω)(S[n−1] + x[n] − x[n−N]),
+    remembers every rounding error for good; this cannot drift, and forgets a burst after `size`
+    samples. Synthesis is one row of the inverse DFT, giving x[n − delay] for any delay below `size`.
+    `sliding_dft` is a recursive form that costs one resonator per bin.
+    """
+    size = whole(size, "size")
+    delay = whole(delay, "delay", 0, size - 1)
+    analysis, x = analysis_graph("sliding FFT")
+    analysis.output("channels", x >> Framer(size, 1) >> FFT(size))
+    synthesis = _remodulated("sliding FFT", size, 0, -1 - delay, "exp(−jωₖ(d+1))")
+    return Bank(analysis, synthesis, delay, 1.0, _centers(size, fs), exact=True)

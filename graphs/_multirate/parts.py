@@ -1,0 +1,61 @@
+"""Wiring that the multirate banks share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from blocks import FIR, Decimator, Interpolator, Summer
+from blocks._checks import Array
+from flow import Graph, Signal
+
+_SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def label(letter: str, index: int, of: str = "(z)") -> str:
+    """A name as figures print it, such as H₀(z)."""
+    return f"{letter}{str(index).translate(_SUBSCRIPT)}{of}"
+
+
+def analysis_graph(name: str) -> tuple[Graph, Signal]:
+    """An empty analysis graph and its input."""
+    graph = Graph(f"{name} analysis")
+    return graph, graph.input("x")
+
+
+def synthesis_graph(name: str, width: int, hop: int) -> tuple[Graph, Signal]:
+    """An empty synthesis graph and its vector input."""
+    graph = Graph(f"{name} synthesis")
+    return graph, graph.input("channels", width=width, rate=Fraction(1, hop))
+
+
+def analyze(x: Signal, filters: Sequence[Array], factors: Sequence[int]) -> list[Signal]:
+    """Fan out, filter with H_k(z), and decimate."""
+    bands = [x >> FIR(taps, name=label("H", k)) for k, taps in enumerate(filters)]
+    return [band >> Decimator(n) if n > 1 else band for band, n in zip(bands, factors, strict=True)]
+
+
+def synthesize(bands: Sequence[Signal], filters: Sequence[Array], factors: Sequence[int]) -> Signal:
+    """Insert zeros, filter with F_k(z), and add."""
+    bands = [band >> Interpolator(n) if n > 1 else band for band, n in zip(bands, factors, strict=True)]
+    return total([bands[k] >> FIR(taps, name=label("F", k)) for k, taps in enumerate(filters)])
+
+
+def total(signals: list[Signal]) -> Signal:
+    """The signals added in one summer."""
+    result: Signal = signals >> Summer("+" * len(signals)) if len(signals) > 1 else signals[0]
+    return result
+
+
+def centroids(filters: Sequence[Array]) -> Array:
+    """Where each filter's energy lies: its mean frequency in 0..0.5, or round the circle if complex."""
+    centers: list[float] = []
+    for taps in filters:
+        if np.iscomplexobj(taps):
+            centers.append(np.angle(np.vdot(taps[:-1], taps[1:])) / (2 * np.pi))
+        else:
+            power = abs(np.fft.rfft(taps, 8 * len(taps) + 256)) ** 2
+            centers.append(np.average(np.linspace(0, 0.5, len(power)), weights=power) if taps.any() else 0.25)
+    return np.array(centers)

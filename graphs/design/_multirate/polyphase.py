@@ -1,0 +1,119 @@
+"""Polyphase matrices, held as arrays of shape (order + 1, rows, columns) in powers of z⁻¹."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks._checks import Array, coefficients, whole
+from graphs.design._multirate.fidelity import stacked
+
+
+def filter_list(filters: Any, what: str) -> list[Array]:
+    """Checked taps for each of several filters, which may differ in length."""
+    if isinstance(filters, str) or not np.iterable(filters) or not (filters := list(filters)):
+        raise ValueError(f"{what} must be a sequence of filters, each a sequence of taps")
+    return [coefficients(taps, f"{what} filter {k}", (1,)) for k, taps in enumerate(filters)]
+
+
+def polynomial(matrices: ArrayLike, what: str) -> Array:
+    """A checked polynomial matrix; a plain matrix is one of order 0."""
+    values = coefficients(matrices, what, (2, 3))
+    return values[None] if values.ndim == 2 else values
+
+
+def product(left: Array, right: Array) -> Array:
+    """left(z) · right(z)."""
+    shape = len(left) + len(right) - 1, left.shape[1], right.shape[2]
+    result = np.zeros(shape, np.result_type(left, right))
+    for lag, matrix in enumerate(left):
+        result[lag : lag + len(right)] += matrix @ right
+    return result
+
+
+def paraconjugate(matrices: Array) -> Array:
+    """z^−K · Ẽ(z) for order K: reversed, transposed and conjugated."""
+    return matrices[::-1].conj().transpose(0, 2, 1)
+
+
+def analysis_filters(matrices: Array) -> list[Array]:
+    """H_k(z) = Σ_l z^−l · E_kl(z^N)."""
+    return list(matrices.transpose(1, 0, 2).reshape(matrices.shape[1], -1))
+
+
+def synthesis_filters(matrices: Array) -> list[Array]:
+    """F_k(z) = Σ_l z^−(N−1−l) · R_lk(z^N)."""
+    return analysis_filters(matrices[:, ::-1].transpose(0, 2, 1))
+
+
+def polyphase_matrix(filters: Sequence[ArrayLike] | Array, branches: int, kind: int = 1) -> Array:
+    """E(z) of analysis filters (`kind=1`), or R(z) of synthesis filters (`kind=2`).
+
+    With N `branches`, H_k(z) = Σ_l z^−l E_kl(z^N) and F_k(z) = Σ_l z^−(N−1−l) R_lk(z^N).
+
+    Examples
+    --------
+    >>> polyphase_matrix([[1, 2, 3], [4, 5]], 2).tolist()
+    [[[1.0, 2.0], [4.0, 5.0]], [[3.0, 0.0], [0.0, 0.0]]]
+    """
+    branches = whole(branches, "branches")
+    rows = stacked(filter_list(filters, "filters"), branches)
+    matrices = rows.reshape(len(rows), -1, branches).transpose(1, 0, 2)
+    return matrices if whole(kind, "kind", 1, 2) == 1 else matrices.transpose(0, 2, 1)[:, ::-1]
+
+
+def _is_delay(matrices: Array, lag: int, tol: float) -> bool:
+    error = matrices.copy()
+    error[lag] -= np.eye(error.shape[1])
+    return bool(abs(error).max() <= tol)
+
+
+def is_paraunitary(matrices: ArrayLike, *, tol: float = 1e-12) -> bool:
+    """Whether Ẽ(z)·E(z) = I, so that the bank keeps energy and its flipped filters invert it."""
+    e = polynomial(matrices, "matrices")
+    return _is_delay(product(paraconjugate(e), e), len(e) - 1, tol)
+
+
+def is_pseudocirculant(matrices: ArrayLike, *, tol: float = 1e-12) -> bool:
+    """Whether each row is the one above moved right, with z⁻¹ on the entry that wraps round.
+
+    A critically sampled bank is free of aliasing exactly when R(z)·E(z) has this form.
+    """
+    p = np.pad(polynomial(matrices, "matrices"), ((0, 1), (0, 0), (0, 0)))
+    moved = np.roll(p[:, :-1], 1, axis=2)
+    moved[:, :, 0] = np.roll(moved[:, :, 0], 1, axis=0)
+    return p.shape[1] == p.shape[2] and bool((abs(p[:, 1:] - moved) <= tol * abs(p).max()).all())
+
+
+def fir_inverse(e: Array) -> Array | None:
+    """The causal FIR R(z) with R(z)·E(z) = z^−K·I; for a tall E(z), only if its pseudoinverse is FIR."""
+    order, (rows, columns) = len(e) - 1, e.shape[1:]
+    if rows < columns or not e.any():
+        return None
+    matched = paraconjugate(e) * (columns / np.vdot(e, e).real)
+    if _is_delay(product(matched, e), order, 1e-9):
+        return np.asarray(matched)
+    # If det E is a monomial, the inverse has powers within ±reach, so this grid holds all of it.
+    reach = columns * order
+    inverses = np.linalg.pinv(np.fft.fft(e, 2 * reach + 1, axis=0))
+    r: Array = np.roll(np.fft.ifft(inverses, axis=0), reach, axis=0)
+    size = abs(r).max(axis=(1, 2))
+    first, last = np.flatnonzero(size > 1e-13 * size.max())[[0, -1]]
+    r = (r if np.iscomplexobj(e) else r.real)[first : last + 1]
+    fits = 0 <= reach - first < len(r) + order and _is_delay(product(r, e), reach - first, 1e-9)
+    return r if fits else None
+
+
+def alias_matrix(filters: Sequence[ArrayLike] | Array, factor: int, frequencies: ArrayLike) -> Array:
+    """The alias-component matrix Hm[l, k] = H_k(z·exp(−j2πl/factor)) at each frequency.
+
+    The shape is (frequencies, factor, filters). Times the synthesis responses and over `factor`,
+    it gives the distortion T and then the alias gains.
+    """
+    rows, factor = stacked(filter_list(filters, "filters")), whole(factor, "factor")
+    shifted = coefficients(frequencies, "frequencies", (0, 1), real=True).reshape(-1, 1)
+    shifted = shifted - np.arange(factor) / factor
+    return np.asarray(np.exp(-2j * np.pi * shifted[..., None] * np.arange(rows.shape[1])) @ rows.T)
