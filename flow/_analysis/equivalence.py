@@ -215,7 +215,7 @@ class _Pair:
         """Whether an output is nothing but rounding error, as where two paths cancel."""
         assert gap.trial is not None
         time, signals = gap.trial.time, gap.trial.signals
-        eps = float(np.finfo(self.view.dtype).eps)
+        eps = float(np.spacing(np.ones(1, self.view.dtype).real[0]))
         if not self.linear or top > 1e3 * eps * max(map(peak, signals.values())):
             return False
         # Rounding error, unlike a small signal, does not scale with the input.

@@ -153,7 +153,7 @@ def _modes_of(view: View, loop: Sequence[Node[Op]], fed: dict[Wire, Array]) -> I
     places = layout(view, fed, period)
     system = lift(loop, places)
     live = system.reached(np.concatenate([places[wire][:, mask].ravel() for wire, mask in fed.items()]))
-    fed.update({wire: live[place].any(axis=0) for wire, place in places.items()})
+    fed.update({wire: np.asarray(live[place].any(axis=0)) for wire, place in places.items()})
     # Seen as pairs of real numbers, a complex loop would show each pole's mirror image too.
     if all(wire.shape.complex for wire in fed) and (paired := system.paired()) is not None:
         system, live = paired, live[::2] | live[1::2]

@@ -116,8 +116,10 @@ def check_reconstruction(
         )
         return Reconstruction(False, tol, fault="ports", notes=(note,))
     probe = Probe(view)
-    if note := _instability(probe):
-        return Reconstruction(False, tol, fault="nonlinear" if view.nonlinear else "unstable", notes=(note,))
+    if trouble := _instability(probe):
+        return Reconstruction(
+            False, tol, fault="nonlinear" if view.nonlinear else "unstable", notes=(trouble,)
+        )
     found = measure(probe, sizes[0])
     return _verdict(view, found, _on_noise(probe, found, sizes, tol), tol)
 

@@ -182,7 +182,7 @@ class Loop:
             inputs = np.fft.fft(inputs * turns(-step * cycles), axis=1)
         cycles = np.ravel(cycles + step / self.repeats)
         angles = 2 * np.pi * (cycles - np.round(cycles.real))
-        outputs = np.zeros((sum(self._counts), len(angles)), complex)
+        outputs: Array = np.zeros((sum(self._counts), len(angles)), complex)
         for takes, gives, solver in self._solvers:
             outputs[gives] = solver(angles, inputs[takes].reshape(-1, len(angles)))
         outputs = outputs.reshape(-1, self.repeats, len(f))

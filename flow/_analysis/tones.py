@@ -146,7 +146,7 @@ class Tones:
     def grid(self, density: int = 16) -> Array:
         """Rising frequencies round the whole circle, close enough to show every lobe and resonance."""
         view = self.view
-        span = float(max(1, *(view.rate(wire) for wire in view.targets.values())))
+        span = max(1.0, *(float(view.rate(wire)) for wire in view.targets.values()))
         wanted = density * span * (view.window[1] - view.window[0] + 1)
         count = 1 << min(max(math.ceil(math.log2(wanted)), 7 + density.bit_length()), 17)
         sharp = self._poles[(self._poles.imag > 0) & (self._poles.imag < density * span / count)]

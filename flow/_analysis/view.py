@@ -48,20 +48,21 @@ class View:
             if not names:
                 raise ValueError("output must name at least one output or wire")
             wires = self._wires()
-            self.blocks.outputs = {name: wires[self._known(name, wires, "output or wire")] for name in names}
+            self.blocks.outputs = {name: wires[self.known(name, wires, "output or wire")] for name in names}
         self.net = lower(self.blocks)
         self.net.prune()
         self.targets = self.net.outputs
         self.sides = {name: rule for name, w in self.blocks.inputs.items() if (rule := _rule(w)) is not None}
         self.signals = [name for name in self.net.inputs if name not in self.sides] or list(self.net.inputs)
-        self.input = self.signals[0] if input is None else self._known(input, self.net.inputs, "input")
+        self.input = self.signals[0] if input is None else self.known(input, self.net.inputs, "input")
         self.source = self.net.inputs[self.input]
         self.driven = [self.net.inputs[name] for name in (self.signals if input is None else [self.input])]
 
     def _wires(self) -> dict[str, Wire]:
         return {wire.name: wire for wire in self.blocks.wires()} | self.blocks.labels | self.blocks.outputs
 
-    def _known(self, name: str, names: Iterable[str], what: str) -> str:
+    def known(self, name: str, names: Iterable[str], what: str) -> str:
+        """The one of `names` that is `name`, or ends in it."""
         names = list(names)
         if not isinstance(name, str):
             raise TypeError(f"give the {what} by name, such as '{names[0]}', not {name!r}")

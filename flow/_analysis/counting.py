@@ -1,0 +1,125 @@
+"""The arithmetic and storage of a graph as drawn."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from blocks._ops import Op, Pointwise
+from blocks._oscillators import Carrier
+from blocks._terms import Terms
+from blocks._transforms import Transform
+from flow._analysis.view import Subject, quoted
+from flow._check import checked
+from flow._check.lower import lower
+from flow._graph import Graph
+from flow._net import Node
+
+
+@dataclass(frozen=True, repr=False)
+class Cost:
+    """What `cost` counted, in real numbers and real operations.
+
+    Attributes
+    ----------
+    multiplies, additions : float
+        Per sample of the first input.
+    delays : int
+        Values stored.
+    blocks : mapping
+        The `Cost` of each block, by name.
+    uncounted : tuple of str
+        `Custom` blocks, whose arithmetic is unknown.
+    """
+
+    multiplies: float = 0.0
+    additions: float = 0.0
+    delays: int = 0
+    blocks: Mapping[str, Cost] = field(default_factory=dict, compare=False)
+    uncounted: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        text = f"{self.multiplies:.6g} multiplies and {self.additions:.6g} additions per input sample"
+        return f"{text}, {self.delays} delays" + f", not counting {quoted(self.uncounted)}" * bool(
+            self.uncounted
+        )
+
+
+def cost(graph: Subject, *, dtype: DTypeLike = np.float64) -> Cost:
+    """Real multiplications and additions per input sample, and delays, of a graph as drawn.
+
+    Coefficients of 0 and ±1 cost no multiplication. A complex product is 4 multiplications and 2
+    additions. An FFT of size N is 2N·log₂N and 3N·log₂N, a real one half that, and a DCT-IV
+    N(log₂N/2 + 1) and 1.5N·log₂N; their scaling is free. Nothing is saved on a filter's symmetry,
+    on zeros that an interpolator inserts, or on samples that a decimator drops.
+
+    Examples
+    --------
+    >>> from blocks import FIR, Decimator
+    >>> cost(Decimator(2) >> FIR([2, 3, 4, 5]))
+    2 multiplies and 1.5 additions per input sample, 3 delays
+    """
+    graph = Graph.of(graph)
+    net = lower(checked(graph._diagram, [np.dtype(dtype).kind == "c"] * len(graph.inputs), loops=False))
+    unit, parts = next(iter(net.inputs.values())).rate, dict[str, list[Cost]]()
+    for node in net.nodes:
+        if node.outputs[-1] in net.registers:
+            own = Cost(uncounted=(node.name,))
+        else:
+            multiplies, additions, delays = _per_output(node)
+            rate = float(node.outputs[0].rate / unit)
+            own = Cost(multiplies * rate, additions * rate, delays)
+        parts.setdefault(node.name, []).append(own)
+    blocks = {name: _total(costs, {}) for name, costs in parts.items()}
+    return _total(list(blocks.values()), blocks)
+
+
+def _total(costs: list[Cost], blocks: Mapping[str, Cost]) -> Cost:
+    multiplies, additions = math.fsum(c.multiplies for c in costs), math.fsum(c.additions for c in costs)
+    uncounted = tuple(name for c in costs for name in c.uncounted)
+    return Cost(multiplies, additions, sum(c.delays for c in costs), blocks, uncounted)
+
+
+def _per_output(node: Node[Op]) -> tuple[float, float, int]:
+    """Multiplications and additions per output sample, and delays."""
+    op, x, lanes = node.item, node.reads[0], node.writes[0].lanes
+    if isinstance(op, Transform):
+        work = op.size * math.log2(op.size)
+        if op.kind == "dct4":
+            return (work / 2 + op.size) * (1 + x.complex), 1.5 * work * (1 + x.complex), 0
+        return (work, 1.5 * work, 0) if "r" in op.kind else (2 * work, 3 * work, 0)
+    if isinstance(op, Carrier):  # the carrier itself comes from a table
+        return op.mixes * lanes * (2 + 2 * x.complex), op.mixes * lanes * 2 * x.complex, 0
+    if isinstance(op, Pointwise) and op.formula is operator.mul:
+        paired = sum(shape.complex for shape in node.reads)
+        return lanes * 2**paired, lanes * 2 * (paired == 2), 0
+    if isinstance(op, Pointwise) and op.formula is abs:
+        return lanes * 2 * x.complex, lanes * x.complex, 0
+    terms = op.terms(node.reads, node.writes)
+    if terms is None:
+        return 0, 0, 0
+    terms = terms.select(np.abs(terms.weight) > 0)
+    additions = len(terms.row) - len(np.unique(terms.row))
+    return np.count_nonzero(np.abs(terms.weight) != 1) / terms.up, additions / terms.up, _delays(terms)
+
+
+def _delays(terms: Terms) -> int:
+    """The fewer of the past inputs and the partial sums of future outputs that it needs."""
+    phase, element = np.divmod(terms.row, terms.out_elements[0])
+    index, lane = np.divmod(terms.column, np.array(terms.in_elements)[terms.read])
+    down = np.array(terms.down)[terms.read]
+    age = phase * down - index * terms.up
+    counts = []
+    for key, samples in (
+        (lane * len(terms.down) + terms.read, -(-age // terms.up)),
+        (element, -(-age // down)),
+    ):
+        deepest = np.zeros(key.max(initial=0) + 1, np.int64)
+        np.maximum.at(deepest, key, samples)
+        counts.append(int(deepest.sum()))
+    return min(counts)

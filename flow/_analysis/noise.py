@@ -1,0 +1,175 @@
+"""Round-off noise, with each quantizer taken as a wire plus white noise."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from blocks import Quantizer
+from blocks._checks import Array, coefficients
+from blocks._ops import Term, WeightedSum
+from flow._analysis.lifted import MOST_TERMS, Sparse, System, layout, lift, selector, sparse
+from flow._analysis.modes import require_stable
+from flow._analysis.view import Names, Subject, View
+from flow._errors import GraphError
+from flow._net import Wire
+
+_DENSE_ORDER = 600
+_MOST_STEPS = 50_000
+
+
+def roundoff_noise(
+    graph: Subject, *, output: Names = None, input_step: float = 0.0, dtype: DTypeLike = np.float64
+) -> Any:
+    """The mean-square error that a graph's `Quantizer` blocks add to each output.
+
+    Each real number that is rounded gains independent white noise of variance step²/12, and with
+    "floor" a bias too. Values that are already on the grid, or always zero, gain none. The model
+    holds for busy signals that do not overflow. Rounding toward zero follows the signal's sign,
+    so for that mode it is only a guide.
+
+    Parameters
+    ----------
+    graph
+        Linear blocks and quantizers, such as `rewrite.quantize` gives.
+    input_step : float
+        The spacing of the input's values, if it is quantized already.
+
+    Returns
+    -------
+    float or array, or a tuple for several outputs
+        Power, averaged over time: one per lane, real and imaginary parts together.
+
+    Examples
+    --------
+    >>> from blocks import Gain
+    >>> round(roundoff_noise(Quantizer(1) >> Gain(6)), 9)
+    3.0
+    """
+    view = View(graph, None, output, dtype)
+    if (spacing := float(coefficients(input_step, "input_step", (0,), real=True))) < 0:
+        raise ValueError(f"input_step must not be negative, not {input_step}")
+    blocks = {node.name: node.item for node in view.blocks.nodes if isinstance(node.item, Quantizer)}
+    if not blocks:
+        raise GraphError(
+            f"{view.blocks.diagram} has no Quantizer; flow.rewrite.quantize(graph, bits) inserts them"
+        )
+    view.nonlinear = [name for name in view.nonlinear if name not in blocks]
+    words = {}
+    for node in view.net.nodes:
+        if node.name in blocks:
+            node.item, words[node.outputs[0]] = WeightedSum([Term(0, 0, 1.0)]), blocks[node.name]
+    require_stable(view)
+    places = layout(view, view.net.wires(), view.period)
+    system = lift(list(view.net.nodes), places)
+    grid = np.full(system.size, np.inf)
+    for wire in view.driven:
+        grid[places[wire]] = spacing
+    variance, bias = _errors(system, places, words, grid)
+    rows = np.concatenate([places[wire].ravel() for wire in view.targets.values()])
+    parts = _power(system, variance, bias, rows)
+    results = []
+    for wire in view.targets.values():
+        own, parts = np.split(parts, [places[wire].size])
+        power = own.reshape(len(places[wire]), wire.shape.lanes, -1).sum(axis=2).mean(axis=0)
+        results.append(float(power[0]) if wire.shape.width is None else power)
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+def _errors(
+    system: System, places: Mapping[Wire, Array], words: Mapping[Wire, Quantizer], grid: Array
+) -> tuple[Array, Array]:
+    """The variance and the mean of the error added to each unknown."""
+    step, modes = np.zeros(system.size), np.zeros(system.size, "U7")
+    for wire, word in words.items():
+        steps = np.broadcast_to(word.full_scale / 2.0 ** (word.bits - 1), wire.shape.lanes)
+        step[places[wire]], modes[places[wire]] = np.repeat(steps, 1 + wire.shape.complex), word.rounding
+    before = _grids(system, grid, step)
+    with np.errstate(all="ignore"):
+        # Dropping only a few bits leaves an error that takes just 1/fine values.
+        fine = np.where(step > 0, before / step, np.inf)
+        exact = np.isinf(fine) | ((fine >= 1) & (fine == np.round(fine)))
+    fine = np.where(fine < 1, fine, 0.0)
+    mean, variance = -(1 - fine) / 2, (1 - fine**2) / 12
+    variance = np.select(
+        [modes == "floor", modes == "zero"], [variance, variance + mean**2], (1 + 2 * fine**2) / 12
+    )
+    return variance * step**2 * ~exact, mean * step * (~exact & (modes == "floor"))
+
+
+def _grids(system: System, given: Array, step: Array) -> Array:
+    """What each unknown is a multiple of before any rounding: 0 if nothing, infinite if it is zero."""
+    mantissa, exponent = np.frexp(system.weight)
+    bits = np.abs(mantissa * 2.0**53).astype(np.int64)
+    lowest_bit = np.ldexp((bits & -bits).astype(float), exponent - 53)
+    before, finest = given.copy(), step[step > 0].min(initial=1.0) / 1024
+    while True:
+        updated = before.copy()
+        np.minimum.at(updated, system.row, lowest_bit * np.maximum(before, step)[system.column])
+        updated[updated < finest] = 0
+        if (updated == before).all():
+            return before
+        before = updated
+
+
+def _power(system: System, variance: Array, bias: Array, rows: Array) -> Array:
+    """The mean square of the unknowns `rows`."""
+    from scipy.sparse import identity
+    from scipy.sparse.linalg import spsolve
+
+    used = system.reached(np.flatnonzero(variance)) & system.transposed().reached(rows)
+    if not used.any():
+        return np.zeros(len(rows))
+    outputs = selector(rows, system.size)[:, np.flatnonzero(used)]
+    system, variance, bias = system.among(used), variance[used], bias[used]
+    sources = np.flatnonzero(variance)
+    inputs = sparse(np.sqrt(variance[sources]), sources, np.arange(len(sources)), (system.size, len(sources)))
+    power = (_by_doubling if system.order <= _DENSE_ORDER else _by_tracing)(system, inputs, outputs)
+    if bias.any():
+        power += (outputs @ spsolve((identity(system.size) - system.matrix()).tocsc(), bias)) ** 2
+    return power
+
+
+def _by_doubling(system: System, inputs: Sparse, outputs: Sparse) -> Array:
+    """Solve P = A·P·Aᵀ + B·Bᵀ for a factor of P, which stays accurate in narrow bands."""
+    a, b, c, d = system.realize(inputs, outputs)
+    a, root = a.toarray(), b.T.toarray()
+    for _ in range(48):
+        if not np.abs(a).max(initial=0.0) > 1e-30:
+            break
+        root, a = np.linalg.qr(np.vstack([root, root @ a.T]), mode="r"), a @ a
+    return np.asarray(((c @ root.T) ** 2).sum(axis=1) + (d * d).sum(axis=1))
+
+
+def _by_tracing(system: System, inputs: Sparse, outputs: Sparse) -> Array:
+    """Trace impulse responses back from the outputs. A delay is one step, however long."""
+    from scipy.sparse import vstack
+
+    count, size = outputs.shape
+    lags, layer = np.unique(system.lag, return_inverse=True)
+    wide = sparse(system.weight, system.row, layer * size + system.column, (size, len(lags) * size))
+    # A row of `front` is one output at one age, keyed age · count + output.
+    front, keys, found, held, largest = outputs.tocsr(), np.arange(count), [], 0, 0.0
+    for _ in range(_MOST_STEPS):
+        found.append((keys, front @ inputs))
+        held, largest = held + found[-1][1].nnz, max(largest, np.abs(front.data).max(initial=0.0))
+        terms = (front @ wide).tocoo()
+        kept = np.abs(terms.data) > 1e-10 * largest
+        if not kept.any():
+            keys, row = np.unique(np.concatenate([own for own, _ in found]), return_inverse=True)
+            merge = sparse(np.ones(len(row)), row, np.arange(len(row)), (len(keys), len(row)))
+            response = merge @ vstack([part for _, part in found], "csr")
+            return np.asarray(np.bincount(keys % count, (response * response).sum(axis=1), count), float)
+        if held > MOST_TERMS:
+            break
+        layer, column = np.divmod(terms.col[kept], size)
+        keys, row = np.unique(keys[terms.row[kept]] + lags[layer] * count, return_inverse=True)
+        front = sparse(terms.data[kept], row, column, (len(keys), size))
+    if system.order <= 4 * _DENSE_ORDER:
+        return _by_doubling(system, inputs, outputs)
+    raise GraphError(
+        f"{system.order:,} states that ring for this long are too many; analyze the graph in parts"
+    )
