@@ -179,7 +179,7 @@ def _value(value: object) -> str:
 def _annotate(figure: Figure, findings: Findings, wires: dict[Line, Wire]) -> None:
     for line, wire in wires.items():
         line.width, line.fault = wire.shape.width, wire in findings.looping or wire in findings.clashing
-    first = next(iter(findings.net.inputs.values()), None)
+    rates = {wire.rate for wire in findings.net.inputs.values()}
     for symbol in figure.symbols:
         before = [wires[line] for line in symbol.inputs if line in wires]
         for line in symbol.outputs:
@@ -187,7 +187,7 @@ def _annotate(figure: Figure, findings: Findings, wires: dict[Line, Wire]) -> No
                 continue
             wire = wires[line]
             line.shows_width = line.width is not None and all(w.shape.width != line.width for w in before)
-            known = [w.rate for w in before or [first or wire]]
+            known = [w.rate for w in before] or [1] * (len(rates) < 2)
             if wire in findings.clashing or wire.rate not in known:
                 line.rate = findings.rate_text(wire.rate)
 

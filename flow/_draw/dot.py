@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 
 from flow._draw.figure import Figure, Frame, Line, Symbol, around
 from flow._draw.scene import FAINT, FONT, INK, RED, Point, Scene, Shape, Stroke, printable
@@ -50,7 +51,7 @@ def figure_dot(figures: dict[str, Figure]) -> str:
     name = next(reversed(figures.values())).name
     text = [
         f"digraph {quoted(name)} {{",
-        f"graph {_list({'rankdir': 'LR', 'fontname': FONT, 'fontsize': 10, 'nodesep': 0.3, 'ranksep': 0.35})}",
+        f"graph {_list({'rankdir': 'LR', 'fontname': FONT, 'fontsize': 10, 'ranksep': 0.35})}",
         f"node {_list({'shape': 'box', 'fontname': FONT, 'fontsize': 12, 'height': 0.35, 'width': 0.45})}",
         f"edge {_list({'fontname': FONT, 'fontsize': 9, 'arrowsize': 0.6})}",
     ]
@@ -127,23 +128,16 @@ def scene_dot(scene: Scene, dpi: float = 72) -> str:
     def at(point: Point) -> str:
         return f"{point[0] - left:.2f},{bottom - point[1]:.2f}"
 
-    page = {
-        "bb": f"0,0,{right - left:.2f},{bottom - top:.2f}",
-        "pad": 0.1,
-        "dpi": dpi,
-        "outputorder": "edgesfirst",
-    }
+    size = f"0,0,{right - left:.2f},{bottom - top:.2f}"
+    hidden: dict[str, object] = {"style": "invis", "label": "", "width": 0.01, "height": 0.01}
     text = [
         "digraph {",
-        f"graph {_list(page | {'notranslate': 'true', 'splines': 'true'})}",
-        f"node {_list({'fontname': FONT, 'fixedsize': 'shape', 'margin': 0, 'fillcolor': 'white', 'penwidth': 1})}",
-        f"origin {_list({'pos': '0,0', 'style': 'invis', 'label': '', 'width': 0.01, 'height': 0.01})}",
-        f"corner {_list({'pos': at((right, top)), 'style': 'invis', 'label': '', 'width': 0.01, 'height': 0.01})}",
+        f"graph {_list({'bb': size, 'pad': 0.1, 'dpi': dpi, 'outputorder': 'edgesfirst', 'splines': 'true'})}",
+        f"node {_list({'fontname': FONT, 'fixedsize': 'shape', 'margin': 0, 'fillcolor': 'white'})}",
+        f"origin {_list(hidden | {'pos': '0,0'})}",
+        f"corner {_list(hidden | {'pos': at((right, top))})}",
     ]
-    text += [
-        f"s{k} {_list(_pinned(shape) | {'pos': at((shape.x, shape.y))})}"
-        for k, shape in enumerate(scene.shapes)
-    ]
+    text += [f"s{k} {_list(_pinned(shape, at))}" for k, shape in enumerate(scene.shapes)]
     for stroke in scene.strokes:
         points = _shortened(stroke)
         # A straight piece is a Bézier curve whose control points are its ends.
@@ -155,10 +149,13 @@ def scene_dot(scene: Scene, dpi: float = 72) -> str:
     return "\n".join(text) + "\n}\n"
 
 
-def _pinned(shape: Shape) -> dict[str, object]:
-    size = {"width": shape.width / 72, "height": shape.height / 72, "fontsize": shape.size}
+def _pinned(shape: Shape, at: Callable[[Point], str]) -> dict[str, object]:
+    x, width, height = shape.x, shape.width, shape.height
+    if shape.kind in ("left", "right"):  # Graphviz gives the size of the ellipse through the corners
+        x, width, height = x + width / (6 if shape.kind == "left" else -6), width * 4 / 3, height * 2 / 3**0.5
+    place = {"pos": at((x, shape.y)), "width": width / 72, "height": height / 72, "fontsize": shape.size}
     return (
-        _OUTLINES[shape.kind] | size | {"label": shape.text, "color": shape.color, "fontcolor": shape.color}
+        _OUTLINES[shape.kind] | place | {"label": shape.text, "color": shape.color, "fontcolor": shape.color}
     )
 
 

@@ -19,6 +19,7 @@ _MOST_ROUNDS = 8
 
 def elide(figure: Figure, limit: Limit) -> None:
     """Replace the middle of each large set of like branches by one ghost, largest hubs first."""
+    _merge_ghosts(figure)
     _pad_direct_lines(figure, limit)
     ceiling = None
     for _ in range(_MOST_ROUNDS):
@@ -30,6 +31,20 @@ def elide(figure: Figure, limit: Limit) -> None:
         ceiling = min(degree for degree in left if 4 * degree >= 3 * max(left))
         groups = [group for group in _like_branches(figure, ceiling) if len(group) > limit.most]
         _cut(figure, [group[limit.first : -1] for group in groups])
+
+
+def _merge_ghosts(figure: Figure) -> None:
+    """A ghost lane needs one row only, however many the lanes it stands for take."""
+    sources = figure.sources()
+    ghosts = nx.Graph()
+    for symbol in figure.symbols:
+        for source in (sources[line] for line in symbol.inputs):
+            if symbol.ghost and source.ghost and not (symbol.border or source.border):
+                ghosts.add_edge(source, symbol)
+    tangled = [
+        group for group in nx.connected_components(ghosts) if max(d for _, d in ghosts.degree(group)) > 2
+    ]
+    _cut(figure, [[[symbol for symbol in figure.symbols if symbol in group]] for group in tangled])
 
 
 def _degree(symbol: Symbol) -> int:
@@ -85,19 +100,17 @@ def _cut(figure: Figure, runs: list[list[list[Symbol]]]) -> None:
     swaps: dict[Symbol, list[Symbol]] = {symbol: [] for run in runs for branch in run for symbol in branch}
     for run in runs:
         first = run[0]
-        fed = list(dict.fromkeys(x for symbol in first for x in symbol.inputs if sources[x] not in swaps))
-        given = [y for symbol in first for y in symbol.outputs if any(s not in swaps for s, _ in readers[y])]
-        frame = (sources[fed[0]] if fed else readers[given[0]][0].symbol).frame if fed or given else None
-        ends = [symbol for symbol in first if symbol.kind == "output"][:1]
-        ghost = Symbol("box" if fed else "input", "", fed, given or [Line()], frame=frame, ghost=True)
-        ghost.tip = f"{len(run):,} more like these"
-        for line in ghost.outputs:
-            line.ghost = True
+        inside = set(first)
+        fed = list(dict.fromkeys(x for symbol in first for x in symbol.inputs if sources[x] not in inside))
+        ghost = Symbol("box" if fed else "input", "", fed, [Line(ghost=True)], ghost=True)
+        ghost.tip = "" if first[0].ghost else f"{len(run):,} more like these"
         swaps[first[0]] = [ghost]
-        if ends and not fed:
-            ends = []
-        for end in ends:
-            swaps[end] = [*swaps[end], Symbol("output", "", ghost.outputs[:1], tip=ghost.tip, ghost=True)]
+        if any(symbol.kind == "output" for symbol in first):
+            swaps[first[0]].append(Symbol("output", "", ghost.outputs[:], tip=ghost.tip, ghost=True))
+        for line in (line for symbol in first for line in symbol.outputs):
+            for reader, port in readers[line]:
+                if reader not in inside:
+                    reader.inputs[port] = ghost.outputs[0]
     figure.symbols = [kept for symbol in figure.symbols for kept in swaps.get(symbol, [symbol])]
     alive = figure.sources()
     for symbol in figure.symbols:

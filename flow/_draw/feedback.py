@@ -38,6 +38,8 @@ class Directions:
         Symbols that lead nowhere but to those inputs.
     flipped : set of Symbol
         Those of them that are drawn from right to left.
+    aside : set of Symbol
+        Symbols on a side step from one row to another, as in a lattice.
     """
 
     def __init__(self, figure: Figure) -> None:
@@ -53,6 +55,12 @@ class Directions:
                 self.looping.add(symbol)
                 if self.flipped.issuperset(onward) and self._can_flip(symbol):
                     self.flipped.add(symbol)
+        self.aside = {
+            step
+            for symbol in order
+            if symbol.kind == "sum" and (main := self.main_input(symbol)) is not None
+            for step in self.series(symbol.inputs[1 - main])[0]
+        }
 
     def _fed(self, symbol: Symbol) -> list[Reader]:
         return [reader for line in symbol.outputs for reader in self.readers[line]]

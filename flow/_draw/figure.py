@@ -53,6 +53,7 @@ class Symbol:
     caption: str = ""
     tip: str = ""
     block: Block | None = None
+    origin: Symbol | None = None  # the symbol of which it is one lane
     frame: Frame | None = None
     border: Literal["", "in", "out"] = ""  # the side of its frame on which a gate stands
     signs: list[str] = field(default_factory=list)
@@ -111,3 +112,9 @@ def around(frame: Frame | None) -> list[Frame]:
         found.append(frame)
         frame = frame.parent
     return found
+
+
+def shared(frame: Frame | None, other: Frame | None) -> Frame | None:
+    """The innermost frame that holds both."""
+    holders = around(other)
+    return next((f for f in around(frame) if f in holders), None)

@@ -7,12 +7,13 @@ a channel, which holds the upright parts of the nets. Signals may run either way
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 
 from flow._draw.columns import assign_columns
 from flow._draw.feedback import Directions
-from flow._draw.figure import Figure, Frame, Line, Reader, Symbol, TooLarge, around
+from flow._draw.figure import Figure, Frame, Line, Reader, Symbol, TooLarge, shared
 
 LEFT, RIGHT = 0, 1
 _MAX_CELLS = 8000
@@ -29,6 +30,7 @@ class Cell:
     port: int = 0
     rank: int = 0  # its place in the column, from the top
     y: float = 0.0
+    aside: bool = False  # it starts, or leads to, a side step from one row to another
 
 
 @dataclass(eq=False)
@@ -39,6 +41,12 @@ class Net:
     source: Cell
     side: int
     noted: bool = True  # whether the line's name, width and rate are written on this net
+    stem: Net | None = None  # the net that this one carries on from
+
+    @property
+    def whole(self) -> Net:
+        """The net that starts at the symbol."""
+        return self.stem or self
 
 
 @dataclass(eq=False)
@@ -48,6 +56,7 @@ class Node:
     symbol: Symbol
     flipped: bool
     cells: list[Cell] = field(default_factory=list)
+    groups: list[Hashable] = field(default_factory=list)  # sets of like branches, to be kept in order
     outlet: int | None = None  # of a sum whose rungs may be reordered: the end that gives the total
 
     @property
@@ -64,7 +73,9 @@ class Node:
     def total(self) -> Cell:
         """The cell of an adder from which the result leaves."""
         side = LEFT if self.flipped else RIGHT
-        return next(c for c in self.cells if (net := c.nets[side]) and net.source is c and net.side == side)
+        return next(
+            c for c in self.cells if (net := c.nets[side]) and net.whole.source is c and net.side == side
+        )
 
     def arrange(self, cells: list[Cell]) -> None:
         """Put the cells in this order, keeping the total of a sum at its end."""
@@ -117,19 +128,14 @@ def make_grid(figure: Figure) -> Grid:
                 sides.setdefault(LEFT if ways.leaves_left(symbol, port, reader) else RIGHT, []).append(reader)
             for side, readers in sides.items():
                 net = cell.nets[side] = Net(line, cell, side, side == max(sides))
-                ends = []
+                behind: dict[int, Cell] = {}
                 for reader in readers:
                     end, at = nodes[reader.symbol].cells[reader.port], int(ways.enters_right(reader))
-                    end.nets[at] = net
-                    ends.append((end.column + at, (reader in ways.back or order[end][0], order[end][1]), end))
-                start = cell.column + side
-                reach = [start, *(channel for channel, _, _ in ends)]
-                for passed in range(min(reach), max(reach)):
-                    beyond = [end for end in ends if (end[0] > passed) == (passed >= start)]
-                    frame = _shared(symbol.frame, [end.frame for _, _, end in beyond])
-                    order[Cell(None, passed, frame, [net, net])] = min(key for _, key, _ in beyond)
-                if len(order) > _MAX_CELLS:
-                    raise TooLarge
+                    end.aside = reader.symbol in ways.aside
+                    for passing in _lead(net, end, at, behind):
+                        order[passing] = reader in ways.back or order[end][0], order[end][1]
+                    if len(order) > _MAX_CELLS:
+                        raise TooLarge
     columns: list[list[Cell]] = [[] for _ in range(max(column.values(), default=-1) + 1)]
     for node in nodes.values():
         if node.is_open:
@@ -140,10 +146,69 @@ def make_grid(figure: Figure) -> Grid:
     return Grid(list(nodes.values()), columns)
 
 
+def _lead(net: Net, end: Cell, side: int, behind: dict[int, Cell]) -> list[Cell]:
+    """Carry a net to one side of `end`, and return the new cells that it passes through.
+
+    Each wire that runs ahead gets cells of its own, so that it can take its place among other
+    branches. Wires that run back share the cells in `behind`.
+    """
+    start, stop = net.source.column + net.side, end.column + side
+    frame = shared(net.source.frame, end.frame)
+    cells = []
+    for column in range(stop, start):
+        if column not in behind:
+            behind[column] = Cell(None, column, frame, [net, net])
+            cells.append(behind[column])
+    for column in range(start, stop):
+        cells.append(Cell(None, column, frame, [net, None], aside=end.aside))
+        net = cells[-1].nets[RIGHT] = Net(net.line, cells[-1], RIGHT, False, net.whole)
+    end.nets[side] = net
+    return cells
+
+
+def bundle(grid: Grid) -> None:
+    """Make one wire of those that carry the same signal side by side."""
+    for column, following in itertools.pairwise([*grid.columns, []]):
+        kept: list[Cell] = []
+        for cell in column:
+            if not kept or not _fold(kept[-1], cell, column, following):
+                kept.append(cell)
+            elif cell.node:
+                kept[-1] = cell
+        column[:] = kept
+        for rank, cell in enumerate(column):
+            cell.rank = rank
+
+
+def _fold(upper: Cell, lower: Cell, column: list[Cell], following: list[Cell]) -> bool:
+    """Let one of two neighbors carry the wire that passes through the other, if it can."""
+    kept, gone = (lower, upper) if lower.node else (upper, lower)
+    fed, onward = gone.nets
+    if gone.node or onward is None or fed is onward or kept.nets[LEFT] is not fed or kept.nets[RIGHT] is fed:
+        return False
+    if kept.node is None:
+        kept.frame, kept.aside = shared(kept.frame, gone.frame), kept.aside and gone.aside
+        for side, cells in (RIGHT, column), (LEFT, following):
+            for cell in cells:
+                if cell.nets[side] is onward:
+                    cell.nets[side] = kept.nets[RIGHT]
+        return True
+    # The side input of a summer can be taken straight off a wire that passes it.
+    node = kept.node
+    if not node.is_open or len(node.cells) != 2 or kept.nets[RIGHT] or node.flipped or node.symbol.ghost:
+        return False
+    kept.nets[RIGHT], onward.source = onward, kept
+    return True
+
+
 def _node(symbol: Symbol, column: int, ways: Directions) -> Node:
     node = Node(symbol, symbol in ways.flipped)
     rows = max(len(symbol.inputs), len(symbol.outputs), 1)
     node.cells = [Cell(node, column, symbol.frame, port=port) for port in range(rows)]
+    if symbol.origin is not None:
+        node.groups.append(symbol.origin)
+    elif symbol.kind == "box" and len(symbol.inputs) == len(symbol.outputs) == 1 and not node.flipped:
+        node.groups.append((symbol.family, ways.sources[ways.series(symbol.inputs[0])[1]]))
     if node.is_open and ways.main_input(symbol) is None:
         turned = any(ways.enters_right(Reader(symbol, port)) for port in range(rows))
         node.outlet = -1 if symbol in ways.looping and not turned else 0
@@ -157,8 +222,3 @@ def _total_port(node: Node, ways: Directions) -> int:
     facing = [k for k in range(len(symbol.inputs)) if ways.enters_right(Reader(symbol, k)) == node.flipped]
     main = ways.main_input(symbol)
     return facing[0] if main is None else main
-
-
-def _shared(frame: Frame | None, others: list[Frame | None]) -> Frame | None:
-    """The innermost frame that holds them all."""
-    return next((f for f in around(frame) if all(f in around(other) for other in others)), None)

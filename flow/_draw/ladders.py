@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from flow._draw.figure import Figure, Line, Symbol
+from flow._draw.figure import Figure, Line, Reader, Symbol
 
 
 def form_ladders(figure: Figure) -> None:
@@ -80,28 +80,50 @@ def _form_sums(figure: Figure) -> None:
 
 def _form_taps(figure: Figure) -> None:
     readers = figure.readers()
-    following: dict[Line, Symbol] = {}
-    for line, fed in readers.items():
-        delays = [symbol for symbol, _ in fed if _is_delay(symbol)]
-        if len(delays) > 1:  # of several, one may lead on down a line while the rest are in branches
-            delays = [d for d in delays if any(_is_delay(s) for s, _ in readers[d.outputs[0]])]
-        if len(delays) == 1 < len(fed) and all(symbol.frame is delays[0].frame for symbol, _ in fed):
-            following[line] = delays[0]
-    inner = {delay.outputs[0] for delay in following.values()}
+
+    def destination(symbol: Symbol) -> Symbol:
+        """Where the plain series that starts with `symbol` ends."""
+        seen = set()
+        while len(symbol.inputs) == len(symbol.outputs) == 1 and symbol not in seen:
+            seen.add(symbol)
+            if len(fed := readers[symbol.outputs[0]]) != 1:
+                break
+            symbol = fed[0].symbol
+        return symbol
+
+    def delays(line: Line) -> list[Symbol]:
+        found = [symbol for symbol, _ in readers[line] if _is_delay(symbol)]
+        if len(found) > 1:  # those that lead on down a line, as opposed to into a branch
+            found = [d for d in found if any(_is_delay(s) for s, _ in readers[d.outputs[0]])]
+        tapped = len(found) < len(readers[line]) and len({symbol.frame for symbol, _ in readers[line]}) == 1
+        return found if tapped else []
+
+    following = {line: delays(line) for line in readers}
+    inner = {delay.outputs[0] for found in following.values() for delay in found}
     ladders: dict[Symbol, Symbol | None] = {}
-    for head, first in following.items():
-        if head in inner:
+    for head, firsts in following.items():
+        if not firsts or (head in inner and len(firsts) == 1):
             continue
-        top = replace(head, name="", rate="", shows_width=False)
-        for symbol, port in readers[head]:
-            symbol.inputs[port] = top
-        ladder = Symbol("taps", "", [head], [top], "taps", frame=first.frame, links=[None], ghost=head.ghost)
-        line = head
-        while line in following:
-            delay = following[line]
-            line = delay.outputs[0]
-            ladder.outputs.append(line)
-            ladder.links.append(delay)
-            ladders[delay] = None
-        ladders[first] = ladder
+        others = [reader for reader in readers[head] if reader.symbol not in firsts]
+        bound: dict[Symbol, list[Reader]] = {}
+        for reader in others:
+            bound.setdefault(destination(reader.symbol), []).append(reader)
+        for first in firsts:
+            # Where several delay lines share a start, a tap there goes with the line whose sum it joins.
+            ends = dict.fromkeys(destination(symbol) for symbol, _ in readers[first.outputs[0]])
+            own = others if len(firsts) == 1 else [reader for end in ends for reader in bound.pop(end, [])]
+            if not own:
+                inner.discard(first.outputs[0])
+                continue
+            links = [first]
+            while len(more := following[links[-1].outputs[0]]) == 1:
+                links += more
+            top = replace(head, name="", rate="", shows_width=False)
+            for symbol, port in own:
+                symbol.inputs[port] = top
+            taps = [top, *(link.outputs[0] for link in links)]
+            ladders.update(dict.fromkeys(links))
+            ladders[first] = Symbol(
+                "taps", "", [head], taps, "taps", frame=first.frame, links=[None, *links], ghost=head.ghost
+            )
     figure.symbols = [kept for symbol in figure.symbols if (kept := ladders.get(symbol, symbol))]

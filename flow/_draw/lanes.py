@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import networkx as nx
 import numpy as np
 
 from blocks import CommutatorIn, CommutatorOut, Delay, Gain, Join, LaneSum, Select, Split, Window
@@ -16,22 +17,28 @@ _Lanes = dict[int, Line]
 
 def open_lanes(figure: Figure, limit: Limit) -> Figure:
     """A figure of scalar lines only. Of a wide wire it has the first lanes, a ghost and the last."""
-    lanes: dict[Line, _Lanes] = {}
-    count = 0
-    for line in figure.sources():
-        count += min(line.width or 1, limit.most)
+    # Lanes that were wired one by one are all opened; `elide` then leaves out whole branches.
+    bars = [symbol for symbol in figure.symbols if symbol.kind == "bar"]
+    wired = {max(len(bar.inputs), len(bar.outputs)) for bar in bars}
+    sources, lanes, count = figure.sources(), dict[Line, _Lanes](), 0
+    for line in sources:
+        cut = line.width is not None and line.width > limit.most and line.width not in wired
+        count += limit.first + 2 if cut else line.width or 1
         if count > _MAX_LINES:
             raise TooLarge
-        lanes[line] = _lanes(line, limit)
+        lanes[line] = _lanes(line, limit.first if cut else None)
     same: dict[Line, Line] = {}
-    symbols: list[Symbol] = []
+    opened: dict[Symbol, list[Symbol]] = {}
     for symbol in figure.symbols:
         if all(line.width is None for line in (*symbol.inputs, *symbol.outputs)):
-            symbols.append(symbol)
+            opened[symbol] = [symbol]
         elif (pairs := _rewiring(symbol, lanes)) is not None:
             same.update(pairs)
         else:
-            symbols += _opened(symbol, [lanes[x] for x in symbol.inputs], [lanes[y] for y in symbol.outputs])
+            opened[symbol] = _opened(
+                symbol, [lanes[x] for x in symbol.inputs], [lanes[y] for y in symbol.outputs]
+            )
+    symbols = _lane_by_lane(opened, sources)
     for symbol in symbols:
         for port, line in enumerate(symbol.inputs):
             while line in same:
@@ -41,25 +48,36 @@ def open_lanes(figure: Figure, limit: Limit) -> Figure:
     return replace(figure, symbols=symbols)
 
 
-def _lanes(line: Line, limit: Limit) -> _Lanes:
+def _lane_by_lane(opened: dict[Symbol, list[Symbol]], sources: dict[Line, Symbol]) -> list[Symbol]:
+    """The symbols in the order of someone who wires one whole branch after another."""
+    copied = {symbol for symbol, parts in opened.items() if parts[0].origin is symbol}
+    together = nx.utils.UnionFind()
+    for symbol in copied:
+        together.union(symbol, *(sources[x] for x in symbol.inputs if x.width and sources[x] in copied))
+    runs: dict[Symbol, list[tuple[int, Symbol]]] = {}
+    for symbol, parts in opened.items():
+        runs.setdefault(together[symbol], []).extend(enumerate(parts))
+    return [part for run in runs.values() for _, part in sorted(run, key=lambda pair: pair[0])]
+
+
+def _lanes(line: Line, ghost: int | None) -> _Lanes:
     if line.width is None:
         return {0: line}
-    cut = line.width > limit.most
-    shown = [*range(limit.first + 1), line.width - 1] if cut else range(line.width)
+    shown = range(line.width) if ghost is None else [*range(ghost + 1), line.width - 1]
+    names = {k: line.name and _indexed(line.name, k) for k in shown}
     return {
-        k: Line(
-            None, line.name and _indexed(line.name, k), line.rate, False, line.fault, cut and k == limit.first
-        )
-        for k in shown
+        k: Line(name=name, rate=line.rate, fault=line.fault, ghost=k == ghost) for k, name in names.items()
     }
 
 
 def _indexed(text: str, lane: int) -> str:
-    if "ₖ" in text:
-        return text.replace("ₖ", subscript(lane))
+    """The name of one lane: "Eₖ(z)" and "E(z)" give "E₂(z)", "y" gives "y₂", "band" gives "band[2]"."""
+    for mark in "ₖₗᵢ":
+        if mark in text:
+            return text.replace(mark, subscript(lane))
     if text.endswith("(z)") and text[:-3].isalpha():
         return f"{text[:-3]}{subscript(lane)}(z)"
-    return text + subscript(lane) if len(text) == 1 else f"{text}[{lane}]"
+    return text + subscript(lane) if len(text) == 1 else f"{text.removesuffix('[n]')}[{lane}]"
 
 
 def _rewiring(symbol: Symbol, lanes: dict[Line, _Lanes]) -> dict[Line, Line] | None:
@@ -128,6 +146,7 @@ def _lane(symbol: Symbol, k: int, ghost: bool, inputs: list[_Lanes], outputs: li
         inputs=[row[k if len(row) > 1 else 0] for row in inputs],
         outputs=[row[k] for row in outputs],
         tip=f"lane {k} of {symbol.tip}",
+        origin=symbol,
         ghost=ghost,
     )
     block = symbol.block
@@ -137,6 +156,8 @@ def _lane(symbol: Symbol, k: int, ghost: bool, inputs: list[_Lanes], outputs: li
         own = k % block._lanes
         if isinstance(block, Delay) and not isinstance(block.samples, int):
             one.text = Delay(block.samples[own])._label()
+            if not block.samples[own] and any(block.samples):
+                one.kind, one.family, one.text, one.caption = "gate", "", "", ""
         elif isinstance(block, Window):
             one.kind, one.text = "gain", _indexed(block.name or "w", k)
         elif isinstance(block, Gain) and block.name is None:

@@ -8,9 +8,9 @@ from collections import defaultdict
 
 import networkx as nx
 
-from flow._draw.figure import Figure, Frame, Line, around
-from flow._draw.grid import LEFT, RIGHT, Cell, Channel, Grid, Net, make_grid
-from flow._draw.order import order_cells
+from flow._draw.figure import Figure, Frame, Line, around, shared
+from flow._draw.grid import LEFT, RIGHT, Cell, Channel, Grid, Net, bundle, make_grid
+from flow._draw.order import open_butterflies, order_cells
 from flow._draw.rows import place_rows
 from flow._draw.scene import FAINT, RED, SMALL, Point, Scene, Shape, Stroke, measure
 from flow._draw.symbols import DOT, Pin, breadth, color_of, is_ghost, paint, stroke
@@ -27,7 +27,10 @@ def lay_out(figure: Figure) -> Scene:
     """Place and wire the symbols, with the reason for a refusal underneath."""
     grid = make_grid(figure)
     order_cells(grid)
+    open_butterflies(grid)
+    bundle(grid)
     _thin_out_rates(grid)
+    _house_ghosts(grid)
     frames = place_rows(grid)
     scene = Scene(figure.name)
     pins: _Pins = {}
@@ -62,7 +65,7 @@ def lay_out(figure: Figure) -> Scene:
             )
             centers.append(x + width / 2)
             for node in nodes:
-                pins.update(paint(scene, node, centers[-1], width))
+                pins.update(paint(scene, node, centers[-1], width, nodes))
             pins.update(
                 {(c, side): Pin(centers[-1], False) for c in column if not c.node for side in (LEFT, RIGHT)}
             )
@@ -92,7 +95,18 @@ def paragraph(text: str, width: float, color: str) -> Scene:
 def _bare_width(channel: Channel, after_notes: bool) -> float:
     """Room for an arrow, of which less is needed beside a ladder or a frame."""
     nodes = [cell.node for ends in channel.values() for cells in ends for cell in cells if cell.node]
+    if any(net.line.ghost for net in channel) and all(len(node.cells) > 1 for node in nodes):
+        return 26  # ⋮ stands between two tall boxes
     return 12 if after_notes else 14 if any(node.is_adder or node.symbol.border for node in nodes) else 22
+
+
+def _house_ghosts(grid: Grid) -> None:
+    """A ghost row belongs to whichever frame holds the rows on both sides of it."""
+    for column in grid.columns:
+        solid = [cell for cell in column if not is_ghost(cell)]
+        for upper, lower in itertools.pairwise(solid):
+            for cell in column[upper.rank + 1 : lower.rank]:
+                cell.frame = shared(upper.frame, lower.frame)
 
 
 def _thin_out_rates(grid: Grid) -> None:
@@ -148,13 +162,9 @@ def _mark_gaps(scene: Scene, column: list[Cell], channel: Channel, edge: float, 
             scene.write("⋮", center, cell.y)
     for net, (lefts, rights) in channel.items():
         nodes = [cell.node for cell in lefts + rights]
-        if (
-            net.line.ghost
-            and rights
-            and all(n and n.symbol.kind in ("box", "bar") and not n.symbol.ghost for n in nodes)
-        ):
-            if all(cell.y == rights[0].y for cell in lefts):
-                scene.write("⋮", edge - 8, rights[0].y)
+        tall = all(n and n.symbol.kind in ("box", "bar") and not n.symbol.ghost for n in nodes)
+        if net.line.ghost and tall and len(lefts) == len(rights) == 1 and lefts[0].y == rights[0].y:
+            scene.write("⋮", edge - 11, rights[0].y)
 
 
 def _connect(
@@ -164,7 +174,7 @@ def _connect(
     for net, ends in channel.items():
         own = [(first + trunk.track * _TRACK, trunk) for trunk in trunks if trunk.net is net]
         points = [[(pins[cell, 1 - side].x, cell.y) for cell in cells] for side, cells in enumerate(ends)]
-        path = paths[net]
+        path = paths[net.whole]
         if not own:
             nx.add_path(path, points[LEFT] + points[RIGHT])
             continue
@@ -185,7 +195,7 @@ def _ends(grid: Grid, pins: _Pins) -> dict[Net, list[tuple[Point, bool, bool]]]:
             net = cell.nets[side]
             if net is None or net.line.ghost:
                 continue
-            ends = found.setdefault(net, [])
+            ends = found.setdefault(net.whole, [])
             if not (net.source is cell and net.side == side) and not symbol.ghost:
                 passes = symbol.kind in ("gate", "taps") and any(line.fault for line in symbol.outputs)
                 pin = pins[cell, side]
@@ -214,6 +224,8 @@ def _draw_net(
             dots.add(points[-1])
             size = DOT + 1.5 * (net.line.width is not None)
             scene.shapes.append(Shape("dot", *points[-1], size, size))
+        if len(points) == 1:
+            continue
         triples = zip(points, points[1:], points[2:], strict=False)
         corners = [b for a, b, c in triples if a[0] != c[0] and a[1] != c[1]]
         scene.strokes.append(stroke(net.line, [points[-1], *corners[::-1], end], arrow, fault))
@@ -234,11 +246,17 @@ def _frame_end(frame: Frame | None, grid: Grid, centers: list[float]) -> float:
 def _draw_frames(
     scene: Scene, grid: Grid, frames: dict[Frame, tuple[float, float]], centers: list[float]
 ) -> None:
+    pieces = [piece for run in scene.strokes for piece in itertools.pairwise(run.points)]
     for frame, (top, bottom) in frames.items():
         left, right = (centers[index] for index in _span(frame, grid))
         scene.shapes.append(
             Shape("frame", (left + right) / 2, (top + bottom) / 2, right - left, bottom - top, color=FAINT)
         )
-        scene.write(
-            frame.name, left + 6, top + 4 + measure(frame.name, SMALL + 1)[1] / 2, 1, SMALL + 1, color=FAINT
-        )
+        width, height = measure(frame.name, SMALL + 1)
+        x = left + 6
+        for wire in sorted(
+            a[0] for a, b in pieces if min(a[1], b[1]) < top + height + 4 and max(a[1], b[1]) > top
+        ):
+            if x - 3 < wire < x + width + 3:  # a wire from outside crosses the heading
+                x = wire + 6
+        scene.write(frame.name, x, top + 4 + height / 2, 1, SMALL + 1, color=FAINT)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import bisect
 import heapq
 import itertools
+from collections.abc import Hashable
 from statistics import fmean
 
-from flow._draw.grid import LEFT, RIGHT, Cell, Grid, Node
+from flow._draw.grid import LEFT, RIGHT, Cell, Grid, Net, Node
 
 _SWEEPS = 4
 _EFFORT = 60_000
@@ -19,6 +20,7 @@ _Key = tuple[float, float]
 def order_cells(grid: Grid) -> None:
     """Sort by the mean place of each cell's neighbors, then try swapping neighbors in a column."""
     wired = {node: k for k, node in enumerate(grid.nodes)}
+    as_wired = _copy(grid)
     _sweep(grid, LEFT, 1)
     best, least = _copy(grid), _cost(grid, wired)
 
@@ -30,6 +32,8 @@ def order_cells(grid: Grid) -> None:
         best, least = _copy(grid), cost
         return True
 
+    if least:  # start again from the outputs, which settles the order of several inputs
+        _restore(grid, as_wired)
     for _ in range(_SWEEPS if least else 0):
         _sweep(grid, RIGHT, len(grid.columns) - 2)
         improved()
@@ -148,14 +152,16 @@ def _cost(grid: Grid, wired: dict[Node, int]) -> float:
                 if net.side == RIGHT and side == LEFT and net.source in cells[1:]:
                     cost += 2.5
     for column in grid.columns:
-        latest: dict[str, int] = {}
+        latest: dict[Hashable, int] = {}
         for node in dict.fromkeys(cell.node for cell in column):
             if node is not None:
                 cells = node.cells
-                cost += cells[-1].rank - cells[0].rank + 1 - len(cells)
-                if len(cells) == 1 and _is_branch(node):
-                    cost += 1.5 * (latest.get(node.symbol.family, -1) > wired[node])
-                    latest[node.symbol.family] = wired[node]
+                # Outputs are expected to cross the sum that feeds them back; other sums are best kept clear.
+                cost += (0.7 if node.outlet == -1 else 1.1) * (
+                    cells[-1].rank - cells[0].rank + 1 - len(cells)
+                )
+                cost += 1.5 * any(latest.get(group, -1) > wired[node] for group in node.groups)
+                latest.update(dict.fromkeys(node.groups, wired[node]))
         frames = [frame for frame, _ in itertools.groupby(cell.frame for cell in column)]
         cost += 0.5 * sum(
             a is c and a is not None and (b is None or b.parent is not a)
@@ -164,6 +170,13 @@ def _cost(grid: Grid, wired: dict[Node, int]) -> float:
     return cost
 
 
-def _is_branch(node: Node) -> bool:
-    """Whether its place among its like tells the reader which branch it is."""
-    return node.symbol.kind == "box" and not node.flipped
+def open_butterflies(grid: Grid) -> None:
+    """Where two summers share both inputs, let the lower one run on from its lower input."""
+    for column in grid.columns:
+        seen: set[Net | None] = set()
+        for node in dict.fromkeys(cell.node for cell in column if cell.node):
+            fed = {cell.nets[LEFT] for cell in node.cells}
+            if node.outlet == 0 and len(fed) == 2 and None not in fed and fed <= seen and not node.flipped:
+                node.outlet = -1
+                node.arrange(node.cells)
+            seen |= fed

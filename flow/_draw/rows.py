@@ -48,13 +48,31 @@ def place_rows(grid: Grid) -> dict[Frame, tuple[float, float]]:
     frames = list(dict.fromkeys(f for node in grid.nodes for f in around(node.symbol.frame)))
     for frame in frames:
         cost[frame, "top"], cost[frame, "bottom"] = -0.1, 0.1
-    y = _solve(rules + _frame_rules(grid, frames), cost, level)
+    framing = _frame_rules(grid, frames)
+    for k, (a, b) in enumerate(_abreast(grid, level)):
+        for edge in "top", "bottom":
+            low, high = (a, k, edge, "low"), (a, k, edge, "high")
+            framing += [rule for f in (a, b) for rule in ((low, (f, edge), 0), ((f, edge), high, 0))]
+            cost[low], cost[high] = -0.3, 0.3
+    y = _solve(rules + framing, cost, level)
     if y is None:
         y, frames = _solve(rules, {key: c for key, c in cost.items() if not _is_edge(key)}, level), []
     assert y is not None  # straight wires never cross, so they cannot contradict the order
     for cell in itertools.chain(*grid.columns):
         cell.y = y[level[cell]]
     return {frame: (y[frame, "top"], y[frame, "bottom"]) for frame in frames}
+
+
+def _abreast(grid: Grid, level: nx.utils.UnionFind) -> list[tuple[Frame, Frame]]:
+    """Frames that follow each other on one row, and so look best at the same height."""
+    entries: dict[Frame, Cell] = {}
+    for cell in itertools.chain(*grid.columns):
+        if cell.node is not None and cell.node.symbol.border and cell.node.symbol.frame is not None:
+            entries.setdefault(cell.node.symbol.frame, cell)
+    rows: dict[Hashable, list[Frame]] = defaultdict(list)
+    for frame, cell in entries.items():
+        rows[frame.parent, level[cell]].append(frame)
+    return [pair for row in rows.values() for pair in itertools.pairwise(row)]
 
 
 def _is_edge(key: Hashable) -> bool:
@@ -66,22 +84,15 @@ def _straight(channel: Channel) -> list[tuple[Cell, Cell]]:
     offers = []
     for net, (lefts, rights) in channel.items():
         for left, right in itertools.product(lefts, rights):
-            onward = net.side == RIGHT and net.source in lefts and left is not net.source
-            merit = (onward, net.line.ghost, len(lefts) + len(rights) > 2, bool(left.node) + bool(right.node))
-            offers.append(
-                (
-                    merit[:3],
-                    merit[2] and _is_side_input(right),
-                    0 if merit[2] else merit[3],
-                    left.rank,
-                    right.rank,
-                    left,
-                    right,
-                )
+            returns = net.side == RIGHT and net.source in lefts and left is not net.source
+            forks = len(lefts) + len(rights) > 2
+            drawback = (
+                right.aside + 2 * _is_side_input(right) if forks else bool(left.node) + bool(right.node)
             )
+            offers.append(((returns, net.line.ghost, forks, drawback), left.rank, right.rank, left, right))
     chosen: list[tuple[int, int]] = []
     pairs = []
-    for *_, a, b, left, right in sorted(offers, key=lambda offer: offer[:5]):
+    for _, a, b, left, right in sorted(offers, key=lambda offer: offer[:3]):
         k = bisect.bisect(chosen, (a, b))
         if all(p < a and q < b for p, q in chosen[max(k - 1, 0) : k]) and all(
             p > a and q > b for p, q in chosen[k : k + 1]
@@ -92,7 +103,7 @@ def _straight(channel: Channel) -> list[tuple[Cell, Cell]]:
 
 
 def _is_side_input(cell: Cell) -> bool:
-    return cell.node is not None and cell.node.is_adder and cell is not cell.node.total
+    return cell.node is not None and cell.node.is_adder and cell.nets[RIGHT] is None
 
 
 def _frame_rules(grid: Grid, frames: list[Frame]) -> list[_Rule]:

@@ -76,7 +76,7 @@ def reach(cell: Cell) -> tuple[float, float]:
         elif symbol.kind in ("box", "bar"):
             up = down = _box(symbol)[1] / 2
             down += caption * (cell is cells[-1])
-        elif cell.node.is_adder and (cell is cell.node.total or cell not in (cells[0], cells[-1])):
+        elif cell.node.is_adder and (cell is cell.node.total or len(cells) > 2):
             up = RADIUS + (12 if cell is not cells[0] else 3 + caption)
             down = RADIUS + (12 if cell is not cells[-1] else caption)
     elif is_ghost(cell):
@@ -112,7 +112,9 @@ def is_ghost(cell: Cell) -> bool:
     return symbol.ghost or (bool(lines) and lines[cell.port].ghost)
 
 
-def paint(scene: Scene, node: Node, x: float, column_width: float) -> dict[tuple[Cell, int], Pin]:
+def paint(
+    scene: Scene, node: Node, x: float, column_width: float, others: list[Node]
+) -> dict[tuple[Cell, int], Pin]:
     """Draw a symbol in the column centered on `x`, and say where wires meet each side of its cells."""
     symbol, top, bottom = node.symbol, node.cells[0].y, node.cells[-1].y
     color, half, arrow = color_of(symbol), 0.0, True
@@ -138,7 +140,9 @@ def paint(scene: Scene, node: Node, x: float, column_width: float) -> dict[tuple
             color=color,
         )
     elif symbol.kind in ("box", "bar"):
-        half = _paint_box(scene, symbol, x, top, bottom) / 2
+        alike = [n.symbol for n in others if (n.symbol.kind, n.symbol.family) == (symbol.kind, symbol.family)]
+        half = max(_box(other)[0] for other in [symbol, *alike] if not other.ghost) / 2
+        _paint_box(scene, symbol, x, top, bottom, 2 * half)
         for align, names, lines in (
             (1, symbol.input_names, symbol.inputs),
             (-1, symbol.output_names, symbol.outputs),
@@ -153,8 +157,8 @@ def paint(scene: Scene, node: Node, x: float, column_width: float) -> dict[tuple
     }
 
 
-def _paint_box(scene: Scene, symbol: Symbol, x: float, top: float, bottom: float) -> float:
-    (width, height), color = _box(symbol), color_of(symbol)
+def _paint_box(scene: Scene, symbol: Symbol, x: float, top: float, bottom: float, width: float) -> None:
+    height, color = _box(symbol)[1], color_of(symbol)
     shape = Shape(
         "bar" if symbol.kind == "bar" else "box",
         x,
@@ -167,7 +171,6 @@ def _paint_box(scene: Scene, symbol: Symbol, x: float, top: float, bottom: float
     )
     scene.shapes.append(shape)
     _caption(scene, symbol, x, bottom + height / 2, 1)
-    return width
 
 
 def _caption(scene: Scene, symbol: Symbol, x: float, edge: float, way: int) -> None:
@@ -188,7 +191,7 @@ def _upright(
     """The wire from one rung to the next, through the delay if there is one."""
     if link is not None:
         middle, half = (start + stop) / 2, _box(link)[1] / 2 * (1 if stop > start else -1)
-        _paint_box(scene, link, x, middle, middle)
+        _paint_box(scene, link, x, middle, middle, _box(link)[0])
         scene.strokes.append(stroke(line, [(x, start), (x, middle - half)], True, link.fault))
         start, fault = middle + half, link.fault
     scene.strokes.append(stroke(line, [(x, start), (x, stop)], arrow, fault))

@@ -1,0 +1,66 @@
+"""What a reader would object to in a picture, found from its coordinates alone."""
+
+import itertools
+
+import numpy as np
+
+
+def segments(scene):
+    """Each straight piece of wire as (left, top, right, bottom), and the stroke it is part of."""
+    found = [
+        (min(a[0], b[0]), min(a[1], b[1]), max(a[0], b[0]), max(a[1], b[1]), k)
+        for k, stroke in enumerate(scene.strokes)
+        if stroke.style != "slash"
+        for a, b in itertools.pairwise(stroke.points)
+    ]
+    table = np.array(found).reshape(-1, 5)
+    return table[:, :4], table[:, 4]
+
+
+def common(a, b):
+    """Width and height of the overlap of every box in `a` with every box in `b`; negative if apart."""
+    a, b = a[:, None], b[None]
+    return np.moveaxis(np.minimum(a[..., 2:], b[..., 2:]) - np.maximum(a[..., :2], b[..., :2]), -1, 0)
+
+
+def flaws(scene):
+    """Overlapping shapes or labels, wires through either, wires that run together or at a slant."""
+    found = []
+    shapes = [shape for shape in scene.shapes if shape.kind not in ("frame", "dot")]
+    boxes = np.array([shape.bounds for shape in shapes]).reshape(-1, 4)
+    wide, high = common(boxes, boxes)
+    for i, j in np.argwhere(np.triu((wide > 0.01) & (high > 0.01), 1)):
+        a, b = shapes[i], shapes[j]
+        if not (a.kind == "box" and b.inside):
+            found.append(f"{a} overlaps {b}")
+    pieces, _ = segments(scene)
+    size = pieces[:, 2:] - pieces[:, :2]
+    found += [f"{piece} is slanted" for piece in pieces[size.min(axis=1) > 1e-6]]
+    wide, high = common(pieces, boxes + np.array([0.1, 0.1, -0.1, -0.1]))
+    found += [f"wire {pieces[i]} runs through {shapes[j]}" for i, j in np.argwhere((wide >= 0) & (high >= 0))]
+    wide, high = common(pieces, pieces)
+    together = ((wide > 0.01) & (high > -3)) | ((high > 0.01) & (wide > -3))
+    found += [f"wires {pieces[i]} and {pieces[j]} run together" for i, j in np.argwhere(np.triu(together, 1))]
+    for frame in (shape for shape in scene.shapes if shape.kind == "frame"):
+        wide, high = common(np.array([frame.bounds]), boxes)
+        for shape, w, h in zip(shapes, wide[0], high[0], strict=True):
+            if min(w, h) > 0.01 and (w < shape.width - 0.01 or h < shape.height - 0.01):
+                found.append(f"{shape} straddles a frame")
+    return found
+
+
+def crossings(scene):
+    """How many times one wire passes over another."""
+    pieces, _ = segments(scene)
+    level, upright = pieces[pieces[:, 1] == pieces[:, 3]], pieces[pieces[:, 1] != pieces[:, 3]]
+    dots = {(round(s.x, 3), round(s.y, 3)) for s in scene.shapes if s.kind == "dot"}
+    return sum(
+        left + 0.01 < x < right - 0.01 and top < y < bottom and (round(x, 3), round(y, 3)) not in dots
+        for left, y, right, _ in level.tolist()
+        for x, top, _, bottom in upright.tolist()
+    )
+
+
+def labelled(scene, text):
+    """The shapes that carry exactly this text, from the top."""
+    return sorted((shape for shape in scene.shapes if shape.text == text), key=lambda shape: (shape.y, shape.x))
