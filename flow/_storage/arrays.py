@@ -48,7 +48,7 @@ def decode_array(record: object) -> Array:
 
 
 def _listed(values: list[Any], dtype: np.dtype[Any]) -> Array:
-    allowed = {"b": {bool}, "i": {int}, "u": {int}}.get(dtype.kind, {int, float})
+    allowed = (bool,) if dtype.kind == "b" else (int,) if dtype.kind in "iu" else (int, float)
     for value in values:
         if type(value) not in allowed:
             raise ValueError(f"{value!r:.60} is not a {dtype} value")

@@ -24,15 +24,21 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},'))
 def read_json(path: PathLike, limit: int = MAX_FILE_BYTES) -> dict[str, Any]:
     """The JSON object in a file of at most `limit` bytes; else a `GraphError` that names the file."""
     try:
-        text = decode_text(read_bytes(path, limit))
-        if not text.lstrip().startswith("{"):
-            raise ValueError("it does not hold a JSON object" if text.strip() else "it is empty")
-        _check_structure(text.encode())
-        document: dict[str, Any] = json.loads(text, object_pairs_hook=_object)
-    except json.JSONDecodeError as error:
-        raise GraphError(f"cannot read {path}: its JSON is damaged or cut short: {error}") from None
+        return parse_json(read_bytes(path, limit))
     except ValueError as error:
         raise GraphError(f"cannot read {path}: {error}") from None
+
+
+def parse_json(data: bytes) -> dict[str, Any]:
+    """The JSON object in `data`, or ValueError."""
+    text = decode_text(data)
+    if not text.lstrip().startswith("{"):
+        raise ValueError("it does not hold a JSON object" if text.strip() else "it is empty")
+    _check_structure(text.encode())
+    try:
+        document: dict[str, Any] = json.loads(text, object_pairs_hook=_object)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"its JSON is damaged or cut short: {error}") from None
     return document
 
 
@@ -119,7 +125,7 @@ def check_version(document: object, format: str, newest: int) -> int:
         raise GraphError(f"{format} files have no version {version}")
     if version > newest:
         raise GraphError(
-            f"it is version {version} of the format, newer than this bandflow reads (up to version {newest}); "
-            "upgrade bandflow"
+            f"it is version {version} of the format, newer than this bandflow reads "
+            f"(up to version {newest}); upgrade bandflow"
         )
     return version

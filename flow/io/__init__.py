@@ -1,3 +1,5 @@
 """Reading users' files."""
 
-__all__: list[str] = []
+from flow.io._taps import read_taps
+
+__all__ = ["read_taps"]
