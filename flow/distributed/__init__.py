@@ -1,0 +1,5 @@
+"""Run a graph over Dask arrays, on one machine or many. See docs/dask.md."""
+
+from flow.distributed._arrays import run
+
+__all__ = ["run"]

@@ -1,0 +1,6 @@
+"""`python -m bandflow`."""
+
+from bandflow._cli import main
+
+if __name__ == "__main__":
+    main()

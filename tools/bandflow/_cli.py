@@ -1,0 +1,290 @@
+"""The `bandflow` command. Each command imports its work when called, so that --help is quick."""
+
+from __future__ import annotations
+
+import io
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bandflow import _options as options
+from bandflow._console import Result, perform
+from bandflow._options import Reading, Writing, hertz
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _examples(*commands: str) -> str:
+    return "\n\n".join(["Examples:", *(command.replace("[", "\\[") for command in commands)])
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("bandflow", version("bandflow"))
+        raise typer.Exit
+
+
+@app.callback(
+    epilog=_examples("bandflow demo", "bandflow list", "bandflow split 'mdct(sine, 8)' in.wav -o bands")
+)
+def _main(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Check, draw and run filter banks.
+
+    Exit codes: 0 done, 1 a check failed, 2 bad usage or input, 3 a disk or system failure.
+    """
+
+
+@app.command(epilog=_examples("bandflow demo", "bandflow demo trumpet.wav --levels 4 -o bank.png"))
+def demo(
+    recording: Annotated[
+        str | None, typer.Argument(metavar="[IN]", help="By default, a made-up signal.")
+    ] = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The diagram.")] = Path("bandflow-demo.svg"),
+    levels: Annotated[int, typer.Option(min=1, max=10, help="How often the low band is split.")] = 3,
+    input_format: options.InputFormat = None,
+    rate: options.Rate = None,
+    channels: options.Channels = None,
+    precision: options.Precision = None,
+    json: options.Json = False,
+) -> None:
+    """Wire a wavelet bank from single blocks, draw it, verify it and stream a recording through it."""
+
+    def command() -> Result:
+        from bandflow import _demo
+
+        return _demo.demo(recording, output, levels, Reading(input_format, hertz(rate), channels, precision))
+
+    perform(command, json)
+
+
+@app.command("list", epilog=_examples("bandflow list", "bandflow list stft"))
+def list_banks(
+    name: Annotated[str | None, typer.Argument(help="Describe this one in full.")] = None,
+    json: options.Json = False,
+) -> None:
+    """List the ready-made banks and their parameters."""
+
+    def command() -> Result:
+        from bandflow import _inspect
+
+        return _inspect.catalog(name)
+
+    perform(command, json)
+
+
+@app.command(
+    epilog=_examples(
+        "bandflow draw 'wavelet_tree(db4, 3)' -o tree.svg",
+        "bandflow draw mybank.py:bank --part analysis -o analysis.json",
+    )
+)
+def draw(
+    graph: options.GraphText,
+    output: Annotated[
+        str, typer.Option("--output", "-o", help=".svg, .png, .pdf, .dot, or .json to save it.")
+    ],
+    part: options.Part = None,
+    depth: Annotated[int | None, typer.Option(min=0, help="Levels of nested graphs to open.")] = None,
+    lanes: Annotated[bool, typer.Option("--lanes", help="Open vector wires into branches.")] = False,
+    param: options.Parameters = None,
+    json: options.Json = False,
+) -> None:
+    """Draw a graph, or a bank's round trip."""
+
+    def command() -> Result:
+        from bandflow import _expressions, _inspect
+
+        return _inspect.draw(
+            _expressions.part(_expressions.subject(graph, param or []), part, "round-trip"),
+            output,
+            {"depth": depth, "lanes": lanes},
+        )
+
+    perform(command, json, piped=output == "-")
+
+
+@app.command(
+    epilog=_examples(
+        "bandflow check 'two_channel(h0.csv, h1.csv)'",
+        "bandflow check 'pqmf(8)' --tol 1e-2",
+        "bandflow check fast.py:graph --against plain.json",
+    )
+)
+def check(
+    graph: options.GraphText,
+    against: Annotated[
+        str | None, typer.Option(metavar="GRAPH", help="Check equivalence to this instead.")
+    ] = None,
+    tol: Annotated[float | None, typer.Option(help="The largest relative error that passes.")] = None,
+    wiring: Annotated[bool, typer.Option("--wiring", help="Check only ports, rates and loops.")] = False,
+    part: options.Part = None,
+    param: options.Parameters = None,
+    json: options.Json = False,
+) -> None:
+    """Check a graph's wiring and whether it reconstructs. The exit code is 1 if not."""
+
+    def command() -> Result:
+        from bandflow import _inspect
+
+        return _inspect.check(graph, param or [], part, against, tol, wiring)
+
+    perform(command, json)
+
+
+@app.command(epilog=_examples("bandflow report 'pqmf(8)' -o report.html --rate 48k"))
+def report(
+    graph: options.GraphText,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The HTML file.")] = Path("report.html"),
+    title: Annotated[str | None, typer.Option(help="By default, GRAPH.")] = None,
+    rate: Annotated[
+        str | None, typer.Option("--rate", "--fs", help="Sample rate, for axes in hertz.")
+    ] = None,
+    param: options.Parameters = None,
+    json: options.Json = False,
+) -> None:
+    """Write one HTML page about a bank or graph."""
+
+    def command() -> Result:
+        from bandflow import _expressions, _inspect
+
+        fs = hertz(rate)
+        return _inspect.report(
+            _expressions.subject(graph, param or []), output, title or graph, float(fs) if fs else None
+        )
+
+    perform(command, json)
+
+
+@app.command(
+    epilog=_examples(
+        "bandflow run 'resampler(up=160, down=147)' cd.wav -o dat.wav",
+        "bandflow run 'channelizer(taps.csv, 16)' capture.sigmf-meta -o channels.npy",
+        "rtl_sdr - | bandflow run 'resampler(down=8)' - --input-format cu8 -o - > narrow.cf32",
+    )
+)
+def run(
+    graph: options.GraphText,
+    inputs: Annotated[list[str], typer.Argument(metavar="IN...", help="A recording per input; - is a pipe.")],
+    output: Annotated[
+        list[str], typer.Option("--output", "-o", help="A file, or one per output; - is a pipe.")
+    ],
+    part: options.Part = None,
+    param: options.Parameters = None,
+    flush: Annotated[bool, typer.Option("--flush", help="Go on until a finite response is whole.")] = False,
+    tail: Annotated[int, typer.Option(min=0, help="Go on for this many frames of silence.")] = 0,
+    workers: Annotated[int | None, typer.Option(min=1, help="Share the work between Dask processes.")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="Or use the Dask cluster at this address.")] = None,
+    input_format: options.InputFormat = None,
+    rate: options.Rate = None,
+    channels: options.Channels = None,
+    precision: options.Precision = None,
+    output_format: options.OutputFormat = None,
+    encoding: options.Encoding = None,
+    force: options.Force = False,
+    strict: options.Strict = False,
+    json: options.Json = False,
+) -> None:
+    """Stream a recording of any length through a graph, or a bank's analysis."""
+
+    def command() -> Result:
+        from bandflow import _expressions, _run
+
+        chosen = _expressions.part(_expressions.subject(graph, param or []), part, "analysis")
+        reading = Reading(input_format, hertz(rate), channels, precision)
+        writing = Writing(output_format, encoding, force, strict)
+        return _run.run(
+            chosen,
+            inputs,
+            output,
+            reading,
+            writing,
+            flush=flush,
+            tail=tail,
+            workers=workers,
+            scheduler=scheduler,
+        )
+
+    perform(command, json, piped=bool({"-", "/dev/stdout"} & {*output}))
+
+
+@app.command(
+    epilog=_examples(
+        "bandflow split 'wavelet_tree(db4, 4)' speech.wav -o bands", "bandflow merge bands -o again.wav"
+    )
+)
+def split(
+    graph: options.GraphText,
+    recording: Annotated[str, typer.Argument(metavar="IN", help="The recording; - is a pipe.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the band files.")],
+    param: options.Parameters = None,
+    input_format: options.InputFormat = None,
+    rate: options.Rate = None,
+    channels: options.Channels = None,
+    precision: options.Precision = None,
+    output_format: options.OutputFormat = None,
+    encoding: options.Encoding = None,
+    force: options.Force = False,
+    strict: options.Strict = False,
+    json: options.Json = False,
+) -> None:
+    """Split a recording into one file per band, with a manifest for `merge`."""
+
+    def command() -> Result:
+        from bandflow import _bands, _expressions
+
+        reading = Reading(input_format, hertz(rate), channels, precision)
+        writing = Writing(output_format, encoding, force, strict)
+        title = " ".join([graph, *(param or [])])
+        return _bands.split(
+            _expressions.subject(graph, param or []), title, recording, output, reading, writing
+        )
+
+    perform(command, json)
+
+
+@app.command(epilog=_examples("bandflow merge bands -o again.wav", "bandflow merge bands -o - | aplay"))
+def merge(
+    bands: Annotated[Path, typer.Argument(help="The folder that `split` wrote, or its manifest.")],
+    output: Annotated[str, typer.Option("--output", "-o", help="The recording to write; - is a pipe.")],
+    graph: Annotated[
+        str | None, typer.Option(metavar="GRAPH", help="Use this bank's synthesis instead.")
+    ] = None,
+    output_format: options.OutputFormat = None,
+    encoding: options.Encoding = None,
+    force: options.Force = False,
+    strict: options.Strict = False,
+    json: options.Json = False,
+) -> None:
+    """Merge band files into a recording, aligned with the source and as long."""
+
+    def command() -> Result:
+        from bandflow import _bands, _expressions
+
+        bank = None if graph is None else _expressions.subject(graph)
+        return _bands.merge(bands, output, Writing(output_format, encoding, force, strict), bank)
+
+    perform(command, json, piped=output in ("-", "/dev/stdout"))
+
+
+def main() -> None:
+    """The entry point."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # labels such as ↓2, on a console without them
+    # Exiting by exception, as Ctrl-C does, removes the temporary files.
+    for name in "SIGTERM", "SIGHUP":
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    app(prog_name="bandflow")

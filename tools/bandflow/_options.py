@@ -1,0 +1,76 @@
+"""The options that several commands share."""
+
+from __future__ import annotations
+
+import re
+from fractions import Fraction
+from typing import Annotated, NamedTuple
+
+import typer
+
+
+class Reading(NamedTuple):
+    """How to read a recording, where its file does not say."""
+
+    format: str | None = None
+    rate: Fraction | None = None
+    channels: int | None = None
+    precision: str | None = None
+
+
+class Writing(NamedTuple):
+    """How to write recordings."""
+
+    format: str | None = None
+    encoding: str | None = None
+    force: bool = False
+    strict: bool = False
+
+
+def hertz(text: str | None) -> Fraction | None:
+    """A sample rate such as "48000", "44.1k", "2.4e6" or "2 MHz"."""
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{1,15}(?:\.\d{0,15})?(?:[eE][-+]?\d)?) ?([kKMG]?)(?:Hz)?", text.strip())
+    if not match or not Fraction(match[1]):
+        raise ValueError(
+            f"--rate must be a positive number of hertz, such as 48000, 44.1k or 2.4M, not {text!r}"
+        )
+    return Fraction(match[1]) * {"": 1, "K": 10**3, "M": 10**6, "G": 10**9}[match[2].upper()]
+
+
+_IN, _OUT = "Reading", "Writing"
+
+GraphText = Annotated[
+    str, typer.Argument(metavar="GRAPH", help="A bank such as 'pqmf(8)', file.py:name, or a saved graph.")
+]
+Parameters = Annotated[
+    list[str] | None,
+    typer.Option("--param", "-p", metavar="NAME=VALUE", help="A parameter of GRAPH; repeatable."),
+]
+Part = Annotated[str | None, typer.Option(help="Of a bank: analysis, synthesis or round-trip.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+InputFormat = Annotated[
+    str | None,
+    typer.Option(help="Type of bare samples: cu8, ci8, ci16, cf32, i16, f32, ...", rich_help_panel=_IN),
+]
+Rate = Annotated[
+    str | None, typer.Option(help="Input sample rate, such as 48000 or 2.4M.", rich_help_panel=_IN)
+]
+Channels = Annotated[int | None, typer.Option(min=1, help="Channels in bare samples.", rich_help_panel=_IN)]
+Precision = Annotated[str | None, typer.Option(help="Compute in single or double.", rich_help_panel=_IN)]
+OutputFormat = Annotated[
+    str | None,
+    typer.Option(help="wav, flac, npy, sigmf-meta, cf32, ..., in place of a suffix.", rich_help_panel=_OUT),
+]
+Encoding = Annotated[
+    str | None,
+    typer.Option(help="PCM_16, PCM_24, FLOAT, ... for audio; else f32, i16, ...", rich_help_panel=_OUT),
+]
+Force = Annotated[bool, typer.Option("--force", help="Allow writing over the input.", rich_help_panel=_OUT)]
+Strict = Annotated[
+    bool,
+    typer.Option(
+        "--strict", help="Fail, writing nothing, on clipping or any other warning.", rich_help_panel=_OUT
+    ),
+]
