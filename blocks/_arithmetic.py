@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from blocks._block import Block
 from blocks._checks import Array, coefficients, lanes_of, short, whole
+from blocks._native.numbers import product
 from blocks._ops import Equation, Linear, Pointwise, Term, WeightedSum, equation
 from blocks._terms import Shape, Terms
 
@@ -44,7 +44,7 @@ class LaneSum(Block):
     """Adds the lanes of a vector wire to give a scalar."""
 
     _symbol = "summer"
-    _lanewise = False
+    _lanewise, _wants_lanes = False, True
 
     def _label(self) -> str:
         return "Σ"
@@ -84,7 +84,7 @@ class Multiplier(Block):
         return "×"
 
     def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
-        return equation(Pointwise(operator.mul), 2)
+        return equation(Pointwise(product), 2)
 
 
 class Matrix(Block):

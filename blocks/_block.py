@@ -43,6 +43,7 @@ class Block:
     _takes: int | None = None  # the input width it insists on
     _lanes: int | None = None  # the width of its per-lane coefficients
     _lanewise: bool = True  # whether it treats each lane alone
+    _wants_lanes: bool = False  # whether it accepts a scalar but is only of use on a vector
     _complex: bool = False  # whether it makes a real input complex
 
     def __init__(self, *, name: str | None = None) -> None:

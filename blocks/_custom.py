@@ -87,7 +87,10 @@ class Custom(Block):
         if isinstance(state, int | np.integer):
             state = np.zeros(whole(state, "Custom state", 0))
         self.state, self.params = _values(state, "Custom state"), _values(params, "Custom params")
-        self.inputs, self.outputs = whole(inputs, "Custom inputs", 1, 64), whole(outputs, "Custom outputs", 1, 64)
+        self.inputs, self.outputs = (
+            whole(inputs, "Custom inputs", 1, 64),
+            whole(outputs, "Custom outputs", 1, 64),
+        )
         try:
             self._direct = np.broadcast_to(np.array(feedthrough, bool), (self.outputs, self.inputs))
         except ValueError:
@@ -110,7 +113,9 @@ class Custom(Block):
 
     def _shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
         width, inferred = super()._shapes(inputs)[0]
-        return (Shape(self.width or width, inferred if self.complex is None else self.complex),) * self.outputs
+        return (
+            Shape(self.width or width, inferred if self.complex is None else self.complex),
+        ) * self.outputs
 
     def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         y = self._shapes(inputs)[0]
@@ -144,9 +149,11 @@ class _Stepped(Op):
         part = functools.partial(_Stepped, self.block)
         needs = [np.flatnonzero(row).tolist() for row in direct]
         peeks: list[tuple[Op, list[int], int]] = [
-            (part(self.call._replace(given=tuple(reads), wanted=(k,))), reads, k) for k, reads in enumerate(needs)
+            (part(self.call._replace(given=tuple(reads), wanted=(k,))), reads, k)
+            for k, reads in enumerate(needs)
         ]
-        return [*peeks, (part(self.call._replace(wanted=())), list(range(self.block.inputs)), len(needs))]
+        update = part(self.call._replace(wanted=(), waits=len(needs)))
+        return [*peeks, (update, list(range(self.block.inputs)), len(needs))]
 
     def fault(self, code: int) -> str:
         return f"{self.block._label()}() raised an exception, or indexed outside an array"

@@ -172,7 +172,9 @@ class _Resonant(Block):
         super().__init__(name=name)
 
     def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
-        pole, gain = np.broadcast_arrays(np.exp(2j * np.pi * self.frequency / self.fs), self.gain)
+        quarters = 4 * self.frequency / self.fs
+        pole = np.exp(0.5j * np.pi * quarters)
+        pole, gain = np.broadcast_arrays(np.where(quarters % 1 == 0, pole.round(), pole), self.gain)
         parts = _taps(0, (gain * pole)[..., None], 1) + _taps(1, pole[..., None], 1)
         if self.feedthrough():
             parts.append(Term(0, 0, gain.item() if gain.size == 1 else gain))

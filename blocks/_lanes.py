@@ -14,7 +14,7 @@ from blocks._terms import Shape, Terms
 
 
 class _Rearranging(Block):
-    _lanewise = False
+    _lanewise, _wants_lanes = False, True
 
     def _moves(self, inputs: Sequence[Shape], out_lane: ArrayLike, in_lane: ArrayLike) -> list[Equation]:
         return equation(Linear(Terms.of(inputs, self._shapes(inputs)[0], out_lane, 0, in_lane)))
@@ -47,7 +47,9 @@ class Select(_Rearranging):
 
     def _label(self) -> str:
         if isinstance(self.lanes, slice):
-            bounds = ("" if k is None else str(k) for k in (self.lanes.start, self.lanes.stop, self.lanes.step))
+            bounds = (
+                "" if k is None else str(k) for k in (self.lanes.start, self.lanes.stop, self.lanes.step)
+            )
             return f"[{':'.join(bounds).removesuffix(':')}]"
         return f"[{self.lanes}]" if isinstance(self.lanes, int) else "select"
 
@@ -133,7 +135,9 @@ class Split(_Rearranging):
         equations, start = [], 0
         for k, y in enumerate(self._shapes(inputs)):
             lane = np.arange(y.lanes)
-            equations.append(Equation(Linear(Terms.of(inputs, y, lane, 0, start + lane)), ("x0",), (f"y{k}",)))
+            equations.append(
+                Equation(Linear(Terms.of(inputs, y, lane, 0, start + lane)), ("x0",), (f"y{k}",))
+            )
             start += y.lanes
         return equations
 

@@ -93,7 +93,9 @@ class Lookup(Block):
         self.labels = None if labels is None else tuple(map(str, labels))
         self._allowed = np.ones((rows, rows), bool) if self.follows is None else self.follows != 0
         if self._allowed.shape != (rows, rows) or (self.labels is not None and len(self.labels) != rows):
-            raise ValueError(f"Lookup has {rows} rows, so follows must be {rows}×{rows} and labels {rows} long")
+            raise ValueError(
+                f"Lookup has {rows} rows, so follows must be {rows}×{rows} and labels {rows} long"
+            )
         super().__init__(name=name)
 
     def _label(self) -> str:

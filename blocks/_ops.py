@@ -46,7 +46,11 @@ class Op:
         return linear_kernel(terms, real)
 
     def stepwise(self) -> list[tuple[Op, list[int], int]] | None:
-        """For use in a loop: (operation, reads it needs, write it gives) per output, then the state."""
+        """How to split it so that it can close a loop: (operation, its reads, its write) each.
+
+        There is one part per output, which also reads the state. The last part updates the state,
+        and also reads those outputs, so that it runs after them.
+        """
         return None
 
     def fault(self, code: int) -> str:

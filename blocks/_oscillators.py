@@ -57,7 +57,9 @@ class Carrier(Op):
         (x,), (y,) = reads, writes
         span = min(256, max(8, 16384 // y.lanes))
         fine = [
-            np.exp(2j * np.pi * np.array([f.numerator * n % f.denominator / f.denominator for n in range(span)]))
+            np.exp(
+                2j * np.pi * np.array([f.numerator * n % f.denominator / f.denominator for n in range(span)])
+            )
             * np.exp(1j * phase)
             for f, phase in zip(self.cycles, self.phases, strict=True)
         ]
@@ -111,7 +113,9 @@ class _Periodic(Block):
         self.frequency = coefficients(frequency, f"{kind} frequency", (0, 1), real=True)
         self.phase = coefficients(phase, f"{kind} phase", (0, 1), real=True)
         self.fs = sample_rate(fs, kind)
-        self._lanes = common_lanes(f"{kind} frequency and phase", *map(lanes_of, (self.frequency, self.phase)))
+        self._lanes = common_lanes(
+            f"{kind} frequency and phase", *map(lanes_of, (self.frequency, self.phase))
+        )
         super().__init__(name=name)
 
     def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:

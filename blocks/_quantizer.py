@@ -49,11 +49,16 @@ class Quantizer(Block):
             raise ValueError(f"Quantizer bits must be whole numbers from 1 to 53, not {bits}")
         if (self.full_scale <= 0).any():
             raise ValueError(f"Quantizer full_scale must be positive, not {full_scale}")
-        for what, value, allowed in ("rounding", rounding, [*_ROUNDING]), ("overflow", overflow, [*_OVERFLOW]):
+        for what, value, allowed in (
+            ("rounding", rounding, [*_ROUNDING]),
+            ("overflow", overflow, [*_OVERFLOW]),
+        ):
             if not isinstance(value, str) or value not in allowed:
                 raise ValueError(f"Quantizer {what} must be one of {allowed}, not {value!r}")
         self.rounding, self.overflow = rounding, overflow
-        self._lanes = common_lanes("Quantizer bits and full_scale", *map(lanes_of, (self.bits, self.full_scale)))
+        self._lanes = common_lanes(
+            "Quantizer bits and full_scale", *map(lanes_of, (self.bits, self.full_scale))
+        )
         super().__init__(name=name)
 
     def _label(self) -> str:

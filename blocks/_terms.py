@@ -41,6 +41,12 @@ class Memory(NamedTuple):
     instant: bool
 
 
+def ranges(starts: Array, lengths: Array) -> Array:
+    """arange(start, start + length) for each pair, end to end."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
 @dataclass(eq=False)
 class Terms:
     """y[t·rows + row] = Σ weight · x_read[t·stride + column], for every period t.

@@ -7,5 +7,15 @@ from flow._graph import Graph
 from flow._run.stream import Stream
 from flow._wire.signal import Feedback, Signal
 
-__all__ = ["DelayFreeLoopError", "Feedback", "Graph", "GraphError", "RateError", "Signal", "Stream", "io", "rewrite"]
+__all__ = [
+    "DelayFreeLoopError",
+    "Feedback",
+    "Graph",
+    "GraphError",
+    "RateError",
+    "Signal",
+    "Stream",
+    "io",
+    "rewrite",
+]
 __all__ += _analysis.__all__

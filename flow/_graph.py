@@ -17,6 +17,7 @@ from flow._errors import GraphError
 from flow._networkx import from_networkx, to_networkx
 from flow._run.once import run_once
 from flow._run.stream import Stream
+from flow._schedule.program import lower_within_limits
 from flow._wire.diagram import Diagram, Input
 from flow._wire.edit import replaced
 from flow._wire.signal import Feedback, Sheet, Signal, diagram_of
@@ -83,13 +84,16 @@ class Graph:
         """The names of the outputs, in the order declared."""
         return tuple(self._sheet.outputs)
 
-    def input(self, name: str, *, width: int | None = None, rate: float | Fraction | None = None) -> Signal:
+    def input(
+        self, name: str, *, width: int | None = None, rate: float | Fraction | None = None, real: bool = False
+    ) -> Signal:
         """Declare an input: a scalar, or a vector of `width` lanes.
 
         Only ratios of rates matter. An input with no `rate` takes the one the wiring needs, or 1.
         Inside another graph, an input with no `width` accepts any, and rates come from outside.
+        `real=True` refuses complex samples, for a structure that is only right on real ones.
         """
-        return self._sheet.input(name, width, rate)
+        return self._sheet.input(name, width, rate, real=real)
 
     def output(self, name: str, signal: Signal) -> None:
         """Declare `signal` as an output."""
@@ -117,7 +121,7 @@ class Graph:
 
     def validate(self) -> None:
         """Raise what `compile` would: `GraphError`, `DelayFreeLoopError` or `RateError`."""
-        Stream._validate(checked(self._diagram))
+        lower_within_limits(checked(self._diagram))
 
     def compile(
         self,
@@ -157,19 +161,21 @@ class Graph:
     @classmethod
     def from_networkx(cls, graph: nx.MultiDiGraph) -> Graph:
         """The inverse of `to_networkx`. A terminal needs only its `kind`; ports default to edge order."""
-        return cls._from(from_networkx(graph, lambda item: item._diagram if isinstance(item, Graph) else item))
+        return cls._from(
+            from_networkx(graph, lambda item: item._diagram if isinstance(item, Graph) else item)
+        )
 
     def to_dot(self, **options: Any) -> str:
         """The diagram as Graphviz DOT text. The options are those of `draw`."""
         from flow._draw import to_dot
 
-        return to_dot(self._diagram, **options)
+        return to_dot(self._diagram, **_unwrapped(options))
 
     def draw(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write the diagram as SVG, PNG or PDF, by suffix."""
         from flow._draw import draw
 
-        draw(self._diagram, path, **options)
+        draw(self._diagram, path, **_unwrapped(options))
 
     def _repr_svg_(self) -> str | None:
         from flow._draw import notebook_svg
@@ -197,7 +203,9 @@ class Graph:
             return _series(left, self)
         signals = [left] if isinstance(left, Signal) else left
         if not (isinstance(signals, list | tuple) and signals and isinstance(signals[0], Signal)):
-            raise TypeError(f"only signals can be wired into {self!r}; to process an array use graph.run(array)")
+            raise TypeError(
+                f"only signals can be wired into {self!r}; to process an array use graph.run(array)"
+            )
         return signals[0]._feed(signals, self._diagram)
 
     _unbracketed = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = Block._unbracketed
@@ -206,6 +214,10 @@ class Graph:
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"
         return f"<Graph{name}: {', '.join(self.inputs)} → {', '.join(self.outputs)}>"
+
+
+def _unwrapped(options: dict[str, Any]) -> dict[str, Any]:
+    return {k: Graph.of(v)._diagram if isinstance(v, Block | Graph) else v for k, v in options.items()}
 
 
 def _series(left: Block | Graph, right: Block | Graph) -> Graph:

@@ -13,6 +13,7 @@ from typing import Any, Generic, TypeVar
 
 import networkx as nx
 
+from blocks._ops import Op
 from blocks._terms import Shape
 
 Item = TypeVar("Item")
@@ -41,6 +42,20 @@ class Node(Generic[Item]):
     item: Item
     inputs: list[Wire]
     outputs: list[Wire]
+    fused: list[Node[Item]] = field(default_factory=list)
+
+    def absorb(self, other: Node[Item]) -> None:
+        """Note that this node now does the work of `other` too."""
+        self.fused.append(other)
+
+    def origins(self) -> tuple[str, ...]:
+        """The names of the nodes whose work it does, its own last."""
+        seen, todo = {self: None}, [self]
+        while todo:
+            new = [node for node in todo.pop().fused if node not in seen]
+            seen.update(dict.fromkeys(new))
+            todo += new
+        return tuple(dict.fromkeys(node.name for node in reversed(seen)))
 
     @property
     def reads(self) -> list[Shape]:
@@ -117,12 +132,16 @@ class Net(Generic[Item]):
         """Every wire: the inputs, then each node's outputs."""
         return [*self.inputs.values(), *(wire for node in self.nodes for wire in node.outputs)]
 
+    def sort(self) -> None:
+        """Put the nodes in signal order."""
+        self.nodes = {node: None for component in self.components() for node in component}
+
     def components(self) -> list[list[Node[Item]]]:
         """Nodes in signal order, those of one feedback loop together; see `is_loop`."""
         position = {node: k for k, node in enumerate(self.nodes)}
         edges = [(position[w.source], k) for node, k in position.items() for w in node.inputs if w.source]
         nodes = list(self.nodes)
-        if all(source < reader for source, reader in edges):
+        if all(source <= reader for source, reader in edges):
             return [[node] for node in nodes]
         graph = nx.DiGraph()
         graph.add_nodes_from(range(len(nodes)))
@@ -136,6 +155,15 @@ class Net(Generic[Item]):
 def is_loop(component: Sequence[Node[Any]]) -> bool:
     """Whether one of `Net.components` is a feedback loop rather than a lone node."""
     return len(component) > 1 or any(wire.source is component[0] for wire in component[0].inputs)
+
+
+def histories(nodes: Iterable[Node[Op]]) -> dict[Wire, int]:
+    """How many past samples the operations need of each wire that they read."""
+    depth: dict[Wire, int] = {}
+    for node in nodes:
+        for read, wire in enumerate(node.inputs):
+            depth[wire] = max(depth.get(wire, 0), node.item.history(read))
+    return depth
 
 
 def apply_rule(

@@ -42,7 +42,9 @@ def from_networkx(graph: nx.MultiDiGraph, unwrap: Callable[[Any], Any]) -> Diagr
     if not isinstance(graph, nx.DiGraph):
         raise TypeError(f"from_networkx needs a networkx MultiDiGraph or DiGraph, not {type(graph).__name__}")
     items = {key: _item(key, data, unwrap) for key, data in graph.nodes(data=True)}
-    index = {key: k for k, key in enumerate(key for key, item in items.items() if not isinstance(item, Output))}
+    index = {
+        key: k for k, key in enumerate(key for key, item in items.items() if not isinstance(item, Output))
+    }
 
     def port(key: object, number: object) -> Port:
         if key not in index or number not in range(ports(items[key])[1]):
@@ -56,7 +58,9 @@ def from_networkx(graph: nx.MultiDiGraph, unwrap: Callable[[Any], Any]) -> Diagr
         for k, (source, _, data) in enumerate(graph.in_edges(key, data=True)):
             target = data.get("target_port", k)
             if target in sources or target not in range(wanted):
-                raise GraphError(f"node {key!r} has no free input {target!r}; add signals with a Summer", [str(key)])
+                raise GraphError(
+                    f"node {key!r} has no free input {target!r}; add signals with a Summer", [str(key)]
+                )
             sources[target] = port(source, data.get("source_port", 0))
         if missing := [k for k in range(wanted) if k not in sources]:
             raise GraphError(f"input {missing[0]} of node {key!r} is open; add an edge to it", [str(key)])
@@ -68,7 +72,9 @@ def from_networkx(graph: nx.MultiDiGraph, unwrap: Callable[[Any], Any]) -> Diagr
         names = [item.name for item in items.values() if isinstance(item, kind)]
         if len(set(names)) < len(names):
             raise GraphError(f"two {kind.__name__.lower()}s share a name among {names}; rename one")
-    labels = {name: port(*place) for name, place in graph.graph.get("labels", {}).items() if place[0] in index}
+    labels = {
+        name: port(*place) for name, place in graph.graph.get("labels", {}).items() if place[0] in index
+    }
     return Diagram(graph.name or None, tuple(parts), outputs, labels)
 
 
@@ -81,5 +87,7 @@ def _item(key: object, data: dict[str, Any], unwrap: Callable[[Any], Any]) -> An
     if item is None and data.get("kind") == "output":
         return Output(str(key))
     if not isinstance(item, Block | Diagram | Input | Output | Unclosed):
-        raise GraphError(f"node {key!r} needs block=<a block or graph>, or kind='input' or 'output'", [str(key)])
+        raise GraphError(
+            f"node {key!r} needs block=<a block or graph>, or kind='input' or 'output'", [str(key)]
+        )
     return diagram_of(item) if isinstance(item, Chain) else item

@@ -29,6 +29,8 @@ class Bank:
         Center frequency of each channel in output order, in cycles per sample or the units of `fs`.
     exact : bool
         Whether the round trip is perfect to rounding.
+    note : str
+        Why it is not exact, or why there is no synthesis; otherwise empty.
     """
 
     analysis: Graph
@@ -37,6 +39,7 @@ class Bank:
     gain: float | None = None
     centers: NDArray[np.float64] | None = None
     exact: bool = field(default=False, kw_only=True)
+    note: str = field(default="", kw_only=True)
 
     @cached_property
     def round_trip(self) -> Graph:
@@ -50,7 +53,8 @@ class Bank:
         from side streams: the outputs that have the name of one of the analysis's inputs.
         """
         if self.synthesis is None:
-            raise GraphError(f"{self.analysis!r} has no synthesis; graphs.derive_synthesis can look for one")
+            why = self.note or "graphs.derive_synthesis can look for one"
+            raise GraphError(f"{self.analysis!r} has no synthesis: {why}")
         graph = Graph(self.analysis.name and f"{self.analysis.name.removesuffix(' analysis')} round trip")
         inputs = [graph._sheet.input(*port) for port in self.analysis._diagram.inputs.values()]
         signals = dict(zip(self.analysis.outputs, _several(inputs >> self.analysis), strict=True))
@@ -63,7 +67,9 @@ class Bank:
                 signals.update(zip(names, [signals[name] for name in names] >> stage, strict=True))
             else:
                 raise GraphError(f"{stage!r} must have one input and one output, or {len(names)} of each")
-        for name, signal in zip(self.synthesis.outputs, _several([*signals.values()] >> self.synthesis), strict=True):
+        for name, signal in zip(
+            self.synthesis.outputs, _several([*signals.values()] >> self.synthesis), strict=True
+        ):
             graph.output(name, signal)
         return graph
 

@@ -51,7 +51,9 @@ def flatten(diagram: Diagram, *, partial: bool = False) -> Flat:
                 break
             elif isinstance(item, Unclosed):
                 if not partial:
-                    raise GraphError(f"'{path}' in {diagram} is never closed; call its .close(signal)", [path])
+                    raise GraphError(
+                        f"'{path}' in {diagram} is never closed; call its .close(signal)", [path]
+                    )
                 net.wire_at[scope, (index, 0)] = Wire(path)
             elif not scope:
                 net.wire_at[scope, (index, 0)] = net.inputs[item.name] = Wire(item.name)

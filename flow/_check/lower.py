@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 from blocks import Block
 from blocks._ops import Op
 from flow._net import Net, Wire, is_loop
+
+
+class Image(NamedTuple):
+    op: Op
+    sources: tuple[Wire, ...]
 
 
 class Lowered(Net[Op]):
@@ -14,7 +21,14 @@ class Lowered(Net[Op]):
 
     def __init__(self, name: str | None = None) -> None:
         super().__init__(name)
-        self.registers: set[Wire] = set()  # wires of which only the past is stored, in place
+        self.states: set[Wire] = set()  # wires that hold a kernel's own state
+        self.registers: set[Wire] = set()  # wires stored only as their last few samples, in place
+        self.doubles: set[Wire] = set()  # wires in double precision whatever the stream's
+        self.images: dict[Wire, list[Image]] = {}
+
+    def note_image(self, wire: Wire, op: Op, sources: Sequence[Wire]) -> None:
+        """Record that a rewrite keeps the past of `wire` in `sources`, of which it is the copy `op`."""
+        self.images.setdefault(wire, []).append(Image(op, tuple(sources)))
 
 
 def lower(blocks: Net[Block]) -> Lowered:
@@ -31,7 +45,8 @@ def lower(blocks: Net[Block]) -> Lowered:
                     local[name] = Wire(f"{node.name}:{name}", model.rate, shapes.get(name, model.shape))
             net.add(node.name, op, [local[name] for name in reads], [local[name] for name in writes])
         if "state" in local:
-            net.registers.add(local["state"])
+            net.states.add(local["state"])
+    net.registers, net.doubles = set(net.states), set(net.states)
     net.inputs = {name: twin[wire] for name, wire in blocks.inputs.items()}
     net.labels = {name: twin[wire] for name, wire in blocks.labels.items()}
     for name, wire in blocks.outputs.items():

@@ -35,7 +35,14 @@ def solve_shapes(net: Flat, complex_inputs: Sequence[bool]) -> None:
                 )
             todo.extend(reader for reader in wire.readers if reader not in waiting)
             waiting.update(wire.readers)
-    for path, port, wire in net.declared:
+    own = [(net.name or "the graph", port, net.inputs[port.name]) for port in net.diagram.inputs.values()]
+    for path, port, wire in own + net.declared:
+        if port.real and wire.shape.complex:
+            raise GraphError(
+                f"input '{port.name}' of '{path}' takes real samples but is fed complex ones; "
+                "use a form made for complex input, or take the real part",
+                [path],
+            )
         if port.width is not None and wire.shape.lanes != port.width:
             raise GraphError(
                 f"input '{port.name}' of '{path}' has width {port.width}, but '{wire.name}' feeds it {wire.shape}",

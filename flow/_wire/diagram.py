@@ -23,6 +23,7 @@ class Input(NamedTuple):
     width: int | None = None
     rate: Fraction | None = None
     adaptive: bool = False
+    real: bool = False  # it refuses complex samples
 
 
 class Output(NamedTuple):

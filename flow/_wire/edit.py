@@ -24,11 +24,15 @@ def replaced(diagram: Diagram, name: str, change: Callable[[Block | Diagram], Bl
     if not isinstance(new, Block | Diagram):
         raise TypeError(f"'{name}' can only be replaced by a block or a graph, not {type(new).__name__}")
     if ports(new) != ports(old):
-        raise GraphError(f"'{name}' has (inputs, outputs) = {ports(old)}, but its replacement has {ports(new)}")
+        raise GraphError(
+            f"'{name}' has (inputs, outputs) = {ports(old)}, but its replacement has {ports(new)}"
+        )
     if isinstance(new, Chain):
         new = diagram_of(new)
     if new.name is None and old.name is not None:
-        new = new.replace(name=old.name) if isinstance(new, Block) else dataclasses.replace(new, name=old.name)
+        new = (
+            new.replace(name=old.name) if isinstance(new, Block) else dataclasses.replace(new, name=old.name)
+        )
     for holder, index in reversed(trail):
         parts = list(holder.parts)
         parts[index] = Part(new, parts[index].sources)

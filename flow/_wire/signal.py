@@ -37,11 +37,20 @@ class Sheet:
         sheet._snapshot = diagram
         return sheet
 
-    def input(self, name: str, width: int | None, rate: float | Fraction | None, adaptive: bool = False) -> Signal:
+    def input(
+        self,
+        name: str,
+        width: int | None,
+        rate: float | Fraction | None,
+        adaptive: bool = False,
+        real: bool = False,
+    ) -> Signal:
         if _checked(name, "an input") in self._input_names:
             raise GraphError(f"{self} already has an input called '{name}'; choose another name")
         width = None if width is None else whole(width, f"the width of input '{name}'")
-        signal = Signal(self, (self._add(Part(Input(name, width, _rate(rate, name), adaptive))), 0))
+        signal = Signal(
+            self, (self._add(Part(Input(name, width, _rate(rate, name), adaptive, bool(real)))), 0)
+        )
         self._input_names.add(name)
         return signal
 
@@ -61,7 +70,9 @@ class Sheet:
         if index in self.closed:
             raise GraphError(f"'{name}' is already closed; add the two signals and close it once")
         if self._driver(port)[0] == index:
-            raise GraphError(f"'{name}' cannot be closed on itself; close it on the signal that drives the loop")
+            raise GraphError(
+                f"'{name}' cannot be closed on itself; close it on the signal that drives the loop"
+            )
         self.closed[index] = port
         self._snapshot = None
 
@@ -102,7 +113,9 @@ class Sheet:
     def snapshot(self) -> Diagram:
         """The diagram as it stands, with closed feedback replaced by plain wires."""
         if self._snapshot is None:
-            kept = {old: new for new, old in enumerate(k for k in range(len(self.parts)) if k not in self.closed)}
+            kept = {
+                old: new for new, old in enumerate(k for k in range(len(self.parts)) if k not in self.closed)
+            }
 
             def moved(port: Port) -> Port:
                 index, output = self._driver(port)
@@ -153,7 +166,9 @@ class Signal:
         if isinstance(block, type) and issubclass(block, Block):
             raise TypeError(f"{block.__name__} is a class; call it to make a block: {block.__name__}(...)")
         if isinstance(block, Signal):
-            raise TypeError("a signal cannot be wired into a signal; to close a loop use feedback.close(signal)")
+            raise TypeError(
+                "a signal cannot be wired into a signal; to close a loop use feedback.close(signal)"
+            )
         return self._feed([self], block) if isinstance(block, Block) else NotImplemented
 
     def _sum(self, other: object, summer: Summer) -> Signal:
@@ -202,7 +217,9 @@ class Signal:
         return self._through(Select(lanes))
 
     def __iter__(self) -> NoReturn:
-        raise TypeError("this is one signal; get its lanes with signal[k] or >> Split(n), or add them with LaneSum")
+        raise TypeError(
+            "this is one signal; get its lanes with signal[k] or >> Split(n), or add them with LaneSum"
+        )
 
     def __repr__(self) -> str:
         item = self._sheet.parts[self._port[0]].item

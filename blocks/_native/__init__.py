@@ -1,0 +1,5 @@
+"""The kernels, and what compiles and caches them.
+
+Plain kernels are numba functions (`access`). Those that live or die by register use are written
+with explicit vectors (`emit`) and go straight to numba's LLVM, which also compiles them far sooner.
+"""

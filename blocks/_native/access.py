@@ -1,0 +1,143 @@
+"""What numba kernels use to reach their step. Importing this imports numba."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from blocks._native.step import COUNT, DATA, FIRST, PORTS
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_WORD, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
+
+
+def inline(function: Function) -> Function:
+    """Make a helper callable from kernels."""
+    return cast(Function, numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True)(function))
+
+
+def _primitive(typer: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(typer))
+
+
+def _words(count: int) -> Any:
+    return numba.int64(*[numba.int64] * count)
+
+
+@_primitive
+def word(typing: Any, address: Any, index: Any) -> Any:
+    """The 64-bit word number `index` from `address`."""
+
+    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
+        return b.load(b.gep(b.inttoptr(args[0], _WORD.as_pointer()), [args[1]]))
+
+    return _words(2), code
+
+
+@_primitive
+def put(typing: Any, address: Any, index: Any, value: Any) -> Any:
+    """Set the 64-bit word number `index` from `address`."""
+
+    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
+        b.store(args[2], b.gep(b.inttoptr(args[0], _WORD.as_pointer()), [args[1]]))
+        return args[2]
+
+    return _words(3), code
+
+
+@_primitive
+def move(typing: Any, target: Any, source: Any, size: Any) -> Any:
+    """memmove."""
+
+    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
+        cgutils.raw_memmove(b, b.inttoptr(args[0], _BYTES), b.inttoptr(args[1], _BYTES), args[2], 1)
+        return args[2]
+
+    return _words(3), code
+
+
+@_primitive
+def call(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call native code with a tuple of int64s."""
+
+    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_WORD, [_WORD] * len(arguments))
+        return b.call(b.inttoptr(args[0], kind.as_pointer()), cgutils.unpack_tuple(b, args[1]))
+
+    return numba.int64(numba.int64, numba.types.UniTuple(numba.int64, len(arguments))), code
+
+
+@_primitive
+def swap_float_mode(typing: Any, keep: Any, bits: Any) -> Any:
+    """Set the x86 SSE control register to (old & keep) | bits and return the old value."""
+
+    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
+        if platform.machine().lower() not in ("x86_64", "amd64"):
+            return args[1]
+        slot, kind = cgutils.alloca_once(b, ir.IntType(32)), ir.FunctionType(ir.VoidType(), [_BYTES])
+        get, set_ = (
+            cgutils.get_or_insert_function(b.module, kind, f"llvm.x86.sse.{op}mxcsr") for op in ("st", "ld")
+        )
+        b.call(get, [b.bitcast(slot, _BYTES)])
+        old = b.zext(b.load(slot), _WORD)
+        b.store(b.trunc(b.or_(b.and_(old, args[0]), args[1]), ir.IntType(32)), slot)
+        b.call(set_, [b.bitcast(slot, _BYTES)])
+        return old
+
+    return _words(2), code
+
+
+@_primitive
+def frozen(typing: Any, values: Any) -> Any:
+    """The same array, typed as read-only."""
+    return values.copy(readonly=True)(values), lambda _, b, __, args: args[0]
+
+
+@_primitive
+def array(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
+    """Like `numba.carray`, which cannot be used without numba's run-time library."""
+    several = isinstance(shape, numba.types.BaseTuple)
+    kind = numba.types.Array(dtype.dtype, len(shape) if several else 1, "C")
+
+    def code(context: Any, b: Any, _: Any, args: Any) -> Any:
+        result = context.make_array(kind)(context, b)
+        sizes = cgutils.unpack_tuple(b, args[1]) if several else [args[1]]
+        strides = [_WORD(kind.dtype.bitwidth // 8)]
+        for size in sizes[:0:-1]:
+            strides.insert(0, b.mul(strides[0], size))
+        start = b.inttoptr(args[0], result.data.type)
+        context.populate_array(
+            result, data=start, shape=sizes, strides=strides, itemsize=strides[-1], meminfo=None
+        )
+        return result._getvalue()
+
+    return kind(
+        numba.int64, numba.types.UniTuple(numba.int64, kind.ndim) if several else numba.int64, dtype
+    ), code
+
+
+@inline
+def data(step: int) -> Any:
+    return word(step, DATA)
+
+
+@inline
+def samples(step: int, port: int) -> Any:
+    """The address of a wire's first new sample."""
+    return word(word(step, PORTS + 2 * port), 0)
+
+
+@inline
+def first(step: int, port: int) -> Any:
+    return word(word(step, PORTS + 2 * port + 1), FIRST)
+
+
+@inline
+def count(step: int, port: int) -> Any:
+    return word(word(step, PORTS + 2 * port + 1), COUNT)

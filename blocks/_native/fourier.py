@@ -1,0 +1,51 @@
+"""Batched transforms through rocket-fft, for frames of any size."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable
+
+import numpy as np
+
+from blocks._native.jit import compile_numba
+from blocks._native.step import Kernel
+
+
+def transform_kernel(kind: str, size: int, scale: float, complex_input: bool, real: type) -> Kernel:
+    """The kernel of `scale` times an unnormalized "fft", "ifft", "rfft", "irfft" or "dct4"."""
+    data = struct.pack("qqqd", size, 1 + complex_input, 1, scale)
+    return Kernel(compile_numba(_batched, kind, real), data, batch=16, about=f"{kind} {size}")
+
+
+def _batched(kind: str, real: type) -> Callable[[int], int]:
+    from rocket_fft import c2c, c2r, dct, r2c
+
+    from blocks._native.access import array, count, data, inline, samples, word
+
+    pair = np.complex64 if real is np.float32 else np.complex128
+    forward = kind == "fft"
+
+    def fft(x: int, y: int, n: int, size: int, parts: int, axes: np.ndarray, scale: float) -> None:
+        c2c(array(x, (n, size), pair), array(y, (n, size), pair), axes, forward, scale, 1)
+
+    def rfft(x: int, y: int, n: int, size: int, parts: int, axes: np.ndarray, scale: float) -> None:
+        r2c(array(x, (n, size), real), array(y, (n, size // 2 + 1), pair), axes, True, scale, 1)
+
+    def irfft(x: int, y: int, n: int, size: int, parts: int, axes: np.ndarray, scale: float) -> None:
+        c2r(array(x, (n, size // 2 + 1), pair), array(y, (n, size), real), axes, False, scale, 1)
+
+    def dct4(x: int, y: int, n: int, size: int, parts: int, axes: np.ndarray, scale: float) -> None:
+        dct(array(x, (n, size, parts), real), array(y, (n, size, parts), real), axes, 4, scale, False, 1)
+
+    transform = inline({"rfft": rfft, "irfft": irfft, "dct4": dct4}.get(kind, fft))
+
+    def kernel(step: int) -> int:
+        if count(step, 1):
+            at = data(step)
+            axes, scale = array(at + 16, 1, np.int64), array(at + 24, 1, np.float64)[0]
+            transform(
+                samples(step, 0), samples(step, 1), count(step, 1), word(at, 0), word(at, 1), axes, scale
+            )
+        return 0
+
+    return kernel

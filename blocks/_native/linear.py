@@ -1,0 +1,251 @@
+"""The kernels of every finite linear map. They are compiled once; a map is only data.
+
+`flat`
+    One tap set for all lanes at one rate: the vector runs along the wire.
+`by_lanes`
+    The vector runs across the outputs of one period, for maps made of diagonals, such as
+    framers, windows and per-lane filters.
+`by_periods`
+    The vector runs across periods, after the input is split into its polyphase components.
+    No product is wasted, whatever the rates.
+`by_rows`
+    One output at a time, for the part of a period at either end of a call.
+
+The last three add the same products in the same order, so they agree to the bit, and none
+multiplies by a zero weight, so a NaN goes only where it belongs.
+"""
+
+from __future__ import annotations
+
+from blocks._native import transpose
+from blocks._native.emit import INT, POINTER, Code, Pointer, Value, Variable, kind_of
+from blocks._native.target import target, vector_lanes
+from blocks._native.view import StepView
+
+FLAT_FIELDS = ("elements", "reads", "count", "terms", "weights")
+BLOCKS = (4, 2, 1)
+"""How many rows that read the same samples `by_periods` computes together."""
+FIELDS = (
+    *("up", "reads", "writes", "ports", "fewest"),
+    *("row_starts", "row_terms", "row_weights"),
+    *("chunk_count", "chunks", "chunk_terms", "chunk_weights"),
+    *("batch", "source_count", "sources", "targets"),
+    *(
+        f"{field}{size}"
+        for size in BLOCKS
+        for field in ("group_count", "groups", "group_terms", "group_weights")
+    ),
+)
+
+
+def lane_orders(vector: int) -> list[list[int]]:
+    """How `by_lanes` may store a sum: as it is, reversed, or reversed in complex pairs."""
+    lanes = list(range(vector))
+    return [lanes, lanes[::-1], [lane ^ 1 for lane in lanes[::-1]]]
+
+
+def _columns(table: Pointer, row: Value, count: int) -> list[Value]:
+    return [table[row * count + k] for k in range(count)]
+
+
+def _sums(code: Code, kind: str, vector: int, count: int) -> list[Variable]:
+    return [Variable(code.constant(0, kind, vector)) for _ in range(count)]
+
+
+def emit_flat(real: type) -> str:
+    code, kind, vector = Code(), kind_of(real), vector_lanes(real)
+    with code.function("kernel", POINTER) as (address,):
+        step = StepView(address, FLAT_FIELDS)
+        terms, weights, count, reads = (
+            step.array("terms"),
+            step.array("weights", kind),
+            step["count"],
+            step["reads"],
+        )
+        y, length = step.samples(reads, kind), step.count(reads) * step["elements"]
+        wires = step.scratch.of(POINTER)
+        with code.loop(0, reads) as read:
+            wires[read] = step.samples(read, kind).address
+        for start, size in code.sweep((length + (vector - 1)) // vector, (8, 4, 2, 1)):
+            sums, at = _sums(code, kind, vector, size), start * vector
+            with code.loop(0, count) as term:
+                read, offset = _columns(terms, term, 2)
+                x, weight = wires[read].array(kind) + (at + offset), weights[term].spread(vector)
+                for k, total in enumerate(sums):
+                    total.value = weight.fma((x + k * vector).load(vector), total.value)
+            _store(y + at, sums, length - at)
+    return str(code)
+
+
+def _store(y: Pointer, sums: list[Variable], room: Value) -> None:
+    """Store consecutive vectors, of which only the last can overshoot `room`."""
+    vector = sums[0].value.lanes
+    for k, total in enumerate(sums[:-1]):
+        (y + k * vector).store(total.value)
+    before = (len(sums) - 1) * vector
+    _store_some(y + before, sums[-1].value, room - before)
+
+
+def _store_some(y: Pointer, value: Value, count: Value) -> None:
+    with y.code.when(count >= value.lanes):
+        y.store(value)
+    with y.code.when(count < value.lanes):
+        y.store(value, count)
+
+
+class _Emitter:
+    """Scratch memory starts with where each wire's sample 0 would be, then `by_periods`'s addresses."""
+
+    def __init__(self, real: type) -> None:
+        self.code, self.real, self.kind, self.vector = Code(), real, kind_of(real), vector_lanes(real)
+
+    def wire(self, step: StepView, port: Value, period: Value) -> tuple[Pointer, Value]:
+        """Where a period starts on a wire, and the length of one."""
+        stride = step.array("ports")[port * 2 + 1]
+        return step.scratch.of(POINTER)[port].array(self.kind) + period * stride, stride
+
+    def entry(self) -> None:
+        code = self.code
+        with code.function("kernel", POINTER) as (address,):
+            step = StepView(address, FIELDS)
+            reads, up = step["reads"], step["up"]
+            first, count = step.first(reads), step.count(reads)
+            with code.when(count.equals(0)):
+                code.leave()
+            with code.loop(0, reads + step["writes"]) as port:
+                origin = step.samples(port, self.kind) + -(step.first(port) * step.array("ports")[port * 2])
+                step.scratch.of(POINTER)[port] = origin.address
+            start, stop = (first + up - 1) // up, (first + count) // up
+            with code.when(stop - start < step["fewest"]):
+                code.leave(code.call("by_rows", address, first, first + count))
+            with code.when(first < start * up):
+                code.call("by_rows", address, first, start * up)
+            with code.when(stop * up < first + count):
+                code.call("by_rows", address, stop * up, first + count)
+            with code.when(step["chunk_count"] > 0):
+                code.leave(code.call("by_lanes", address, start, stop - start))
+            with code.loop(start, stop, step["batch"]) as period:
+                code.call("by_periods", address, period, (stop - period).minimum(step["batch"]))
+
+    def by_rows(self) -> None:
+        code, kind = self.code, self.kind
+        with code.function("by_rows", POINTER, INT, INT) as (address, first, stop):
+            step = StepView(address, FIELDS)
+            reads, up, ports = step["reads"], step["up"], step.array("ports")
+            terms, weights = step.array("row_terms"), step.array("row_weights", kind)
+            wires = step.scratch.of(POINTER) + (reads + step["writes"])
+            with code.loop(first // up, (stop + up - 1) // up) as period:
+                with code.loop(0, reads) as port:
+                    wires[port] = self.wire(step, port, period)[0].address
+                low, high = -(period * up - first).minimum(0), (stop - period * up).minimum(up)
+                rows_before = Variable(code.constant(0))
+                with code.loop(reads, reads + step["writes"]) as port:
+                    (y, rows), elements = self.wire(step, port, period), ports[port * 2]
+                    starts = step.array("row_starts", "i32") + rows_before.value
+                    with code.loop(low * elements, high * elements) as row:
+                        total = Variable(code.constant(0, kind))
+                        with code.loop(starts[row].to(INT), starts[row + 1].to(INT)) as term:
+                            read, column = _columns(terms, term, 2)
+                            total.value = weights[term].fma(wires[read].array(kind)[column], total.value)
+                        y[row] = total.value
+                    rows_before.value += rows
+
+    def by_lanes(self) -> None:
+        code, kind, vector = self.code, self.kind, self.vector
+        with code.function("by_lanes", POINTER, INT, INT) as (address, first, count):
+            step = StepView(address, FIELDS)
+            chunks, terms, weights = (
+                step.array("chunks"),
+                step.array("chunk_terms"),
+                step.array("chunk_weights", kind),
+            )
+            reads, chunk_count, ports = step["reads"], step["chunk_count"], step.array("ports")
+            wires = step.scratch.of(POINTER) + (reads + 1)
+            for start, size in code.sweep(count, (8, 4, 1)):
+                with code.loop(0, reads) as port:
+                    wires[port] = self.wire(step, port, first + start)[0].address
+                y, rows = self.wire(step, reads, first + start)
+                with code.loop(0, chunk_count) as chunk:
+                    low, high, order = _columns(chunks, chunk, 3)
+                    sums = _sums(code, kind, vector, size)
+                    with code.loop(low, high) as term:
+                        read, column = _columns(terms, term, 2)
+                        x, stride = wires[read].array(kind) + column, ports[read * 2 + 1]
+                        weight = (weights + term * vector).load(vector)
+                        used = weight.differs(0)
+                        for k, total in enumerate(sums):
+                            value = weight.fma((x + stride * k).load(vector), total.value)
+                            total.value = used.choose(value, total.value)
+                    for k, lanes in enumerate(lane_orders(vector)[1:], 1):
+                        with code.when(order.equals(k)):
+                            for total in sums:
+                                total.value = total.value.shuffle(lanes)
+                    room = rows - chunk * vector
+                    for condition, limit in (room >= vector, None), (room < vector, room):
+                        with code.when(condition):
+                            for k, total in enumerate(sums):
+                                (y + (rows * k + chunk * vector)).store(total.value, limit)
+
+    def by_periods(self) -> None:
+        code, kind = self.code, self.kind
+        with code.function("by_periods", POINTER, INT, INT) as (address, first, count):
+            step = StepView(address, FIELDS)
+            reads, writes, sources = step["reads"], step["writes"], step["source_count"]
+            bases, scratch = step.scratch.of(POINTER) + (reads + writes), step.scratch.of(kind)
+            # A wire with one number per period is used where it lies.
+            with code.loop(0, sources) as source:
+                read, column, columns, extra, place, pitch = _columns(step.array("sources"), source, 6)
+                x, stride = self.wire(step, read, first)
+                bases[source] = stride.equals(1).choose((x + column).address, (scratch + place).address)
+                with code.when(stride > 1):
+                    code.call("gather", x + column, stride, columns, count + extra, scratch + place, pitch)
+            for scatter in False, True:
+                with code.loop(0, writes) as write:
+                    place, pitch = _columns(step.array("targets"), write, 2)
+                    y, rows = self.wire(step, reads + write, first)
+                    if scatter:
+                        with code.when(rows > 1):
+                            code.call("scatter", y, rows, rows, count, scratch + place, pitch)
+                    else:
+                        bases[sources + write] = rows.equals(1).choose(y.address, (scratch + place).address)
+                for size in () if scatter else BLOCKS:
+                    with code.when(step[f"group_count{size}"] > 0):
+                        code.call(f"multiply{size}", address, bases, count)
+
+    def multiply(self, size: int) -> None:
+        code, kind, vector = self.code, self.kind, self.vector
+        most = min(8, target().registers // 2 // size)
+        with code.function(f"multiply{size}", POINTER, POINTER, INT) as (address, table, count):
+            step, bases = StepView(address, FIELDS), table.array(POINTER)
+            groups, group_count = step.array(f"groups{size}"), step[f"group_count{size}"]
+            terms, weights = step.array(f"group_terms{size}", "i32"), step.array(f"group_weights{size}", kind)
+            for start, length in code.sweep(
+                (count + (vector - 1)) // vector, [n for n in (8, 4, 2, 1) if n <= most]
+            ):
+                at = start * vector
+                with code.loop(0, group_count) as group:
+                    low, high, *places = _columns(groups, group, 2 + 2 * size)
+                    sums = [_sums(code, kind, vector, length) for _ in range(size)]
+                    with code.loop(low, high) as term:
+                        source, offset = (value.to(INT) for value in _columns(terms, term, 2))
+                        x = bases[source].array(kind) + (at + offset)
+                        values = [(x + k * vector).load(vector) for k in range(length)]
+                        for row, weight in zip(sums, _columns(weights, term, size), strict=True):
+                            weight = weight.spread(vector)
+                            for total, value in zip(row, values, strict=True):
+                                total.value = weight.fma(value, total.value)
+                    for row, base, offset in zip(sums, places[::2], places[1::2], strict=True):
+                        _store(bases[base].array(kind) + (at + offset), row, count - at)
+
+
+def emit_periodic(real: type) -> str:
+    emitter = _Emitter(real)
+    emitter.entry()
+    emitter.by_rows()
+    emitter.by_lanes()
+    emitter.by_periods()
+    for size in BLOCKS:
+        emitter.multiply(size)
+    transpose.define(emitter.code, "gather", real, True)
+    transpose.define(emitter.code, "scatter", real, False)
+    return str(emitter.code)

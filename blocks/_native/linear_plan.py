@@ -1,0 +1,194 @@
+"""Lay a linear map out as data for the kernels of `linear`, choosing the cheaper vector form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blocks._checks import Array
+from blocks._native.jit import compile_emitted
+from blocks._native.linear import BLOCKS, FIELDS, FLAT_FIELDS, emit_flat, emit_periodic, lane_orders
+from blocks._native.step import ALIGNMENT, Kernel, aligned, pack
+from blocks._native.target import vector_lanes
+from blocks._terms import Terms, ranges
+
+_GAP = 64  # periods of unused history past which two stretches of a wire are gathered apart
+_SCRATCH = 16 << 10  # bytes that a batch of periods should fit in
+_MOST_SCRATCH = 16 << 20
+_TRANSPOSE_COST = 2.5  # per number, in multiplications
+
+
+class _Plan(NamedTuple):
+    fields: dict[str, Any]
+    cost: float  # vector operations per period
+    about: str
+    periods: int = 1  # per efficient call
+    scratch: int = 0
+    margin: int = 0
+
+
+def flat_kernel(parts: Sequence[tuple[int, int, float]], reads: int, elements: int, real: type) -> Kernel:
+    """The kernel of Σ weight · x_read[n − lag] for (read, lag, weight), on wires of one shape."""
+    used = [part for part in parts if part[2]]
+    terms = np.array([(read, -lag * elements) for read, lag, _ in used], np.int64)
+    weights = np.array([weight for _, _, weight in used], real)
+    data = pack(FLAT_FIELDS, elements=elements, reads=reads, count=len(used), terms=terms, weights=weights)
+    batch = -(-8 * vector_lanes(real) // elements)
+    return Kernel(compile_emitted(emit_flat, real), data, 8 * reads, batch, f"weighted sum of {len(used)}")
+
+
+def linear_kernel(terms: Terms, real: type) -> Kernel:
+    """The kernel of any map."""
+    terms = terms.merged()
+    terms = terms.select(terms.weight.astype(real) != 0)
+    vector, reads, writes = vector_lanes(real), len(terms.down), len(terms.out_elements)
+    starts = np.searchsorted(terms.row, np.arange(terms.rows + 1))
+    head = aligned(16 * (reads + writes))
+    plan = _by_periods(terms, starts, real, head)
+    if writes == 1 and terms.rows > 2 and (lanes := _by_lanes(terms, real, plan.cost)):
+        plan = lanes
+    elif plan.scratch > _MOST_SCRATCH:
+        plan = _Plan({"fewest": 1 << 62}, 0, "scalar")
+    ports = [
+        *zip(terms.in_elements, terms.strides, strict=True),
+        *((n, n * terms.up) for n in terms.out_elements),
+    ]
+    data = pack(
+        FIELDS,
+        up=terms.up,
+        reads=reads,
+        writes=writes,
+        ports=np.array(ports, np.int64),
+        row_starts=starts.astype(np.int32),
+        row_terms=np.column_stack([terms.read, terms.column]),
+        row_weights=terms.weight.astype(real),
+        **plan.fields,
+    )
+    ratio = f"{terms.up}/{terms.down[0] if terms.down else 1}"
+    about = f"polyphase {ratio}, {len(terms.row)} terms, {vector} {plan.about} at a time"
+    address = compile_emitted(emit_periodic, real)
+    return Kernel(
+        address, data, max(head, plan.scratch), plan.periods * terms.up, about, plan.margin + 2 * ALIGNMENT
+    )
+
+
+def _by_lanes(terms: Terms, real: type, budget: float) -> _Plan | None:
+    """Cut a period into vector-sized chunks of rows, and each chunk into diagonals."""
+    vector = vector_lanes(real)
+    chunks = -(-terms.rows // vector)
+    if len(terms.row) / vector + chunks > budget:
+        return None
+    chunk, row = np.divmod(terms.row, vector)
+    low = int(terms.column.min(initial=0)) - vector
+    span = int(terms.column.max(initial=0)) - low + 1
+    if chunks * len(terms.down) * span >= 1 << 62:
+        return None
+    place = (chunk * len(terms.down) + terms.read) * span + terms.column - low
+    lanes = np.array(lane_orders(vector))[:, row]
+    counts = np.array(
+        [np.bincount(np.unique(place - lane) // (span * len(terms.down)), minlength=chunks) for lane in lanes]
+    )
+    order, sizes = counts.argmin(axis=0), counts.min(axis=0)
+    cost = 1.25 * sizes.sum() + chunks
+    if cost > budget:
+        return None
+    lane = lanes[order[chunk], np.arange(len(row))]
+    diagonals, which = np.unique(place - lane, return_inverse=True)
+    weights = np.zeros((len(diagonals), vector), real)
+    weights[which, lane] = terms.weight
+    ends = np.cumsum(sizes)
+    fields = {
+        "fewest": 1,
+        "chunk_count": chunks,
+        "chunks": np.column_stack([ends - sizes, ends, order]),
+        "chunk_terms": np.column_stack([diagonals // span % len(terms.down), diagonals % span + low]),
+        "chunk_weights": weights,
+    }
+    return _Plan(fields, cost, "lanes", 8)
+
+
+def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
+    vector, size = vector_lanes(real), np.dtype(real).itemsize
+    sources, source, column, shift = _sources(terms)
+    read, _, columns, extra = sources.T
+    strides = terms.strides[read]
+    gathered = columns * (strides > 1)
+    rows = np.array(terms.out_elements) * terms.up
+    moved = int(gathered.sum() + rows[rows > 1].sum())
+    batch = vector * int(np.clip(_SCRATCH // (max(moved, 1) * size * vector) // 4 * 4, 4, 256))
+    if moved * batch * size > 16 * _SCRATCH:
+        batch = vector
+    # An odd number of vectors from column to column spreads them over the cache.
+    pitch = (-(-(batch + extra) // vector) | 1) * vector
+    out_pitch = (batch // vector | 1) * vector
+    sizes = np.concatenate([gathered * pitch, rows * (rows > 1) * out_pitch])
+    places = (head + aligned(8 * len(sources))) // size + np.cumsum(sizes) - sizes
+    scratch = int(places[-1] + sizes[-1]) * size
+    fields: dict[str, Any] = {
+        "fewest": 3,
+        "batch": batch,
+        "source_count": len(sources),
+        "sources": np.column_stack([sources, places[: len(sources)], pitch]),
+        "targets": np.column_stack([places[len(sources) :], np.full(len(rows), out_pitch)]),
+    }
+    addresses = np.column_stack([source, column * pitch[source] + shift]).astype(np.int32)
+    write = np.repeat(np.arange(len(rows)), rows)
+    targets = np.column_stack([len(sources) + write, ranges(np.zeros_like(rows), rows) * out_pitch])
+    cost = _TRANSPOSE_COST * moved + terms.rows
+    for block, members in zip(BLOCKS, _groups(starts, addresses), strict=True):
+        if len(members):
+            lengths = starts[members[:, 0] + 1] - starts[members[:, 0]]
+            picked = np.column_stack([ranges(starts[row], lengths) for row in members.T])
+            ends = np.cumsum(lengths)
+            fields[f"group_count{block}"] = len(members)
+            fields[f"groups{block}"] = np.column_stack(
+                [ends - lengths, ends, targets[members].reshape(len(members), -1)]
+            )
+            fields[f"group_terms{block}"] = addresses[picked[:, 0]]
+            fields[f"group_weights{block}"] = terms.weight[picked].astype(real)
+            cost += picked.size * (1 if block == 1 else 0.6)
+    margin = int((columns * (extra > 0)).max(initial=0)) * size
+    return _Plan(fields, cost / vector, "periods", min(batch, 4 * vector), scratch, margin)
+
+
+def _sources(terms: Terms) -> tuple[Array, Array, Array, Array]:
+    """The stretches of input to gather, as rows of (read, first column, columns, extra periods).
+
+    Also gives, for each term, its stretch, its column there and its shift in periods.
+    """
+    order = np.lexsort((terms.column, terms.read))
+    read, column = terms.read[order], terms.column[order]
+    new = np.ones(len(read), bool)
+    new[1:] = (read[1:] != read[:-1]) | (np.diff(column) > _GAP * terms.strides[read[1:]])
+    firsts = np.flatnonzero(new)
+    which = np.cumsum(new) - 1
+    stride = terms.strides[read[firsts]]
+    newest = np.maximum.reduceat(column, firsts) if len(firsts) else firsts
+    span = newest - column[firsts] + 1
+    # A stretch not much longer than a period is taken whole, so that no load is shifted.
+    window = np.where((span <= stride + stride // 4) & (stride > 1), span, stride)
+    back, from_end = np.divmod(newest[which] - column, window[which])
+    extra = (span - 1) // window
+    columns = np.maximum.reduceat(from_end, firsts) + 1 if len(firsts) else firsts
+    sources = np.column_stack([read[firsts], newest - extra * stride - columns + 1, columns, extra])
+    unsorted = np.empty((3, len(read)), np.int64)
+    unsorted[:, order] = which, columns[which] - 1 - from_end, extra[which] - back
+    return sources, *unsorted
+
+
+def _groups(starts: Array, addresses: Array) -> list[Array]:
+    """For each of BLOCKS, the sets of that many rows that read exactly the same samples."""
+    alike: dict[bytes, list[int]] = {}
+    raw, bounds = addresses.tobytes(), (starts * addresses.itemsize * 2).tolist()
+    for row in range(len(starts) - 1):
+        alike.setdefault(raw[bounds[row] : bounds[row + 1]], []).append(row)
+    groups: dict[int, list[int]] = {block: [] for block in BLOCKS}
+    for rows in alike.values():
+        done = 0
+        for block, members in groups.items():
+            stop = done + (len(rows) - done) // block * block
+            members += rows[done:stop]
+            done = stop
+    return [np.array(members, np.int64).reshape(-1, block) for block, members in groups.items()]

@@ -1,0 +1,94 @@
+"""Real and complex numbers in registers, and moving them to and from wires."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from blocks._native.emit import DOUBLE, Pointer, Value
+
+Number: TypeAlias = "Value | Complex"
+
+
+@dataclass
+class Complex:
+    """Real and imaginary parts in separate registers, so that products need no shuffles."""
+
+    real: Value
+    imag: Value
+
+    def __add__(self, other: Complex) -> Complex:
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Complex) -> Complex:
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Number | float) -> Complex:
+        if not isinstance(other, Complex):
+            return Complex(self.real * other, self.imag * other)
+        return Complex(
+            self.real.fma(other.real, -(self.imag * other.imag)),
+            self.real.fma(other.imag, self.imag * other.real),
+        )
+
+    def __abs__(self) -> Value:
+        real, imag = self.real.to(DOUBLE), self.imag.to(DOUBLE)
+        # Scaling by a power of two keeps the squares of very large or small doubles in range.
+        size, one = abs(real) + abs(imag), real.code.constant(1, DOUBLE)
+        scale = (size > 1e150).choose(one * 2.0**-600, (size < 1e-150).choose(one * 2.0**600, 1))
+        real, imag = real * scale, imag * scale
+        return (real.fma(real, imag * imag).apply("sqrt") / scale).to(self.real.kind)
+
+
+def parts(number: Number) -> list[Value]:
+    return [number.real, number.imag] if isinstance(number, Complex) else [number]
+
+
+def assemble(values: list[Value]) -> Number:
+    """The inverse of `parts`."""
+    return Complex(*values) if len(values) == 2 else values[0]
+
+
+def product(a: Number, b: Number) -> Number:
+    return a * b if isinstance(a, Complex) else b * a
+
+
+def accumulate(total: list[Value | None], weight: Number, x: Number) -> None:
+    """Add weight · x into the parts of `total`; one part takes just the real part."""
+    for i, w in enumerate(parts(weight)):
+        for j, value in enumerate(parts(x)):
+            if (k := (i + j) % 2) < len(total):
+                factor, so_far = -w if i and j else w, total[k]
+                total[k] = factor * value if so_far is None else factor.fma(value, so_far)
+
+
+def split(a: Value, b: Value) -> tuple[Value, Value]:
+    """The even and the odd lanes of a followed by b."""
+    return a.shuffle(range(0, 2 * a.lanes, 2), b), a.shuffle(range(1, 2 * a.lanes, 2), b)
+
+
+def weave(a: Value, b: Value) -> tuple[Value, Value]:
+    """The inverse of `split`."""
+    order = [k // 2 + k % 2 * a.lanes for k in range(2 * a.lanes)]
+    return a.shuffle(order[: a.lanes], b), a.shuffle(order[a.lanes :], b)
+
+
+def load(at: Pointer, is_complex: bool, lanes: int, count: Value | int | None = None) -> Number:
+    """Read `lanes` numbers (0 for a scalar), or just the first `count` of them."""
+    if not is_complex:
+        return at.load(lanes, count)
+    if not lanes:
+        return Complex(at[0], at[1])
+    low, high = (None, None) if count is None else (count * 2, count * 2 - lanes)
+    return Complex(*split(at.load(lanes, low), (at + lanes).load(lanes, high)))
+
+
+def store(at: Pointer, number: Number, count: Value | int | None = None) -> None:
+    values = [value.to(at.kind) for value in parts(number)]
+    lanes = values[0].lanes
+    if len(values) == 1 or not lanes:
+        for k, value in enumerate(values):
+            (at + k).store(value, count)
+        return
+    for k, value in enumerate(weave(*values)):
+        (at + k * lanes).store(value, None if count is None else count * 2 - k * lanes)

@@ -1,0 +1,49 @@
+"""The one calling convention of all kernels: ``int64 kernel(step*)``, returning 0 unless it fails.
+
+A step is a run of 64-bit words: the kernel's address, its data, its scratch memory, and then two
+words for each wire it reads and each it writes. The first points at a cell that holds the address
+of the wire's first new sample, with the wire's history just below it. The second points at the
+wire's clock: the index of that sample, how many are new, the ticks until it, and the ticks between.
+
+A kernel writes only its new samples. It may read, and ignore, up to `margin` bytes either side.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks._checks import Array
+
+KERNEL, DATA, SCRATCH, PORTS = range(4)
+FIRST, COUNT, DUE, SPACING, CLOCK_WORDS = range(5)
+ALIGNMENT = 64
+
+
+class Kernel(NamedTuple):
+    """Compiled code with its coefficients."""
+
+    address: int
+    data: bytes = b""
+    scratch: int = 0  # bytes of working memory
+    batch: int = 1  # output samples per call at which it is efficient
+    about: str = ""
+    margin: int = 2 * ALIGNMENT
+
+
+def aligned(size: int) -> int:
+    return -(-size // ALIGNMENT) * ALIGNMENT
+
+
+def pack(fields: Sequence[str], **values: int | Array) -> bytes:
+    """Lay out kernel data: a word per field, holding an int or the offset of an aligned array."""
+    words, arrays, offset = [], [], aligned(8 * len(fields))
+    for field in fields:
+        value = values.get(field, 0)
+        if isinstance(value, np.ndarray):
+            arrays.append(value.tobytes().ljust(aligned(value.nbytes), b"\0"))
+            value, offset = offset, offset + len(arrays[-1])
+        words.append(value)
+    return b"".join([np.array(words, np.int64).tobytes().ljust(aligned(8 * len(fields)), b"\0"), *arrays])

@@ -1,0 +1,35 @@
+"""How a kernel written with `emit` reads its step and its packed data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from blocks._native.emit import INT, POINTER, Pointer, Value
+from blocks._native.step import COUNT, DATA, FIRST, PORTS, SCRATCH
+
+
+class StepView:
+    """A step, whose data was laid out by `pack(fields, ...)`."""
+
+    def __init__(self, address: Value, fields: Sequence[str] = ()) -> None:
+        self.address, self._fields = address, list(fields)
+        self._words = address.array(POINTER)
+        self.data, self.scratch = (self._words[k].array("i8") for k in (DATA, SCRATCH))
+
+    def __getitem__(self, field: str) -> Value:
+        return self.data.of(INT)[self._fields.index(field)]
+
+    def array(self, field: str, kind: str = INT) -> Pointer:
+        return (self.data + self[field]).of(kind)
+
+    def samples(self, port: Value | int, kind: str) -> Pointer:
+        return self._words[port * 2 + PORTS].array(POINTER)[0].array(kind)
+
+    def clock(self, port: Value | int) -> Pointer:
+        return self._words[port * 2 + PORTS + 1].array(INT)
+
+    def first(self, port: Value | int) -> Value:
+        return self.clock(port)[FIRST]
+
+    def count(self, port: Value | int) -> Value:
+        return self.clock(port)[COUNT]

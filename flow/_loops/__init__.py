@@ -1,0 +1,1 @@
+"""Code generated for feedback. It depends on structure alone; coefficients are its data."""

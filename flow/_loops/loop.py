@@ -1,0 +1,221 @@
+"""A feedback loop as one kernel that goes round it once per sample.
+
+Sums, formulas and small linear maps are written inline. Anything else is its usual kernel, called
+for one sample. At a single rate, short memories stay in registers.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from blocks._native import numbers
+from blocks._native.emit import DOUBLE, INT, POINTER, Code, Pointer, Value, Variable, kind_of
+from blocks._native.jit import compile_text
+from blocks._native.step import CLOCK_WORDS, COUNT, DATA, DUE, FIRST, KERNEL, PORTS, SCRATCH, SPACING, Kernel
+from blocks._native.view import StepView
+from blocks._ops import Linear, Op, Pointwise, WeightedSum
+from blocks._terms import Shape, Terms
+from flow._loops import vectors
+from flow._loops.vectors import Constants, Register, Sample, each
+from flow._net import Node, Wire, histories
+
+_MOST_PRODUCTS = 640  # in one inlined operation
+_MOST_CARRIED = 4  # samples of a wire's past in registers
+_CODES = 1 << 16  # fault codes per member
+
+
+def inlined(node: Node[Op]) -> bool:
+    """Whether an operation is written into a loop's code rather than called from it."""
+    op, chunks = node.item, vectors.chunking(max(shape.lanes for shape in (*node.reads, *node.writes)))[1]
+    if isinstance(op, WeightedSum):
+        return op.copies or len(op.parts) * chunks <= _MOST_PRODUCTS
+    if isinstance(op, Linear):
+        return max(len(op.matrix.row), op.matrix.rows) <= _MOST_PRODUCTS // 2
+    return isinstance(op, Pointwise) and chunks <= _MOST_PRODUCTS // 8
+
+
+class Loop(Op):
+    """`members` in the order they run. Its inputs are all they read, their own wires included."""
+
+    def __init__(self, members: Sequence[Node[Op]], doubles: set[Wire], states: set[Wire]) -> None:
+        self.members = members
+        self.inputs = list(dict.fromkeys(wire for member in members for wire in member.inputs))
+        self.outputs = [wire for member in members for wire in member.outputs]
+        self.doubles, self.states = doubles.intersection(self.outputs), states.intersection(self.outputs)
+        self.depth = histories(members)
+        self.rates = list(dict.fromkeys(wire.rate for wire in (*self.outputs, *self.inputs)))
+        stored = {w for m in members if not inlined(m) for w in (*m.inputs, *m.outputs)}
+        stored |= {w for m in members if isinstance(m.item, Linear) for w in m.inputs}
+        short = {wire for wire in self.doubles - stored if self.depth.get(wire, 0) <= _MOST_CARRIED}
+        self.carried = short if len(self.rates) == 1 else set()
+
+    def history(self, read: int) -> int:
+        return self.depth[self.inputs[read]]
+
+    def kernel(self, reads: Sequence[Shape], writes: Sequence[Shape], real: type) -> Kernel:
+        code = Code()
+        with code.function("kernel", POINTER) as (address,):
+            emitter = _Emitter(self, StepView(address), real)
+            emitter.emit()
+        called = emitter.called
+        return Kernel(
+            compile_text(str(code)),
+            bytes(emitter.constants.content),
+            max((kernel.scratch for kernel in called), default=0),
+            about=f"feedback loop of {len(self.members)} operations, {len(called)} of them called",
+            margin=max((kernel.margin for kernel in called), default=0),
+        )
+
+    def fault(self, code: int) -> str:
+        member = self.members[code // _CODES]
+        return f"in its loop, '{member.name}': {member.item.fault(code % _CODES)}"
+
+
+class _Emitter:
+    def __init__(self, loop: Loop, step: StepView, real: type) -> None:
+        self.loop, self.step, self.code = loop, step, step.address.code
+        self.constants = Constants(step.data)
+        self.called: list[Kernel] = []
+        port = {wire: k for k, wire in enumerate((*loop.inputs, *loop.outputs))}
+        self.start = {
+            w: step.samples(k, DOUBLE if w in loop.doubles else kind_of(real)) for w, k in port.items()
+        }
+        self.clock = {rate: step.clock(k) for rate, k in {wire.rate: k for wire, k in port.items()}.items()}
+        self.first = {rate: clock[FIRST] for rate, clock in self.clock.items()}
+        self.made = {wire: k for k, wire in enumerate(loop.outputs)}
+        self.index: dict[Fraction, Value] = {}  # of the sample that is due, or else next, in this tile
+        self.due: dict[Fraction, Value] = {}
+        self.known: dict[tuple[Wire, int], Sample] = {}
+
+    def emit(self) -> None:
+        if len(self.loop.rates) == 1:
+            self._one_rate()
+        else:
+            self._several_rates()
+
+    def _one_rate(self) -> None:
+        (rate,), loop = self.loop.rates, self.loop
+        # A carried wire's memory is just its past, oldest first.
+        slots = {
+            (wire, lag): self.start[wire] + (loop.depth[wire] - lag) * wire.shape.elements
+            for wire in loop.inputs
+            if wire in loop.carried
+            for lag in range(1, loop.depth[wire] + 1)
+        }
+        past = {(wire, lag): Register(vectors.load(at, wire.shape)) for (wire, lag), at in slots.items()}
+        with self.code.loop(0, self.clock[rate][COUNT]) as self.index[rate]:
+            self.known = {key: register.get() for key, register in past.items()}
+            for k, member in enumerate(loop.members):
+                self._member(k, member)
+            for (wire, lag), register in past.items():
+                register.set(self.known[wire, lag - 1])
+        for (wire, lag), at in slots.items():
+            vectors.store(at, wire.shape, past[wire, lag].get())
+
+    def _several_rates(self) -> None:
+        """Jump from one tick on which some wire has a sample to the next."""
+        code, clocks = self.code, self.clock
+        done = {rate: Variable(code.constant(0)) for rate in clocks}
+        next_tick = {rate: Variable(clock[DUE]) for rate, clock in clocks.items()}
+        counts = {rate: clock[COUNT] for rate, clock in clocks.items()}
+        with code.repeat(lambda: functools.reduce(Value.__or__, [done[r].value < counts[r] for r in clocks])):
+            now = functools.reduce(Value.minimum, [tick.value for tick in next_tick.values()])
+            self.index = {rate: done[rate].value for rate in clocks}
+            self.due = {rate: next_tick[rate].value.equals(now) for rate in clocks}
+            for k, member in enumerate(self.loop.members):
+                self.known = {}
+                with code.when(self.due[member.outputs[0].rate]):
+                    self._member(k, member)
+            for rate, clock in clocks.items():
+                with code.when(self.due[rate]):
+                    done[rate].value += 1
+                    next_tick[rate].value += clock[SPACING]
+
+    def _at(self, wire: Wire, lag: int = 0) -> Pointer:
+        if wire in self.loop.states:
+            return self.start[wire]
+        return self.start[wire] + (self.index[wire.rate] - lag) * wire.shape.elements
+
+    def _read(self, wire: Wire, lag: int = 0) -> Sample:
+        if (wire, lag) not in self.known:
+            self.known[wire, lag] = vectors.load(self._at(wire, lag), wire.shape)
+        return self.known[wire, lag]
+
+    def _member(self, number: int, node: Node[Op]) -> None:
+        op, y = node.item, node.outputs[0]
+        if not inlined(node):
+            return self._call(number, node)
+        if isinstance(op, WeightedSum):
+            # What is ready last is added last: that is the path that bounds the loop's speed.
+            parts = sorted(op.parts, key=lambda part: (-part.lag, self.made.get(node.inputs[part.read], -1)))
+            terms = [
+                (
+                    None if op.copies else self.constants.sample(w),
+                    self._read(node.inputs[k], lag),
+                    node.inputs[k].shape.lanes,
+                )
+                for k, lag, w in parts
+            ]
+            sample = vectors.weighted_sum(terms, y.shape)
+        elif isinstance(op, Pointwise):
+            size, chunks = vectors.chunking(y.shape.lanes)
+            given = [*map(self._read, node.inputs), *map(self.constants.sample, op.parameters)]
+            sample = [
+                op.formula(*(each(lambda v: v.spread(size), x[k % len(x)]) for x in given))
+                for k in range(chunks)
+            ]
+        else:
+            assert isinstance(op, Linear)
+            sample = self._linear(node, op.matrix)
+        self.known[y, 0] = sample
+        if y not in self.loop.carried:
+            vectors.store(self._at(y), y.shape, sample)
+        return None
+
+    def _linear(self, node: Node[Op], terms: Terms) -> Sample:
+        code, y = self.code, node.outputs[0]
+        absolute = {rate: self.first[rate] + index for rate, index in self.index.items()}
+        period, phase = absolute[y.rate] // terms.up, absolute[y.rate] % terms.up
+        wires = [
+            self.start[wire] + (period * down - self.first[wire.rate]) * wire.shape.elements
+            for wire, down in zip(node.inputs, terms.down, strict=True)
+        ]
+        weights = self.constants.place(terms.weight.tobytes())
+        sums = [Variable(code.constant(0, DOUBLE)) for _ in range(y.shape.elements)]
+        phases, elements = np.divmod(terms.row, y.shape.elements)
+        for when in np.unique(phases).tolist():
+            with code.when(phase.equals(when)) if terms.up > 1 else contextlib.nullcontext():
+                for k in np.flatnonzero(phases == when).tolist():
+                    x, total = wires[terms.read[k]][int(terms.column[k])].to(DOUBLE), sums[elements[k]]
+                    total.value = weights[k].fma(x, total.value)
+        size, chunks = vectors.chunking(y.shape.lanes)
+        planes = [[code.constant(0, DOUBLE, size)] * (1 + y.shape.complex) for _ in range(chunks)]
+        for k, total in enumerate(sums):
+            lane, part = divmod(k, 1 + y.shape.complex)
+            chunk, place = divmod(lane, size or 1)
+            planes[chunk][part] = planes[chunk][part].with_lane(place, total.value)
+        return [numbers.assemble(chunk) for chunk in planes]
+
+    def _call(self, number: int, node: Node[Op]) -> None:
+        """Run a member's own kernel on a step built on the stack."""
+        code, wires = self.code, (*node.inputs, *node.outputs)
+        kernel = node.item.kernel(node.reads, node.writes, np.float64)
+        self.called.append(kernel)
+        step, cells = code.stack(POINTER, PORTS + 2 * len(wires)), code.stack(POINTER, len(wires))
+        step[KERNEL] = self.constants.place(np.int64(kernel.address).tobytes()).of(POINTER)[0]
+        step[DATA], step[SCRATCH] = self.constants.place(kernel.data).address, self.step.scratch.address
+        clocks = {rate: code.stack(INT, CLOCK_WORDS) for rate in dict.fromkeys(wire.rate for wire in wires)}
+        for rate, clock in clocks.items():
+            clock[FIRST] = self.first[rate] + self.index[rate]
+            clock[COUNT] = self.due[rate].choose(code.constant(1), 0) if self.due else 1
+        for k, wire in enumerate(wires):
+            cells[k] = self._at(wire).address
+            step[PORTS + 2 * k], step[PORTS + 2 * k + 1] = (cells + k).address, clocks[wire.rate].address
+        status = code.call(step[KERNEL], step)
+        with code.when(status.differs(0)):
+            code.leave(status + number * _CODES)

@@ -1,0 +1,119 @@
+"""One sample of a wire in registers, and the arithmetic that generated code does on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from blocks._native import numbers
+from blocks._native.emit import DOUBLE, Pointer, Value, Variable
+from blocks._native.numbers import Number, assemble, parts
+from blocks._native.step import ALIGNMENT, aligned
+from blocks._native.target import vector_lanes
+from blocks._terms import Shape
+
+Sample = list[Number]
+"""A scalar, or a vector cut into register-sized chunks. Lanes past its width hold anything."""
+
+_CHAINS = 4  # partial sums kept apart, so that a long sum is not one chain of latencies
+
+
+def chunking(lanes: int) -> tuple[int, int]:
+    """Lanes per chunk (0 for a scalar) and the number of chunks."""
+    size = min(vector_lanes(np.float64), 1 << (lanes - 1).bit_length())
+    return (0, 1) if lanes == 1 else (size, -(-lanes // size))
+
+
+def each(function: Callable[..., Value], *given: Number) -> Number:
+    """Apply a function to real and imaginary parts alike."""
+    return assemble([function(*values) for values in zip(*map(parts, given), strict=True)])
+
+
+def load(at: Pointer, shape: Shape) -> Sample:
+    size, chunks = chunking(shape.lanes)
+    pieces = [(at + k * size * (1 + shape.complex), shape.lanes - k * size) for k in range(chunks)]
+    return [each(lambda v: v.to(DOUBLE), numbers.load(p, shape.complex, size, left)) for p, left in pieces]
+
+
+def store(at: Pointer, shape: Shape, sample: Sample) -> None:
+    size, _ = chunking(shape.lanes)
+    for k, chunk in enumerate(sample):
+        numbers.store(at + k * size * (1 + shape.complex), chunk, shape.lanes - k * size)
+
+
+class Register:
+    """A sample that is carried from one turn of a loop to the next."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._slots = [[Variable(value) for value in parts(chunk)] for chunk in sample]
+
+    def get(self) -> Sample:
+        return [assemble([slot.value for slot in chunk]) for chunk in self._slots]
+
+    def set(self, sample: Sample) -> None:
+        for slots, chunk in zip(self._slots, sample, strict=True):
+            for slot, value in zip(slots, parts(chunk), strict=True):
+                slot.value = value
+
+
+class Constants:
+    """Builds a kernel's data while emitting the code that reads it."""
+
+    def __init__(self, data: Pointer) -> None:
+        self._data, self.content = data, bytearray()
+
+    def place(self, content: bytes, align: bool = True) -> Pointer:
+        self.content += bytes(aligned(len(self.content)) - len(self.content) if align else 0)
+        self.content += content + bytes(-len(content) % 8)
+        return (self._data + (len(self.content) - len(content) - -len(content) % 8)).of(DOUBLE)
+
+    def sample(self, values: Any) -> Sample:
+        """A number, or an array with one for each lane."""
+        array = np.ravel(values)
+        size, chunks = chunking(len(array))
+        planes = np.zeros((1 + (array.dtype.kind == "c"), chunks * size or 1))
+        planes[:, : len(array)] = [array.real, array.imag][: len(planes)]
+        places = [self.place(plane.tobytes(), plane.nbytes >= ALIGNMENT) for plane in planes]
+        return [assemble([(at + k * size).load(size) for at in places]) for k in range(chunks)]
+
+
+def weighted_sum(terms: Sequence[tuple[Sample | None, Sample, int]], y: Shape) -> Sample:
+    """Σ weight · x over (weight, x, lanes of x), as `WeightedSum` defines it; no weight is a copy."""
+    size, chunks = chunking(y.lanes)
+    if terms[0][0] is None:
+        return terms[0][1]
+    zero = parts(terms[0][1][0])[0].code.constant(0, DOUBLE)
+
+    def total(pairs: Sequence[tuple[Number, Number]]) -> list[Value | None]:
+        chains: list[list[Value | None]] = [
+            [None] * (1 + y.complex) for _ in range(_CHAINS if len(pairs) > 6 else 1)
+        ]
+        for k, (weight, x) in enumerate(pairs):
+            numbers.accumulate(chains[k % len(chains)], weight, x)
+        sums = [[value for value in part if value is not None] for part in zip(*chains, strict=True)]
+        return [_tree(values) if values else None for values in sums]
+
+    def pick(sample: Sample | None, k: int) -> Number:
+        assert sample is not None
+        return sample[k % len(sample)]
+
+    if y.lanes > 1:
+        totals = [total([(pick(w, k), pick(x, k)) for w, x, _ in terms]) for k in range(chunks)]
+        return [assemble([(value or zero).spread(size) for value in chunk]) for chunk in totals]
+    by_size: dict[int, list[tuple[Number, Number]]] = {0: []}
+    for weight, x, lanes in terms:
+        size, chunks = chunking(lanes)
+        if (mask := zero.code.mask(size, lanes - (chunks - 1) * size)) is not None:
+            x = [*x[:-1], each(lambda value: mask.choose(value, 0), x[-1])]  # noqa: B023
+        by_size.setdefault(size, []).extend((pick(weight, k), x[k]) for k in range(chunks))
+    partial = [
+        [value.total() for value in part if value] for part in zip(*map(total, by_size.values()), strict=True)
+    ]
+    return [assemble([_tree(values) if values else zero for values in partial])]
+
+
+def _tree(values: list[Value]) -> Value:
+    half = len(values) // 2
+    return _tree(values[:half]) + _tree(values[half:]) if half else values[0]

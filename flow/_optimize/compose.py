@@ -1,0 +1,228 @@
+"""Fuse finite linear maps by multiplying their sparse matrices.
+
+This one rule turns ↑L, filter, ↓M into a polyphase kernel, drawn polyphase branches back into one
+filter, and framer, window and fold into a single pass.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from blocks._checks import Array
+from blocks._ops import Linear, Op, WeightedSum
+from blocks._terms import Terms, ranges
+from flow._check.lower import Lowered
+from flow._net import Node, Wire, apply_rule
+
+_MOST_TERMS = 1 << 24
+_PASS_COST = 2  # of writing a number to a wire and reading it back, in multiplications
+
+
+def matrix(node: Node[Op]) -> Terms:
+    terms = node.item.terms(node.reads, node.writes)
+    assert terms is not None
+    return terms
+
+
+def _size(node: Node[Op] | None) -> int:
+    """About how many terms a node's matrix has; more than the limit if it cannot be fused."""
+    if node is not None and isinstance(node.item, Linear):
+        return len(node.item.matrix.row)
+    if node is not None and isinstance(node.item, WeightedSum):
+        return len(node.item.parts) * max(shape.elements for shape in (*node.reads, *node.writes))
+    return _MOST_TERMS + 1
+
+
+def _routes(node: Node[Op]) -> bool:
+    op = node.item
+    if isinstance(op, WeightedSum):
+        return op.copies and _size(node) <= _MOST_TERMS
+    return isinstance(op, Linear) and op.matrix.routes
+
+
+def _flow(wire: Wire) -> Fraction:
+    return wire.rate * wire.shape.elements
+
+
+def fuse_linear(net: Lowered) -> list[str]:
+    def private(node: Node[Op], wire: Wire) -> bool:
+        """Whether only `node` sees the wire, and remembers none of it."""
+        reads = [read for read, other in enumerate(node.inputs) if other is wire]
+        return len(wire.readers) == 1 and not wire.exported and not any(map(node.item.history, reads))
+
+    def discarding(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
+        return _routes(node) and _flow(node.outputs[0]) < _flow(wire) and private(node, wire)
+
+    def moving(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
+        return _routes(source)
+
+    def adjacent(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
+        return private(node, wire) and Linear in (type(node.item), type(source.item))
+
+    def rule(wanted: Callable[[Node[Op], Wire, Node[Op]], bool]) -> Callable[[Node[Op]], str | None]:
+        def fuse(node: Node[Op]) -> str | None:
+            if _size(node) > _MOST_TERMS:
+                return None
+            sources = {w: w.source for w in node.inputs if w.source and _size(w.source) <= _MOST_TERMS}
+            chosen = {wire: source for wire, source in sources.items() if wanted(node, wire, source)}
+            fused = _fuse(net, node, chosen) if chosen else False
+            if not fused and 1 < len(chosen) <= 8:
+                fused = any([_fuse(net, node, {wire: source}) for wire, source in chosen.items()])  # noqa: C419
+            return f"{node.name} is fused with what feeds it" if fused else None
+
+        return fuse
+
+    def drop_copy(node: Node[Op]) -> str | None:
+        if not isinstance(node.item, Linear) or node.reads != node.writes or not _routes(node):
+            return None
+        terms, (x,), (y,) = node.item.matrix, node.inputs, node.outputs
+        if x.rate != y.rate or len(terms.row) != terms.rows or (terms.row != terms.column).any():
+            return None
+        net.note_image(y, node.item, [x])
+        net.redirect(y, x)
+        net.remove(node)
+        return f"{node.name} changes nothing"
+
+    # A decimator must go into the filter before it, and an interpolator into the one after it,
+    # before either is swallowed by its other neighbor.
+    net.sort()
+    steps = [step for wanted in (discarding, moving, adjacent) for step in apply_rule(net, rule(wanted))]
+    steps += apply_rule(net, drop_copy)
+    net.prune()
+    return steps
+
+
+def _fuse(net: Lowered, node: Node[Op], sources: dict[Wire, Node[Op]]) -> bool:
+    """Replace the wires in `sources` by their definitions, if that makes less work."""
+    outer = matrix(node)
+    inner = {wire: matrix(source) for wire, source in sources.items()}
+    size = len(outer.row) + sum(len(terms.row) + terms.rows for terms in inner.values())
+    fused = _composed(
+        outer, node.inputs, {w: (inner[w], s.inputs) for w, s in sources.items()}, 4 * size + 64
+    )
+    if fused is None:
+        return False
+    terms, inputs = fused
+
+    def work(terms: Terms, wire: Wire) -> Fraction:
+        return wire.rate * len(terms.row) / terms.up
+
+    saved = sum(work(inner[wire], wire) + _PASS_COST * _flow(wire) for wire in inner)
+    if work(terms, node.outputs[0]) > work(outer, node.outputs[0]) + saved:
+        return False
+    node.item = Linear(terms)
+    net.rewire(node, inputs)
+    for wire, source in sources.items():
+        if inner[wire].routes:
+            net.note_image(wire, Linear(inner[wire]), source.inputs)
+        node.absorb(source)
+        if not wire.readers and not wire.exported:
+            net.remove(source)
+    return True
+
+
+def _composed(
+    outer: Terms, inputs: Sequence[Wire], inner: dict[Wire, tuple[Terms, Sequence[Wire]]], most: int
+) -> tuple[Terms, list[Wire]] | None:
+    """`outer` with `inner` maps put in for some inputs, unless that takes over `most` terms."""
+    needs = [
+        inner[w][0].up // math.gcd(inner[w][0].up, outer.down[k]) if w in inner else 1
+        for k, w in enumerate(inputs)
+    ]
+    periods = math.lcm(*needs)
+    if periods * outer.rows > most:
+        return None
+    order = np.argsort(outer.read, kind="stable")
+    bounds = np.searchsorted(outer.read[order], np.arange(len(inputs) + 1))
+    down: dict[Wire, int] = {}
+    index: dict[Wire, int] = {}
+    pieces = []
+    for read, wire in enumerate(inputs):
+        terms = outer.select(order[bounds[read] : bounds[read + 1]])
+        fields = terms.row, np.zeros_like(terms.read), terms.column, terms.weight
+        wires, steps = [wire], [outer.down[read]]
+        if wire in inner:
+            source, wires = inner[wire][0], list(inner[wire][1])
+            steps = [n * outer.down[read] * needs[read] // source.up for n in source.down]
+            if (found := _substituted(terms, int(outer.strides[read]), needs[read], source, most)) is None:
+                return None
+            fields = found
+        row, local, column, weight = fields
+        repeats = periods // needs[read]
+        most -= len(row) * repeats
+        if most < 0:
+            return None
+        down.update({w: n * repeats for w, n in zip(wires, steps, strict=True)})
+        place = np.array([index.setdefault(w, len(index)) for w in wires], np.int64)[local]
+        stride = np.array([n * w.shape.elements for w, n in zip(wires, steps, strict=True)], np.int64)[local]
+        turn = np.arange(repeats)[:, None]
+        row, column = row + turn * needs[read] * outer.rows, column + turn * stride
+        pieces.append((row.ravel(), np.tile(place, repeats), column.ravel(), np.tile(weight, repeats)))
+    row, place, column, weight = map(np.concatenate, zip(*pieces, strict=True))
+    layout = tuple(down[w] for w in index), outer.out_elements, tuple(w.shape.elements for w in index)
+    return Terms(row, place, column, weight, outer.up * periods, *layout).merged(), list(index)
+
+
+def _substituted(
+    outer: Terms, stride: int, periods: int, inner: Terms, most: int
+) -> tuple[Array, Array, Array, Array] | None:
+    """Rows, reads, columns and weights of `periods` periods of `outer`, all reading `inner`'s output."""
+    inner = inner.merged()
+    filled = np.unique(inner.row)
+    if len(outer.row) * min(periods, len(filled)) > _MOST_TERMS:
+        return None
+    if len(filled) < periods:
+        # After an interpolator most rows are empty: solve for the period that meets each filled one.
+        common = math.gcd(stride, inner.rows)
+        gap, missed = np.divmod((filled - outer.column[:, None]) % inner.rows, common)
+        term = np.nonzero(missed == 0)[0]
+        turn = gap[missed == 0] * pow(stride // common, -1, periods) % periods
+    else:
+        term, turn = np.divmod(np.arange(len(outer.row) * periods), periods)
+    period, row = np.divmod(outer.column[term] + turn * stride, inner.rows)
+    starts = np.searchsorted(inner.row, row)
+    lengths = np.searchsorted(inner.row, row, side="right") - starts
+    if lengths.sum() > most:
+        return None
+    picked = ranges(starts, lengths)
+    term, turn, period = (np.repeat(values, lengths) for values in (term, turn, period))
+    read = inner.read[picked]
+    column = inner.column[picked] + period * inner.strides[read]
+    return outer.row[term] + turn * outer.rows, read, column, outer.weight[term] * inner.weight[picked]
+
+
+def share_inputs(net: Lowered) -> list[str]:
+    """Make one node of scalar branches that filter the same wires at the same rates."""
+    families: dict[tuple[object, ...], list[Node[Op]]] = {}
+    family_of = {}
+    for node in net.nodes:
+        op, y = node.item, node.outputs[0]
+        if _size(node) > _MOST_TERMS or y.shape.lanes > 1 or not node.inputs:
+            continue
+        if isinstance(op, Linear) or (isinstance(op, WeightedSum) and 4 <= len(op.parts) <= 128):
+            period = (op.matrix.up, op.matrix.down) if isinstance(op, Linear) else None
+            family_of[node] = families.setdefault((*node.inputs, y.rate, period), [])
+            family_of[node].append(node)
+
+    def merge(node: Node[Op]) -> str | None:
+        family = family_of.get(node, [])
+        if len(family) < 2:
+            return None
+        maps = [matrix(member) for member in family]
+        starts = np.cumsum([0] + [terms.rows for terms in maps])
+        fields = [(t.row + start, t.read, t.column, t.weight) for t, start in zip(maps, starts, strict=False)]
+        row, read, column, weight = map(np.concatenate, zip(*fields, strict=True))
+        layout = maps[0].up, maps[0].down, tuple(t.out_elements[0] for t in maps), maps[0].in_elements
+        node.item = Linear(Terms(row, read, column, weight, *layout))
+        for member in family[1:]:
+            node.outputs += member.outputs
+            member.outputs[0].source = node
+            node.absorb(member)
+            net.remove(member)
+        return f"{len(family)} branches share the input of {node.name}"
+
+    return apply_rule(net, merge)

@@ -1,0 +1,109 @@
+"""Check and convert what the caller hands to a stream."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks._checks import Array
+
+_NATIVE = {np.dtype(kind) for kind in (np.float32, np.float64, np.complex64, np.complex128)}
+
+
+class Port(NamedTuple):
+    """An input or output of a stream. `width` is None for a scalar wire."""
+
+    name: str
+    rate: Fraction
+    width: int | None
+    dtype: np.dtype[Any]
+
+
+def sample_type(dtype: Any) -> np.dtype[Any]:
+    """The stream type that holds samples of `dtype`; integers become float64."""
+    given = np.dtype(dtype).newbyteorder("=")
+    if given in _NATIVE:
+        return np.dtype(given.type)
+    if given.kind not in "biufc":
+        raise TypeError(
+            f"samples must be numbers, not {given}; use float32, float64, complex64 or complex128"
+        )
+    return np.dtype(np.complex128 if given.kind == "c" else np.float32 if given == np.float16 else np.float64)
+
+
+def sample_shape(port: Port, channels: int | None) -> tuple[int, ...]:
+    return tuple(size for size in (port.width, channels) if size is not None)
+
+
+def as_array(chunk: ArrayLike, name: str) -> Array:
+    try:
+        array = np.asarray(chunk)
+    except ValueError:
+        raise ValueError(f"the chunk for input '{name}' has rows of different lengths") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"input '{name}' takes an array of numbers, not {chunk!r:.60}")
+    return array
+
+
+def check_count(chunks: Sequence[object], names: Sequence[str]) -> None:
+    if len(chunks) != len(names):
+        raise ValueError(
+            f"give one array for each input ({', '.join(names)}): {len(names)}, not {len(chunks)}"
+        )
+
+
+def accept(chunk: ArrayLike, port: Port, channels: int | None) -> Array:
+    """The chunk as an array of the right shape, not yet converted; or an error that says why not."""
+    array, shape = as_array(chunk, port.name), sample_shape(port, channels)
+    if array.dtype.kind == "c" and port.dtype.kind != "c":
+        wanted = np.result_type(port.dtype, np.complex64)
+        raise ValueError(f"input '{port.name}' is real but the chunk is complex; compile with np.{wanted}")
+    if array.shape == (0,):
+        return array.reshape(0, *shape)
+    if array.ndim == 0 or array.shape[1:] != shape:
+        hint = ""
+        if array.ndim == 0:
+            hint = "; put a single sample in a list"
+        elif array.shape[::-1][1:] == shape:
+            hint = "; time is axis 0, so transpose it"
+        elif channels is None and array.shape[1:-1] == shape:
+            hint = f"; for several channels compile with channels={array.shape[-1]}"
+        wanted_shape = ", ".join(["n", *map(str, shape)]) if shape else "n,"
+        raise ValueError(
+            f"input '{port.name}' takes chunks of shape ({wanted_shape}), not {array.shape}{hint}"
+        )
+    return array
+
+
+def accept_out(
+    out: object, ports: Sequence[Port], shapes: Sequence[tuple[int, ...]], inputs: Sequence[Array]
+) -> list[Array]:
+    """The parts of the caller's arrays that the outputs will fill."""
+    arrays = list(out) if isinstance(out, list | tuple) else [out]
+    if len(arrays) != len(ports):
+        raise ValueError(f"out= needs one array for each of the {len(ports)} outputs, not {len(arrays)}")
+    parts: list[Array] = []
+    for array, port, shape in zip(arrays, ports, shapes, strict=True):
+        fits = isinstance(array, np.ndarray) and array.dtype == port.dtype and array.ndim == len(shape)
+        if not (fits and array.shape[1:] == shape[1:] and len(array) >= shape[0] and array.flags.carray):
+            raise ValueError(
+                f"out= for '{port.name}' must be a writable, contiguous {port.dtype} array of shape {shape} or longer"
+            )
+        if any(np.may_share_memory(array, other) for other in (*inputs, *parts)):
+            raise ValueError(
+                f"out= for '{port.name}' overlaps an input or another output; use a separate array"
+            )
+        parts.append(array if len(array) == shape[0] else array[: shape[0]])
+    return parts
+
+
+def is_free(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any], chunk: Array) -> bool:
+    """A quick test that `accept_out` would take `out` whole: it fits, and has memory of its own."""
+    if type(out) is not np.ndarray or out.dtype is not dtype or out.shape != shape or not out.flags.carray:
+        return False
+    owner = chunk if chunk.base is None else chunk.base
+    return out.base is None and owner is not out and type(owner) is np.ndarray and owner.base is None

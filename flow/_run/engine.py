@@ -1,0 +1,90 @@
+"""The machines of one stream, and how work is shared between them."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from blocks._checks import Array
+from flow._run.machine import Machine
+from flow._schedule.layout import lay_out
+from flow._schedule.program import Program
+
+_WORTH_A_THREAD = 16  # tiles
+
+Task = Callable[[threading.Event | None], None]
+
+
+class Engine:
+    """Workers take a share of the channels if there are several, or else a stretch of time each."""
+
+    def __init__(self, program: Program, channels: int, workers: int) -> None:
+        self.program, self.workers = program, workers
+        groups = min(workers, channels)
+        bounds = [channels * k // groups for k in range(groups + 1)]
+        self.layout = lay_out(program, channels)
+        self.machines = [
+            Machine(program, self.layout, range(*pair), channels) for pair in itertools.pairwise(bounds)
+        ]
+        self._spares: list[Machine] = []
+        net = program.net
+        self.spacings = [program.spacing[wire.rate] for wire in (*net.inputs.values(), *net.outputs.values())]
+
+    def counts(self, start: int, stop: int) -> list[int]:
+        """The samples at each input and output from one tick up to another."""
+        return [-start // spacing - -stop // spacing for spacing in self.spacings]
+
+    def run(self, arrays: Sequence[Array], start: int, stop: int, divisible: bool) -> None:
+        """Advance from tick `start` to `stop`. `divisible` allows cutting that time up."""
+        machines, memory = self.machines, self.program.memory
+        pieces = (
+            (stop - start) * machines[0].total // (_WORTH_A_THREAD * self.layout.tile + 4 * (memory or 0))
+        )
+        if len(machines) > 1 and pieces > 1:
+            _together([functools.partial(machine.run, arrays, stop - start) for machine in machines])
+        elif len(machines) == 1 and min(pieces, self.workers) > 1 and memory is not None and divisible:
+            self._by_time(arrays, start, stop, min(pieces, self.workers), memory + 1)
+        else:
+            for machine in machines:
+                machine.run(arrays, stop - start)
+
+    def _by_time(self, arrays: Sequence[Array], start: int, stop: int, pieces: int, warm_up: int) -> None:
+        while len(self._spares) < pieces - 1:
+            self._spares.append(Machine(self.program, self.layout, range(1), 1))
+        inputs = len(self.program.net.inputs)
+
+        def cut(low: int, high: int) -> list[Array]:
+            return [
+                x[a:b]
+                for x, a, b in zip(arrays, self.counts(start, low), self.counts(start, high), strict=True)
+            ]
+
+        def piece(machine: Machine, low: int, high: int, halt: threading.Event | None) -> None:
+            if low > start:
+                machine.seek(low - warm_up)
+                before = cut(low - warm_up, low)
+                machine.run(before[:inputs] + [np.empty_like(y) for y in before[inputs:]], warm_up, halt)
+            machine.run(cut(low, high), high - low, halt)
+
+        spans = itertools.pairwise(start + (stop - start) * k // pieces for k in range(pieces + 1))
+        crew = zip([*self.machines, *self._spares], spans, strict=False)
+        _together([functools.partial(piece, machine, *span) for machine, span in crew])
+        # Whichever ran the last stretch now holds the stream's state.
+        self.machines[0], self._spares[pieces - 2] = self._spares[pieces - 2], self.machines[0]
+
+
+def _together(tasks: Sequence[Task]) -> None:
+    halt = threading.Event()
+    with ThreadPoolExecutor(len(tasks) - 1) as pool:
+        try:
+            others = [pool.submit(task, halt) for task in tasks[1:]]
+            tasks[0](halt)
+            for other in others:
+                other.result()
+        finally:
+            halt.set()

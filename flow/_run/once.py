@@ -1,0 +1,64 @@
+"""Compile a graph for the arrays at hand and run it once."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from blocks import Block
+from blocks._checks import Array
+from flow._check import checked
+from flow._errors import GraphError
+from flow._limits import MAX_INFERRED_CHANNELS
+from flow._run.chunks import as_array, check_count
+from flow._run.stream import Stream
+from flow._wire.diagram import Diagram, Part
+
+
+def run_once(diagram: Diagram, inputs: Sequence[ArrayLike], optimize: bool, workers: int) -> Any:
+    names = [port.name for port in diagram.inputs.values()]
+    if not names or not diagram.outputs:
+        checked(diagram)
+    check_count(inputs, names)
+    arrays = [as_array(x, name) for x, name in zip(inputs, names, strict=True)]
+    diagram = _adapted(diagram, arrays)
+    channels = None
+    for x, port in zip(arrays, diagram.inputs.values(), strict=True):
+        if x.ndim == (2 if port.width is None else 3):
+            channels = x.shape[-1]
+            if channels > MAX_INFERRED_CHANNELS:
+                raise ValueError(
+                    f"input '{port.name}' has shape {x.shape}, which would be {channels} channels. Time is axis 0: "
+                    f"transpose it, or if that is meant, use compile(channels={channels})"
+                )
+    return Stream(diagram, [x.dtype for x in arrays], channels, optimize, workers).process(*arrays)
+
+
+def _adapted(diagram: Diagram, arrays: Sequence[Array]) -> Diagram:
+    """Let the inputs of a bare block take axis 1 as lanes, where that is plainly what is meant."""
+    parts = list(diagram.parts)
+    lanes = {part.item._lanes for part in parts if isinstance(part.item, Block)}
+    wanted = any(x.ndim == 3 or (x.ndim == 2 and x.shape[1] in lanes) for x in arrays)
+    for (index, port), x in zip(diagram.inputs.items(), arrays, strict=True):
+        if port.adaptive and port.width is None and x.ndim > 1 and x.shape[1]:
+            parts[index] = Part(port._replace(width=x.shape[1]))
+    if all(new is old for new, old in zip(parts, diagram.parts, strict=True)):
+        return diagram
+    widened = dataclasses.replace(diagram, parts=tuple(parts))
+    if not _accepted(widened):
+        return diagram
+    needs_lanes = any(
+        isinstance(part.item, Block) and part.item._wants_lanes for part in parts[: len(arrays) + 1]
+    )
+    return widened if wanted or needs_lanes or not _accepted(diagram) else diagram
+
+
+def _accepted(diagram: Diagram) -> bool:
+    try:
+        checked(diagram)
+    except GraphError:
+        return False
+    return True

@@ -1,0 +1,315 @@
+"""`Stream`: a compiled graph and its state."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from blocks import Block
+from blocks._checks import Array, whole
+from flow._check import checked
+from flow._errors import GraphError
+from flow._limits import MAX_CHANNELS
+from flow._net import Wire
+from flow._run import chunks as given
+from flow._run.checkpoint import Snapshot, read_checkpoint, write_checkpoint
+from flow._run.chunks import Port
+from flow._run.driver import ARRAY, LENGTH
+from flow._run.engine import Engine
+from flow._run.state import read_state, write_state
+from flow._schedule.program import build_program
+from flow._schedule.schedule import Schedule, describe
+from flow._wire.diagram import Diagram
+from flow._wire.edit import replaced
+
+_CONVERTED_BYTES = 1 << 22  # how much of a chunk is converted at a time
+_MOST_TICKS = 1 << 62
+
+
+class Stream:
+    """A running graph, made by `Graph.compile`. It starts from zero state.
+
+    After n input samples, an output at r times the input's rate has delivered ⌈n·r⌉ samples,
+    however the input was cut into chunks. Calls from several threads take turns.
+
+    Attributes
+    ----------
+    inputs, outputs : tuple
+        For each port its `name`, `rate`, `width` and `dtype`.
+    channels : int or None
+    """
+
+    def __init__(
+        self,
+        diagram: Diagram,
+        dtype: DTypeLike | Sequence[DTypeLike],
+        channels: int | None,
+        optimize: bool,
+        workers: int,
+    ) -> None:
+        kinds: Sequence[Any] = dtype if isinstance(dtype, list | tuple) else [dtype] * len(diagram.inputs)
+        if len(kinds) != len(diagram.inputs):
+            raise ValueError(f"give one dtype, or one for each of the {len(diagram.inputs)} inputs")
+        self._dtypes = tuple(map(given.sample_type, kinds))
+        self.channels = None if channels is None else whole(channels, "channels", high=MAX_CHANNELS)
+        self._optimize, self._workers = bool(optimize), whole(workers, "workers", high=1024)
+        self._lock = threading.Lock()
+        self._build(diagram)
+        self._stand(0)
+
+    def _build(self, diagram: Diagram) -> None:
+        flat = checked(diagram, [kind.kind == "c" for kind in self._dtypes])
+        real = np.result_type(*(np.finfo(kind).dtype for kind in self._dtypes)).type
+        program = build_program(flat, real, self.channels or 1, self._optimize)
+        self._engine, self._diagram = Engine(program, self.channels or 1, self._workers), diagram
+
+        def port(name: str, wire: Wire) -> Port:
+            kind = np.result_type(real, np.complex64 if wire.shape.complex else real)
+            return Port(name, wire.rate, wire.shape.width, kind)
+
+        self.inputs = tuple(port(*item) for item in flat.inputs.items())
+        self.outputs = tuple(port(*item) for item in flat.outputs.items())
+        self._shapes = [given.sample_shape(port, self.channels) for port in self.outputs]
+        self._screens = [
+            (k, node)
+            for k, wire in enumerate(flat.inputs.values())
+            for node in wire.readers
+            if type(node.item)._screen is not Block._screen
+        ]
+        self._quick: tuple[Any, ...] | None = None
+        if len(self.inputs) == len(self.outputs) == self._workers == 1 and not self._screens:
+            (x,), (y,), (machine,) = self.inputs, self.outputs, self._engine.machines
+            slots = machine.ports[0] + ARRAY, machine.ports[0] + LENGTH, machine.ports[1] + ARRAY
+            taken = given.sample_shape(x, self.channels)
+            self._quick = x.dtype, taken, y.dtype, self._shapes[0], *self._engine.spacings, machine, *slots
+
+    def _stand(self, ticks: int) -> None:
+        """Note that the machines stand at `ticks`, with no input waiting."""
+        self._ticks, self._spoiled = ticks, False
+        self._waiting = [np.zeros((0, *given.sample_shape(p, self.channels)), p.dtype) for p in self.inputs]
+        self._latest = list(self._waiting)  # the last sample accepted on each screened input
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """The steps that run for each tile, and the blocks fused into each."""
+        return describe(self._engine.program, self._engine.layout.tile)
+
+    def process(self, *chunks: ArrayLike, out: Any = None) -> Any:
+        """Feed a chunk to each input and return what is due at each output.
+
+        Time advances as far as the least advanced input; the surplus of the others waits. A chunk
+        that is refused leaves the stream as it was.
+
+        Parameters
+        ----------
+        out : array, or one per output
+            Contiguous arrays of the outputs' types, long enough to take the result. The parts that
+            were filled are returned.
+        """
+        with self._lock:
+            # The usual case, a ready array into a graph with one input and one output, skips the
+            # general checks: they would take longer than the kernels do on a short chunk.
+            if self._quick and len(chunks) == 1 and type(x := chunks[0]) is np.ndarray and not self._spoiled:
+                kind, shape, y_kind, y_shape, spacing, y_spacing, machine, x_slot, n_slot, y_slot = (
+                    self._quick
+                )
+                if x.dtype is kind and x.ndim and x.shape[1:] == shape and x.flags.c_contiguous:
+                    start, n = self._ticks, len(x)
+                    stop = start + n * spacing
+                    size = (-start // y_spacing - -stop // y_spacing, *y_shape)
+                    if out is None:
+                        y = np.empty(size, y_kind)
+                    elif given.is_free(out, size, y_kind, x):
+                        y = out
+                    else:
+                        (y,) = given.accept_out(out, self.outputs, [size], [x])
+                    if stop < _MOST_TICKS:
+                        words = machine.words
+                        words[x_slot], words[n_slot], words[y_slot], self._spoiled = id(x), n, id(y), True
+                        if left := machine.advance(stop - start):
+                            machine.finish(left)
+                        self._ticks, self._spoiled = stop, False
+                        return y
+            return self._process(chunks, out)
+
+    def _process(self, chunks: Sequence[ArrayLike], out: Any = None) -> Any:
+        self._require_whole()
+        given.check_count(chunks, [port.name for port in self.inputs])
+        arrays = [
+            given.accept(chunk, port, self.channels) for chunk, port in zip(chunks, self.inputs, strict=True)
+        ]
+        latest = list(self._latest)
+        for k, node in self._screens:
+            try:
+                node.item._screen(arrays[k], self._latest[k])
+            except ValueError as error:
+                raise ValueError(
+                    f"input '{self.inputs[k].name}' is refused by '{node.name}': {error}"
+                ) from None
+            latest[k] = np.concatenate([self._latest[k], arrays[k][-1:]])[-1:]
+        arrays = [
+            np.concatenate([old, x]) if len(old) else x for old, x in zip(self._waiting, arrays, strict=True)
+        ]
+        engine, start = self._engine, self._ticks
+        stop = min(
+            (len(x) - -start // spacing) * spacing
+            for x, spacing in zip(arrays, engine.spacings, strict=False)
+        )
+        if stop - start >= _MOST_TICKS:
+            raise ValueError("the chunk is too long for these rates; feed it in pieces")
+        counts = engine.counts(start, stop)
+        sizes = [(n, *shape) for n, shape in zip(counts[len(arrays) :], self._shapes, strict=True)]
+        if out is None:
+            results = [np.empty(size, port.dtype) for size, port in zip(sizes, self.outputs, strict=True)]
+        else:
+            results = given.accept_out(out, self.outputs, sizes, arrays)
+        waiting = [np.array(x[n:], p.dtype) for x, n, p in zip(arrays, counts, self.inputs, strict=False)]
+        self._spoiled = True
+        self._advance(arrays, results, start, stop)
+        self._ticks, self._waiting, self._latest, self._spoiled = stop, waiting, latest, False
+        return results[0] if len(results) == 1 else tuple(results)
+
+    def _advance(self, arrays: list[Array], results: list[Array], start: int, stop: int) -> None:
+        """Run the engine, converting inputs a piece at a time if they are not as it needs them."""
+        engine, stretch = self._engine, max(stop - start, 1)
+        for x, port, spacing in zip(arrays, self.inputs, engine.spacings, strict=False):
+            if len(x) and not (x.dtype == port.dtype and x.flags.c_contiguous):
+                stretch = min(stretch, spacing * -(-_CONVERTED_BYTES // (x[0].size * port.dtype.itemsize)))
+        for low in range(start, stop, stretch):
+            high = min(low + stretch, stop)
+            ends = zip(arrays + results, engine.counts(start, low), engine.counts(start, high), strict=True)
+            pieces = [x[a:b] for x, a, b in ends]
+            pieces[: len(arrays)] = [
+                np.ascontiguousarray(x, p.dtype) for x, p in zip(pieces, self.inputs, strict=False)
+            ]
+            engine.run(pieces, low, high, divisible=not self._screens)
+
+    def flush(self, samples: int | None = None) -> Any:
+        """Feed zeros until a finite response has come out whole, and return that tail.
+
+        A recursive graph needs `samples`, counted at the first input. Inputs that are behind the
+        others are first padded to catch up. The stream can carry on afterwards.
+        """
+        with self._lock:
+            engine, start = self._engine, self._ticks
+            spacings = engine.spacings[: len(self.inputs)]
+            ends = [
+                (len(x) - -start // spacing) * spacing
+                for x, spacing in zip(self._waiting, spacings, strict=True)
+            ]
+            if samples is not None:
+                stop = max(ends) + spacings[0] * whole(samples, "flush samples", 0, 1 << 40)
+            elif engine.program.memory is None:
+                raise GraphError(
+                    f"{self._diagram} is recursive, so its response never ends; call flush(samples)"
+                )
+            else:
+                last = max(end - spacing for end, spacing in zip(ends, spacings, strict=True))
+                stop = max(last + engine.program.memory + 1, *ends)
+            counts = [-((end - stop) // spacing) for end, spacing in zip(ends, spacings, strict=True)]
+            zeros = [
+                np.broadcast_to(np.zeros((), x.dtype), (n, *x.shape[1:]))
+                for x, n in zip(self._waiting, counts, strict=True)
+            ]
+            return self._process(zeros)
+
+    def reset(self) -> None:
+        """Go back to zero state at time zero. This also recovers from a NaN or an interruption."""
+        self._seek(0)
+
+    def _seek(self, samples: int) -> None:
+        """Reset, and stand as if the first input had already had this many zeros."""
+        with self._lock:
+            self._spoiled = True
+            ticks = samples * self._engine.spacings[0]
+            write_state(self._engine.machines, ticks, {})
+            self._stand(ticks)
+
+    def retune(self, name: str, **parameters: Any) -> None:
+        """Change parameters of the block called `name`, such as `gain=` or `taps=`, from now on.
+
+        Every delay keeps its contents. New coefficients compile nothing.
+        """
+
+        def change(block: Block | Diagram) -> Block:
+            known = block.parameters() if isinstance(block, Block) else {}
+            if not isinstance(block, Block) or not parameters or not known.keys() >= parameters.keys():
+                raise GraphError(f"the parameters of '{name}' are: {', '.join(known) or 'none'}", [name])
+            return block.replace(**parameters)
+
+        with self._lock:
+            snapshot = self._snapshot()
+            new = Stream(
+                replaced(self._diagram, name, change),
+                self._dtypes,
+                self.channels,
+                self._optimize,
+                self._workers,
+            )
+            timing = [(s.inputs, s.outputs, s._engine.program.spacing) for s in (self, new)]
+            if timing[0] != timing[1]:
+                raise GraphError(
+                    f"retuning '{name}' so would change a rate, width or type; compile anew", [name]
+                )
+            new._resume(snapshot)
+            self.__dict__ = new.__dict__ | {"_lock": self._lock}
+
+    def copy(self) -> Stream:
+        """An independent stream that continues exactly as this one would."""
+        with self._lock:
+            return _restored(self._snapshot())
+
+    __copy__ = copy
+
+    def checkpoint(self, path: str | os.PathLike[str]) -> None:
+        """Write the graph and its state to a versioned file, for `Stream.restore`."""
+        with self._lock:
+            write_checkpoint(self._snapshot(), path)
+
+    @staticmethod
+    def restore(path: str | os.PathLike[str]) -> Stream:
+        """A stream that continues from a checkpoint. No code in the file is run."""
+        return _restored(read_checkpoint(path))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with self._lock:
+            return _restored, (self._snapshot(),)
+
+    def _require_whole(self) -> None:
+        if self._spoiled:
+            raise RuntimeError("the stream was stopped partway through a chunk; call reset() to use it again")
+
+    def _snapshot(self) -> Snapshot:
+        self._require_whole()
+        time = self._ticks * self._engine.program.tick
+        state = read_state(self._engine.machines, self._ticks)
+        settings = self._dtypes, self.channels, self._optimize, self._workers
+        return Snapshot(self._diagram, *settings, time, state, tuple(self._waiting), tuple(self._latest))
+
+    def _resume(self, snapshot: Snapshot) -> None:
+        ticks = snapshot.ticks(self._engine.program.tick)
+        write_state(self._engine.machines, ticks, snapshot.state)
+        self._stand(ticks)
+        self._waiting, self._latest = (
+            [
+                np.array(given.accept(x, port, self.channels), port.dtype)
+                for x, port in zip(side, self.inputs, strict=True)
+            ]
+            for side in (snapshot.waiting, snapshot.latest)
+        )
+
+    def __repr__(self) -> str:
+        return f"<Stream of {self._diagram}, {self.inputs[0].dtype}, {len(self.schedule)} steps>"
+
+
+def _restored(snapshot: Snapshot) -> Stream:
+    stream = Stream(snapshot.diagram, snapshot.dtypes, snapshot.channels, snapshot.optimize, snapshot.workers)
+    snapshot.check_fits(stream._engine.program)
+    stream._resume(snapshot)
+    return stream

@@ -1,0 +1,1 @@
+"""Stage 5: order the steps, size the tile, and lay every wire out in one arena."""

@@ -1,0 +1,65 @@
+"""The schedule as the user sees it."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+from flow._schedule.program import Program
+
+
+class Step(NamedTuple):
+    """One kernel call per tile: what it does, the blocks fused into it, and its wires."""
+
+    kernel: str
+    blocks: tuple[str, ...]
+    reads: tuple[str, ...]
+    writes: tuple[str, ...]
+    rate: Fraction
+
+
+@dataclass(frozen=True, repr=False)
+class Schedule:
+    """What a stream runs for each tile of `tile` input samples. Printing it lists the steps."""
+
+    steps: tuple[Step, ...]
+    inputs: dict[str, str]
+    outputs: dict[str, str]
+    tile: int
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def draw(self, path: str | os.PathLike[str]) -> None:
+        """Write the steps and their wires as SVG, PNG or PDF."""
+        from flow._draw import draw_schedule
+
+        draw_schedule(self, path)
+
+    def __repr__(self) -> str:
+        lines = [f"{len(self)} step{'s' * (len(self) != 1)} per tile of {self.tile} input samples"]
+        for number, step in enumerate(self.steps[:200], 1):
+            lines.append(
+                f"{number:3}. {step.kernel}, at rate {step.rate}: {_some(step.reads)} → {_some(step.writes)}"
+            )
+            if len(step.blocks) > 1:
+                lines.append(f"     fuses {len(step.blocks)} blocks: {_some(step.blocks, 8)}")
+        return "\n".join(lines + ["     ..."] * (len(self) > 200))
+
+
+def _some(names: tuple[str, ...], most: int = 4) -> str:
+    return ", ".join(names if len(names) <= most else (*names[: most - 1], "...", names[-1]))
+
+
+def describe(program: Program, tile: int) -> Schedule:
+    net, steps = program.net, []
+    for node, kernel in program.kernels.items():
+        reads = [wire for wire in node.inputs if wire.source is not node]
+        writes = [w for w in node.outputs if w.exported or any(reader is not node for reader in w.readers)]
+        names = (tuple(dict.fromkeys(wire.name for wire in wires)) for wires in (reads, writes))
+        steps.append(Step(kernel.about, node.origins(), *names, node.outputs[-1].rate))
+    ports = ({name: wire.name for name, wire in side.items()} for side in (net.inputs, net.outputs))
+    first = next(iter(net.inputs.values()))
+    return Schedule(tuple(steps), *ports, -(-tile // program.spacing[first.rate]))
