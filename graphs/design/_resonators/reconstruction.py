@@ -24,8 +24,8 @@ class FIFBSynthesis(NamedTuple):
     largest_tap : float
         The largest tap of any Q_i·P.
     error : float
-        The peak error to expect in float64, for an input of unit variance. It is an estimate,
-        good to about a factor of ten.
+        The peak error to expect in float64, for an input of unit variance. It is an
+        order-of-magnitude estimate.
     """
 
     branches: Array
@@ -58,5 +58,5 @@ def fifb_synthesis(centers: ArrayLike, gains: ArrayLike, *, fs: float = 1.0) -> 
             "them more evenly, or use allpass_fifb, which is well conditioned for any centers"
         )
     # Rounding in the largest branch passes through P with none of the cancellation the signal has.
-    error = np.finfo(float).eps * size * abs(branches).max() * np.linalg.norm(shared)
+    error = np.finfo(float).eps * abs(branches).max() * np.linalg.norm(shared)
     return FIFBSynthesis(branches, shared, largest, float(error))
