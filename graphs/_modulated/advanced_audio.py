@@ -1,0 +1,120 @@
+"""The AAC filter bank: an MDCT that switches between 1024 and 8 × 128 lines."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from blocks import FIR, Chain, Fold, Framer, Lookup, OverlapAdd, Pad, Select, Window
+from blocks._checks import Array, sample_rate
+from flow import Graph, Signal
+from graphs._bank import Bank
+from graphs._modulated.cosine import cosine_centers, lapped_transform
+from graphs._modulated.switching import BlockType, by_type, long_windows, short_frames
+from graphs._modulated.wiring import series, side_by_side
+from graphs.design._modulated.cosine import kbd_window, sine_window
+
+_LONG, _SHORT = 1024, 128
+_COUNT = _LONG // _SHORT
+_SHAPES = ("sine", "kbd")
+
+
+def aac(switched: bool = False, shape: str = "sine", *, fs: float = 1.0) -> Bank:
+    """The filter bank of AAC, scaled to be orthonormal: exact, with gain 1 and delay 2047.
+
+    A frame has 1024 lines. In a SHORT frame, line k of window j is lane 128j + k.
+
+    Parameters
+    ----------
+    switched : bool
+        Give both graphs a second input `types`, with one `BlockType` per frame; the analysis passes
+        it on as a second output. Otherwise every frame is LONG.
+    shape : {"sine", "kbd", "switched"}
+        The window shape; KBD has α = 4 when long and 6 when short. "switched" adds a third stream,
+        `shapes`, with 0 for sine and 1 for KBD. A frame's first rising slope takes the previous shape.
+    fs : float
+        The sample rate, for `centers`.
+    """
+    if not isinstance(shape, str) or shape not in (*_SHAPES, "switched"):
+        raise ValueError(f"aac shape must be 'sine', 'kbd' or 'switched', not {shape!r}")
+    if shape == "switched" and not switched:
+        raise ValueError("aac shape='switched' needs the block types too; pass switched=True")
+    graphs = (_analysis(shape), _synthesis(shape)) if switched else _long_only(shape)
+    return Bank(*graphs, 2 * _LONG - 1, 1.0, cosine_centers(_LONG, sample_rate(fs, "aac")), exact=True)
+
+
+def _long_only(shape: str) -> tuple[Graph, Graph]:
+    window = Window(_windows(shape)[0], name="window")
+    forward, inverse = lapped_transform(2 * _LONG, _LONG)
+    frame, overlap = Framer(2 * _LONG, _LONG, name="frame"), OverlapAdd(2 * _LONG, _LONG, name="overlap-add")
+    return (
+        series("AAC analysis", [frame, window, *forward], ("x", "lines")),
+        series("AAC synthesis", [*inverse, window, overlap], ("lines", "y"), _LONG),
+    )
+
+
+def _analysis(shape: str) -> Graph:
+    graph = Graph("AAC analysis")
+    frame = graph.input("x") >> Framer(2 * _LONG, _LONG, name="frame")
+    sides, long_window, short_window = _side_streams(graph, shape)
+    long = (frame * long_window) >> Chain(lapped_transform(2 * _LONG, _LONG)[0], name="long MDCT")
+    pieces = frame >> Select(short_frames(_LONG, _SHORT).ravel(), name="short frames")
+    transform = Chain(lapped_transform(2 * _SHORT, _SHORT)[0], name="MDCT")
+    short = (pieces * short_window) >> side_by_side("short MDCTs", transform, _COUNT, 2 * _SHORT)
+    graph.output("lines", long + short)
+    for name, signal in sides.items():
+        graph.output(name, signal)
+    return graph
+
+
+def _synthesis(shape: str) -> Graph:
+    graph = Graph("AAC synthesis")
+    lines = graph.input("lines", width=_LONG)
+    _, long_window, short_window = _side_streams(graph, shape)
+    long = (lines >> Chain(lapped_transform(2 * _LONG, _LONG)[1], name="long IMDCT")) * long_window
+    transform = Chain(lapped_transform(2 * _SHORT, _SHORT)[1], name="IMDCT")
+    pieces = (lines >> side_by_side("short IMDCTs", transform, _COUNT, _SHORT)) * short_window
+    frame = long + (pieces >> _short_overlap())
+    graph.output("y", frame >> OverlapAdd(2 * _LONG, _LONG, name="overlap-add"))
+    return graph
+
+
+def _short_overlap() -> Chain:
+    """Adds the short frames into their places in the long one."""
+    # The even frames abut, as do the odd ones, one short hop later. Laid out as the even ones, a gap
+    # of two hops and the odd ones, they fall into place when folded.
+    span, frames = _LONG + _SHORT, np.arange(2 * _LONG).reshape(_COUNT, -1)
+    order = np.r_[frames[0::2].ravel(), np.full(2 * _SHORT, 2 * _LONG), frames[1::2].ravel()]
+    blocks = [Pad(2 * _LONG + 1), Select(order), Fold(span), Pad(2 * _LONG, (_LONG - _SHORT) // 2)]
+    return Chain(blocks, name="short overlap-add")
+
+
+def _side_streams(graph: Graph, shape: str) -> tuple[dict[str, Signal], Signal, Signal]:
+    """Declare the side inputs. Returns them, the long window, and the short windows end to end."""
+    types = graph.input("types")
+    if shape != "switched":
+        long, short = _tables(shape, shape)
+        return (
+            {"types": types},
+            types >> by_type(long, "long window"),
+            types >> by_type(short, "short windows"),
+        )
+    shapes = graph.input("shapes")
+    pair = shapes >> Lookup([0, 1], labels=_SHAPES, name="shape") >> FIR([4, 8], name="this and last")
+    row = (types >> by_type(np.arange(4), "type")) + pair
+    tables = [_tables(before, now) for before in _SHAPES for now in _SHAPES]
+    long, short = (np.concatenate(rows) for rows in zip(*tables, strict=True))
+    sides = {"types": types, "shapes": shapes}
+    return sides, row >> Lookup(long, name="long window"), row >> Lookup(short, name="short windows")
+
+
+def _windows(shape: str) -> tuple[Array, Array]:
+    if shape == "sine":
+        return sine_window(_LONG), sine_window(_SHORT)
+    return kbd_window(_LONG, 4), kbd_window(_SHORT, 6)
+
+
+def _tables(before: str, now: str) -> tuple[Array, Array]:
+    old, new = _windows(before), _windows(now)
+    short = np.zeros((len(BlockType), 2 * _LONG))
+    short[BlockType.SHORT] = np.r_[old[1][:_SHORT], np.tile(new[1], _COUNT)[_SHORT:]]
+    return long_windows(old, new), short
