@@ -1,0 +1,147 @@
+"""The edits that rewrite rules are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from blocks import Block, Delay, Gain, Join, Select, Summer
+from blocks._checks import Array
+from flow._check import checked
+from flow._check.flatten import Flat
+from flow._errors import GraphError
+from flow._graph import Graph
+from flow._net import Net, Node, Wire
+from flow._wire.diagram import Diagram
+from flow.rewrite._diagram import to_diagram
+
+
+def opened(graph: Graph | Block, *, loops: bool = True, complex_inputs: bool = False) -> Flat:
+    """A private flat copy of `graph`, labeled only with the wire names its author gave.
+
+    With `complex_inputs`, wires have the shapes that complex input gives them, if the graph takes it.
+    """
+    diagram = Graph.of(graph)._diagram
+    net = checked(diagram, loops=loops)
+    if complex_inputs:
+        net = checked(diagram, [not real for real in real_inputs(diagram)], loops=False)
+    net.labels = {name: net.labels[name] for name in _given_labels(diagram)}
+    return net
+
+
+def finished(net: Flat, steps: Sequence[str]) -> Graph:
+    """The rewritten graph; the original drawing, nesting and all, if no step was taken."""
+    if not steps:
+        return Graph._from(net.diagram)
+    wires = set(net.wires())
+    lost = [f"wire '{name}' no longer exists" for name, wire in net.labels.items() if wire not in wires]
+    inputs = list(net.diagram.inputs.values())
+    if any(port.real for _, port, _ in net.declared):  # a nested graph's refusal outlives its border
+        inputs = [
+            port._replace(real=real) for port, real in zip(inputs, real_inputs(net.diagram), strict=True)
+        ]
+    return Graph._from(to_diagram(net, inputs), [*steps, *lost])
+
+
+def real_inputs(diagram: Diagram) -> list[bool]:
+    """For each input, whether complex samples on it would be refused."""
+
+    def refused(flags: list[bool]) -> bool:
+        try:
+            checked(diagram, flags, loops=False)
+        except GraphError:
+            return True
+        return False
+
+    count = len(diagram.inputs)
+    if not refused([True] * count):
+        return [False] * count
+    return [refused([j == k for j in range(count)]) for k in range(count)]
+
+
+def _given_labels(diagram: Diagram) -> list[str]:
+    names, todo = [], [("", diagram)]
+    while todo:
+        prefix, current = todo.pop()
+        names += [prefix + name for name in current.labels]
+        for (item, _), name in zip(current.parts, current.names, strict=True):
+            if isinstance(item, Diagram):
+                todo.append((f"{prefix}{name}/", item))
+    return names
+
+
+def add(net: Net[Block], block: Block, inputs: Sequence[Wire], name: str | None = None) -> list[Wire]:
+    """Add a block and return its outputs. With `name`, it is called that in the finished graph."""
+    if name is not None:
+        block = block.replace(name=name)
+    name = block.name or type(block).__name__
+    shapes = block._shapes([wire.shape for wire in inputs])
+    outputs = [Wire(name, inputs[0].rate * block.rate, shape) for shape in shapes]
+    net.add(name, block, inputs, outputs)
+    return outputs
+
+
+def through(net: Net[Block], wire: Wire, *blocks: Block, name: str | None = None) -> Wire:
+    """`wire >> blocks[0] >> blocks[1] ...`, the last of them called `name`."""
+    for k, block in enumerate(blocks, 1):
+        (wire,) = add(net, block, [wire], name if k == len(blocks) else None)
+    return wire
+
+
+def total(net: Net[Block], wires: Sequence[Wire], signs: str | None = None, name: str | None = None) -> Wire:
+    """The signed sum of `wires`, with no summer unless one is needed."""
+    signs = signs or "+" * len(wires)
+    if len(wires) == 1:
+        return wires[0] if signs == "+" else through(net, wires[0], Gain(-1), name=name)
+    return add(net, Summer(signs), wires, name)[0]
+
+
+def delay_chain(net: Net[Block], wire: Wire, lags: Iterable[int]) -> dict[int, Wire]:
+    """`wire` delayed by each of `lags`, tapped from one chain of delays."""
+    taps, reached = {}, 0
+    for lag in sorted(lags):
+        if lag > reached:
+            wire, reached = through(net, wire, Delay(lag - reached)), lag
+        taps[lag] = wire
+    return taps
+
+
+def as_width(net: Net[Block], wire: Wire, width: int | None) -> Wire:
+    """A one-lane `wire` as a scalar, or spread over `width` lanes; a wider one as it is."""
+    if wire.shape.width == width or wire.shape.lanes > 1:
+        return wire
+    return through(net, wire, Select(0) if width is None else Join(1) if width == 1 else Gain(np.ones(width)))
+
+
+def zeros(net: Net[Block], clock: Wire, width: int | None) -> Wire:
+    """A silent signal at the rate of `clock`."""
+    scalar = clock if clock.shape.width is None else through(net, clock, Select(0))
+    return through(net, scalar, Gain(np.zeros(width or ())))
+
+
+def substitute(net: Net[Block], node: Node[Block], result: Wire) -> None:
+    """Take out a one-output node, and give its readers `result`."""
+    net.remove(node)
+    net.redirect(node.outputs[0], result)
+
+
+def discard(net: Net[Block], node: Node[Block]) -> None:
+    """Take out a node if nothing reads it."""
+    if node in net.nodes and not any(wire.readers or wire.exported for wire in node.outputs):
+        net.remove(node)
+
+
+def given_name(node: Node[Block], suffix: str = "") -> str | None:
+    """A name for what a node turns into, if its author named it."""
+    return None if node.item.name is None else node.name + suffix
+
+
+def plain(values: Array) -> Array:
+    """`values` as real numbers, if that is what they are."""
+    return values if np.any(values.imag) else values.real
+
+
+def padded(polynomial: Array, length: int) -> Array:
+    """Coefficients along the last axis, with zeros after them up to `length`."""
+    return np.pad(polynomial, [(0, 0)] * (polynomial.ndim - 1) + [(0, length - polynomial.shape[-1])])
