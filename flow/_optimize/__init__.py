@@ -8,13 +8,20 @@ graph as drawn, and a coefficient change take effect exactly as it would in the 
 from __future__ import annotations
 
 from flow._check.lower import Lowered
+from flow._net import is_loop
+from flow._optimize.branches import merge_branches
 from flow._optimize.compose import fuse_linear, share_inputs
 from flow._optimize.feedback import gather_loops
+from flow._optimize.long_filters import convolve_by_fft
+from flow._optimize.sections import cascade_sections
 from flow._optimize.sums import collect_sums
 
 
-def optimized(net: Lowered, optimize: bool) -> list[str]:
+def optimized(net: Lowered, real: type, optimize: bool) -> list[str]:
     """Rewrite `net` in place so that each loop is one node; returns the steps taken."""
     if not optimize:
         return gather_loops(net)
-    return [step for stage in (collect_sums, gather_loops, fuse_linear, share_inputs) for step in stage(net)]
+    steps = collect_sums(net)
+    if any(map(is_loop, net.components())):
+        steps += merge_branches(net) + cascade_sections(net) + gather_loops(net)
+    return steps + fuse_linear(net) + convolve_by_fft(net, real) + share_inputs(net)

@@ -18,7 +18,7 @@ from blocks._terms import Terms, ranges
 from flow._check.lower import Lowered
 from flow._net import Node, Wire, apply_rule
 
-_MOST_TERMS = 1 << 24
+MOST_TERMS = 1 << 24
 _PASS_COST = 2  # of writing a number to a wire and reading it back, in multiplications
 
 
@@ -28,19 +28,19 @@ def matrix(node: Node[Op]) -> Terms:
     return terms
 
 
-def _size(node: Node[Op] | None) -> int:
+def size_of(node: Node[Op] | None) -> int:
     """About how many terms a node's matrix has; more than the limit if it cannot be fused."""
     if node is not None and isinstance(node.item, Linear):
         return len(node.item.matrix.row)
     if node is not None and isinstance(node.item, WeightedSum):
         return len(node.item.parts) * max(shape.elements for shape in (*node.reads, *node.writes))
-    return _MOST_TERMS + 1
+    return MOST_TERMS + 1
 
 
 def _routes(node: Node[Op]) -> bool:
     op = node.item
     if isinstance(op, WeightedSum):
-        return op.copies and _size(node) <= _MOST_TERMS
+        return op.copies and size_of(node) <= MOST_TERMS
     return isinstance(op, Linear) and op.matrix.routes
 
 
@@ -65,9 +65,9 @@ def fuse_linear(net: Lowered) -> list[str]:
 
     def rule(wanted: Callable[[Node[Op], Wire, Node[Op]], bool]) -> Callable[[Node[Op]], str | None]:
         def fuse(node: Node[Op]) -> str | None:
-            if _size(node) > _MOST_TERMS:
+            if size_of(node) > MOST_TERMS:
                 return None
-            sources = {w: w.source for w in node.inputs if w.source and _size(w.source) <= _MOST_TERMS}
+            sources = {w: w.source for w in node.inputs if w.source and size_of(w.source) <= MOST_TERMS}
             chosen = {wire: source for wire, source in sources.items() if wanted(node, wire, source)}
             fused = _fuse(net, node, chosen) if chosen else False
             if not fused and 1 < len(chosen) <= 8:
@@ -173,7 +173,7 @@ def _substituted(
     """Rows, reads, columns and weights of `periods` periods of `outer`, all reading `inner`'s output."""
     inner = inner.merged()
     filled = np.unique(inner.row)
-    if len(outer.row) * min(periods, len(filled)) > _MOST_TERMS:
+    if len(outer.row) * min(periods, len(filled)) > MOST_TERMS:
         return None
     if len(filled) < periods:
         # After an interpolator most rows are empty: solve for the period that meets each filled one.
@@ -201,9 +201,9 @@ def share_inputs(net: Lowered) -> list[str]:
     family_of = {}
     for node in net.nodes:
         op, y = node.item, node.outputs[0]
-        if _size(node) > _MOST_TERMS or y.shape.lanes > 1 or not node.inputs:
+        if size_of(node) > MOST_TERMS or y.shape.lanes > 1 or not node.inputs:
             continue
-        if isinstance(op, Linear) or (isinstance(op, WeightedSum) and 4 <= len(op.parts) <= 128):
+        if type(op) is Linear or (isinstance(op, WeightedSum) and 4 <= len(op.parts) <= 128):
             period = (op.matrix.up, op.matrix.down) if isinstance(op, Linear) else None
             family_of[node] = families.setdefault((*node.inputs, y.rate, period), [])
             family_of[node].append(node)

@@ -6,6 +6,7 @@ import networkx as nx
 
 from blocks._ops import Op, Term, WeightedSum
 from flow._check.lower import Lowered
+from flow._loops.cascade import Cascade
 from flow._loops.loop import Loop, inlined
 from flow._net import Node, Wire, is_loop
 
@@ -15,7 +16,9 @@ COPY = WeightedSum([Term(0, 0, 1.0)], copies=True)
 def gather_loops(net: Lowered) -> list[str]:
     steps = []
     for group in filter(is_loop, net.components()):
-        members = _ordered(net, _enclosed(net, [part for node in group for part in _split(net, node)]))
+        if isinstance(group[0].item, Cascade):
+            continue
+        members = ordered(net, _enclosed(net, [part for node in group for part in _split(net, node)]))
         loop = Loop([Node(m.name, m.item, m.inputs, m.outputs) for m in members], net.doubles, net.states)
         net.registers |= loop.carried
         replace_all(net, members, loop, loop.inputs, loop.outputs)
@@ -76,7 +79,7 @@ def _enclosed(net: Lowered, members: list[Node[Op]]) -> list[Node[Op]]:
     return members + copies
 
 
-def _ordered(net: Lowered, members: list[Node[Op]]) -> list[Node[Op]]:
+def ordered(net: Lowered, members: list[Node[Op]]) -> list[Node[Op]]:
     """Each member after those whose present sample it uses."""
     position = {member: k for k, member in enumerate(members)}
     graph = nx.DiGraph()

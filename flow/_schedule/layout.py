@@ -6,6 +6,7 @@ of its own in each channel, along which it slides; at the end its past is moved 
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -16,7 +17,7 @@ from flow._net import Wire
 from flow._schedule.program import Program
 
 _NEAR = 32 << 10  # bytes of live samples to aim for: the first-level cache
-_FAR = 640 << 10  # and the most to accept for the sake of full batches: the second level
+_FAR = 4 << 20  # and the most to accept for the sake of full batches
 _LEAST = 256  # samples of the fastest wire, so that the cost of a step is spread
 _MOST = 8192
 GUARD = 0
@@ -104,12 +105,16 @@ def _tile(program: Program, slots: dict[Wire, Wire], own: set[Wire], channels: i
     fastest = min(program.spacing[wire.rate] for wire in (*slots, *own))
     batch = max((k.batch * program.spacing[n.outputs[0].rate] for n, k in program.kernels.items()), default=1)
     least = min(_LEAST * fastest, _NEAR / widest)
-    most = max(_FAR / (live + (channels - 1) * per_tick(own) / 4), least)
+    # A tile as long as the longest past costs no more memory than that past does.
+    past = max((program.history.get(wire, 0) * program.spacing[wire.rate] for wire in own), default=0)
+    most = max(_FAR / (live + (channels - 1) * per_tick(own) / 4), least, min(batch, 6 * past))
     tile = max(min(max(_NEAR / live, least), _MOST * fastest), min(batch, most), 1)
     # Whole periods leave no ragged ends, and whole batches no part-filled vectors.
-    unit = program.period
-    if unit > 2 * most:
-        return int(tile)
-    while 2 * unit <= tile * 1.01 and unit < batch:
-        unit *= 2
+    unit = math.lcm(program.period, batch)
+    if unit > most:
+        unit = program.period
+        if unit > 2 * most:
+            return int(tile)
+        while 2 * unit <= tile:
+            unit *= 2
     return unit * max(1, round(tile / unit))

@@ -74,7 +74,7 @@ def build_program(flat: Flat, real: type, channels: int, optimize: bool) -> Prog
     state = {
         name: (wire, drawn[wire]) for name, wire in zip(distinct(w.name for w in held), held, strict=True)
     }
-    rewrites = optimized(net, optimize)
+    rewrites = optimized(net, real, optimize)
     net.sort()
     kernels = {}
     for node in net.nodes:
