@@ -35,7 +35,8 @@ def bank(channels=2):
     graph = Graph("bank")
     x = graph.input("x")
     rows = [
-        x >> FIR([1, k]) >> Decimator(channels) >> Interpolator(channels) >> FIR([k, 2]) for k in range(channels)
+        x >> FIR([1, k]) >> Decimator(channels) >> Interpolator(channels) >> FIR([k, 2])
+        for k in range(channels)
     ]
     graph.output("y", sum(rows))
     return graph
@@ -52,7 +53,9 @@ def polyphase_decimator(factor=3):
     graph = Graph()
     taps = delay_line(graph.input("x"), factor)
     h = np.arange(2.0 * factor)
-    graph.output("y", sum(tap >> Decimator(factor) >> PolyphaseBranch(h, factor, k) for k, tap in enumerate(taps)))
+    graph.output(
+        "y", sum(tap >> Decimator(factor) >> PolyphaseBranch(h, factor, k) for k, tap in enumerate(taps))
+    )
     return graph
 
 

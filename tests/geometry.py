@@ -1,6 +1,7 @@
 """What a reader would object to in a picture, found from its coordinates alone."""
 
 import itertools
+import unicodedata
 
 import numpy as np
 
@@ -63,4 +64,50 @@ def crossings(scene):
 
 def labelled(scene, text):
     """The shapes that carry exactly this text, from the top."""
-    return sorted((shape for shape in scene.shapes if shape.text == text), key=lambda shape: (shape.y, shape.x))
+    return sorted(
+        (shape for shape in scene.shapes if shape.text == text), key=lambda shape: (shape.y, shape.x)
+    )
+
+
+def read_back(scene, z):
+    """The gain from "x" to "y" at the point z, worked out from nothing but the ink.
+
+    The picture may hold gains, delays, summers and frames.
+    """
+    parts = [s for s in scene.shapes if s.kind in ("box", "circle", "left", "right") or s.text in ("x", "y")]
+    labels = [s for s in scene.shapes if s.kind == "text"]
+
+    def touched(point):
+        near = [k for k, s in enumerate(parts) if distance(s, point) < (4.5 if s.kind == "text" else 0.01)]
+        return near[0] if near else None
+
+    def distance(shape, point):
+        left, top, right, bottom = shape.bounds
+        return np.hypot(max(left - point[0], point[0] - right, 0), max(top - point[1], point[1] - bottom, 0))
+
+    def nearest_label(point):
+        return min(labels, key=lambda s: np.hypot(s.x - point[0], s.y - point[1])).text.replace("−", "-")
+
+    pieces, owners = segments(scene)
+
+    def source(stroke):
+        while (part := touched(start := stroke.points[0])) is None:
+            here = ((pieces[:, :2] <= np.add(start, 1e-6)) & (np.subtract(start, 1e-6) <= pieces[:, 2:])).all(
+                axis=1
+            )
+            (stroke,) = {s for k in owners[here] if (s := scene.strokes[int(k)]).points[0] != start}
+        return part
+
+    matrix = np.zeros((len(parts), len(parts)))
+    for stroke in (stroke for stroke in scene.strokes if stroke.arrow):
+        target = touched(stroke.points[-1])
+        shape, weight = parts[target], 1.0
+        if shape.kind == "circle":
+            weight = float(nearest_label(stroke.points[-1]) + "1")
+        elif shape.kind == "box":
+            weight = z ** -int(unicodedata.normalize("NFKC", shape.text[2:]))
+        elif shape.kind != "text":
+            weight = float(nearest_label((shape.x, shape.y - 18)))
+        matrix[target, source(stroke)] += weight
+    names = [shape.text for shape in parts]
+    return np.linalg.inv(np.eye(len(parts)) - matrix)[names.index("y"), names.index("x")]

@@ -31,7 +31,7 @@ class Findings:
     def __init__(self, diagram: Diagram) -> None:
         self.net = Flat(diagram)
         self.errors: list[GraphError] = []
-        if diagram.size <= MAX_CHECKED:
+        if 0 < diagram.size <= MAX_CHECKED:
             try:
                 self.net = flatten(diagram, partial=True)
             except GraphError as error:
@@ -100,12 +100,12 @@ def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = Tr
             (item, sources), path, at = current.parts[index], prefix + current.names[index], (*scope, index)
             inputs = [lines[part][k] for part, k in sources]
             if isinstance(item, Diagram) and len(scope) < depth and (chains or not _is_chain(item)):
-                inner = frame if item.name is None and _is_chain(item) else Frame(item.name or "", frame)
+                inner = frame if item.name is None else Frame(item.name, frame)
                 stack.append((scope, prefix, current, lines, frame, fed, feeds, index + 1))
                 stack.append((at, path + "/", item, lines_of(at, item), inner, inputs, lines[index], 0))
                 break
             if index in outside:
-                symbol = Symbol("gate", inputs=[outside[index]], border="in")
+                symbol = Symbol("gate", inputs=[outside[index]], border="in" if current.name else "")
             else:
                 symbol = _symbol(item, path)
                 symbol.inputs = inputs
@@ -116,16 +116,19 @@ def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = Tr
             for k, (name, (part, port)) in enumerate(current.outputs.items()):
                 end = Symbol("output", name, family="output", tip=f"output {name}")
                 if scope:
-                    end = Symbol("gate", outputs=[feeds[k]], frame=frame, border="out")
+                    end = Symbol(
+                        "gate", outputs=[feeds[k]], frame=frame, border="out" if current.name else ""
+                    )
                 end.inputs = [lines[part][port]]
                 figure.symbols.append(end)
     _annotate(figure, findings, wires)
+    _dissolve_gates(figure)
     _number_filters(figure)
     return figure
 
 
 def _is_chain(diagram: Diagram) -> bool:
-    return all(port.adaptive for port in diagram.inputs.values())
+    return diagram.name is not None and all(port.adaptive for port in diagram.inputs.values())
 
 
 def _symbol(item: Block | Diagram | Input | Unclosed, path: str) -> Symbol:
@@ -187,9 +190,27 @@ def _annotate(figure: Figure, findings: Findings, wires: dict[Line, Wire]) -> No
                 continue
             wire = wires[line]
             line.shows_width = line.width is not None and all(w.shape.width != line.width for w in before)
-            known = [w.rate for w in before] or [1] * (len(rates) < 2)
+            known = [w.rate for w in before] or [Fraction(1)] * (len(rates) < 2)
             if wire in findings.clashing or wire.rate not in known:
                 line.rate = findings.rate_text(wire.rate)
+
+
+def _dissolve_gates(figure: Figure) -> None:
+    """An unnamed graph has no outline, so its wires run straight in and out."""
+    same: dict[Line, Line] = {}
+
+    def root(line: Line) -> Line:
+        while line in same:
+            line = same[line]
+        return line
+
+    for gate in (symbol for symbol in figure.symbols if symbol.kind == "gate" and not symbol.border):
+        before, after = root(gate.inputs[0]), gate.outputs[0]
+        if before is not after and not (before.name and after.name):
+            same[after], before.name = before, before.name or after.name
+    figure.symbols = [s for s in figure.symbols if s.kind != "gate" or s.outputs[0] not in same]
+    for symbol in figure.symbols:
+        symbol.inputs = list(map(root, symbol.inputs))
 
 
 def _number_filters(figure: Figure) -> None:

@@ -132,7 +132,7 @@ def scene_dot(scene: Scene, dpi: float = 72) -> str:
     hidden: dict[str, object] = {"style": "invis", "label": "", "width": 0.01, "height": 0.01}
     text = [
         "digraph {",
-        f"graph {_list({'bb': size, 'pad': 0.1, 'dpi': dpi, 'outputorder': 'edgesfirst', 'splines': 'true'})}",
+        f"graph {_list({'bb': size, 'pad': 0.1, 'dpi': dpi, 'outputorder': 'edgesfirst'})}",
         f"node {_list({'fontname': FONT, 'fixedsize': 'shape', 'margin': 0, 'fillcolor': 'white'})}",
         f"origin {_list(hidden | {'pos': '0,0'})}",
         f"corner {_list(hidden | {'pos': at((right, top))})}",

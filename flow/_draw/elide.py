@@ -41,9 +41,9 @@ def _merge_ghosts(figure: Figure) -> None:
         for source in (sources[line] for line in symbol.inputs):
             if symbol.ghost and source.ghost and not (symbol.border or source.border):
                 ghosts.add_edge(source, symbol)
-    tangled = [
-        group for group in nx.connected_components(ghosts) if max(d for _, d in ghosts.degree(group)) > 2
-    ]
+    readers = figure.readers()
+    forks = {source for line, source in sources.items() if len(readers[line]) > 1}
+    tangled = [group for group in nx.connected_components(ghosts) if group & forks]
     _cut(figure, [[[symbol for symbol in figure.symbols if symbol in group]] for group in tangled])
 
 

@@ -31,6 +31,7 @@ class Cell:
     rank: int = 0  # its place in the column, from the top
     y: float = 0.0
     aside: bool = False  # it starts, or leads to, a side step from one row to another
+    is_ghost: bool = False  # it lies on the row that stands for the branches left out
 
 
 @dataclass(eq=False)
@@ -157,10 +158,12 @@ def _lead(net: Net, end: Cell, side: int, behind: dict[int, Cell]) -> list[Cell]
     cells = []
     for column in range(stop, start):
         if column not in behind:
-            behind[column] = Cell(None, column, frame, [net, net])
+            behind[column] = Cell(None, column, frame, [net, net], is_ghost=net.line.ghost)
             cells.append(behind[column])
     for column in range(start, stop):
-        cells.append(Cell(None, column, frame, [net, None], aside=end.aside))
+        cells.append(
+            Cell(None, column, frame, [net, None], aside=end.aside, is_ghost=net.line.ghost or end.is_ghost)
+        )
         net = cells[-1].nets[RIGHT] = Net(net.line, cells[-1], RIGHT, False, net.whole)
     end.nets[side] = net
     return cells
@@ -186,6 +189,8 @@ def _fold(upper: Cell, lower: Cell, column: list[Cell], following: list[Cell]) -
     fed, onward = gone.nets
     if gone.node or onward is None or fed is onward or kept.nets[LEFT] is not fed or kept.nets[RIGHT] is fed:
         return False
+    if kept.is_ghost != gone.is_ghost:
+        return False
     if kept.node is None:
         kept.frame, kept.aside = shared(kept.frame, gone.frame), kept.aside and gone.aside
         for side, cells in (RIGHT, column), (LEFT, following):
@@ -204,7 +209,10 @@ def _fold(upper: Cell, lower: Cell, column: list[Cell], following: list[Cell]) -
 def _node(symbol: Symbol, column: int, ways: Directions) -> Node:
     node = Node(symbol, symbol in ways.flipped)
     rows = max(len(symbol.inputs), len(symbol.outputs), 1)
-    node.cells = [Cell(node, column, symbol.frame, port=port) for port in range(rows)]
+    node.cells = [Cell(node, column, symbol.frame, port=port, is_ghost=symbol.ghost) for port in range(rows)]
+    rungs = symbol.inputs if node.is_adder else symbol.outputs if symbol.kind == "taps" else []
+    for cell, line in zip(node.cells, rungs, strict=False):
+        cell.is_ghost |= line.ghost
     if symbol.origin is not None:
         node.groups.append(symbol.origin)
     elif symbol.kind == "box" and len(symbol.inputs) == len(symbol.outputs) == 1 and not node.flipped:

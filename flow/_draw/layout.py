@@ -13,7 +13,7 @@ from flow._draw.grid import LEFT, RIGHT, Cell, Channel, Grid, Net, bundle, make_
 from flow._draw.order import open_butterflies, order_cells
 from flow._draw.rows import place_rows
 from flow._draw.scene import FAINT, RED, SMALL, Point, Scene, Shape, Stroke, measure
-from flow._draw.symbols import DOT, Pin, breadth, color_of, is_ghost, paint, stroke
+from flow._draw.symbols import DOT, Pin, breadth, color_of, paint, stroke
 from flow._draw.tracks import Trunk, assign_tracks
 
 _TRACK = 12
@@ -103,7 +103,7 @@ def _bare_width(channel: Channel, after_notes: bool) -> float:
 def _house_ghosts(grid: Grid) -> None:
     """A ghost row belongs to whichever frame holds the rows on both sides of it."""
     for column in grid.columns:
-        solid = [cell for cell in column if not is_ghost(cell)]
+        solid = [cell for cell in column if not cell.is_ghost]
         for upper, lower in itertools.pairwise(solid):
             for cell in column[upper.rank + 1 : lower.rank]:
                 cell.frame = shared(upper.frame, lower.frame)
@@ -158,7 +158,7 @@ def _notes(scene: Scene, grid: Grid, index: int, side: int, edge: float) -> floa
 def _mark_gaps(scene: Scene, column: list[Cell], channel: Channel, edge: float, center: float) -> None:
     """Put ⋮ where a ghost passes under a block, or runs from one tall box straight to the next."""
     for upper, cell in itertools.pairwise(column):
-        if cell.node is None and is_ghost(cell) and upper.node and upper.node.symbol.kind in ("box", "gain"):
+        if cell.node is None and cell.is_ghost and upper.node and upper.node.symbol.kind in ("box", "gain"):
             scene.write("⋮", center, cell.y)
     for net, (lefts, rights) in channel.items():
         nodes = [cell.node for cell in lefts + rights]

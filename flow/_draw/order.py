@@ -8,10 +8,11 @@ import itertools
 from collections.abc import Hashable
 from statistics import fmean
 
+from flow._draw.figure import Symbol
 from flow._draw.grid import LEFT, RIGHT, Cell, Grid, Net, Node
 
 _SWEEPS = 4
-_EFFORT = 60_000
+_EFFORT = 30_000
 """How many cells the search by swaps may visit, which bounds its time."""
 
 _Key = tuple[float, float]
@@ -76,14 +77,24 @@ def _set(column: list[Cell], cells: list[Cell]) -> None:
 
 
 def _swap(column: list[Cell], rank: int) -> bool:
-    """Exchange whatever ends just above `rank` with whatever starts there, if they are apart."""
+    """Exchange whatever ends just above `rank` with whatever starts there, in every lane alike."""
     upper, lower = column[rank - 1], column[rank]
-    if upper.node is not None and upper.node is lower.node:
+    if (upper.node is not None and upper.node is lower.node) or upper.is_ghost or lower.is_ghost:
         return False
-    start = upper.node.cells[0].rank if upper.node else rank - 1
-    stop = lower.node.cells[-1].rank + 1 if lower.node else rank + 1
-    _set(column, [*column[:start], *column[rank:stop], *column[start:rank], *column[stop:]])
+    pairs = [(upper, lower)]
+    if None not in (origins := _origins(upper, lower)) and origins[0] is not origins[1]:
+        pairs = [pair for pair in itertools.pairwise(column) if _origins(*pair) == origins]
+    for upper, lower in pairs:
+        start = upper.node.cells[0].rank if upper.node else upper.rank
+        stop = 1 + (lower.node.cells[-1].rank if lower.node else lower.rank)
+        _set(
+            column, [*column[:start], *column[lower.rank : stop], *column[start : lower.rank], *column[stop:]]
+        )
     return True
+
+
+def _origins(*cells: Cell) -> list[Symbol | None]:
+    return [cell.node.symbol.origin if cell.node else None for cell in cells]
 
 
 def _sweep(grid: Grid, side: int, first: int) -> None:
@@ -138,17 +149,24 @@ def _cost(grid: Grid, wired: dict[Node, int]) -> float:
     cost = 0.0
     for channel in grid.channels():
         passed: list[int] = []
-        pairs = sorted((a.rank, b.rank) for lefts, rights in channel.values() for a in lefts for b in rights)
+        seen = {
+            net: [[c for c in cells if not c.is_ghost] for cells in ends]
+            for net, ends in channel.items()
+            if not net.line.ghost
+        }
+        pairs = sorted((a.rank, b.rank) for lefts, rights in seen.values() for a in lefts for b in rights)
         for _, rank in pairs:
             cost += len(passed) - bisect.bisect_right(passed, rank)
             bisect.insort(passed, rank)
-        for net, ends in channel.items():
+        for net, ends in seen.items():
             for side, cells in enumerate(ends):
                 if len(cells) < 2:
                     continue
                 if not ends[1 - side]:
                     between = grid.columns[cells[0].column][cells[0].rank : cells[-1].rank]
-                    cost += sum(cell.nets[1 - side] not in (None, net) for cell in between)
+                    cost += sum(
+                        cell.nets[1 - side] not in (None, net) and not cell.is_ghost for cell in between
+                    )
                 if net.side == RIGHT and side == LEFT and net.source in cells[1:]:
                     cost += 2.5
     for column in grid.columns:
@@ -157,8 +175,8 @@ def _cost(grid: Grid, wired: dict[Node, int]) -> float:
             if node is not None:
                 cells = node.cells
                 # Outputs are expected to cross the sum that feeds them back; other sums are best kept clear.
-                cost += (0.7 if node.outlet == -1 else 1.1) * (
-                    cells[-1].rank - cells[0].rank + 1 - len(cells)
+                cost += (0.7 if node.outlet == -1 else 1.1) * sum(
+                    not (c.node or c.is_ghost) for c in column[cells[0].rank : cells[-1].rank]
                 )
                 cost += 1.5 * any(latest.get(group, -1) > wired[node] for group in node.groups)
                 latest.update(dict.fromkeys(node.groups, wired[node]))

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from blocks import Block
-from blocks._checks import whole
 from flow._draw.build import MAX_CHECKED, Findings, build
 from flow._draw.dot import figure_dot
 from flow._draw.elide import elide
@@ -18,13 +17,13 @@ from flow._draw.figure import Figure, Limit, TooLarge
 from flow._draw.ladders import form_ladders
 from flow._draw.lanes import open_lanes
 from flow._draw.layout import lay_out, paragraph
+from flow._draw.options import FEW, Options
 from flow._draw.render import NoRenderer, render
 from flow._draw.scene import FAINT, INK, RED, Scene
 from flow._draw.steps import schedule_figure
 from flow._files import replacing
 from flow._wire.diagram import Diagram
 
-_FEW = Limit(most=8, first=3)
 _PAGE = 80
 """Nested graphs are opened by default while the picture has no more symbols than this."""
 _MAX_SYMBOLS = 600
@@ -32,31 +31,24 @@ _MAX_DEFAULT_DEPTH = 4
 _MAX_DOT_DEPTH = 50  # Graphviz's parser has a small stack
 
 
-def to_dot(
-    diagram: Diagram,
-    *,
-    depth: int | None = None,
-    lanes: bool = False,
-    branches: int | None = None,
-    before: Diagram | None = None,
-) -> str:
-    """DOT text with a node for every block, for Graphviz's `dot` to lay out. See `draw` for the options.
+def to_dot(diagram: Diagram, **options: Any) -> str:
+    """DOT text with a node for every block, for Graphviz's `dot` to lay out.
 
     Nested graphs are all opened unless `depth` is given, and `branches` limits only opened lanes.
     """
-    limit, figures = _limit(depth, lanes, branches), {}
-    for heading, shown in _parts(diagram, before).items():
-        levels = _MAX_DOT_DEPTH if depth is None else depth
-        figure = build(shown, Findings(shown), levels, chains=depth is not None)
+    asked, figures = Options.of(options), {}
+    for heading, shown in asked.parts(diagram).items():
+        levels = _MAX_DOT_DEPTH if asked.depth is None else asked.depth
+        figure = build(shown, Findings(shown), levels)
         try:
-            figures[heading] = open_lanes(figure, limit) if lanes else figure
+            figures[heading] = open_lanes(figure, asked.limit) if asked.lanes else figure
         except TooLarge:
             raise ValueError(f"{shown} has too many lanes to open; lower branches=") from None
     return figure_dot(figures)
 
 
 def draw(diagram: Diagram, path: str | os.PathLike[str], **options: Any) -> None:
-    """Write the diagram as SVG, PNG or PDF, by suffix. The options are those of `scene_of`."""
+    """Write the diagram as SVG, PNG or PDF, by suffix. See `Options`."""
     kind = _kind(path)
     _write(render(scene_of(diagram, **options), kind), path)
 
@@ -84,56 +76,22 @@ def draw_schedule(schedule: Any, path: str | os.PathLike[str]) -> None:
 def schedule_scene(schedule: Any) -> Scene:
     """The picture of anything that has the `steps`, `inputs` and `outputs` of a schedule."""
     try:
-        return _fitted(_compact(schedule_figure(schedule), _FEW))
+        return _fitted(_compact(schedule_figure(schedule), FEW))
     except TooLarge:
         counts = Counter(step.kernel for step in schedule.steps)
         return _summary("The schedule", counts, "steps", "Print it to see every step.")
 
 
-def scene_of(
-    diagram: Diagram,
-    *,
-    depth: int | None = None,
-    lanes: bool = False,
-    branches: int | None = None,
-    before: Diagram | None = None,
-) -> Scene:
-    """The finished picture.
-
-    Parameters
-    ----------
-    depth : int, optional
-        How many levels of nested graphs to open. By default, as many as fit a page.
-    lanes : bool
-        Open vector wires into one branch per lane.
-    branches : int, optional
-        Most like branches to show. By default up to 8 are shown, and of more the first 3 and the last.
-    before : Diagram, optional
-        Drawn above, to show what a rewrite did.
-    """
-    limit = _limit(depth, lanes, branches)
-    if before is None:
-        return _scene(diagram, depth, lanes, limit)
+def scene_of(diagram: Diagram, **options: Any) -> Scene:
+    """The finished picture."""
+    asked = Options.of(options)
+    if asked.before is None:
+        return _scene(diagram, asked.depth, asked.lanes, asked.limit)
     page = Scene(diagram.name or "")
-    for heading, shown in _parts(diagram, before).items():
+    for heading, shown in asked.parts(diagram).items():
         page.append(paragraph(heading, 360, FAINT), 24)
-        page.append(_scene(shown, depth, lanes, limit), 8)
+        page.append(_scene(shown, asked.depth, asked.lanes, asked.limit), 8)
     return page
-
-
-def _parts(diagram: Diagram, before: Diagram | None) -> dict[str, Diagram]:
-    if before is not None and not isinstance(before, Diagram):
-        raise TypeError(f"before must be a graph, not {type(before).__name__}")
-    return {"": diagram} if before is None else {"before": before, "after": diagram}
-
-
-def _limit(depth: int | None, lanes: bool, branches: int | None) -> Limit:
-    """Check the options, and return the limit on like branches."""
-    if depth is not None:
-        whole(depth, "depth", 0)
-    if lanes not in (True, False):
-        raise TypeError(f"lanes must be True or False, not {lanes!r}; branches= sets how many are shown")
-    return _FEW if branches is None else Limit(whole(branches, "branches", 2), int(branches) - 1)
 
 
 def _scene(diagram: Diagram, depth: int | None, lanes: bool, limit: Limit) -> Scene:
@@ -160,7 +118,7 @@ def _scene(diagram: Diagram, depth: int | None, lanes: bool, limit: Limit) -> Sc
         hint = (
             "Group blocks into nested graphs and draw with depth=0, or lay out graph.to_dot() with Graphviz."
         )
-        if depth or lanes or limit.most > _FEW.most:
+        if depth or lanes or limit.most > FEW.most:
             hint = "Try a smaller depth= or branches=, or lanes=False. " + hint
         scene = _summary(str(diagram)[0].upper() + str(diagram)[1:], counts, "blocks", hint)
         for error in findings.errors:

@@ -67,7 +67,7 @@ def reach(cell: Cell) -> tuple[float, float]:
     if cell.node is not None:
         symbol, cells = cell.node.symbol, cell.node.cells
         caption = measure(symbol.caption, SMALL)[1] + 4 if symbol.caption else 0
-        if symbol.ghost or (symbol.kind != "box" and is_ghost(cell)):
+        if symbol.ghost or (symbol.kind != "box" and cell.is_ghost):
             up = down = _GHOST
         elif symbol.kind in ("input", "output"):
             up = down = measure(symbol.text)[1] / 2
@@ -79,7 +79,7 @@ def reach(cell: Cell) -> tuple[float, float]:
         elif cell.node.is_adder and (cell is cell.node.total or len(cells) > 2):
             up = RADIUS + (12 if cell is not cells[0] else 3 + caption)
             down = RADIUS + (12 if cell is not cells[-1] else caption)
-    elif is_ghost(cell):
+    elif cell.is_ghost:
         up = down = _GHOST
     for net in cell.nets:
         if net is not None and net.source is cell and net.noted:
@@ -98,18 +98,9 @@ def clearance(upper: Cell, lower: Cell) -> float:
             return max(room - 14, 24)
         if node.symbol.links and node.symbol.links[max(upper.port, lower.port)]:
             later = max(upper, lower, key=lambda cell: cell.port)
-            return room if is_ghost(later) else max(room, 84 if node.is_adder else 60)
+            return room if later.is_ghost else max(room, 84 if node.is_adder else 60)
         return room - 8
     return room
-
-
-def is_ghost(cell: Cell) -> bool:
-    """Whether the cell lies on the row that stands for the branches left out."""
-    if cell.node is None:
-        return all(net is not None and net.line.ghost for net in cell.nets)
-    symbol = cell.node.symbol
-    lines = symbol.inputs if cell.node.is_adder else symbol.outputs if symbol.kind == "taps" else []
-    return symbol.ghost or (bool(lines) and lines[cell.port].ghost)
 
 
 def paint(
@@ -200,11 +191,11 @@ def _upright(
 def _paint_taps(scene: Scene, node: Node, x: float) -> dict[tuple[Cell, int], Pin]:
     symbol = node.symbol
     for upper, lower in itertools.pairwise(node.cells):
-        link = None if is_ghost(lower) else symbol.links[lower.port]
-        start, stop = upper.y + _GHOST * is_ghost(upper), lower.y - _GHOST * is_ghost(lower)
+        link = None if lower.is_ghost else symbol.links[lower.port]
+        start, stop = upper.y + _GHOST * upper.is_ghost, lower.y - _GHOST * lower.is_ghost
         _upright(scene, symbol.outputs[lower.port], link, x, start, stop, False, False)
     for cell in node.cells:
-        if is_ghost(cell):
+        if cell.is_ghost:
             scene.write("⋮", x, cell.y)
         elif sum(net is not None for net in cell.nets) + (cell.port > 0) + (cell is not node.cells[-1]) > 2:
             scene.shapes.append(Shape("dot", x, cell.y, DOT, DOT))
@@ -217,10 +208,10 @@ def _paint_adder(scene: Scene, node: Node, x: float) -> dict[tuple[Cell, int], P
     way = 1 if total is not node.cells[0] else -1
     cells = node.cells[::way]
     line = symbol.outputs[0]
-    radii = [_GHOST if is_ghost(c) else 0 if c is cells[0] and c is not total else RADIUS for c in cells]
+    radii = [_GHOST if c.is_ghost else 0 if c is cells[0] and c is not total else RADIUS for c in cells]
     pins = {}
     for k, (cell, radius) in enumerate(zip(cells, radii, strict=True)):
-        joint, circle = symbol.joints[k], bool(radius) and not is_ghost(cell)
+        joint, circle = symbol.joints[k], bool(radius) and not cell.is_ghost
         color = color_of(joint)
         pins.update({(cell, side): Pin(x + (2 * side - 1) * radius, circle) for side in (LEFT, RIGHT)})
         if k:
@@ -237,7 +228,7 @@ def _paint_adder(scene: Scene, node: Node, x: float) -> dict[tuple[Cell, int], P
                 circle,
                 joint.fault and (k > 1 or first.fault),
             )
-        if is_ghost(cell):
+        if cell.is_ghost:
             scene.write("⋮", x, cell.y)
         if not circle:
             continue

@@ -1,0 +1,165 @@
+import re
+import shutil
+import sys
+import xml.etree.ElementTree as ET
+
+import matplotlib.image
+import numpy as np
+import pygraphviz
+import pytest
+
+import figures
+from blocks import FIR, Decimator, Delay, Gain
+from flow import Graph
+from flow._draw import svg
+
+SVG = "{http://www.w3.org/2000/svg}"
+NAMES = [
+    '<script>alert("x")</script>',
+    "<b>bold</b>",
+    "a & b &amp; &lt; &#45; &#160;",
+    "back\\slash \\N \\n \\G \\",
+    '"]; evil -> node; //',
+    "--> <!-- ]]>",
+    "two  spaces",
+    "{a|b}:port",
+    "低域 Ψ 🎺",
+    "node",
+]
+
+
+def written(document, tag="text"):
+    return [element.text for element in ET.fromstring(document).iter(SVG + tag)]
+
+
+def named_everywhere(name):
+    inner = Graph(name)
+    inner.output("out", inner.input("in") >> Delay(1, name=name))
+    graph = Graph(name)
+    graph.output(name, (graph.input(name) >> FIR([1, 2], name=name)).named(name) >> inner)
+    return graph
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_names_appear_as_typed_and_stay_text(name):
+    graph = named_everywhere(name)
+    picture = graph._repr_svg_()
+    assert written(picture).count(name) == 6  # input, filter, wire, frame, delay, output
+    assert any(title.startswith(name) and "taps" in title for title in written(picture, "title"))
+    tags = {element.tag.removeprefix(SVG) for element in ET.fromstring(picture).iter()}
+    assert tags <= {"svg", "g", "title", "text", "path", "polygon", "ellipse"}
+    by_dot = pygraphviz.AGraph(string=graph.to_dot()).draw(format="svg", prog="dot")
+    assert [text.replace("\xa0", " ") for text in written(by_dot)].count(name) == 6
+
+
+def test_characters_that_xml_forbids_get_stand_ins():
+    graph = named_everywhere("a\x00\x1b\ud800")
+    assert "a␀␛\ufffd" in written(graph._repr_svg_())
+    assert "a␀␛\ufffd" in graph.to_dot()
+
+
+def test_hovering_shows_parameters():
+    titles = written(
+        svg(Graph.of(FIR([0.25, -3], name="low") >> Decimator(7) >> FIR(np.ones(999)))._diagram), "title"
+    )
+    assert "low: FIR\ntaps = [0.25, -3]" in titles and "Decimator1: Decimator\nfactor = 7" in titles
+    assert any("999 values" in title and len(title) < 200 for title in titles)
+
+
+def test_graphviz_leaves_everything_where_it_was_put():
+    root = ET.fromstring(figures.bank()._repr_svg_())
+    heights = {text.text: float(text.get("y")) for text in root.iter(SVG + "text")}
+    assert heights["H₁(z)"] - heights["H₀(z)"] == pytest.approx(48, abs=0.1)
+    for path in root.iter(SVG + "path"):
+        points = np.array(re.findall(r"(-?[\d.]+),(-?[\d.]+)", path.get("d")), float)
+        assert np.abs(np.diff(points, axis=0)).min(axis=1).max() < 0.02
+
+
+def test_each_format_is_chosen_by_suffix(tmp_path, capfd):
+    for name, start in ("a.svg", b"<svg"), ("a.PNG", b"\x89PNG"), ("a.pdf", b"%PDF"):
+        figures.bank().draw(tmp_path / name)
+        assert (tmp_path / name).read_bytes().startswith(start)
+    assert 0.01 < (matplotlib.image.imread(tmp_path / "a.PNG")[..., :3] < 0.5).mean() < 0.2
+    assert len(list(tmp_path.iterdir())) == 3
+    assert capfd.readouterr().err == ""
+
+
+def test_the_same_graph_gives_the_same_file():
+    assert figures.random_graph(5)._repr_svg_() == figures.random_graph(5)._repr_svg_()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "error", "words"),
+    [
+        ("a.bmp", {}, ValueError, ".svg, .png or .pdf"),
+        ("missing/a.svg", {}, FileNotFoundError, "a.svg"),
+        ("a.svg", {"depth": -1}, ValueError, "depth"),
+        ("a.svg", {"branches": 1}, ValueError, "branches"),
+        ("a.svg", {"lanes": 4}, TypeError, "branches="),
+        ("a.svg", {"dept": 1}, TypeError, "depth, lanes, branches and before"),
+    ],
+)
+def test_bad_requests_write_nothing(tmp_path, name, options, error, words):
+    with pytest.raises(error, match=words):
+        figures.one_pole().draw(tmp_path / name, **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_drawing_needs_no_dot_on_the_path(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    assert {"x", "Σ", "z⁻¹", "0.5", "y"} <= set(written(figures.one_pole()._repr_svg_()))
+
+
+@pytest.mark.skipif(not shutil.which("dot"), reason="Graphviz is not installed")
+def test_a_dot_on_the_path_stands_in_for_pygraphviz(monkeypatch):
+    expected = written(figures.biquad()._repr_svg_())
+    monkeypatch.setitem(sys.modules, "pygraphviz", None)
+    assert sorted(written(figures.biquad()._repr_svg_())) == sorted(expected)
+
+
+def test_without_a_renderer_the_rest_works_and_drawing_says_what_to_install(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setitem(sys.modules, "pygraphviz", None)
+    graph = figures.one_pole()
+    assert graph.run([1, 0, 0]).tolist() == [1, 0.5, 0.25]
+    assert "z⁻¹" in graph.to_dot()
+    (tmp_path / "a.svg").write_text("old")
+    with pytest.raises(ImportError, match=r"pip install .*pygraphviz"):
+        graph.draw(tmp_path / "a.svg")
+    assert (tmp_path / "a.svg").read_text() == "old"
+    with pytest.warns(UserWarning, match="pip install"):
+        assert graph._repr_svg_() is None
+
+
+def test_dot_text_holds_every_block_and_runs_left_to_right():
+    parsed = pygraphviz.AGraph(string=figures.bank(20).to_dot())
+    parsed.layout("dot")
+    labels = [node.attr["label"] for node in parsed.nodes()]
+    assert [labels.count(text) for text in ("↓20", "↑20", "Σ", "H₁₁(z)")] == [20, 20, 19, 1]
+    x = {node: float(node.attr["pos"].split(",")[0]) for node in parsed.nodes()}
+    assert all(x[tail] < x[head] for tail, head in parsed.edges())
+
+
+def test_dot_text_takes_the_options_of_draw():
+    tree = figures.nested_tree()
+    assert "G(z)" in tree.to_dot() and "G(z)" not in tree.to_dot(depth=0)
+    assert "E₃(z)" in figures.dft_bank().to_dot(lanes=True)
+    both = pygraphviz.AGraph(string=figures.one_pole().to_dot(before=figures.one_pole(0)))
+    assert [cluster.graph_attr["label"].split()[0] for cluster in both.subgraphs()] == ["before", "after"]
+
+
+def test_very_deep_nesting():
+    graph = Graph.of(Gain(2))
+    for level in range(1200):
+        inner, graph = graph, Graph(f"level {level}")
+        graph.output("y", graph.input("x") >> inner)
+    assert "level 1198" in written(graph._repr_svg_())
+    assert pygraphviz.AGraph(string=graph.to_dot()).number_of_nodes() > 2
+
+
+@pytest.mark.parametrize("wiring", [figures.one_pole, figures.tree_round_trip, figures.dft_bank])
+def test_a_schedule_shows_each_step(wiring, tmp_path):
+    schedule = wiring().compile().schedule
+    schedule.draw(tmp_path / "steps.svg")
+    shown = written((tmp_path / "steps.svg").read_bytes())
+    assert {"x", "y", *(f"{k}. {step.kernel}" for k, step in enumerate(schedule.steps, 1))} <= set(shown)
