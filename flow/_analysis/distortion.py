@@ -155,10 +155,14 @@ def _shape_errors(rest: Array, at: int, gain: float) -> tuple[Flaw, Flaw, float]
     padded[:, : rest.shape[1]] = rest
     response = 1 + fft.fft(np.roll(padded, -at, axis=1))
     magnitude = np.abs(response)
-    flaws = []
-    for error in np.abs(magnitude - magnitude.mean()), np.abs(response - magnitude):
-        frequency = float(fft.fftfreq(points)[error.argmax() % points])
-        flaws.append(Flaw(gain * math.sqrt(np.mean(error**2)), frequency))
+    errors = np.abs(magnitude - magnitude.mean()), np.abs(response - magnitude)
+    uneven = float(np.mean(errors[0] ** 2))
+    # Whatever part of the error an even magnitude would not remove is due to phase.
+    powers = uneven, max(float((np.abs(rest) ** 2).sum(axis=1).mean()) - uneven, 0.0)
+    flaws = [
+        Flaw(gain * math.sqrt(power), float(fft.fftfreq(points)[error.argmax() % points]))
+        for power, error in zip(powers, errors, strict=True)
+    ]
     low, high = decibels(gain * magnitude.min()), decibels(gain * magnitude.max())
     # A bank meant to have unit gain is measured from 0 dB; any other from its own mean gain.
     reference = 0.0 if low <= 0 <= high else decibels(gain * magnitude.mean())

@@ -221,8 +221,9 @@ class _Pair:
         # Rounding error, unlike a small signal, does not scale with the input.
         noise = self.a.noise(time + 256, list(signals))
         for probe, given in (self.a, noise), (self.b, {self.twin[name]: x for name, x in noise.items()}):
-            y = probe.run(time + 256, given)[gap.output]
-            again = probe.run(time + 256, {name: 0.7 * x for name, x in given.items()})[gap.output]
+            drawn = Probe(probe.view, optimize=False)  # the optimizer would fold the error into a coefficient
+            y = drawn.run(time + 256, given)[gap.output]
+            again = drawn.run(time + 256, {name: 0.7 * x for name, x in given.items()})[gap.output]
             if peak(y) > 100 * peak(again - 0.7 * y):
                 return False
         return True

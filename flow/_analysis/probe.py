@@ -60,9 +60,9 @@ def peak(values: Array) -> float:
 class Probe:
     """A stream of a view. Outputs come as a list of (n, lanes) arrays, one per target."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, *, optimize: bool = True) -> None:
         self.view = view
-        self.stream = view.runnable().compile(view.dtype)
+        self.stream = view.runnable().compile(view.dtype, optimize=optimize)
         self.time = 0
         ports = [*view.net.inputs.values(), *view.targets.values()]
         self.piece = max(1, int(PIECE / sum(w.shape.lanes * float(view.rate(w)) for w in ports)))

@@ -239,7 +239,11 @@ def _by_elimination(system: System, fed: Array, seen: Array) -> Solver:
         given, sums = _times(into, inputs).T[:, :, None], []
         for start in range(0, len(angles), opened.batch):
             lagged, loop = opened.at(angles[start : start + opened.batch])
-            sums.append(np.linalg.solve(loop, lagged @ given[start : start + opened.batch])[:, :, 0])
+            driven = lagged @ given[start : start + opened.batch]
+            try:
+                sums.append(np.linalg.solve(loop, driven)[:, :, 0])
+            except np.linalg.LinAlgError:  # on a pole to the last bit: step off it by one
+                sums.append(np.linalg.solve(loop + 4e-16j * np.eye(loop.shape[1]), driven)[:, :, 0])
         return np.asarray(_times(out_of, np.concatenate(sums).T) + _times(through, inputs))
 
     return solve

@@ -80,6 +80,7 @@ class Tones:
         along = f[:, None] - poles.real
         return np.asarray(np.hypot(along - spacing * np.round(along / spacing), poles.imag))
 
+    @np.errstate(divide="ignore", invalid="ignore")  # next to a pole; `_mend` follows
     def _spectra(self, f: Array, lane: int) -> list[Array]:
         source = self.view.source
         tone = np.zeros((source.shape.elements, len(f)), complex)
@@ -123,7 +124,7 @@ class Tones:
                 spectra = [c[1] / radius[:, None, None] for c in self._series(safe, radius, 4, lane)]
             else:
                 spectra = self._spectra(safe, lane)
-            near = self._distances(part, undamped).min(axis=1, initial=math.inf) < 1e-3 * self._scale
+            near = self._distances(part, undamped).min(axis=1, initial=math.inf) < 0.05 * self._scale
             for group in np.array_split(np.flatnonzero(near), 1 + 8 * near.sum() // self.batch):
                 if len(group):
                     self._mend(spectra, group, part[group], lane, slope)

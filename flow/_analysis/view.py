@@ -116,7 +116,8 @@ class View:
     @cached_property
     def period(self) -> int:
         """Input samples after which the whole graph does the same again."""
-        return self.period_of(self.net.nodes).numerator
+        times = [self.period_of(self.net.nodes), *(1 / self.rate(wire) for wire in self.driven)]
+        return common_multiple(times).numerator
 
     @cached_property
     def finite(self) -> bool:
@@ -174,7 +175,7 @@ class View:
         final = []
         for result, wire in zip(results, self.targets.values(), strict=True):
             lanes = [w.shape.width for w in (wire, self.source) if w.shape.width is not None]
-            final.append(result.reshape(*result.shape[:-2], *lanes))
+            final.append(result.reshape((*result.shape[:-2], *lanes)))
         return final[0] if len(final) == 1 else tuple(final)
 
 
