@@ -5,6 +5,15 @@ import pytest
 from scipy import signal
 
 
+def poor(build, *arguments, **options):
+    """A bank that must draw a warning, aimed at the line that asked for it."""
+    with pytest.warns(UserWarning, match="does not reconstruct") as caught:
+        bank = build(*arguments, **options)
+    assert caught[0].filename == __file__
+    assert bank.note in str(caught[0].message)
+    return bank
+
+
 def noise(count, seed=0, dtype=float):
     rng = np.random.default_rng(seed)
     x = rng.standard_normal(count)

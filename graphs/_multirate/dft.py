@@ -23,10 +23,10 @@ from blocks import (
     Select,
     Window,
 )
-from blocks._checks import Array, sample_rate, whole
+from blocks._checks import Array, coefficients, sample_rate, whole
 from flow import Graph, Signal
 from graphs._bank import Bank
-from graphs._multirate.parts import analysis_graph, synthesis_graph
+from graphs._multirate.parts import analysis_graph, superscript, synthesis_graph
 from graphs._multirate.rate_change import phases
 from graphs.design._multirate.fidelity import of_prototypes
 from graphs.design._multirate.lowpass import portnoff_window
@@ -85,7 +85,7 @@ def channelizer(
     if prototype is None or isinstance(prototype, numbers.Integral):
         p = portnoff_window(channels, None if prototype is None else int(prototype))
     else:
-        p = window_values(prototype, None, "prototype")
+        p = window_values(coefficients(prototype, "prototype", (1,)), None, "prototype")
 
     analysis, x = analysis_graph("channelizer")
     if hop == channels:
@@ -106,6 +106,7 @@ def channelizer(
         reason = f"at hop {hop} a prototype of more than {channels} taps leaves aliasing; use a smaller hop"
     else:
         reason = "the two prototypes are not exact duals at this hop"
+    # No warning: most channelizers are critically sampled on purpose, and never resynthesized.
     graph = _synthesizer(q, channels, hop, delay)
     return Bank(analysis, graph, fit.delay, fit.gain, centers, exact=fit.exact, note=fit.note(reason))
 
@@ -133,12 +134,15 @@ def _synthesis_prototype(p: Array, given: Any, channels: int, hop: int) -> tuple
 def _synthesizer(q: Array, channels: int, hop: int, delay: int) -> Graph:
     graph, y = synthesis_graph("channelizer", channels, hop)
     y = mixed(y, channels, channels, hop, name="exp(jωₖmR)")
-    if hop == channels:
+    if channels in (hop, 2 * hop, 3 * hop, 4 * hop):  # beyond that, the zeros in R_l cost more than they save
         # The commutator takes its lanes newest first, which turns the inverse DFT into a forward one.
         y = y >> FFT(channels)
         if shift := -(delay + 1) % channels:
             y = y >> Fold(channels, shift, name="rotate")
-        y = y >> FIR(phases(q, channels)[::-1], name="Rₗ(z)") >> CommutatorOut(channels)
+        stretch = channels // hop
+        taps = np.kron(phases(q, channels)[::-1], np.eye(1, stretch))
+        name = f"Rₗ(z{superscript(stretch)})"
+        y = y >> FIR(taps[:, : taps.shape[1] - stretch + 1], name=name) >> CommutatorOut(channels, hop)
     else:
         y = (
             y

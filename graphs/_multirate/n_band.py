@@ -14,7 +14,16 @@ from blocks import Block, CommutatorIn, CommutatorOut, Delay, Join, Matrix, Poly
 from blocks._checks import Array, coefficients, whole
 from flow import Graph
 from graphs._bank import Bank
-from graphs._multirate.parts import analysis_graph, analyze, centroids, label, synthesis_graph, synthesize
+from graphs._multirate.parts import (
+    analysis_graph,
+    analyze,
+    centroids,
+    flagged,
+    label,
+    superscript,
+    synthesis_graph,
+    synthesize,
+)
 from graphs.design._multirate import polyphase
 from graphs.design._multirate.fidelity import of_filters
 
@@ -76,7 +85,7 @@ def filter_bank(
         ]
     second.output("y", synthesize(bands, f, n))
     fit = of_filters(h, n, f)
-    note = fit.note(shortage or "the synthesis filters do not invert the analysis")
+    note = flagged("filter", fit, shortage or "the synthesis filters do not invert the analysis")
     return Bank(first, second, fit.delay, fit.gain, centroids(h), exact=fit.exact, note=note)
 
 
@@ -106,8 +115,7 @@ def _stage(matrices: Array, name: str, stretch: int = 1) -> Block:
         return Matrix(matrices[0], name=name.removesuffix("(z)"))
     spread = np.zeros(((len(matrices) - 1) * stretch + 1, *matrices.shape[1:]), matrices.dtype)
     spread[::stretch] = matrices
-    power = str(stretch).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")) if stretch > 1 else ""
-    return PolynomialMatrix(spread, name=name.replace("z", f"z{power}"))
+    return PolynomialMatrix(spread, name=name.replace("z", f"z{superscript(stretch)}"))
 
 
 def _analysis(name: str, stages: Sequence[Block], size: int, hop: int) -> Graph:
@@ -158,7 +166,8 @@ def polyphase_bank(analysis: ArrayLike, synthesis: ArrayLike | None = None, hop:
     reason = "R(z)·E(z) is not a delay"
     if hop == size and not polyphase.is_pseudocirculant(polyphase.product(r, e)):
         reason = "R(z)·E(z) is not pseudo-circulant, so aliasing remains"
-    return Bank(first, second, fit.delay, fit.gain, centroids(h), exact=fit.exact, note=fit.note(reason))
+    note = flagged("polyphase", fit, reason)
+    return Bank(first, second, fit.delay, fit.gain, centroids(h), exact=fit.exact, note=note)
 
 
 def serializer(size: int, hop: int | None = None) -> Bank:

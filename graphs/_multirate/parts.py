@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -10,13 +11,28 @@ import numpy as np
 from blocks import FIR, Decimator, Interpolator, Summer
 from blocks._checks import Array
 from flow import Graph, Signal
+from graphs.design._multirate.fidelity import Fidelity
 
 _SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_SUPERSCRIPT = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+_WORTH_A_WARNING = 10 ** (-30 / 20)
+
+
+def flagged(name: str, fit: Fidelity, reason: str, depth: int = 1) -> str:
+    """The bank's note. A poor round trip also warns the factory's caller, `depth` calls further up."""
+    if fit.error > _WORTH_A_WARNING:
+        warnings.warn(f"the {name} bank does not reconstruct: {fit.note(reason)}", stacklevel=depth + 2)
+    return fit.note(reason)
 
 
 def label(letter: str, index: int, of: str = "(z)") -> str:
     """A name as figures print it, such as H₀(z)."""
     return f"{letter}{str(index).translate(_SUBSCRIPT)}{of}"
+
+
+def superscript(power: int) -> str:
+    """An exponent as figures print it; nothing for 1."""
+    return str(power).translate(_SUPERSCRIPT) if power != 1 else ""
 
 
 def analysis_graph(name: str) -> tuple[Graph, Signal]:

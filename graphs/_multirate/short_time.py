@@ -10,7 +10,7 @@ from blocks import FFT, IFFT, Fold, Framer, OverlapAdd, Pad, RealFFT, RealIFFT, 
 from blocks._checks import Array, sample_rate, whole
 from graphs._bank import Bank
 from graphs._multirate.dft import mixed
-from graphs._multirate.parts import analysis_graph, synthesis_graph
+from graphs._multirate.parts import analysis_graph, flagged, synthesis_graph
 from graphs.design._multirate.fidelity import of_prototypes
 from graphs.design._multirate.windows import (
     WindowLike,
@@ -113,7 +113,8 @@ def stft(
         reason = f"the window is so nearly zero between frames at hop {hop} that rounding is magnified"
     else:
         reason = f"the windows do not overlap-add to a constant at hop {hop}; synthesis='dual' does"
-    return Bank(analysis, inverse, fit.delay, fit.gain, centers, exact=fit.exact, note=fit.note(reason))
+    note = flagged("STFT", fit, reason)
+    return Bank(analysis, inverse, fit.delay, fit.gain, centers, exact=fit.exact, note=note)
 
 
 def _synthesis_window(w: Array, given: Any, hop: int, size: int) -> Array:

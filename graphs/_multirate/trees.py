@@ -98,14 +98,11 @@ def wavelet_tree(wavelet: Any, levels: int, *, fs: float = 1.0) -> Bank:
     for level in range(1, levels + 1):
         low, high = stage.split(low)
         analysis.output(f"detail{level}", high)
-        detail = synthesis.input(f"detail{level}", rate=Fraction(1, 2**level))
-        details.append(
-            detail >> Delay(stage.delay * (2 ** (levels - level) - 1)) if level < levels else detail
-        )
+        details.append(synthesis.input(f"detail{level}", rate=Fraction(1, 2**level)))
     analysis.output("approximation", low)
     y = synthesis.input("approximation", rate=Fraction(1, 2**levels))
-    for detail in reversed(details):
-        y = stage.merge([y, detail])
+    for below, detail in enumerate(reversed(details)):
+        y = stage.merge([y, detail >> Delay(stage.delay * (2**below - 1)) if below else detail])
     synthesis.output("y", y)
     centers = np.append(0.75 / 2 ** np.arange(1, levels + 1), 0.25 / 2**levels) * sample_rate(
         fs, "the tree's"

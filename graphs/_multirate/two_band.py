@@ -12,7 +12,7 @@ from blocks import IIR, Decimator, Delay, Interpolator, Join, PolyphaseBranch, S
 from blocks._checks import Array, coefficients
 from flow import Graph, Signal
 from graphs._bank import Bank
-from graphs._multirate.parts import analysis_graph, analyze, centroids, synthesis_graph, synthesize
+from graphs._multirate.parts import analysis_graph, analyze, centroids, flagged, synthesis_graph, synthesize
 from graphs.design._multirate.fidelity import of_filters
 from graphs.design._multirate.halfband import alternate, cqf_filter, flip, halfband_allpass, qmf_filter
 from graphs.design._multirate.wavelets import biorthogonal_pair
@@ -63,7 +63,7 @@ def _bank(name: str, h0: Array, h1: Array, reason: str, scale: float = 1.0, poly
     if np.iscomplexobj(h0) or np.iscomplexobj(h1):
         centers = np.array([first, second])
     graphs = _polyphase_qmf(h0) if polyphase else _direct(name, h, f)
-    return Bank(*graphs, fit.delay, fit.gain, centers, exact=fit.exact, note=fit.note(reason))
+    return Bank(*graphs, fit.delay, fit.gain, centers, exact=fit.exact, note=flagged(name, fit, reason, 2))
 
 
 def two_channel(h0: ArrayLike, h1: ArrayLike) -> Bank:

@@ -12,6 +12,8 @@ PORTNOFF = np.sinc(N / 16) * np.kaiser(129, 8) / 16
 SHAPES = [
     (4, 4, 23),
     (8, 4, 40),
+    (9, 3, 20),
+    (8, 2, 5),
     (6, 4, 19),
     (5, 1, 12),
     (4, 8, 9),
@@ -106,6 +108,7 @@ def test_fitted_synthesis_is_accurate_selective_and_quiet(hop, worst):
 def test_very_long_prototype_gets_an_interpolation_filter():
     bank = graphs.channelizer(signal.firwin(2001, 1 / 4, window=("kaiser", 12)), 4, 2)
     assert noted_db(bank) < -80
+    assert noted_db(bank) == pytest.approx(error_db(bank), abs=1)
 
 
 @pytest.mark.parametrize(("channels", "hop", "taps"), [(8, 8, 8), (8, 3, 5), (6, 4, 6), (8, 1, 7)])

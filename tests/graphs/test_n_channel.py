@@ -4,7 +4,7 @@ from scipy import signal
 
 import graphs
 from graphs import design
-from multirate_checks import assert_exact, channel_filters, close, error_db, noise, noted_db
+from multirate_checks import assert_exact, channel_filters, close, error_db, noise, noted_db, poor
 
 
 def delayed(matrix, lag):
@@ -43,16 +43,21 @@ def test_shifted_identity_adds_its_column_to_the_delay():
 def test_pseudocirculant_product_is_alias_free_but_not_exact():
     row, x = noise(3), noise(60)
     p = sum(c * np.array([np.eye(3, k=j), np.eye(3, k=j - 3)]) for j, c in enumerate(row))
-    bank = graphs.polyphase_bank(np.eye(3), p)
+    bank = poor(graphs.polyphase_bank, np.eye(3), p)
     close(bank.round_trip.run(x), signal.lfilter([0, 0, *row], 1, x))
     assert "not a delay" in bank.note
     p[0, 1, 1] += 1e-6
     assert not design.is_pseudocirculant(p)
-    assert "aliasing remains" in graphs.polyphase_bank(np.eye(3), p).note
+    assert "aliasing remains" in poor(graphs.polyphase_bank, np.eye(3), p).note
 
 
 def test_lifting_step_is_inverted_with_no_added_delay():
     assert_exact(graphs.polyphase_bank([[[1, 0], [-0.5, 1]], [[0, 0], [-0.5, 0]]]), 1)
+
+
+def test_an_inverse_of_higher_order_than_the_analysis():
+    assert_exact(graphs.polyphase_bank([np.eye(6), np.eye(6, k=1)]), 5)
+    assert_exact(graphs.polyphase_bank([np.eye(4, k=1), np.eye(4)]), 3 + 4 * 4)
 
 
 def test_inverses_are_found():
@@ -125,7 +130,7 @@ def test_orthogonal_filters_at_different_rates_are_inverted():
 
 def test_critical_sampling_alone_does_not_reconstruct():
     h = [signal.firwin(61, edges, pass_zero=k == 0) for k, edges in enumerate([1 / 2, [1 / 2, 5 / 6], 5 / 6])]
-    bank = graphs.filter_bank(h, [2, 3, 6], [n * taps for n, taps in zip([2, 3, 6], h, strict=True)])
+    bank = poor(graphs.filter_bank, h, [2, 3, 6], [n * taps for n, taps in zip([2, 3, 6], h, strict=True)])
     relative_to_output = -10 * np.log10(1 + 10 ** (-error_db(bank) / 10))
     assert noted_db(bank) == pytest.approx(relative_to_output, abs=0.3)
     assert noted_db(bank) > -20
@@ -140,6 +145,8 @@ def test_critical_sampling_alone_does_not_reconstruct():
         (lambda: graphs.filter_bank([[1], [1]], [2, 2, 2]), "3 factors"),
         (lambda: graphs.filter_bank([[1], [1]], 2, [[1]]), "1 synthesis"),
         (lambda: graphs.filter_bank([]), "sequence of filters"),
+        (lambda: graphs.filter_bank([1, 2, 3]), "sequence of filters"),
+        (lambda: graphs.filter_bank([np.ones(9000)], 9000, [np.ones(9000)]), "too large"),
         (lambda: graphs.householder_lattice([[0, 0]]), "must not be zero"),
         (lambda: graphs.householder_lattice([[1, 0]], [[1, 1], [0, 1]]), "unitary must be"),
     ],

@@ -5,7 +5,7 @@ from scipy import signal
 import graphs
 from blocks import Gain
 from graphs import design
-from multirate_checks import assert_exact, close, error_db, noise, noted_db, whole_output
+from multirate_checks import assert_exact, close, error_db, noise, noted_db, poor, whole_output
 
 HANN = signal.get_window("hann", 16)
 
@@ -53,7 +53,7 @@ def test_weighted_overlap_add():
     assert_exact(graphs.stft(np.sqrt(HANN), 8, synthesis="same"), 15)
     assert_exact(graphs.stft(np.ones(16), 8, synthesis="hann"), 15)
     assert_exact(graphs.stft(noise(10, 1, complex), 3, onesided=False), 9, dtype=complex)
-    bank = graphs.stft(HANN, 8, synthesis="same")
+    bank = poor(graphs.stft, HANN, 8, synthesis="same")
     assert "do not overlap-add" in bank.note
     assert 20 * np.log10(np.std(bank.round_trip.run(x := noise(8000))[15:] - x[:-15])) == pytest.approx(
         -10, abs=1
@@ -88,7 +88,7 @@ def test_portnoff_window_is_folded():
     close(bank.analysis.run(x)[40], np.fft.fft(w * x[32:161], 16 * 9)[::9][:9])
     assert error_db(bank, 2000) < -120
     assert_exact(graphs.stft(w, 1, 16), 128)
-    critical = graphs.stft(w, 16, 16)
+    critical = poor(graphs.stft, w, 16, 16)
     assert "time aliasing" in critical.note
     assert noted_db(critical) == pytest.approx(error_db(critical), abs=0.5)
 
@@ -133,6 +133,7 @@ def test_only_the_periodic_hamming_window_is_cola():
     [
         (lambda: graphs.stft("hann", 4), "needs a length or a size"),
         (lambda: graphs.stft("hamm0ng", 4, 16), "get_window"),
+        (lambda: graphs.stft(256, 64), "values or a name"),
         (lambda: graphs.stft(HANN, 0), "hop must be"),
         (lambda: graphs.stft(HANN, 4, length=8), "must have 8"),
         (lambda: graphs.stft(HANN, 4, synthesis=np.ones(8)), "must have 16"),

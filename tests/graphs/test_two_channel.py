@@ -4,7 +4,16 @@ from scipy import signal
 
 import graphs
 from graphs import design
-from multirate_checks import assert_exact, channel_filters, close, error_db, noise, noted_db, stop_band_db
+from multirate_checks import (
+    assert_exact,
+    channel_filters,
+    close,
+    error_db,
+    noise,
+    noted_db,
+    poor,
+    stop_band_db,
+)
 
 
 def alt(h):
@@ -14,7 +23,7 @@ def alt(h):
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_aliasing_cancels_for_any_filters(dtype):
     h0, h1, x = noise(5, 1, dtype), noise(8, 2, dtype), noise(101)
-    bank = graphs.two_channel(h0, h1)
+    bank = poor(graphs.two_channel, h0, h1)
     close(bank.analysis.run(x), np.stack([signal.lfilter(h, 1, x)[::2] for h in (h0, h1)], axis=1))
     t = (np.convolve(h0, alt(h1)) - np.convolve(h1, alt(h0))) / 2
     close(bank.round_trip.run(x), signal.lfilter(t, 1, x))
@@ -92,7 +101,7 @@ def test_qmf_tables_match_their_sources(shared, name):
     close(design.qmf_filter(name), table[:, 1], 0)
 
 
-@pytest.mark.parametrize("h0", ["g722_24", noise(7)])
+@pytest.mark.parametrize("h0", ["g722_24", [0, 0, 0.5, 0.5, 1e-3]])
 def test_polyphase_qmf_equals_the_direct_form(h0):
     direct, polyphase = graphs.qmf(h0), graphs.qmf(h0, polyphase=True)
     x, bands = noise(99), noise((50, 2), 1)
@@ -104,7 +113,7 @@ def test_odd_length_qmf_loses_a_quarter_of_the_sample_rate():
     h0 = signal.firwin(15, 0.5)
     with pytest.raises(ValueError, match="odd length"):
         graphs.qmf(h0)
-    bank = graphs.two_channel(h0, alt(h0))
+    bank = poor(graphs.two_channel, h0, alt(h0))
     assert not bank.exact
     close(bank.round_trip.run(np.cos(np.pi / 2 * np.arange(100)))[30:], np.zeros(70))
 

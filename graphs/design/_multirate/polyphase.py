@@ -14,7 +14,8 @@ from graphs.design._multirate.fidelity import stacked
 
 def filter_list(filters: Any, what: str) -> list[Array]:
     """Checked taps for each of several filters, which may differ in length."""
-    if isinstance(filters, str) or not np.iterable(filters) or not (filters := list(filters)):
+    filters = list(filters) if np.iterable(filters) else []
+    if not filters or np.isscalar(filters[0]):
         raise ValueError(f"{what} must be a sequence of filters, each a sequence of taps")
     return [coefficients(taps, f"{what} filter {k}", (1,)) for k, taps in enumerate(filters)]
 
@@ -96,14 +97,23 @@ def fir_inverse(e: Array) -> Array | None:
     matched = paraconjugate(e) * (columns / np.vdot(e, e).real)
     if _is_delay(product(matched, e), order, 1e-9):
         return np.asarray(matched)
-    # If det E is a monomial, the inverse has powers within ±reach, so this grid holds all of it.
-    reach = columns * order
+    # An FIR inverse needs |det E| to be constant round the unit circle, which is quick to refute.
+    samples = np.tensordot(np.exp(1j * np.outer([0.0, 0.9, 2.3], np.arange(order + 1))), e, 1)
+    sigma = np.linalg.svd(samples, compute_uv=False)
+    if sigma.min() <= 1e-13 * sigma.max() or np.ptp(np.log(sigma).sum(axis=1)) > 1e-6:
+        return None
+    # Its powers of z then lie within ±columns·order, and usually far closer.
+    tries = (_sampled_inverse(e, order << k) for k in range(columns.bit_length() + 1))
+    return next((r for r in tries if r is not None), None)
+
+
+def _sampled_inverse(e: Array, reach: int) -> Array | None:
     inverses = np.linalg.pinv(np.fft.fft(e, 2 * reach + 1, axis=0))
     r: Array = np.roll(np.fft.ifft(inverses, axis=0), reach, axis=0)
     size = abs(r).max(axis=(1, 2))
     first, last = np.flatnonzero(size > 1e-13 * size.max())[[0, -1]]
     r = (r if np.iscomplexobj(e) else r.real)[first : last + 1]
-    fits = 0 <= reach - first < len(r) + order and _is_delay(product(r, e), reach - first, 1e-9)
+    fits = 0 <= reach - first < len(r) + len(e) - 1 and _is_delay(product(r, e), reach - first, 1e-9)
     return r if fits else None
 
 

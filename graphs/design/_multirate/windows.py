@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ def is_named(window: object) -> bool:
 
 def window_values(window: Any, length: int | None, what: str = "window") -> Array:
     """The values given, or the periodic window that `scipy.signal.get_window` knows by that name."""
+    if isinstance(window, numbers.Number):
+        raise ValueError(f"the {what} must be values or a name, not {window}; try 'hann' with a size")
     if not is_named(window):
         values = coefficients(window, what, (1,))
     elif length is None:
