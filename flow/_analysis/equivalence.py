@@ -145,7 +145,8 @@ class _Pair:
         for name in names:
             yield self._impulses(name, sizes[0])
         time = self.a.noise_time(self.length, self.period)
-        noise, indices = self.a.noise(time, names), self.a.indices(time)
+        wait = min(self.view.window[0], self.b.view.window[0])  # later input would not get through
+        noise, indices = self.a.noise(max(time - wait, 1), names), self.a.indices(time)
         shapes = {"noise": noise}
         if not self.linear:
             # Steady input wakes what noise averages out, such as a level detector.

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks._checks import Array, whole
-from flow._analysis.modes import loop_modes, refusal, require_stable
+from flow._analysis.modes import require_stable
 from flow._analysis.probe import Probe
 from flow._analysis.view import Names, Subject, View
 from flow._errors import GraphError
@@ -22,7 +22,8 @@ def _duration(probe: Probe) -> int:
     """Input samples until the response is over. A pole on the circle will do if a zero cancels it."""
     require_stable(probe.view, marginal=True)
     if not probe.decay.ends:
-        raise refusal(probe.view, loop_modes(probe.view))
+        require_stable(probe.view)
+        raise GraphError("the response lasts for too many samples to be followed to its end")
     return probe.decay.length
 
 

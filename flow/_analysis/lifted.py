@@ -141,16 +141,38 @@ class System:
         """The number of states that `realize` gives."""
         return int(min(self._depths.sum(), self.transposed()._depths.sum()))
 
+    @cached_property
+    def _factors(self) -> Any:
+        from scipy.sparse import identity
+        from scipy.sparse.linalg import splu
+
+        # With no delay-free loop the matrix is triangular in some order, so its diagonal will do for pivots.
+        matrix = (identity(self.size) - self.matrix(self.lag == 0)).tocsc()
+        return splu(matrix, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
+    def follow(self, inputs: Array) -> Array:
+        """Carry `inputs`, one column each, along every path that has no lag."""
+        if inputs.dtype.kind == "c" and self.weight.dtype.kind != "c":
+            return np.ascontiguousarray(self.follow(inputs.view(float))).view(complex)
+        return np.asarray(self._factors.solve(inputs))
+
     def spread(self, inputs: Sparse) -> Sparse:
-        """Follow `inputs` along every path that has no lag. Such paths end, so the series does."""
-        from scipy.sparse import hstack, identity, vstack
+        """`follow` for sparse inputs, a step at a time if the paths are short."""
+        from scipy.sparse import csc_array, hstack
 
         instant, waves = self.matrix(self.lag == 0), [inputs.tocsr()]
-        while waves[-1].nnz:
+        while waves[-1].nnz and len(waves) < 64:
             waves.append(instant @ waves[-1])
-            if len(waves) > 32:
-                waves = [hstack([identity(self.size)] * 32, "csr") @ vstack(waves[:-1], "csr"), waves[-1]]
-        return sum(waves[1:], waves[0])
+        if not waves[-1].nnz:
+            return sum(waves[1:], waves[0])
+        parts, batch, columns = [], max(1, (1 << 20) // self.size), inputs.tocsc()
+        for start in range(0, inputs.shape[1], batch):
+            parts.append(csc_array(self.follow(columns[:, start : start + batch].toarray())))
+            if sum(part.nnz for part in parts) > 2 * MOST_TERMS:
+                raise GraphError(
+                    "the graph's period is too long for a model of this size; analyze it in parts"
+                )
+        return hstack(parts, "csr")
 
     def realize(self, inputs: Sparse, outputs: Sparse) -> Realization:
         """A state-space model from u to `outputs` @ v, when `inputs` @ u is added to v.
@@ -189,6 +211,12 @@ class Opened:
         self.batch = max(
             1, (1 << 20) // (len(self.rows) * max(len(self.rows), len(self.columns)) + shape[1] + 1)
         )
+
+    def most_gain(self, radius: float) -> float:
+        """A bound on the gain round the loop for every |z| ≥ radius."""
+        lagged = (abs(self._taps) @ radius ** -self.lags.astype(float)).reshape(len(self.rows), -1)
+        loop = lagged @ np.abs(self._back)
+        return float(np.abs(np.linalg.eigvals(loop) if len(loop) <= 256 else loop.sum(axis=1)).max())
 
     def at(self, angles: Array) -> tuple[Array, Array]:
         """The lagged terms at each z = exp(j·angle), and one minus the gain round the loop."""

@@ -20,19 +20,24 @@ from flow._net import Node, Wire, is_loop
 ON_CIRCLE = 1e-11
 """A pole this close to the unit circle is taken to be on it."""
 
-QUICK_ORDER = 700  # eigenvalues of this many states take about half a second
-_MOST_ORDER = 3000
+_QUICK_ORDER = 700  # eigenvalues of this many states take about half a second
+_MOST_ORDER = 4096
 
 
 class Modes:
-    """The free responses of one loop: every `cycle` input samples, each grows by one of `values`."""
+    """The free responses of one loop: every `cycle` input samples, each grows by one of `values`.
+
+    Unless they are few enough to be `listed`, questions about them are answered by counting them.
+    """
 
     def __init__(self, system: System, period: Fraction, blocks: Sequence[str]) -> None:
         # Lags with a common factor are one delay of that length, so a comb has a single state.
         stride = max(1, int(np.gcd.reduce(system.lag)))
         self.system = System(system.row, system.column, system.lag // stride, system.weight, system.size)
         self.cycle, self.blocks = period * stride, tuple(dict.fromkeys(blocks))
-        self.quick = self.system.order <= QUICK_ORDER or self.system.order <= 4 * (self.system.lag > 0).sum()
+        order, unknowns = self.system.order, len(np.unique(system.row[system.lag > 0]))
+        self._countable = order * unknowns**2 <= 1 << 23
+        self.listed = order <= _QUICK_ORDER or (order <= _MOST_ORDER and not self._countable)
 
     @cached_property
     def values(self) -> Array:
@@ -62,12 +67,14 @@ class Modes:
 
     def exceeds(self, radius: float) -> bool:
         """Whether some value lies outside this circle."""
-        return bool((np.abs(self.values) > radius).any()) if self.quick else self._winding(radius)[0] != 0
+        if self.listed:
+            return bool((np.abs(self.values) > radius).any())
+        return self._opened.most_gain(radius) >= 1 and self._winding(radius)[0] != 0
 
     @cached_property
     def dominant(self) -> complex:
         """The largest value."""
-        if self.quick:
+        if self.listed:
             return complex(max(self.values, key=lambda v: (round(abs(v), 13), v.imag), default=0))
         low, high = -30.0 / self.system.order, 1.0 / self.system.order
         while self.exceeds(math.exp(high)):
@@ -84,7 +91,7 @@ class Modes:
     def _winding(self, radius: float) -> tuple[int, float]:
         """How many values lie outside a circle, by the argument principle, and the angle of the nearest."""
         opened = self._opened
-        if self.system.order * len(opened.rows) ** 2 > 1 << 24:
+        if not self._countable:
             raise self._too_big()
 
         def determinant(angles: Array) -> Array:
@@ -225,9 +232,7 @@ def require_stable(view: View, *, marginal: bool = False) -> list[Modes]:
 
 def refusal(view: View, loops: Sequence[Modes]) -> GraphError:
     verdict = judge(loops)
-    state = (
-        "unstable" if not (verdict.marginal or verdict) else "not stable enough for its response to die away"
-    )
+    state = "only marginally stable, and may never die away" if verdict.marginal else "unstable"
     return GraphError(f"{view.blocks.diagram} is {state}: {verdict._where}", verdict.blocks)
 
 

@@ -30,6 +30,7 @@ class Decay(NamedTuple):
 
     length: int
     ends: bool
+    overflows: bool = False
 
 
 def tolerance(tol: float | None, dtype: np.dtype[np.generic]) -> float:
@@ -91,16 +92,21 @@ class Probe:
             y[:, None] if y.ndim == 1 else y for y in (results if isinstance(results, tuple) else [results])
         ]
 
-    def pieces(self, time: int, signals: Signals, piece: int | None = None) -> Iterator[list[Array]]:
-        """Run from rest for `time`."""
-        self.reset()
-        while self.time < time:
-            rest = {name: x[self.count(name, self.time) :] for name, x in signals.items()}
-            yield self.advance(min(piece or self.piece, time - self.time), rest)
+    def _on(self, time: int, signals: Signals) -> list[Array]:
+        """Run on for `time`, with `signals` that started at time 0."""
+        return self.advance(time, {name: x[self.count(name, self.time) :] for name, x in signals.items()})
 
-    def run(self, time: int, signals: Signals) -> list[Array]:
-        """Run from rest for `time`, keeping every output sample."""
-        return [np.concatenate(parts) for parts in zip(*self.pieces(time, signals), strict=True)]
+    def pieces(self, time: int, signals: Signals, piece: int = 0, skip: int = 0) -> Iterator[list[Array]]:
+        """Run from rest for `time`, giving the outputs from time `skip` on."""
+        self.reset()
+        while self.time < skip:
+            self._on(min(self.piece, skip - self.time), signals)
+        while self.time < time:
+            yield self._on(min(piece or self.piece, time - self.time), signals)
+
+    def run(self, time: int, signals: Signals, skip: int = 0) -> list[Array]:
+        """The same, with the pieces joined."""
+        return [np.concatenate(parts) for parts in zip(*self.pieces(time, signals, skip=skip), strict=True)]
 
     def impulse(self, name: str, phase: int, lane: int, size: complex = 1.0) -> Signals:
         x = np.zeros((phase + 1, self.view.net.inputs[name].shape.lanes), self.view.dtype)
@@ -151,8 +157,7 @@ class Probe:
             start = self.time
             if start > limit:
                 return Decay(quiet + (1 << 14), False)
-            rest = {name: x[self.count(name, start) :] for name, x in signals.items()}
-            for k, y in enumerate(self.advance(min(self.piece, max(64, start // 4)), rest)):
+            for k, y in enumerate(self._on(min(self.piece, max(64, start // 4)), signals)):
                 envelope = np.abs(y).max(axis=1)
                 peaks[k] = max(peaks[k], peak(envelope))
                 above = np.flatnonzero(envelope > floor * peaks[k])
@@ -160,7 +165,7 @@ class Probe:
                     loud = max(loud, start + math.ceil((above[-1] + 2) / len(y) * (self.time - start)))
             early = peaks.max() if start < quiet else early
             if peaks.max() == math.inf or peaks.max() > 1e30 * early > 0:
-                return Decay(max(start, 64), False)
+                return Decay(max(start, 64), False, True)
         return Decay(max(loud, latest) + burst, True)
 
     def spacing(self, length: int) -> int:

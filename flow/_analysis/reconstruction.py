@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,7 +35,7 @@ class Reconstruction:
         Peak deviation of the alias-free gain from 0 dB or, if it never is 0 dB, from its mean.
     fault : str or None
         The largest cause of error: "aliasing", "amplitude", "phase", "crosstalk", "nonlinear",
-        "unstable", "silent" or "ports". After "unstable" or "ports" the figures are NaN.
+        "silent", or one that leaves the figures NaN: "unstable", "ringing" or "ports".
     frequency : float or None
         The output frequency, in cycles per sample, at which that fault is worst.
     notes : tuple of str
@@ -116,26 +117,27 @@ def check_reconstruction(
         )
         return Reconstruction(False, tol, fault="ports", notes=(note,))
     probe = Probe(view)
-    if trouble := _instability(probe):
-        return Reconstruction(
-            False, tol, fault="nonlinear" if view.nonlinear else "unstable", notes=(trouble,)
-        )
+    if trouble := _endless(probe):
+        return Reconstruction(False, tol, fault=trouble[0], notes=trouble[1:])
     found = measure(probe, sizes[0])
     return _verdict(view, found, _on_noise(probe, found, sizes, tol), tol)
 
 
-def _instability(probe: Probe) -> str | None:
-    view = probe.view
+def _endless(probe: Probe) -> tuple[str, str] | None:
+    """The fault and its description, if the response cannot be measured to its end."""
+    view, decay = probe.view, probe.decay
     if view.nonlinear:
-        return None if probe.decay.ends else f"the output never dies away; see {quoted(view.nonlinear)}"
-    try:
+        return (
+            ("unstable", f"the output overflows; see {quoted(view.nonlinear)}") if decay.overflows else None
+        )
+    with contextlib.suppress(GraphError):  # too many poles to find
         # A pole just outside the circle can hide behind a zero for longer than any test runs.
-        loops = loop_modes(view)
-        if any(loop.exceeds(1 + ON_CIRCLE) for loop in loops) or not probe.decay.ends:
-            return str(refusal(view, loops))
-    except GraphError:  # too many poles to find
-        pass
-    return None if probe.decay.ends else "the response does not die away"
+        radius = 1 + ON_CIRCLE if decay.ends else 1 - ON_CIRCLE
+        if bad := [loop for loop in loop_modes(view) if loop.exceeds(radius)]:
+            return "unstable", str(refusal(view, bad))
+    if decay.overflows:
+        return "unstable", "the output grows without bound"
+    return None if decay.ends else ("ringing", "the response lasts for too many samples to be measured")
 
 
 class _Noise(NamedTuple):
@@ -147,14 +149,15 @@ class _Noise(NamedTuple):
 
 def _on_noise(probe: Probe, found: Distortion, sizes: Sequence[float], tol: float) -> _Noise:
     view = probe.view
-    time = probe.noise_time(probe.decay.length, view.period)
-    indices = probe.indices(time)
+    skip = view.window[0]  # a long delay need not be stored
+    time, delay = probe.noise_time(probe.decay.length - skip, view.period), found.delay - skip
+    indices = probe.indices(skip + time)
 
     def through(x: Array, size: float) -> Array:
-        return probe.run(time, indices | {view.input: size * x})[0] / np.float64(size)
+        return probe.run(skip + time, indices | {view.input: size * x}, skip)[0] / np.float64(size)
 
     def delayed(x: Array) -> Array:
-        return np.concatenate([np.zeros((found.delay, x.shape[1])), x[: time - found.delay]])
+        return np.concatenate([np.zeros((delay, x.shape[1])), x[: time - delay]])
 
     def gap(y: Array, wanted: Array) -> float:
         return peak(y - wanted) / (peak(wanted) or 1.0) if peak(wanted) < math.inf else math.inf
@@ -211,7 +214,9 @@ def _verdict(view: View, found: Distortion, noise: _Noise, tol: float) -> Recons
         faults = []
     notes = [f"{kind}: {text}" for kind, _, text in faults]
     if not found.complete:
-        notes.append("too many phases to try each: noise covers the rest, and aliasing is that of all terms")
+        notes.append(
+            "too many phases to try each: noise covers the rest, and alias_db estimates all terms together"
+        )
     if perfect and view.nonlinear:
         notes.append(f"tested but not proved, because of {quoted(view.nonlinear)}")
     fault, frequency_at = faults[0][:2] if faults else (None, None)

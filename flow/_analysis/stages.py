@@ -170,7 +170,7 @@ class Loop:
             if piece[seen].any():
                 solver = _solver(system.among(piece), own[fed[piece[fed]]], own[seen[piece[seen]]])
                 self._solvers.append((piece[fed], piece[seen], solver))
-        self.rows = self.repeats * max(len(fed), len(seen), min(system.order, 1024))
+        self.rows = self.repeats * max(len(fed), len(seen), system.size // 2, min(system.order, 1024))
 
     def __call__(self, values: Values, f: Array) -> Values:
         inputs = np.zeros((self._inputs, self.repeats, len(f)), complex)
@@ -196,7 +196,8 @@ def _solver(system: System, fed: Array, seen: Array) -> Solver:
     if (system.row == system.column).all():
         return _by_lane(system, fed, seen)
     unknowns = len(np.unique(system.row[system.lag > 0]))
-    if unknowns > 2 and system.order <= 2048 and system.order**2 <= 4 * unknowns**3:
+    small = system.order <= 2048 and len(fed) * len(seen) <= 1 << 22
+    if small and unknowns > 2 and system.order**2 <= 4 * unknowns**3:
         return _by_schur(system, fed, seen)
     return _by_elimination(system, fed, seen)
 
@@ -232,11 +233,14 @@ def _by_schur(system: System, fed: Array, seen: Array) -> Solver:
 
 def _by_elimination(system: System, fed: Array, seen: Array) -> Solver:
     """Few delays, however long: one small linear system per frequency."""
-    opened, direct = Opened(system), system.spread(selector(fed, system.size).T)
-    into, out_of, through = (_compact(m) for m in (direct[opened.columns], opened.spread[seen], direct[seen]))
+    opened = Opened(system)
+    out_of = _compact(opened.spread[seen])
 
     def solve(angles: Array, inputs: Array) -> Array:
-        given, sums = _times(into, inputs).T[:, :, None], []
+        direct: Array = np.zeros((system.size, len(angles)), complex)
+        direct[fed] = inputs
+        direct, sums = system.follow(direct), []
+        given = direct[opened.columns].T[:, :, None]
         for start in range(0, len(angles), opened.batch):
             lagged, loop = opened.at(angles[start : start + opened.batch])
             driven = lagged @ given[start : start + opened.batch]
@@ -244,6 +248,6 @@ def _by_elimination(system: System, fed: Array, seen: Array) -> Solver:
                 sums.append(np.linalg.solve(loop, driven)[:, :, 0])
             except np.linalg.LinAlgError:  # on a pole to the last bit: step off it by one
                 sums.append(np.linalg.solve(loop + 4e-16j * np.eye(loop.shape[1]), driven)[:, :, 0])
-        return np.asarray(_times(out_of, np.concatenate(sums).T) + _times(through, inputs))
+        return np.asarray(_times(out_of, np.concatenate(sums).T) + direct[seen])
 
     return solve

@@ -62,7 +62,7 @@ class Tones:
         # How far f can move before the response changes much, poles apart.
         self._scale = 1 / (2 * np.pi * (view.window[1] + min(view.period, 1 << 24)))
         for loop in require_stable(view, marginal=True):
-            if not loop.quick:
+            if not loop.listed:
                 self._scale *= 1e-2
                 continue
             values = loop.values[np.abs(loop.values) > 1e-3]

@@ -84,9 +84,8 @@ class View:
         """Itself, unless a block on the way to the targets has no linear model."""
         if names := self.nonlinear:
             raise GraphError(
-                f"block {quoted(names)} is not known to be linear, so this analysis does not apply. Replace "
-                "it by a linear block (a Mixer for a product with an Oscillator), or look at a wire before "
-                "it with output=",
+                f"this analysis needs a linear graph, but {quoted(names)} may be nonlinear. Use linear "
+                "blocks (a Mixer for a product with an Oscillator), or look at an earlier wire with output=",
                 names,
             )
         return self
@@ -153,8 +152,14 @@ class View:
         """A rough count of the numbers moved per input sample, for budgeting simulations."""
         total = float(self.source.shape.elements)
         for node in self.net.nodes:
-            taps = len(node.item.parts) if isinstance(node.item, WeightedSum) else 0
-            total += (1 + taps / 16) * sum(w.shape.elements * float(self.rate(w)) for w in node.outputs)
+            wire = node.outputs[0]
+            total += wire.shape.elements * float(self.rate(wire))
+            if isinstance(node.item, WeightedSum) and len(node.item.parts) > 4:
+                # A filter next to a rate changer is run at the lower rate.
+                before = node.inputs[0].source or node
+                after = max((reader.outputs[0].rate for reader in wire.readers), default=wire.rate)
+                rate = min(wire.rate, before.inputs[0].rate, after) / self.source.rate
+                total += len(node.item.parts) / 16 * wire.shape.elements * float(rate)
         return total
 
     def runnable(self) -> Graph:

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from random_wiring import RandomGraph, several
 from scipy import signal
 
 import blocks as b
 import flow
 from flow import Graph, GraphError
 from flow._analysis.view import View
+from random_wiring import RandomGraph, several
 
 F = np.linspace(-0.5, 0.5, 41)
 
@@ -139,6 +139,8 @@ def test_long_delays_need_no_states():
     assert_allclose(flow.group_delay(b.Delay(10**5), f), 10**5, 1e-7)
     assert flow.poles(graph).tolist() == [0.5]
     assert_allclose(abs(flow.poles(looped(b.Delay(5000), b.Gain(0.5)))), [0.5 ** (1 / 5000)] * 5000)
+    echo = looped(b.Delay(10**7), b.FIR([0.4, 0.4]))
+    assert_allclose(flow.frequency_response(echo, f), 1 / (1.4 + 0.4 * np.exp(-2j * np.pi * f)))
     with pytest.raises(GraphError, match="states"):
         flow.state_space(graph)
 
