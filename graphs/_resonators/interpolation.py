@@ -116,21 +116,21 @@ def wire_loop(graph: Graph, layout: Layout, gains: Array, form: str = "H", expan
     e = (x - layout.total(y)).named("e")
     taps: Taps = {
         "predicting": lambda: y,
-        "filtering": lambda: y + (e >> Gain(gains, name="K")),
+        "filtering": lambda: y + (e >> Gain(gains, name="Kₖ")),
         "error": lambda: e,
         "envelope": lambda: y >> Mixer(-layout.centers, fs=layout.fs),
     }
     if form == "G":
         g = taps["filtering"]()
-        y.close(g >> Delay(1) >> Gain(z, name="z"))
+        y.close(g >> Delay(1) >> Gain(z, name="zₖ"))
         taps["filtering"] = lambda: g
     elif form == "C":
         carrier, c = x >> Oscillator(layout.centers, fs=layout.fs), graph.feedback("c")
-        c.close((c + (e >> Gain(gains, name="K")) * (carrier >> Conjugate())) >> Delay(1))
+        c.close((c + (e >> Gain(gains, name="Kₖ")) * (carrier >> Conjugate())) >> Delay(1))
         y.close(c * carrier)
         taps["envelope"] = lambda: c
     elif expanded:
-        y.close(((e >> Gain(gains * z, name="Kz")) + (y >> Gain(z, name="z"))) >> Delay(1))
+        y.close(((e >> Gain(gains * z, name="Kₖzₖ")) + (y >> Gain(z, name="zₖ"))) >> Delay(1))
     else:
         y.close(e >> Resonator(layout.centers, gains, fs=layout.fs))
     return taps

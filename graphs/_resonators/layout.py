@@ -95,7 +95,7 @@ class Layout:
     def total(self, lanes: Signal) -> Signal:
         """The sum over all N resonators."""
         if self.real:
-            lanes = lanes >> Real() >> Gain(1.0 + self.twinned, name="m")
+            lanes = lanes >> Real() >> Gain(1.0 + self.twinned, name="mₖ")
         total: Signal = lanes >> LaneSum()
         return total
 

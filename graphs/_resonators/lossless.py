@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks import Gain, LosslessResonator
-from blocks._checks import Array
+from blocks._checks import Array, whole
 from flow import Graph
 from graphs._resonators.interpolation import Taps, declare_outputs, wire_loop
 from graphs._resonators.layout import Layout, ResonatorBank
@@ -102,7 +102,8 @@ def _from_zeros(
         if scale is not None:
             raise ValueError("scale and crossover_db each set the size of the gains; give only one of them")
         middle = int(np.argsort(layout.lanes)[layout.count // 2])
-        scale = crossover_scale(layout.all, v, middle if channel is None else channel, loss_db)
+        channel = middle if channel is None else whole(channel, "channel", 0, layout.count - 1)
+        scale = crossover_scale(layout.all, v, channel, loss_db)
     elif channel is not None:
         raise ValueError(
             "channel says where crossover_db is met; give crossover_db too, or leave channel out"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -49,9 +48,9 @@ def allpass_fifb(
     synthesis = Graph("allpass FIFB synthesis")
     y, s = _channels(synthesis, layout, factor), synthesis.feedback("s")
     out = layout.total(s)
-    kept, fed_back = s >> Delay(1) >> Gain(z, name="z"), out >> Delay(1) >> Gain(k * z, name="Kz")
-    s.close((y >> Gain(k.conj(), name="K*")) + kept - fed_back)
-    synthesis.output("x", out)
+    kept, fed_back = s >> Delay(1) >> Gain(z, name="zₖ"), out >> Delay(1) >> Gain(k * z, name="Kₖzₖ")
+    s.close((y >> Gain(k.conj(), name="Kₖ*")) + kept - fed_back)
+    synthesis.output("y", out)
     note = "the round trip is an allpass, not a delay" + ", and decimation adds images" * (factor > 1)
     return layout.bank(
         _analysis("allpass FIFB analysis", layout, k, factor), k, synthesis=synthesis, note=note
@@ -63,9 +62,14 @@ def pr_fifb(
     forgetting: float = 0.85,
     *,
     decimation: int | None = None,
+    rule: str | None = None,
+    poles: ArrayLike | None = None,
+    gains: ArrayLike | None = None,
+    weights: ArrayLike | str | None = None,
+    step: float | None = None,
+    dc_radius: float | None = None,
     real: bool = True,
     fs: float = 1.0,
-    **rule: Any,
 ) -> ResonatorBank:
     """An FIFB decimated by its number of resonators N, with FIR synthesis that returns x[n − N].
 
@@ -76,8 +80,7 @@ def pr_fifb(
     centers, forgetting, real, fs : as for `fifb`
     decimation : int, optional
         A divisor R of N, in place of N. The round trip then has gain N/R.
-    **rule
-        `rule`, `poles`, `gains`, `weights`, `step` and `dc_radius`, as for `fifb`.
+    rule, poles, gains, weights, step, dc_radius : as for `fifb`
 
     Warns
     -----
@@ -91,7 +94,9 @@ def pr_fifb(
     if size % factor:
         divisors = ", ".join(str(d) for d in range(1, size + 1) if size % d == 0)
         raise ValueError(f"decimation={factor} must divide the {size} resonators; use one of {divisors}")
-    k = choose_gains(layout, forgetting, **rule)
+    k = choose_gains(
+        layout, forgetting, rule, poles=poles, gains=gains, weights=weights, step=step, dc_radius=dc_radius
+    )
     filters = fifb_synthesis(layout.all, layout.mirrored(k))
     if filters.error > _WORTH_A_WARNING:
         warnings.warn(
@@ -104,7 +109,7 @@ def pr_fifb(
     synthesis, exact = Graph("PR FIFB synthesis"), filters.error < _ROUNDING_LEVEL
     branches = _channels(synthesis, layout, factor) >> FIR(filters.branches[: layout.count], name="Qₖ(z)")
     shared = filters.shared.real if layout.real else filters.shared
-    synthesis.output("x", layout.total(branches) >> FIR(shared, name="P(z)"))
+    synthesis.output("y", layout.total(branches) >> FIR(shared, name="P(z)"))
     return layout.bank(
         _analysis("PR FIFB analysis", layout, k, factor),
         k,
@@ -125,5 +130,5 @@ def _analysis(name: str, layout: Layout, gains: Array, factor: int) -> Graph:
 
 
 def _channels(graph: Graph, layout: Layout, factor: int) -> Signal:
-    y = graph.input("y", width=layout.count)
+    y = graph.input("channels", width=layout.count)
     return y >> Interpolator(factor) if factor > 1 else y

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class _Window(NamedTuple):
 
 _WINDOWS = {"3dB": _Window(4, 7, 3, 3.0), "6dB": _Window(4, 6, 2, 6.0), "short": _Window(2, 3, 1)}
 _SCALE = 1.08  # makes the mother's channels cross at about 3 dB
+_SNAP = 0.3  # a resonator this few steps from Nyquist is put on it, or it would ring with its mirror image
 _GUARD = 6  # resonators below the lowest window, which then has the shape of the others
 
 
@@ -65,7 +67,8 @@ def octave_analyzer(
 ) -> ResonatorBank:
     """A windowed fractional-octave analyzer for real input, with complex channels, lowest first.
 
-    A sinusoid of amplitude A at a band's center gives that channel a steady magnitude of A/2.
+    A sinusoid of amplitude A at a band's center gives that channel a steady magnitude of A/2, or
+    8% more with the "6dB" window.
 
     Parameters
     ----------
@@ -97,26 +100,31 @@ def octave_analyzer(
     # Mother resonator i is at reference·2^((i − half)/density), so band k's window starts at i = k·step.
     # The grid goes on up to Nyquist, since the sidelobes are higher if it stops at `high`.
     half, bottom = (shape.width - 1) / 2, lowest * shape.step - _GUARD
-    top = math.floor(density * math.log2(fs / 2 / reference) + half - 0.25)
+    nyquist = density * math.log2(fs / 2 / reference) + half
+    top = math.floor(nyquist + _SNAP / 2)
     if (fits := (top - shape.width + 1) // shape.step) < highest:
         reach = (
             f"bands above {reference * 2 ** (fits / per_octave):.0f} Hz reach past Nyquist ({fs / 2:g} Hz)"
         )
         if fits < lowest:
             raise ValueError(f"{reach}; lower the range, or raise fs or per_octave")
-        warnings.warn(f"{reach} and are left out; lower high, or raise fs", stacklevel=2)
+        warnings.warn(f"{reach} and are left out; lower high, raise fs, or try window='short'", stacklevel=2)
         highest = fits
     if 2 * (top - bottom) + 3 > MAX_RESONATORS:
         raise ValueError(f"this needs more than {MAX_RESONATORS} resonators; raise low, or lower per_octave")
     grid = reference * 2 ** ((np.arange(bottom, top + 1) - half) / density)
+    if nyquist - top < _SNAP:
+        grid[-1] = fs / 2
 
     # Gains proportional to frequency let one window fit every band. The resonator at DC stands
     # in for the rest of the geometric series, on both sides of zero.
     gains = _SCALE * math.log(2) / density * grid / fs
     gains = np.append(2 * gains[0] / (2 ** (1 / density) - 1), gains)
-    firsts = np.arange(lowest, highest + 1) * shape.step - bottom + 1
+    bands = np.arange(lowest, highest + 1)
+    firsts = bands * shape.step - bottom + 1
     layout = Layout(np.append(0, grid), True, fs)
-    return _windowed("octave analyzer analysis", layout, gains, shape, firsts, firsts[len(firsts) // 2])
+    bank = _windowed("octave analyzer analysis", layout, gains, shape, firsts, firsts[len(firsts) // 2])
+    return replace(bank, centers=reference * 2.0 ** (bands / per_octave))  # the same, without the rounding
 
 
 def _window(window: str | Sequence[float]) -> _Window:
@@ -135,8 +143,9 @@ def _windowed(
 ) -> ResonatorBank:
     """The mother bank, then a window from each lane in `firsts`, all designed at lane `model`."""
     centers, last = layout.centers, shape.width - 1
-    middle = np.sqrt(centers[model] * centers[model + last])
-    edges = middle * (centers[model + 1] / centers[model]) ** (np.array([-0.5, 0.5]) * shape.step)
+    ratio = centers[2] / centers[1]  # lane 0 is at DC or Nyquist
+    middle = centers[1] * ratio ** (model - 1 + last / 2)
+    edges = middle * ratio ** (np.array([-0.5, 0.5]) * shape.step)
     window = window_weights(
         layout.all,
         layout.mirrored(gains),
@@ -153,7 +162,7 @@ def _windowed(
     return layout.bank(
         graph,
         gains,
-        centers=np.sqrt(centers[firsts] * centers[firsts + last]),
+        centers=middle * ratio ** (firsts - model),
         loop_gains=layout.mirrored(loop_gains(layout, gains)),
         window=window,
     )

@@ -220,5 +220,5 @@ def test_bad_options(call, message):
 
 @pytest.mark.parametrize("graph", [fifb([0.1]).analysis, allpass_fifb([0.1]).round_trip])
 def test_a_real_input_bank_refuses_complex_input(graph):
-    with pytest.raises(ValueError, match="real=False"):
+    with pytest.raises(ValueError, match="takes real samples"):
         graph.run(np.ones(4, complex))

@@ -75,7 +75,7 @@ def test_worked_banks(window, per_octave, width, published, designed):
     assert_allclose(bank.centers[:-1] / bank.centers[1:], 2 ** (1 / per_octave))
     measured = sidelobes_db(bank, (width + 1) / 24, 1 << 16)
     assert measured[abs(bank.centers - 0.125).argmin()] == pytest.approx(designed, abs=0.05)
-    assert measured[1:-1].min() > published
+    assert measured.min() > published
 
 
 class TestAnalyzer:
@@ -100,6 +100,12 @@ class TestAnalyzer:
             bank = octave_analyzer(44100, 20, 20000)
         assert_allclose(bank.centers[[0, -1]], [19.686, 16000], rtol=1e-4)
 
+    def test_a_band_whose_window_ends_at_nyquist_keeps_its_shape(self):
+        bank = octave_analyzer(48000, 8000, 20000)
+        assert (bank.centers[0], round(bank.centers[-1])) == (8000, 20159)
+        assert sidelobes_db(bank, 1 / 3, 1 << 13).min() > 51
+        assert abs(np.fft.fft(bank.analysis.run(impulse(1 << 13)), axis=0)).max() < 1.11
+
     def test_one_band_and_a_window_of_one_s_own(self):
         bank = octave_analyzer(8000, 440, 440, 12, reference=440, window=(2, 5, 1))
         assert_allclose(bank.centers, [440])
@@ -116,7 +122,7 @@ class TestAnalyzer:
         (lambda: rfb([0.1, 0.2], scale=1, crossover_db=3), "only one"),
         (lambda: rfb([0.1, 0.2], channel=1), "give crossover_db too"),
         (lambda: rfb([0.1, 0.2], form="direct", output="filtering"), "output must be one of 'lossless'"),
-        (lambda: rfb([0.1]).analysis.run([1j]), "real=False"),
+        (lambda: rfb([0.1]).analysis.run([1j]), "takes real samples"),
         (lambda: windowed_rfb("hann"), "window must be one of"),
         (lambda: windowed_rfb(count=5), "count"),
         (lambda: octave_analyzer(8000, 100, 5000), "Nyquist"),
