@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from fractions import Fraction
+
 import numpy as np
 
-from blocks import FIR, Chain, Fold, Framer, Lookup, OverlapAdd, Pad, Select, Window
+from blocks import FIR, Chain, Framer, Lookup, OverlapAdd, Select, Window
 from blocks._checks import Array, sample_rate
 from flow import Graph, Signal
 from graphs._bank import Bank
 from graphs._modulated.cosine import cosine_centers, lapped_transform
 from graphs._modulated.switching import BlockType, by_type, long_windows, short_frames
-from graphs._modulated.wiring import series, side_by_side
+from graphs._modulated.wiring import scatter, series, side_by_side
 from graphs.design._modulated.cosine import kbd_window, sine_window
 
 _LONG, _SHORT = 1024, 128
@@ -48,7 +50,7 @@ def _long_only(shape: str) -> tuple[Graph, Graph]:
     frame, overlap = Framer(2 * _LONG, _LONG, name="frame"), OverlapAdd(2 * _LONG, _LONG, name="overlap-add")
     return (
         series("AAC analysis", [frame, window, *forward], ("x", "lines")),
-        series("AAC synthesis", [*inverse, window, overlap], ("lines", "y"), _LONG),
+        series("AAC synthesis", [*inverse, window, overlap], ("lines", "y"), _LONG, _LONG),
     )
 
 
@@ -68,24 +70,14 @@ def _analysis(shape: str) -> Graph:
 
 def _synthesis(shape: str) -> Graph:
     graph = Graph("AAC synthesis")
-    lines = graph.input("lines", width=_LONG)
+    lines = graph.input("lines", width=_LONG, rate=Fraction(1, _LONG))
     _, long_window, short_window = _side_streams(graph, shape)
     long = (lines >> Chain(lapped_transform(2 * _LONG, _LONG)[1], name="long IMDCT")) * long_window
     transform = Chain(lapped_transform(2 * _SHORT, _SHORT)[1], name="IMDCT")
     pieces = (lines >> side_by_side("short IMDCTs", transform, _COUNT, _SHORT)) * short_window
-    frame = long + (pieces >> _short_overlap())
+    frame = long + (pieces >> scatter("short overlap-add", short_frames(_LONG, _SHORT).ravel(), 2 * _LONG))
     graph.output("y", frame >> OverlapAdd(2 * _LONG, _LONG, name="overlap-add"))
     return graph
-
-
-def _short_overlap() -> Chain:
-    """Adds the short frames into their places in the long one."""
-    # The even frames abut, as do the odd ones, one short hop later. Laid out as the even ones, a gap
-    # of two hops and the odd ones, they fall into place when folded.
-    span, frames = _LONG + _SHORT, np.arange(2 * _LONG).reshape(_COUNT, -1)
-    order = np.r_[frames[0::2].ravel(), np.full(2 * _SHORT, 2 * _LONG), frames[1::2].ravel()]
-    blocks = [Pad(2 * _LONG + 1), Select(order), Fold(span), Pad(2 * _LONG, (_LONG - _SHORT) // 2)]
-    return Chain(blocks, name="short overlap-add")
 
 
 def _side_streams(graph: Graph, shape: str) -> tuple[dict[str, Signal], Signal, Signal]:

@@ -32,7 +32,7 @@ from graphs.design._modulated.cosine import (
     sine_window,
 )
 
-_EXACT_DB = -240.0
+_EXACT_DB = -200.0
 _POOR_DB = -30.0
 _LARGEST_MATRIX = 1024
 
@@ -146,7 +146,7 @@ def mdct(
     gain = float(w @ w) / channels
     return Bank(
         series(f"{name} analysis", analysis, ("x", "lines")),
-        series(f"{name} synthesis", synthesis, ("lines", "y"), channels),
+        series(f"{name} synthesis", synthesis, ("lines", "y"), channels, channels),
         len(w) - 1,
         1.0 if abs(gain - 1) < 1e-13 else gain,
         cosine_centers(channels, sample_rate(fs, "mdct")),
@@ -190,7 +190,7 @@ def polyphase_synthesis(name: str, prototype: Array, cosines: Array) -> Graph:
         Fold(channels, name="fold"),
         CommutatorOut(channels, name="commutator"),
     ]
-    return series(f"{name} synthesis", blocks, ("bands", "y"), channels)
+    return series(f"{name} synthesis", blocks, ("bands", "y"), channels, channels)
 
 
 def lapped_cosines(length: int, channels: int) -> Array:
@@ -222,4 +222,4 @@ def _alternating(prototype: Array, period: int) -> Array:
 
 
 def _asymmetry_db(window: Array) -> float:
-    return float(20 * np.log10(max(np.linalg.norm(window - window[::-1]) / np.linalg.norm(window), 1e-20)))
+    return float(20 * np.log10(np.linalg.norm(window - window[::-1]) / np.linalg.norm(window) + 1e-20))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +22,25 @@ from blocks import (
     Real,
     RealFFT,
     Select,
-    Summer,
 )
 from blocks._checks import Array
 from flow import Graph, Signal
+from graphs._modulated.wiring import scatter, total
+
+
+class Branch(NamedTuple):
+    """A band's filter and rate factor. Outside `span`, in cycles per sample, its response is ignored."""
+
+    taps: Array
+    factor: int
+    span: tuple[float, float] | None = None
+
+    def bins(self, size: int) -> Array:
+        """The bins that count, as one run that may wrap round."""
+        if self.span is None:
+            return np.arange(size)
+        low, high = (round(edge * size) for edge in self.span)
+        return np.arange(low, min(high + 1, low + size)) % size
 
 
 def spectra(x: Signal, hop: int, size: int, real: bool) -> Signal:
@@ -34,53 +50,50 @@ def spectra(x: Signal, hop: int, size: int, real: bool) -> Signal:
     return spectrum
 
 
-def band_frames(spectrum: Signal, response: Array, factor: int, k: int) -> Signal:
-    """Each frame filtered by `response` and decimated, since folding a spectrum decimates its signal."""
-    slots = len(response) // factor
-    filtered = spectrum >> Gain(response / factor, name=f"H{k}")
-    frames: Signal = filtered >> Fold(slots, name=f"fold {k}") >> IFFT(slots, name=f"IFFT {k}")
-    return frames
+def band_frames(spectrum: Signal, branch: Branch, size: int, k: int, real: bool) -> Signal:
+    """Each frame filtered and decimated, since folding a spectrum decimates its signal."""
+    slots, bins = size // branch.factor, branch.bins(size)
+    if branch.span is not None:
+        spectrum = spectrum >> Select(bins, name=f"bins {k}")
+    filtered = spectrum >> Gain(np.fft.fft(branch.taps, size)[bins] / branch.factor, name=f"H{k}")
+    frames = filtered >> Fold(slots, bins[0], name=f"fold {k}") >> IFFT(slots, name=f"IFFT {k}")
+    result: Signal = frames >> Real() if real and branch.taps.dtype.kind != "c" else frames
+    return result
 
 
-def total(signals: Sequence[Signal]) -> Signal:
-    """The sum of `signals` in one summer."""
-    return signals[0] if len(signals) == 1 else list(signals) >> Summer("+" * len(signals))
-
-
-def decimate(
-    x: Signal, filters: Sequence[Array], factors: Sequence[int], hop: int, size: int, real: bool
-) -> list[Signal]:
+def decimate(x: Signal, branches: Sequence[Branch], hop: int, size: int, real: bool) -> list[Signal]:
     """For each band z^−hop·H_k(z) and then ↓factor. The delay is the wait for a whole block."""
-    size = _roomy(size, hop, filters)
+    size = _roomy(size, hop, branches)
     # A block ends on its newest sample; one more delay makes the wait a whole number of outputs.
     spectrum = spectra(x >> Delay(1), hop, size, real)
-    channels = []
-    for k, (taps, factor) in enumerate(zip(filters, factors, strict=True)):
-        frames = band_frames(spectrum, np.fft.fft(taps, size), factor, k)
-        if real and taps.dtype.kind != "c":
-            frames = frames >> Real()
-        channels.append(frames >> OverlapAdd(size // factor, hop // factor, name=f"overlap-add {k}"))
-    return channels
+    return [
+        band_frames(spectrum, branch, size, k, real)
+        >> OverlapAdd(size // branch.factor, hop // branch.factor, name=f"overlap-add {k}")
+        for k, branch in enumerate(branches)
+    ]
 
 
 def interpolate(
-    channels: Sequence[Signal],
-    filters: Sequence[Array],
-    factors: Sequence[int],
-    hop: int,
-    size: int,
-    real: bool,
+    channels: Sequence[Signal], branches: Sequence[Branch], hop: int, size: int, real: bool
 ) -> Signal:
     """The sum over the bands of ↑factor and then z^−hop·G_k(z); its real part if `real`."""
-    size = _roomy(size, hop, filters)
+    size = _roomy(size, hop, branches)
     parts = []
-    for k, (channel, taps, factor) in enumerate(zip(channels, filters, factors, strict=True)):
-        slots = size // factor
-        blocks = channel >> Delay(1) >> Framer(hop // factor, name=f"blocks {k}")
+    for k, (channel, branch) in enumerate(zip(channels, branches, strict=True)):
+        slots, bins = size // branch.factor, branch.bins(size)
+        blocks = channel >> Delay(1) >> Framer(hop // branch.factor, name=f"blocks {k}")
         spectrum = blocks >> Pad(slots, name=f"zero-pad {k}") >> FFT(slots, name=f"FFT {k}")
-        images = spectrum >> Select(np.arange(size) % slots, name=f"repeat {k}")
-        parts.append(images >> Gain(np.fft.fft(taps, size), name=f"G{k}"))
-    return overlap_add(total(parts) >> IFFT(size, name="IFFT"), size, hop, real)
+        images = spectrum >> Select(bins % slots, name=f"repeat {k}")
+        parts.append(images >> Gain(np.fft.fft(branch.taps, size)[bins], name=f"G{k}"))
+    whole = branches[0].span is None
+    spectrum = total(parts) if whole else placed(parts, [branch.bins(size) for branch in branches], size)
+    return overlap_add(spectrum >> IFFT(size, name="IFFT"), size, hop, real)
+
+
+def placed(parts: list[Signal], bins: Sequence[Array], size: int) -> Signal:
+    """A spectrum of `size` made by adding each of `parts` into its `bins`."""
+    spectrum: Signal = parts >> Join(len(parts)) >> scatter("place", np.concatenate(bins), size)
+    return spectrum
 
 
 def overlap_add(frames: Signal, size: int, hop: int, real: bool) -> Signal:
@@ -90,9 +103,9 @@ def overlap_add(frames: Signal, size: int, hop: int, real: bool) -> Signal:
     return y
 
 
-def _roomy(size: int, hop: int, filters: Sequence[Array]) -> int:
+def _roomy(size: int, hop: int, branches: Sequence[Branch]) -> int:
     """The least multiple of `size` in which the convolution does not wrap round."""
-    return size * -(-(hop + len(filters[0]) - 1) // size)
+    return size * -(-(hop + len(branches[0].taps) - 1) // size)
 
 
 def _real_spectrum(size: int) -> Graph:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
@@ -12,30 +11,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks import FFT, FIR, IFFT, Decimator, Fold, Gain, Interpolator, Join, Mixer, Real, Split
-from blocks._checks import Array, coefficients, sample_rate, whole
+from blocks._checks import sample_rate
 from flow import Graph, Signal
 from graphs._bank import Bank
-from graphs._modulated.fast_convolution import band_frames, decimate, interpolate, overlap_add, spectra, total
-from graphs._modulated.wiring import flag
-from graphs.design._modulated.partition import (
-    LARGEST_FFT,
-    Band,
-    bands_from_edges,
-    coverage_fault,
-    fft_bands,
-    fractional_octave_edges,
-    read_bands,
+from graphs._modulated.fast_convolution import (
+    Branch,
+    band_frames,
+    decimate,
+    interpolate,
+    overlap_add,
+    placed,
+    spectra,
 )
-from graphs.design._modulated.window_method import (
-    WindowLike,
-    centered_window,
-    channel_filter,
-    channel_size,
-    interpolator,
-    slope_bins,
-)
+from graphs._modulated.fft_plan import Plan, band_centers
+from graphs._modulated.wiring import flag, total
+from graphs.design._modulated.partition import LARGEST_FFT, fractional_octave_edges
+from graphs.design._modulated.window_method import WindowLike, centered_window
 
-_FORMS = ("prompt", "blocks", "frames")
+_FORMS = ("prompt", "blocks", "frames", "direct")
 
 
 def fft_bank(
@@ -49,6 +42,7 @@ def fft_bank(
     guard: int | None = None,
     hop: int | None = None,
     baseband: bool = False,
+    prune: bool = False,
     fs: float = 1.0,
 ) -> Bank:
     """A non-uniform bank: one large FFT, cut into bands, and a small inverse FFT for each.
@@ -71,11 +65,12 @@ def fft_bank(
     real : bool
         For real input: the bands cover dc to Nyquist only. Those at either end give real channels,
         and the others analytic ones.
-    form : {"prompt", "blocks", "frames"}
+    form : {"prompt", "blocks", "frames", "direct"}
         "blocks" is plain overlap-add convolution. Each side waits for a block, which delays the channels
         by `hop` input samples and the round trip by 2·hop. "prompt" avoids the wait by computing the
         first `hop` taps of each filter directly, so its delay is c + (Ms − 1)/2. "frames" hands over the
         K values of each frame without adding them, and puts them back by bin; its delay is c + hop − 1.
+        "direct" is the filters and rate changers themselves, and gives the same samples as "prompt".
     synthesis_window : optional
         The interpolators' window, of length Ms; by default `window`.
     guard : int, optional
@@ -84,6 +79,9 @@ def fft_bank(
         The block length: a multiple of every channel's decimation factor.
     baseband : bool
         Shift each complex channel down so that the first of its K bins is at dc.
+    prune : bool
+        In the "blocks" and "frames" forms, treat the stop bands as zero. The work then no longer grows
+        with the number of bands, and the channels change only by what the stop bands let through.
     fs : float
         The sample rate, for edge frequencies and `centers`.
 
@@ -97,20 +95,23 @@ def fft_bank(
         raise ValueError(f"fft_bank form must be one of {list(_FORMS)}, not {form!r}")
     if form == "frames" and (baseband or synthesis_window is not None):
         raise ValueError("baseband and synthesis_window apply to streams; use form='prompt' or 'blocks'")
+    if prune and form not in ("blocks", "frames"):
+        raise ValueError(f"prune needs whole filters in the FFT, so form='blocks' or 'frames', not {form!r}")
     plan = Plan.of(bands, size, window, real, guard, fs)
-    if fault := plan.fault:
-        flag("fft_bank", fault)
-    hop, c = _hop(plan, form, hop), len(plan.window) // 2
+    hop, delay = plan.hop(form, hop), len(plan.window) // 2
     if form == "frames":
-        analysis, synthesis, delay = _frame_analysis(plan, hop), _frame_synthesis(plan, hop), c + hop - 1
+        analysis, synthesis = _frame_analysis(plan, hop, prune), _frame_synthesis(plan, hop)
+        delay += hop - 1
     else:
         v = plan.window
         if synthesis_window is not None:
             v = centered_window(synthesis_window, plan.size, "synthesis_window")
-        analysis = _stream_analysis(plan, hop, form == "prompt", baseband)
-        synthesis = _stream_synthesis(plan, v, hop, form == "prompt", baseband)
-        delay = c + len(v) // 2 + (0 if form == "prompt" else 2 * hop)
-    note = fault or plan.aliasing(plan.factors)
+        analysis = _stream_analysis(plan, plan.analyzers(prune), form, hop, baseband)
+        synthesis = _stream_synthesis(plan, plan.interpolators(v, prune), form, hop, baseband)
+        delay += len(v) // 2 + (2 * hop if form == "blocks" else 0)
+    note = flag("fft_bank", fault) if (fault := plan.fault) else plan.aliasing(plan.factors)
+    if prune and not note:
+        note = "pruning drops what the window leaves in the stop bands"
     centers = band_centers(plan.bands, real, fs)
     return Bank(analysis, synthesis, delay, 1.0, centers, exact=not note, note=note)
 
@@ -128,7 +129,8 @@ def octave_fft_bank(
 
     The bands run from the one holding `low` to the one holding `high`, or to the last below Nyquist.
     The first and last channels hold what is left about dc and Nyquist. By default `size` is the least
-    power of two that gives the lowest band 7 bins. Other options are passed to `fft_bank`.
+    power of two that gives the lowest band 7 bins. Other options are passed to `fft_bank`, but as the
+    FFT is large and the bands are many, the default here is the "blocks" form, pruned.
     """
     fs = sample_rate(fs, "octave_fft_bank")
     edges = fractional_octave_edges(fraction, low, high)
@@ -139,99 +141,21 @@ def octave_fft_bank(
         size = 1 << math.ceil(math.log2(7 * fs / (edges[1] - edges[0])))
         if size > LARGEST_FFT:
             raise ValueError(f"such narrow bands need an FFT of {size:,}, above {LARGEST_FFT:,}; raise low")
+    options.setdefault("prune", options.setdefault("form", "blocks") in ("blocks", "frames"))
     return fft_bank(edges, size, real=True, fs=fs, **options)
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """The checked parameters of a window-method bank, with each band's decimation factor."""
-
-    bands: list[Band]
-    size: int
-    window: Array
-    real: bool
-    guard: int
-    factors: list[int]
-
-    @classmethod
-    def of(
-        cls, bands: ArrayLike | str, size: int, window: WindowLike, real: bool, guard: int | None, fs: float
-    ) -> Plan:
-        size = whole(size, "size", 4, LARGEST_FFT)
-        w = centered_window(window, size, "window")
-        slope = slope_bins(w, size)
-        if guard is None:
-            guard = 0 if isinstance(bands, str) and bands == "critical" else slope
-        guard = whole(guard, "guard", 0)
-        if isinstance(bands, str):
-            bands = fft_bands(bands, size, real=real, guard=guard if bands == "tight" else slope)
-        elif coefficients(bands, "bands", (0, 1, 2), real=True).ndim < 2:
-            bands = bands_from_edges(bands, size, fs=fs, real=real)
-        parts = read_bands(bands, size, real)
-        return cls(parts, size, w, real, guard, [size // channel_size(band, guard) for band in parts])
-
-    @property
-    def fault(self) -> str | None:
-        """Why the channel filters do not add up to a delay, or None if they do."""
-        c = len(self.window) // 2
-        if np.count_nonzero(self.window[c % self.size :: self.size]) > 1:
-            return f"its window is too long; use fewer than 2·size = {2 * self.size} values"
-        return coverage_fault(self.bands)
-
-    def aliasing(self, factors: Sequence[int]) -> str:
-        """What is lost by decimating the bands by `factors`; empty if nothing is."""
-        if max(factors) == 1:
-            return ""
-        slopes = 2 * slope_bins(self.window, self.size)
-        if any(
-            d > 1 and (b.width + slopes) * d > self.size for b, d in zip(self.bands, factors, strict=True)
-        ):
-            return f"the slopes of its bands alias; they need a guard of {slopes // 2} bins"
-        return "decimation aliases what the window leaves in the stop bands"
-
-    def start(self, k: int) -> int:
-        """The first of the bins that channel k can hold."""
-        band = self.bands[k]
-        return band.low - (self.size // self.factors[k] - band.width + 1) // 2
-
-
-def band_centers(bands: Sequence[Band], real: bool, fs: float) -> Array:
-    """The middle of each band, from −fs/2 up to fs/2, which a real bank includes."""
-    centers = (np.array([band.center for band in bands]) + 0.5) % 1 - 0.5
-    return np.asarray((abs(centers) if real else centers) * sample_rate(fs, "the bank's"))
-
-
-def _hop(plan: Plan, form: str, hop: int | None) -> int:
-    step, room = math.lcm(*plan.factors), plan.size - len(plan.window) + 1
-    if form == "frames":
-        if room < 1:
-            raise ValueError(f"form='frames' needs a window of at most size = {plan.size} values")
-        if hop is None:
-            return room // step * step or room
-        if whole(hop, "hop") > room:
-            raise ValueError(
-                f"hop {hop} wraps the convolution round; it can be size − M + 1 = {room} at most"
-            )
-        return int(hop)
-    if hop is not None:
-        if whole(hop, "hop") % step:
-            raise ValueError(f"hop must be a multiple of {step}, for every decimation factor to divide it")
-        return int(hop)
-    if form == "prompt":
-        # Direct taps cost in proportion to the hop, and transforms in inverse proportion.
-        rate = sum(1 / factor for factor in plan.factors)
-        balanced = math.sqrt(plan.size * (len(plan.bands) + math.log2(plan.size)) / rate)
-        room = min(round(2 * balanced), len(plan.window) // 2 + 1)
-    return max(room // step, 1) * step
-
-
-def _stream_analysis(plan: Plan, hop: int, prompt: bool, baseband: bool) -> Graph:
+def _stream_analysis(plan: Plan, branches: list[Branch], form: str, hop: int, baseband: bool) -> Graph:
     graph = Graph("FFT bank analysis")
     x = graph.input("x", real=plan.real)
-    heads, tails = _partitioned([channel_filter(band, plan.window) for band in plan.bands], hop, prompt)
-    channels = decimate(x, tails, plan.factors, hop, plan.size, plan.real)
-    for k, taps in enumerate(heads):
-        channels[k] += x >> FIR(taps, name=f"first taps {k}") >> Decimator(plan.factors[k])
+    heads, tails = _partitioned(branches, form, hop)
+    paths = [decimate(x, tails, hop, plan.size, plan.real)] if tails else []
+    if heads:
+        label = "H{} head" if tails else "H{}"
+        paths.append(
+            [x >> FIR(b.taps, name=label.format(k)) >> Decimator(b.factor) for k, b in enumerate(heads)]
+        )
+    channels = [total(parts) for parts in zip(*paths, strict=True)]
     if baseband:
         channels = _shifted(channels, plan, -1)
     if _uniform(plan):
@@ -242,7 +166,7 @@ def _stream_analysis(plan: Plan, hop: int, prompt: bool, baseband: bool) -> Grap
     return graph
 
 
-def _stream_synthesis(plan: Plan, window: Array, hop: int, prompt: bool, baseband: bool) -> Graph:
+def _stream_synthesis(plan: Plan, branches: list[Branch], form: str, hop: int, baseband: bool) -> Graph:
     graph = Graph("FFT bank synthesis")
     if _uniform(plan):
         vector = graph.input("bands", width=len(plan.bands), rate=Fraction(1, plan.factors[0]))
@@ -251,27 +175,25 @@ def _stream_synthesis(plan: Plan, window: Array, hop: int, prompt: bool, baseban
         channels = [graph.input(f"band{k}", rate=Fraction(1, d)) for k, d in enumerate(plan.factors)]
     if baseband:
         channels = _shifted(channels, plan, 1)
-    filters = [interpolator(band, d, window) for band, d in zip(plan.bands, plan.factors, strict=True)]
-    heads, tails = _partitioned(filters, hop, prompt)
-    y = interpolate(channels, tails, plan.factors, hop, plan.size, plan.real)
+    heads, tails = _partitioned(branches, form, hop)
+    paths = [interpolate(channels, tails, hop, plan.size, plan.real)] if tails else []
     if heads:
-        direct = total(
-            [
-                channels[k] >> Interpolator(plan.factors[k]) >> FIR(taps, name=f"first taps {k}")
-                for k, taps in enumerate(heads)
-            ]
-        )
-        y += direct >> Real() if plan.real else direct
-    graph.output("y", y)
+        label = "G{} head" if tails else "G{}"
+        filters = [Interpolator(b.factor) >> FIR(b.taps, name=label.format(k)) for k, b in enumerate(heads)]
+        direct = total([channel >> block for channel, block in zip(channels, filters, strict=True)])
+        paths.append(direct >> Real() if plan.real else direct)
+    graph.output("y", total(paths))
     return graph
 
 
-def _partitioned(filters: list[Array], hop: int, prompt: bool) -> tuple[list[Array], list[Array]]:
+def _partitioned(branches: list[Branch], form: str, hop: int) -> tuple[list[Branch], list[Branch]]:
     """The taps to compute directly, and those for the FFT, which delivers them a hop late."""
-    if not prompt:
-        return [], filters
-    return [taps[:hop] for taps in filters], [
-        np.append(taps[hop:], [0] * (len(taps) <= hop)) for taps in filters
+    if form == "blocks":
+        return [], branches
+    if form == "direct" or len(branches[0].taps) <= hop:
+        return branches, []
+    return [b._replace(taps=b.taps[:hop]) for b in branches], [
+        b._replace(taps=b.taps[hop:]) for b in branches
     ]
 
 
@@ -288,26 +210,26 @@ def _shifted(channels: Sequence[Signal], plan: Plan, sign: int) -> list[Signal]:
     return shifted
 
 
-def _frame_analysis(plan: Plan, hop: int) -> Graph:
+def _frame_analysis(plan: Plan, hop: int, prune: bool) -> Graph:
     graph = Graph("FFT bank analysis")
     spectrum = spectra(graph.input("x", real=plan.real), hop, plan.size, plan.real)
-    for k, band in enumerate(plan.bands):
-        taps = channel_filter(band, plan.window)
-        zero_phase = np.fft.fft(np.roll(np.pad(taps, (0, plan.size - len(taps))), -(len(taps) // 2)))
-        frames = band_frames(spectrum, zero_phase, plan.factors[k], k)
-        graph.output(f"band{k}", frames >> Real() if plan.real and not band.mirrored else frames)
+    for k, branch in enumerate(plan.analyzers(prune)):
+        zero_phase = np.roll(np.pad(branch.taps, (0, plan.size - len(branch.taps))), -(len(branch.taps) // 2))
+        graph.output(
+            f"band{k}", band_frames(spectrum, branch._replace(taps=zero_phase), plan.size, k, plan.real)
+        )
     return graph
 
 
 def _frame_synthesis(plan: Plan, hop: int) -> Graph:
     graph = Graph("FFT bank synthesis")
-    parts = []
+    parts, bins = [], []
     for k, (band, factor) in enumerate(zip(plan.bands, plan.factors, strict=True)):
         slots, start = plan.size // factor, plan.start(k)
-        spectrum = graph.input(f"band{k}", width=slots) >> FFT(slots, name=f"FFT {k}")
-        ordered = spectrum >> Gain(factor * (1 + band.mirrored)) >> Fold(slots, -start, name=f"unfold {k}")
-        parts.append(ordered >> Fold(plan.size, start, name=f"place {k}"))
+        frames = graph.input(f"band{k}", width=slots, rate=Fraction(1, hop))
+        parts.append(frames >> FFT(slots, name=f"FFT {k}") >> Gain(factor * (1 + band.mirrored)))
+        bins.append((start + (np.arange(slots) - start) % slots) % plan.size)
     rotation = Fold(plan.size, len(plan.window) // 2, name="rotate")
-    frames = total(parts) >> IFFT(plan.size, name="IFFT") >> rotation
+    frames = placed(parts, bins, plan.size) >> IFFT(plan.size, name="IFFT") >> rotation
     graph.output("y", overlap_add(frames, plan.size, hop, plan.real))
     return graph

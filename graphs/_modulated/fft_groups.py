@@ -27,8 +27,8 @@ from blocks import (
 from blocks._checks import sample_rate, whole
 from flow import Graph
 from graphs._bank import Bank
-from graphs._modulated.fast_convolution import total
-from graphs._modulated.fft_filters import Plan, band_centers
+from graphs._modulated.fast_convolution import placed
+from graphs._modulated.fft_plan import Plan, band_centers
 from graphs._modulated.wiring import flag, series
 from graphs.design._modulated.partition import LARGEST_FFT, coverage_fault, read_bands
 from graphs.design._modulated.window_method import WindowLike, interpolator
@@ -51,7 +51,7 @@ def bin_sum_bank(
     plan, hop = Plan.of(bands, size, window, False, None, fs), whole(hop, "hop")
     w, c = plan.window, len(plan.window) // 2
     fault = plan.fault
-    limit = max(plan.size // max(band.width + 2 * plan.guard for band in plan.bands), 1)
+    limit = min(map(plan.most_decimation, plan.bands))
     if fault is None and hop > limit:
         fault = f"its widest band aliases at hop {hop}; use a hop of at most {limit}, or fft_bank"
     if fault:
@@ -68,7 +68,7 @@ def bin_sum_bank(
     synthesis = [LaneSum()] if hop == 1 else [Interpolator(hop), filters, LaneSum()]
     return Bank(
         series("bin-sum bank analysis", analysis, ("x", "bands")),
-        series("bin-sum bank synthesis", synthesis, ("bands", "y"), len(plan.bands)),
+        series("bin-sum bank synthesis", synthesis, ("bands", "y"), len(plan.bands), hop),
         c if hop == 1 else 2 * c,
         1.0,
         band_centers(plan.bands, False, fs),
@@ -107,19 +107,20 @@ def bin_group_bank(
         flag("bin_group_bank", fault)
     analysis, synthesis = Graph("bin-group bank analysis"), Graph("bin-group bank synthesis")
     spectrum = analysis.input("x") >> Framer(size, name="blocks") >> FFT(size, name="FFT")
-    parts = []
+    parts, bins = [], [np.arange(band.low, band.high + 1) % size for band in groups]
     for k, band in enumerate(groups):
-        bins = Select(np.arange(band.low, band.high + 1) % size, name=f"bins {band.low} to {band.high}")
-        channel = spectrum >> bins >> IFFT(band.width, name=f"IFFT {k}")
+        group = spectrum >> Select(bins[k], name=f"bins {band.low} to {band.high}")
+        channel = group >> IFFT(band.width, name=f"IFFT {k}")
         if serial:
             channel = channel >> OverlapAdd(band.width, name=f"serialize {k}")
             stream = synthesis.input(f"band{k}", rate=Fraction(band.width, size))
             frames = stream >> Delay(1) >> Framer(band.width, name=f"blocks {k}")
         else:
-            frames = synthesis.input(f"band{k}", width=band.width)
+            frames = synthesis.input(f"band{k}", width=band.width, rate=Fraction(1, size))
         analysis.output(f"band{k}", channel)
-        parts.append(frames >> FFT(band.width, name=f"FFT {k}") >> Fold(size, band.low, name=f"place {k}"))
-    synthesis.output("y", total(parts) >> IFFT(size, name="IFFT") >> OverlapAdd(size, name="serialize"))
+        parts.append(frames >> FFT(band.width, name=f"FFT {k}"))
+    blocks = placed(parts, bins, size) >> IFFT(size, name="IFFT")
+    synthesis.output("y", blocks >> OverlapAdd(size, name="serialize"))
     delay = 2 * size - 1 if serial else size - 1
     centers = band_centers(groups, False, fs)
     return Bank(analysis, synthesis, delay, 1.0, centers, exact=not fault, note=fault or "")

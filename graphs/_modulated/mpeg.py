@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from fractions import Fraction
+
 import numpy as np
 
 from blocks import Framer, Gain, Matrix, OverlapAdd, Select, Window
@@ -78,7 +80,7 @@ def _analysis(subbands: Graph, switched: bool) -> Graph:
 
 def _synthesis(subbands: Graph, switched: bool) -> Graph:
     graph = Graph("Layer III synthesis")
-    lines = graph.input("lines", width=_LINES)
+    lines = graph.input("lines", width=_LINES, rate=Fraction(1, _LINES))
     types = graph.input("types") if switched else None
     long = side_by_side("long IMDCTs", Matrix(lapped_cosines(_FRAME, _LONG).T), _BANDS, _LONG)
     frames = _windowed(lines >> _butterflies(-1) >> long, types)
@@ -100,8 +102,10 @@ def _windowed(frames: Signal, types: Signal | None) -> Signal:
     shapes = sine_window(_LONG), sine_window(_SHORT)
     table = np.tile(long_windows(shapes, shapes), _BANDS)
     if types is None:
-        return frames >> Window(table[BlockType.LONG], name="window")  # type: ignore[no-any-return]
-    return frames * (types >> by_type(table, "long window"))  # type: ignore[no-any-return]
+        windowed: Signal = frames >> Window(table[BlockType.LONG], name="window")
+    else:
+        windowed = frames * (types >> by_type(table, "long window"))
+    return windowed
 
 
 def _if_short(lines: Signal, types: Signal) -> Signal:

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from fractions import Fraction
 
-from blocks import Block, Chain, Join, Split
-from flow import Graph
+import numpy as np
+
+from blocks import Block, Chain, Fold, Join, Pad, Select, Split, Summer
+from blocks._checks import Array
+from flow import Graph, Signal
 
 
-def series(name: str, blocks: Sequence[Block], ports: tuple[str, str], width: int | None = None) -> Graph:
-    """A graph of `blocks` in series, from an input of that `width` to an output, named as in `ports`."""
+def series(
+    name: str, blocks: Sequence[Block], ports: tuple[str, str], width: int | None = None, hop: int = 1
+) -> Graph:
+    """A graph of `blocks` in series, between `ports`; the input has that `width`, at rate 1/hop."""
     graph = Graph(name)
-    graph.output(ports[1], graph.input(ports[0], width=width) >> Chain(blocks))
+    graph.output(ports[1], graph.input(ports[0], width=width, rate=Fraction(1, hop)) >> Chain(blocks))
     return graph
 
 
@@ -24,6 +30,21 @@ def side_by_side(name: str, block: Block, count: int, width: int) -> Block | Gra
     runs = graph.input("x", width=count * width) >> Split(count if width == 1 else [width] * count)
     graph.output("y", [run >> block for run in runs] >> Join(count))
     return graph
+
+
+def scatter(name: str, targets: Array, size: int) -> Chain:
+    """Adds lane j into lane `targets[j]` of a vector of `size`."""
+    # Lanes that share a target go in separate layers, which a fold then adds; the gaps pick a zero.
+    order = np.argsort(targets, kind="stable")
+    layer = np.arange(len(targets)) - np.searchsorted(targets[order], targets[order])
+    picks = np.full((layer.max() + 1, size), len(targets))
+    picks[layer, targets[order]] = order
+    return Chain([Pad(len(targets) + 1), Select(picks.ravel()), Fold(size)], name=name)
+
+
+def total(signals: Sequence[Signal]) -> Signal:
+    """The sum of `signals` in one summer."""
+    return signals[0] if len(signals) == 1 else list(signals) >> Summer("+" * len(signals))
 
 
 def flag(bank: str, reason: str) -> str:

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from modulated_tools import assert_is_bank, assert_streams, db, error_db, noise, recording, restored
 from scipy.signal import windows
 
 import graphs
 from blocks import Gain
 from flow import check_reconstruction
 from graphs import design
+from modulated_tools import assert_is_bank, assert_streams, db, error_db, noise, recording, restored
 
 
 def kaiser_sinc(taps, cutoff):

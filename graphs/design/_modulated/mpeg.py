@@ -36,4 +36,4 @@ def mpeg1_prototype() -> Array:
 
     The standard's analysis window is C[n] = p[n]·(−1)^⌊n/64⌋, and its synthesis window is 32·C.
     """
-    return np.array(_HALF_PROTOTYPE + _HALF_PROTOTYPE[-2:0:-1]) / 2**21
+    return np.asarray(np.array(_HALF_PROTOTYPE + _HALF_PROTOTYPE[-2:0:-1]) / 2**21)

@@ -60,7 +60,7 @@ def fft_bands(layout: str, size: int, *, real: bool = False, guard: int = 7) -> 
     if layout not in _LAYOUTS:
         raise ValueError(f"the layout of the bands must be one of {list(_LAYOUTS)}, not {layout!r}")
     size, guard = whole(size, "size", 1, LARGEST_FFT), max(whole(guard, "guard", 0), 1)
-    first = 1 << guard.bit_length()
+    first = max(1 << (guard - 1).bit_length(), 2)
     if size & (size - 1) or size < 8 * first:
         raise ValueError(
             f"{layout} bands need a size that is a power of two, at least {8 * first}, not {size}"
@@ -172,7 +172,8 @@ def _flat_band(first: float, last: float, size: int, real: bool) -> Band:
         raise ValueError(f"{given} must hold from 1 to size = {size} bins")
     if real and (low + high) % size and not 0 <= low <= high <= size // 2:
         raise ValueError(
-            f"{given} of a real bank must lie within bins 0 to {size // 2}, or be symmetric about dc or Nyquist"
+            f"{given} of a real bank must lie within bins 0 to {size // 2}, "
+            "or be symmetric about dc or Nyquist"
         )
     weights = np.zeros(size)
     weights[np.arange(low, high + 1) % size] = 1

@@ -35,7 +35,7 @@ def centered_window(window: WindowLike, size: int, what: str) -> Array:
         sized = isinstance(window, int | np.integer)
         length = whole(window, f"the length of {what}") if sized else max(size // 2 - 1, 1) | 1
         window = get_window(_DEFAULT_WINDOW if sized or window is None else window, length, fftbins=False)
-    w = coefficients(window, what, (1,), real=True)  # type: ignore[arg-type]
+    w = coefficients(window, what, (1,), real=True)
     if len(w) % 2 == 0:
         raise ValueError(f"{what} has {len(w)} values; it needs an odd number, so that it has a center")
     if abs(w[len(w) // 2]) <= 1e-9 * abs(w).max():
