@@ -114,7 +114,7 @@ def _round(name: str, nodes: Sequence[Node[Block]], rounded: Callable[[Array], A
         if any((changes[key] != values).any() for key, values in exact.items()):
             node.item = node.item.replace(**changes)
             moved = max(moved, *(np.abs(changes[key] - values).max() for key, values in exact.items()))
-            vanished += sum(np.count_nonzero(v) - np.count_nonzero(changes[key]) for key, v in exact.items())
+            vanished += sum(int(((v != 0) & (changes[key] == 0)).sum()) for key, v in exact.items())
     if not moved:
         return None
     return f"rounded '{name}' by up to {moved:.2g}" + (f"; {vanished} became zero" if vanished else "")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -131,7 +132,7 @@ def limit_cycles(
 
 
 def _settled(
-    stream: Any, period: list[tuple[int, tuple[int, ...]]], window: int, most: int
+    stream: Any, period: Sequence[tuple[int, tuple[int, ...]]], window: int, most: int
 ) -> list[Array] | None:
     """The outputs for zero input once they have stopped decaying, or None if they have not."""
     earlier, fed = np.inf, 0

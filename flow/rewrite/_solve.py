@@ -113,10 +113,18 @@ def _cuts(tangle: nx.DiGraph) -> list[Wire]:
         cycle.sort(key=lambda wire: (wire.shape.elements, wire.rate, -knot.out_degree(wire)))
         tried = cycle[:4] + [wire for wire in cycle[4:] if knot.degree(wire) > 2][:12]
         left = {wire: _knots(nx.restricted_view(knot, [wire], [])) for wire in tried}
-        freed = {wire: (len(knot) - sum(map(len, left[wire]))) / wire.shape.elements for wire in tried}
-        cuts.append(max(tried, key=freed.__getitem__))
+        freed = {wire: len(knot) - sum(map(len, left[wire])) for wire in tried}
+        most = freed[max(tried, key=lambda wire: freed[wire] / wire.shape.elements)]
+        cuts.append(min((wire for wire in tried if freed[wire] >= most), key=lambda wire: _work(knot, wire)))
         todo += left[cuts[-1]]
     return cuts
+
+
+def _work(knot: nx.DiGraph, cut: Wire) -> int:
+    """Roughly the operations that solving at `cut` adds: its matrix, and a second pass where inputs reach."""
+    fed = [wire for wire in knot if wire.source and any(x not in knot for x in wire.source.inputs)]
+    layers = nx.bfs_layers(nx.restricted_view(knot, [], list(knot.out_edges(cut))), fed)
+    return cut.shape.elements**2 + sum(wire.shape.elements for layer in layers for wire in layer)
 
 
 def _solve(net: Net[Block], tangle: nx.DiGraph) -> str:

@@ -156,3 +156,9 @@ def test_the_units_of_the_wires_do_not_make_a_loop_singular():
 
 def test_a_graph_without_such_a_loop_is_left_alone():
     assert solve_loops(closed(b.Delay(1) >> b.Magnitude())).steps == ()
+
+
+def test_the_bank_is_solved_at_its_error_signal():
+    # Cutting anywhere else would need the direct gain of every resonator twice.
+    solved = solve_loops(direct_bank(*mirrored(40), "real"))
+    assert "'Summer1'" in solved.steps[-1]
