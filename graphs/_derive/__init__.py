@@ -1,3 +1,5 @@
-"""Synthesis derived from any FIR analysis graph."""
+"""Deriving a synthesis bank from an analysis graph."""
 
-__all__: list[str] = []
+from graphs._derive.synthesis import derive_synthesis
+
+__all__ = ["derive_synthesis"]

@@ -1,0 +1,120 @@
+"""Wiring a synthesis graph from the inverse that was found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks import (
+    FIR,
+    CommutatorOut,
+    Decimator,
+    Delay,
+    Interpolator,
+    Join,
+    LaneSum,
+    Matrix,
+    OverlapAdd,
+    PolynomialMatrix,
+    Real,
+    Summer,
+)
+from blocks._checks import Array
+from flow import Graph, Signal
+from graphs._derive.fir import Filters
+from graphs._derive.iir import Recursion
+from graphs._derive.model import Analysis, Channels
+
+_MOST_TAPS_DRAWN = 1 << 15
+"""Beyond this many, a bank of filters is wired as one matrix and an overlap-add."""
+
+
+class Branch(NamedTuple):
+    """↑factor, then taps[:, lane] on each lane. With a `phase`, only y[m·per_frame − phase] is taken."""
+
+    channels: Channels
+    phase: int | None
+    factor: int
+    taps: Array
+
+
+def branches(analysis: Analysis, filters: Filters) -> tuple[list[Branch], int]:
+    """One filter per channel where that will do, else one per phase of it; and the least delay."""
+    floor, found, row = 2e-15 * np.abs(filters.taps).max(axis=0), [], 0
+    clean = np.where(np.abs(filters.taps) > floor, filters.taps, 0)
+    for channels in analysis.channels:
+        lanes, count = channels.width or 1, channels.per_frame
+        phases = [clean[:, row + j * lanes : row + (j + 1) * lanes] for j in range(count)]
+        row += count * lanes
+        factor, fraction = divmod(analysis.phases, count)
+        if not fraction and (merged := _common_filter(phases, factor)) is not None:
+            found.append(Branch(channels, None, factor, merged))
+        else:
+            found += [Branch(channels, j, analysis.phases, taps) for j, taps in enumerate(phases)]
+    spans = [(branch, np.flatnonzero(branch.taps.any(axis=1))) for branch in found if branch.taps.any()]
+    idle = min(filters.delay, *(int(used[0]) for _, used in spans))
+    return [
+        branch._replace(taps=branch.taps[idle : used[-1] + 1]) for branch, used in spans
+    ], filters.delay - idle
+
+
+def _common_filter(phases: Sequence[Array], factor: int) -> Array | None:
+    """The filter that each phase applies, if they agree; phase j is j·factor samples old when used."""
+    last = len(phases) - 1
+    shifted = [np.pad(taps, [(j * factor, (last - j) * factor), (0, 0)]) for j, taps in enumerate(phases)]
+    limit = 1e-12 * np.abs(shifted[0]).max()
+    if any(np.abs(taps - shifted[0]).max() > limit for taps in shifted[1:]):
+        return None
+    return np.where(np.all([taps != 0 for taps in shifted], axis=0), shifted[0], 0)
+
+
+def fir_graph(analysis: Analysis, parts: Sequence[Branch], wait: int, real: bool, name: str) -> Graph:
+    """↑R, filter and add, then `wait` more samples of delay."""
+    graph, inputs = _start(analysis, name)
+    real = real and analysis.complex_channels
+    outputs = []
+    for channels, phase, factor, taps in parts:
+        x, taps = inputs[channels.name], taps if np.any(taps.imag) else taps.real
+        x = x if phase is None else _phase(x, channels, phase)
+        if taps.size > _MOST_TAPS_DRAWN and factor > 1:
+            x = x >> Matrix(taps)
+            outputs.append((x >> Real() if real else x) >> OverlapAdd(len(taps), factor))
+            continue
+        x = x >> Interpolator(factor) if factor > 1 else x
+        x = x >> FIR(taps[:, 0]) if channels.width is None else x >> FIR(taps.T) >> LaneSum()
+        outputs.append(x >> Real() if real else x)
+    return _finish(graph, outputs[0] if len(outputs) == 1 else outputs >> Summer("+" * len(outputs)), wait)
+
+
+def iir_graph(analysis: Analysis, inverse: Recursion, wait: int, real: bool, name: str) -> Graph:
+    """The frame recursion and a commutator, then `wait` more samples of delay."""
+    graph, inputs = _start(analysis, name)
+    rows = [_phase(inputs[c.name], c, phase) for c in analysis.channels for phase in range(c.per_frame)]
+    mixed = (rows[0] if len(rows) == 1 else rows >> Join(len(rows))) >> PolynomialMatrix(inverse.forward)
+    mixed = mixed >> Real() if real and analysis.complex_channels else mixed
+    back = graph.feedback()
+    if inverse.observer is None:
+        frame = mixed - (back >> Delay(1) >> PolynomialMatrix(inverse.past))
+        back.close(frame)
+    else:
+        state = (mixed >> Matrix(inverse.observer[1])) + (back >> Delay(1) >> Matrix(inverse.observer[0]))
+        back.close(state)
+        frame = state[: analysis.phases]
+    return _finish(graph, frame >> CommutatorOut(analysis.phases), wait)
+
+
+def _start(analysis: Analysis, name: str) -> tuple[Graph, dict[str, Signal]]:
+    graph = Graph(name)
+    return graph, {c.name: graph.input(c.name, width=c.width, rate=c.rate) for c in analysis.channels}
+
+
+def _phase(x: Signal, channels: Channels, phase: int) -> Signal:
+    x = x >> Delay(phase) if phase else x
+    return x >> Decimator(channels.per_frame) if channels.per_frame > 1 else x
+
+
+def _finish(graph: Graph, y: Signal, wait: int) -> Graph:
+    graph.output("y", y >> Delay(wait) if wait else y)
+    return graph
