@@ -118,3 +118,16 @@ def test_a_nested_graph_still_refuses_complex_input():
     outer.output("y", outer.input("x") >> inner)
     with pytest.raises(flow.GraphError, match="real"):
         noble(outer).run([1j])
+
+
+@pytest.mark.parametrize("to", ["low", "high"])
+def test_blocks_move_inside_a_loop_that_changes_rate(to):
+    graph = Graph()
+    x, back = graph.input("x"), graph.feedback()
+    y = (x >> Interpolator(2)) + (
+        back >> Gain(0.5) >> Delay(2) >> Decimator(2) >> Gain(0.9) >> Interpolator(2)
+    )
+    back.close(y)
+    graph.output("y", y)
+    assert noble(graph, to=to).steps
+    assert_same(graph, noble(graph, to=to))
