@@ -152,7 +152,7 @@ def _symbol(item: Block | Diagram | Input | Unclosed, path: str) -> Symbol:
     if item.name is not None:
         # A name must not hide what a delay, a summer or a rate changer does.
         if symbol.kind not in ("box", "gain") or item.rate != 1 or isinstance(item, Delay):
-            symbol.caption = item.name
+            symbol.caption = "" if item.name == symbol.text.partition(" ")[0] else item.name
         else:
             symbol.text = item.name
     return symbol
@@ -169,7 +169,8 @@ def describe(block: Block, path: str) -> str:
 
 
 def _value(value: object) -> str:
-    if isinstance(value, np.ndarray | tuple):
+    numbers = isinstance(value, tuple) and all(isinstance(item, int | float) for item in value)
+    if numbers or (isinstance(value, np.ndarray) and value.dtype.kind in "iufc"):
         array = np.asarray(value)
         text = ", ".join(f"{number:.6g}" for number in array.flat[:16].tolist())
         if array.ndim == 0:
@@ -217,7 +218,7 @@ def _number_filters(figure: Figure) -> None:
     """Call unnamed filters H₀(z), H₁(z), ..., or F₀(z), ... after ↑L. Equal ones share a name."""
     sources, taken = figure.sources(), {symbol.text for symbol in figure.symbols}
     unnamed = [s for s in figure.symbols if s.block and s.block.name is None and s.text in ("H(z)", "Hₖ(z)")]
-    if len({symbol.block for symbol in unnamed}) < 2:
+    if len({symbol.block for symbol in unnamed}) < 2 and all(symbol.text == "H(z)" for symbol in unnamed):
         return
     groups: dict[str, dict[Block | None, list[Symbol]]] = {}
     for symbol in unnamed:

@@ -52,6 +52,9 @@ def _precedences(figure: Figure, ways: Directions) -> list[tuple[Symbol, Symbol]
                         pairs.append((reader.symbol, symbol))
                 elif reader.symbol in ways.flipped:
                     turning.append(reader.symbol)
+                elif reader.symbol.kind == "taps" and reader.symbol in ways.looping:
+                    pairs.append((symbol, reader.symbol))
+                    turning.append(reader.symbol)
                 elif reader not in ways.back:
                     ahead.append(reader.symbol)
             pairs += [(left, right) for left in (symbol, *turning) for right in ahead]

@@ -53,7 +53,7 @@ def figure_dot(figures: dict[str, Figure]) -> str:
         f"digraph {quoted(name)} {{",
         f"graph {_list({'rankdir': 'LR', 'fontname': FONT, 'fontsize': 10, 'ranksep': 0.35})}",
         f"node {_list({'shape': 'box', 'fontname': FONT, 'fontsize': 12, 'height': 0.35, 'width': 0.45})}",
-        f"edge {_list({'fontname': FONT, 'fontsize': 9, 'arrowsize': 0.6})}",
+        f"edge {_list({'fontname': FONT, 'fontsize': 9, 'arrowsize': 0.6, 'labeldistance': 1.6})}",
     ]
     for k, (heading, figure) in enumerate(figures.items()):
         body = _statements(figure, "nm"[k])
@@ -128,11 +128,11 @@ def scene_dot(scene: Scene, dpi: float = 72) -> str:
     def at(point: Point) -> str:
         return f"{point[0] - left:.2f},{bottom - point[1]:.2f}"
 
-    size = f"0,0,{right - left:.2f},{bottom - top:.2f}"
+    page = {"bb": f"0,0,{right - left:.2f},{bottom - top:.2f}", "pad": 0.1, "margin": 0, "dpi": dpi}
     hidden: dict[str, object] = {"style": "invis", "label": "", "width": 0.01, "height": 0.01}
     text = [
         "digraph {",
-        f"graph {_list({'bb': size, 'pad': 0.1, 'dpi': dpi, 'outputorder': 'edgesfirst'})}",
+        f"graph {_list(page | {'outputorder': 'edgesfirst'})}",
         f"node {_list({'fontname': FONT, 'fixedsize': 'shape', 'margin': 0, 'fillcolor': 'white'})}",
         f"origin {_list(hidden | {'pos': '0,0'})}",
         f"corner {_list(hidden | {'pos': at((right, top))})}",

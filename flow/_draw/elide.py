@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import networkx as nx
@@ -30,6 +31,10 @@ def elide(figure: Figure, limit: Limit) -> None:
         # Hubs of one bank differ a little in size: the input also feeds a summer, say.
         ceiling = min(degree for degree in left if 4 * degree >= 3 * max(left))
         groups = [group for group in _like_branches(figure, ceiling) if len(group) > limit.most]
+        for group in groups:
+            for alike in zip(*group, strict=True):
+                for symbol in alike:
+                    symbol.origin = symbol.origin or alike[0]
         _cut(figure, [group[limit.first : -1] for group in groups])
 
 
@@ -97,16 +102,18 @@ def _like_branches(figure: Figure, degree: int) -> list[list[list[Symbol]]]:
 def _cut(figure: Figure, runs: list[list[list[Symbol]]]) -> None:
     """Remove each run of branches, leaving a ghost wired where its first branch was."""
     sources, readers = figure.sources(), figure.readers()
+    wired = {symbol: k for k, symbol in enumerate(figure.symbols)}
     swaps: dict[Symbol, list[Symbol]] = {symbol: [] for run in runs for branch in run for symbol in branch}
     for run in runs:
         first = run[0]
         inside = set(first)
-        fed = list(dict.fromkeys(x for symbol in first for x in symbol.inputs if sources[x] not in inside))
+        fed = [x for symbol in first for x in symbol.inputs if sources[x] not in inside]
+        fed = sorted(fed, key=lambda line: wired[sources[line]])[-1:]
         ghost = Symbol("box" if fed else "input", "", fed, [Line(ghost=True)], ghost=True)
         ghost.tip = "" if first[0].ghost else f"{len(run):,} more like these"
         swaps[first[0]] = [ghost]
-        if any(symbol.kind == "output" for symbol in first):
-            swaps[first[0]].append(Symbol("output", "", ghost.outputs[:], tip=ghost.tip, ghost=True))
+        for end in [symbol for symbol in first if symbol.kind == "output"][:1]:
+            swaps[end].append(replace(end, inputs=ghost.outputs[:], tip=ghost.tip, ghost=True))
         for line in (line for symbol in first for line in symbol.outputs):
             for reader, port in readers[line]:
                 if reader not in inside:

@@ -53,7 +53,7 @@ class Symbol:
     caption: str = ""
     tip: str = ""
     block: Block | None = None
-    origin: Symbol | None = None  # the symbol of which it is one lane
+    origin: Symbol | None = None  # shared by the same symbol in each of several like branches
     frame: Frame | None = None
     border: Literal["", "in", "out"] = ""  # the side of its frame on which a gate stands
     signs: list[str] = field(default_factory=list)

@@ -8,6 +8,7 @@ a channel, which holds the upright parts of the nets. Signals may run either way
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 
@@ -31,6 +32,7 @@ class Cell:
     rank: int = 0  # its place in the column, from the top
     y: float = 0.0
     aside: bool = False  # it starts, or leads to, a side step from one row to another
+    branch: bool = False  # it leads to a block with one input
     is_ghost: bool = False  # it lies on the row that stands for the branches left out
 
 
@@ -124,7 +126,9 @@ def make_grid(figure: Figure) -> Grid:
     for symbol, node in nodes.items():
         for port, line in enumerate(symbol.outputs):
             cell = node.cells[_total_port(node, ways) if node.is_adder else port]
-            sides: dict[int, list[Reader]] = {} if ways.readers[line] else {int(not node.flipped): []}
+            sides: dict[int, list[Reader]] = {}
+            if not ways.readers[line] and (port or symbol.kind != "taps"):
+                sides[int(not node.flipped)] = []  # a stub
             for reader in ways.readers[line]:
                 sides.setdefault(LEFT if ways.leaves_left(symbol, port, reader) else RIGHT, []).append(reader)
             for side, readers in sides.items():
@@ -164,6 +168,7 @@ def _lead(net: Net, end: Cell, side: int, behind: dict[int, Cell]) -> list[Cell]
         cells.append(
             Cell(None, column, frame, [net, None], aside=end.aside, is_ghost=net.line.ghost or end.is_ghost)
         )
+        cells[-1].branch = side == LEFT and end.node is not None and len(end.node.cells) == 1
         net = cells[-1].nets[RIGHT] = Net(net.line, cells[-1], RIGHT, False, net.whole)
     end.nets[side] = net
     return cells
@@ -192,15 +197,19 @@ def _fold(upper: Cell, lower: Cell, column: list[Cell], following: list[Cell]) -
     if kept.is_ghost != gone.is_ghost:
         return False
     if kept.node is None:
+        # Branches that merely lack their neighbors' first block stay on the common bus.
+        if kept.branch and gone.branch and any(cell.node and cell.nets[LEFT] is fed for cell in column):
+            return False
         kept.frame, kept.aside = shared(kept.frame, gone.frame), kept.aside and gone.aside
         for side, cells in (RIGHT, column), (LEFT, following):
             for cell in cells:
                 if cell.nets[side] is onward:
                     cell.nets[side] = kept.nets[RIGHT]
         return True
-    # The side input of a summer can be taken straight off a wire that passes it.
+    # A delay line, or the side input of a summer, can hang straight from a wire that passes it.
     node = kept.node
-    if not node.is_open or len(node.cells) != 2 or kept.nets[RIGHT] or node.flipped or node.symbol.ghost:
+    corner = (node.is_open and len(node.cells) == 2) or node.symbol.kind == "taps"
+    if not corner or kept.nets[RIGHT] or node.flipped or node.symbol.ghost:
         return False
     kept.nets[RIGHT], onward.source = onward, kept
     return True
@@ -215,8 +224,13 @@ def _node(symbol: Symbol, column: int, ways: Directions) -> Node:
         cell.is_ghost |= line.ghost
     if symbol.origin is not None:
         node.groups.append(symbol.origin)
-    elif symbol.kind == "box" and len(symbol.inputs) == len(symbol.outputs) == 1 and not node.flipped:
-        node.groups.append((symbol.family, ways.sources[ways.series(symbol.inputs[0])[1]]))
+    if symbol.kind in ("input", "output"):
+        node.groups.append(re.sub(r"\d+", "", symbol.text))
+    elif (
+        symbol.kind in ("box", "gain") and len(symbol.inputs) == len(symbol.outputs) == 1 and not symbol.ghost
+    ):
+        root = ways.sources[ways.series(symbol.inputs[0])[1]]
+        node.groups.append((symbol.family, node.flipped, root))
     if node.is_open and ways.main_input(symbol) is None:
         turned = any(ways.enters_right(Reader(symbol, port)) for port in range(rows))
         node.outlet = -1 if symbol in ways.looping and not turned else 0

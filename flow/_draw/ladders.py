@@ -95,7 +95,7 @@ def _form_taps(figure: Figure) -> None:
         found = [symbol for symbol, _ in readers[line] if _is_delay(symbol)]
         if len(found) > 1:  # those that lead on down a line, as opposed to into a branch
             found = [d for d in found if any(_is_delay(s) for s, _ in readers[d.outputs[0]])]
-        tapped = len(found) < len(readers[line]) and len({symbol.frame for symbol, _ in readers[line]}) == 1
+        tapped = len(readers[line]) > 1 and len({symbol.frame for symbol, _ in readers[line]}) == 1
         return found if tapped else []
 
     following = {line: delays(line) for line in readers}
@@ -112,9 +112,6 @@ def _form_taps(figure: Figure) -> None:
             # Where several delay lines share a start, a tap there goes with the line whose sum it joins.
             ends = dict.fromkeys(destination(symbol) for symbol, _ in readers[first.outputs[0]])
             own = others if len(firsts) == 1 else [reader for end in ends for reader in bound.pop(end, [])]
-            if not own:
-                inner.discard(first.outputs[0])
-                continue
             links = [first]
             while len(more := following[links[-1].outputs[0]]) == 1:
                 links += more

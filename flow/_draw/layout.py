@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import textwrap
 from collections import defaultdict
+from dataclasses import replace
 
 import networkx as nx
 
@@ -47,6 +48,7 @@ def lay_out(figure: Figure) -> Scene:
             if tracks
             else start + _bare_width(channel, start > x)
         )
+        x += 10 * bool(_ghosts_between_boxes(channel))
         x += max([0, *(_note_width(net.line) for net, _ in _noted(grid, index, LEFT))])
         _notes(scene, grid, index, LEFT, x)
         if index < len(grid.columns):
@@ -95,8 +97,6 @@ def paragraph(text: str, width: float, color: str) -> Scene:
 def _bare_width(channel: Channel, after_notes: bool) -> float:
     """Room for an arrow, of which less is needed beside a ladder or a frame."""
     nodes = [cell.node for ends in channel.values() for cells in ends for cell in cells if cell.node]
-    if any(net.line.ghost for net in channel) and all(len(node.cells) > 1 for node in nodes):
-        return 26  # ⋮ stands between two tall boxes
     return 12 if after_notes else 14 if any(node.is_adder or node.symbol.border for node in nodes) else 22
 
 
@@ -110,13 +110,12 @@ def _house_ghosts(grid: Grid) -> None:
 
 
 def _thin_out_rates(grid: Grid) -> None:
-    """Parallel branches change rate together; say so once, on the lowest."""
+    """Where parallel branches change to the same rate, say so once, on the lowest."""
     for index in range(len(grid.columns)):
-        seen = set()
-        for net, _ in reversed(_noted(grid, index, RIGHT)):
-            if net.line.rate in seen and not net.line.fault:
-                net.line.rate = ""
-            seen.add(net.line.rate)
+        lines = [net.line for net, _ in _noted(grid, index, RIGHT) if net.line.rate]
+        if len({line.rate for line in lines}) == 1:
+            for line in lines[:-1]:
+                line.rate *= line.fault
 
 
 def _noted(grid: Grid, index: int, side: int) -> list[tuple[Net, Cell]]:
@@ -160,11 +159,22 @@ def _mark_gaps(scene: Scene, column: list[Cell], channel: Channel, edge: float, 
     for upper, cell in itertools.pairwise(column):
         if cell.node is None and cell.is_ghost and upper.node and upper.node.symbol.kind in ("box", "gain"):
             scene.write("⋮", center, cell.y)
-    for net, (lefts, rights) in channel.items():
-        nodes = [cell.node for cell in lefts + rights]
-        tall = all(n and n.symbol.kind in ("box", "bar") and not n.symbol.ghost for n in nodes)
-        if net.line.ghost and tall and len(lefts) == len(rights) == 1 and lefts[0].y == rights[0].y:
-            scene.write("⋮", edge - 11, rights[0].y)
+    for y in _ghosts_between_boxes(channel):
+        scene.write("⋮", edge - 13, y)
+
+
+def _ghosts_between_boxes(channel: Channel) -> list[float]:
+    def is_box(cell: Cell) -> bool:
+        return cell.node is not None and cell.node.symbol.kind in ("box", "bar") and not cell.is_ghost
+
+    ghosts = [ends for net, ends in channel.items() if net.line.ghost]
+    return [
+        b.y
+        for lefts, rights in ghosts
+        for a in lefts
+        for b in rights
+        if a.y == b.y and is_box(a) and is_box(b)
+    ]
 
 
 def _connect(
@@ -249,6 +259,9 @@ def _draw_frames(
     pieces = [piece for run in scene.strokes for piece in itertools.pairwise(run.points)]
     for frame, (top, bottom) in frames.items():
         left, right = (centers[index] for index in _span(frame, grid))
+        for k, shape in enumerate(scene.shapes):
+            if shape.text == "⋮" and shape.x in (left, right) and top < shape.y < bottom:
+                scene.shapes[k] = replace(shape, x=shape.x + 7)  # off the outline
         scene.shapes.append(
             Shape("frame", (left + right) / 2, (top + bottom) / 2, right - left, bottom - top, color=FAINT)
         )

@@ -5,10 +5,11 @@ from __future__ import annotations
 import bisect
 import heapq
 import itertools
+from collections import defaultdict
 from collections.abc import Hashable
 from statistics import fmean
 
-from flow._draw.figure import Symbol
+from flow._draw.figure import Symbol, around
 from flow._draw.grid import LEFT, RIGHT, Cell, Grid, Net, Node
 
 _SWEEPS = 4
@@ -167,25 +168,36 @@ def _cost(grid: Grid, wired: dict[Node, int]) -> float:
                     cost += sum(
                         cell.nets[1 - side] not in (None, net) and not cell.is_ghost for cell in between
                     )
-                if net.side == RIGHT and side == LEFT and net.source in cells[1:]:
+                above = net.side == RIGHT and side == LEFT and net.source in cells[1:]
+                if above and not _ends_ladder(net.whole.source):
                     cost += 2.5
-    for column in grid.columns:
-        latest: dict[Hashable, int] = {}
-        for node in dict.fromkeys(cell.node for cell in column):
-            if node is not None:
-                cells = node.cells
-                # Outputs are expected to cross the sum that feeds them back; other sums are best kept clear.
-                cost += (0.7 if node.outlet == -1 else 1.1) * sum(
-                    not (c.node or c.is_ghost) for c in column[cells[0].rank : cells[-1].rank]
-                )
-                cost += 1.5 * any(latest.get(group, -1) > wired[node] for group in node.groups)
-                latest.update(dict.fromkeys(node.groups, wired[node]))
-        frames = [frame for frame, _ in itertools.groupby(cell.frame for cell in column)]
-        cost += 0.5 * sum(
-            a is c and a is not None and (b is None or b.parent is not a)
-            for a, b, c in zip(frames, frames[1:], frames[2:], strict=False)
-        )
+    return cost + sum(_disorder(column, wired) for column in grid.columns)
+
+
+def _disorder(column: list[Cell], wired: dict[Node, int]) -> float:
+    cost = 0.0
+    groups: dict[Hashable, list[Node]] = defaultdict(list)
+    for node in dict.fromkeys(cell.node for cell in column if cell.node):
+        # Outputs are expected to cross the sum that feeds them back; other sums are best kept clear.
+        passing = sum(not (c.node or c.is_ghost) for c in column[node.cells[0].rank : node.cells[-1].rank])
+        cost += passing * (0.7 if node.outlet == -1 else 1.1)
+        for group in node.groups:
+            groups[group].append(node)
+    for nodes in groups.values():
+        falls = sum(wired[a] > wired[b] for a, b in itertools.pairwise(nodes))
+        symbol = nodes[0].symbol
+        # Like branches must not be shuffled, and should not be upside down.
+        cost += 20 * min(falls, len(nodes) - 1 - falls)
+        cost += falls * (20 if symbol.origin else 1.5 if symbol.kind == "box" and not nodes[0].flipped else 0)
+    frames = [frame for frame, _ in itertools.groupby(cell.frame for cell in column if not cell.is_ghost)]
+    for a, b, c in zip(frames, frames[1:], frames[2:], strict=False):
+        cost += 2 * (a is c and a is not None and a not in around(b))
     return cost
+
+
+def _ends_ladder(cell: Cell) -> bool:
+    """Whether a ladder runs down to this cell, so that its feedback has to climb."""
+    return cell.node is not None and cell is not cell.node.cells[0] and any(cell.node.symbol.links)
 
 
 def open_butterflies(grid: Grid) -> None:

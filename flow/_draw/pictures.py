@@ -24,7 +24,7 @@ from flow._draw.steps import schedule_figure
 from flow._files import replacing
 from flow._wire.diagram import Diagram
 
-_PAGE = 80
+_PAGE = 120
 """Nested graphs are opened by default while the picture has no more symbols than this."""
 _MAX_SYMBOLS = 600
 _MAX_DEFAULT_DEPTH = 4

@@ -5,8 +5,8 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Hashable
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator
 
 import networkx as nx
 import numpy as np
@@ -18,12 +18,14 @@ from flow._draw.symbols import clearance, reach
 UNIT = 12
 """Every row is a multiple of this many points, so two wires are either level or clearly apart."""
 
+_MOST_TRIES = 16
+
 _Rule = tuple[Hashable, Hashable, float]
 """The second must lie at least this many points below the first."""
 
 
 def place_rows(grid: Grid) -> dict[Frame, tuple[float, float]]:
-    """Set each cell's `y`, and return the top and bottom of the frames, unless they cannot be drawn."""
+    """Set each cell's `y`, and return the top and bottom of the framesthat can be drawn."""
     level = nx.utils.UnionFind()
     cost: dict[Hashable, float] = defaultdict(float)
     rules: list[_Rule] = []
@@ -45,38 +47,47 @@ def place_rows(grid: Grid) -> dict[Frame, tuple[float, float]]:
         rules += [(upper, lower, clearance(upper, lower)) for upper, lower in itertools.pairwise(column)]
         cost.update({cell: cost[cell] + 1e-3 for cell in column})
 
-    frames = list(dict.fromkeys(f for node in grid.nodes for f in around(node.symbol.frame)))
-    for frame in frames:
-        cost[frame, "top"], cost[frame, "bottom"] = -0.1, 0.1
-    framing = _frame_rules(grid, frames)
-    for k, (a, b) in enumerate(_abreast(grid, level)):
-        for edge in "top", "bottom":
-            low, high = (a, k, edge, "low"), (a, k, edge, "high")
+    def solved(frames: list[Frame]) -> dict[Hashable, float] | None:
+        framing, pulls = _frame_rules(grid, frames), dict(cost)
+        for frame in frames:
+            pulls[frame, "top"], pulls[frame, "bottom"] = -0.1, 0.1
+        for a, b, edge in _abreast(grid, frames, level):
+            low, high = (a, b, edge, "low"), (a, b, edge, "high")
             framing += [rule for f in (a, b) for rule in ((low, (f, edge), 0), ((f, edge), high, 0))]
-            cost[low], cost[high] = -0.3, 0.3
-    y = _solve(rules + framing, cost, level)
-    if y is None:
-        y, frames = _solve(rules, {key: c for key, c in cost.items() if not _is_edge(key)}, level), []
+            pulls[low], pulls[high] = -0.3, 0.3
+        return _solve(rules + framing, pulls, level)
+
+    frames = list(dict.fromkeys(f for node in grid.nodes for f in around(node.symbol.frame)))
+    y = solved(frames)
+    if y is None:  # some frame would have to take in a stranger: keep those that need not
+        tried, frames, y = frames[:_MOST_TRIES], [], solved([])
+        for frame in tried:
+            if (better := solved([*frames, frame])) is not None:
+                frames, y = [*frames, frame], better
     assert y is not None  # straight wires never cross, so they cannot contradict the order
     for cell in itertools.chain(*grid.columns):
         cell.y = y[level[cell]]
     return {frame: (y[frame, "top"], y[frame, "bottom"]) for frame in frames}
 
 
-def _abreast(grid: Grid, level: nx.utils.UnionFind) -> list[tuple[Frame, Frame]]:
-    """Frames that follow each other on one row, and so look best at the same height."""
-    entries: dict[Frame, Cell] = {}
-    for cell in itertools.chain(*grid.columns):
-        if cell.node is not None and cell.node.symbol.border and cell.node.symbol.frame is not None:
-            entries.setdefault(cell.node.symbol.frame, cell)
+def _abreast(
+    grid: Grid, frames: list[Frame], level: nx.utils.UnionFind
+) -> Iterator[tuple[Frame, Frame, str]]:
+    """Frames that follow each other on one row, and an edge that looks best at the same height."""
+    entries: dict[Frame | None, Cell] = {}
+    depth: Counter[Frame | None] = Counter()
+    for column in grid.columns:
+        depth |= Counter(cell.frame for cell in column)
+        for cell in column:
+            entries.setdefault(cell.frame, cell)
     rows: dict[Hashable, list[Frame]] = defaultdict(list)
-    for frame, cell in entries.items():
-        rows[frame.parent, level[cell]].append(frame)
-    return [pair for row in rows.values() for pair in itertools.pairwise(row)]
-
-
-def _is_edge(key: Hashable) -> bool:
-    return isinstance(key, tuple) and isinstance(key[0], Frame)
+    for frame in frames:
+        if frame in entries:
+            rows[frame.parent, level[entries[frame]]].append(frame)
+    for a, b in itertools.chain(*map(itertools.pairwise, rows.values())):
+        yield a, b, "top"
+        if max(depth[a], depth[b]) < 2 * min(depth[a], depth[b]):
+            yield a, b, "bottom"
 
 
 def _straight(channel: Channel) -> list[tuple[Cell, Cell]]:
@@ -107,25 +118,30 @@ def _is_side_input(cell: Cell) -> bool:
 
 
 def _frame_rules(grid: Grid, frames: list[Frame]) -> list[_Rule]:
+    """Each of `frames` holds its own cells and frames, and keeps clear of all others."""
+    wanted = set(frames)
+
+    def holders(frame: Frame | None) -> list[Frame]:
+        return [f for f in around(frame) if f in wanted]
+
     rules: list[_Rule] = []
     for frame in frames:
-        if frame.parent is not None:
-            rules.append(((frame.parent, "top"), (frame, "top"), _heading(frame.parent)))
-            rules.append(((frame, "bottom"), (frame.parent, "bottom"), UNIT))
+        for parent in holders(frame.parent)[:1]:
+            rules.append(((parent, "top"), (frame, "top"), _heading(parent)))
+            rules.append(((frame, "bottom"), (parent, "bottom"), UNIT))
     for column in grid.columns if frames else []:
+        held = {cell: holders(cell.frame) for cell in column}
         for cell in column:
-            if cell.frame is not None:
+            for frame in held[cell][:1]:
                 up, down = reach(cell)
-                rules.append(((cell.frame, "top"), cell, up + _heading(cell.frame) - 2))
-                rules.append((cell, (cell.frame, "bottom"), down + 6))
+                rules.append(((frame, "top"), cell, up + _heading(frame) - 2))
+                rules.append((cell, (frame, "bottom"), down + 6))
         for upper, lower in itertools.pairwise(column):
-            ended = [f for f in around(upper.frame) if f not in around(lower.frame)]
-            begun = [f for f in around(lower.frame) if f not in around(upper.frame)]
+            ended = [(f, "bottom") for f in held[upper] if f not in held[lower]]
+            begun = [(f, "top") for f in held[lower] if f not in held[upper]]
             if ended or begun:
                 room = 8 + (0 if ended else reach(upper)[1]) + (0 if begun else reach(lower)[0])
-                rules.append(
-                    ((ended[-1], "bottom") if ended else upper, (begun[-1], "top") if begun else lower, room)
-                )
+                rules.append((ended[-1] if ended else upper, begun[-1] if begun else lower, room))
     return rules
 
 

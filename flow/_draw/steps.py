@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections import defaultdict
 from typing import Any
 
@@ -9,6 +10,7 @@ from flow._draw.build import relative
 from flow._draw.figure import Figure, Line, Symbol
 
 _MOST_NAMES = 3
+_LINE = 20
 
 
 def schedule_figure(schedule: Any) -> Figure:
@@ -16,16 +18,24 @@ def schedule_figure(schedule: Any) -> Figure:
     lines: dict[str, Line] = defaultdict(Line)
     symbols = [Symbol("input", name, [], [lines[wire]], "input") for name, wire in schedule.inputs.items()]
     rates = dict.fromkeys(schedule.inputs.values(), 1)
-    wanted = {wire for step in schedule.steps for wire in step.reads if wire not in step.writes}
-    wanted.update(schedule.outputs.values())
+    needs = [[wire for wire in step.reads if wire not in step.writes] for step in schedule.steps]
+    wanted: dict[str, int] = {}  # the first step to read each wire
+    for number, wires in enumerate([*needs, schedule.outputs.values()]):
+        wanted.update({wire: number for wire in wires if wire not in wanted})
+    written: dict[str, tuple[int, int]] = {}
     for number, step in enumerate(schedule.steps, 1):
-        names = list(step.blocks)
+        names = [name.rpartition("/")[2] if len(name) > _LINE else name for name in step.blocks]
         if len(names) > _MOST_NAMES:
             names[_MOST_NAMES - 1 :] = [f"and {len(names) - _MOST_NAMES + 1:,} more"]
         # A step's own past, and whatever no other step reads, stays inside its box.
         reads = [wire for wire in dict.fromkeys(step.reads) if wire not in step.writes]
         writes = [wire for wire in dict.fromkeys(step.writes) if wire in wanted]
-        box = Symbol("box", f"{number}. {step.kernel}", [lines[w] for w in reads], [lines[w] for w in writes])
+        # Wires between near steps go above those between far ones, so that they nest and do not cross.
+        reads.sort(key=lambda wire: (-written.get(wire, (0, 0))[0], written.get(wire, (0, 0))[1]))
+        writes.sort(key=wanted.__getitem__)
+        written.update({wire: (number, port) for port, wire in enumerate(writes)})
+        title = textwrap.fill(f"{number}. {step.kernel}", _LINE, break_long_words=False)
+        box = Symbol("box", title, [lines[w] for w in reads], [lines[w] for w in writes])
         box.family, box.caption = step.kernel.partition(" ")[0], "\n".join(names)
         box.tip = f"{step.kernel} at rate {step.rate}\n{', '.join(step.blocks):.2000}"
         if any(rates.get(wire) != step.rate for wire in reads):

@@ -12,6 +12,8 @@ import figures
 from blocks import FIR, Decimator, Delay, Gain
 from flow import Graph
 from flow._draw import svg
+from flow._draw.pictures import schedule_scene
+from geometry import crossings, flaws
 
 SVG = "{http://www.w3.org/2000/svg}"
 NAMES = [
@@ -162,4 +164,6 @@ def test_a_schedule_shows_each_step(wiring, tmp_path):
     schedule = wiring().compile().schedule
     schedule.draw(tmp_path / "steps.svg")
     shown = written((tmp_path / "steps.svg").read_bytes())
-    assert {"x", "y", *(f"{k}. {step.kernel}" for k, step in enumerate(schedule.steps, 1))} <= set(shown)
+    assert all(f"{k}. {step.kernel}" in " ".join(shown) for k, step in enumerate(schedule.steps, 1))
+    scene = schedule_scene(schedule)
+    assert flaws(scene) == [] and crossings(scene) == 0
