@@ -125,6 +125,8 @@ def mdct(
         if channels is None:
             raise ValueError(f"mdct needs the number of channels with a named window: mdct({window!r}, 256)")
         window = sine_window(channels) if window == "sine" else kbd_window(channels, alpha)
+    elif isinstance(window, int):
+        raise ValueError(f"mdct takes a window first; for {window} channels write mdct('sine', {window})")
     w = coefficients(window, "mdct window", (1,), real=True)
     channels = max(len(w) // 2, 1) if channels is None else whole(channels, "mdct channels")
     if len(w) % (2 * channels):

@@ -25,7 +25,8 @@ from blocks import (
 )
 from blocks._checks import Array
 from flow import Graph, Signal
-from graphs._modulated.wiring import scatter, total
+from graphs._modulated.wiring import scatter
+from graphs._multirate.parts import label, total
 
 
 class Branch(NamedTuple):
@@ -46,7 +47,7 @@ class Branch(NamedTuple):
 def spectra(x: Signal, hop: int, size: int, real: bool) -> Signal:
     """All `size` bins of each zero-padded block of `hop` samples."""
     transform = _real_spectrum(size) if real else FFT(size, name="FFT")
-    spectrum: Signal = x >> Framer(hop, name="blocks") >> Pad(size, name="zero-pad") >> transform
+    spectrum: Signal = x >> Framer(hop) >> Pad(size, name="zero-pad") >> transform
     return spectrum
 
 
@@ -55,7 +56,7 @@ def band_frames(spectrum: Signal, branch: Branch, size: int, k: int, real: bool)
     slots, bins = size // branch.factor, branch.bins(size)
     if branch.span is not None:
         spectrum = spectrum >> Select(bins, name=f"bins {k}")
-    filtered = spectrum >> Gain(np.fft.fft(branch.taps, size)[bins] / branch.factor, name=f"H{k}")
+    filtered = spectrum >> Gain(np.fft.fft(branch.taps, size)[bins] / branch.factor, name=label("H", k, ""))
     frames = filtered >> Fold(slots, bins[0], name=f"fold {k}") >> IFFT(slots, name=f"IFFT {k}")
     result: Signal = frames >> Real() if real and branch.taps.dtype.kind != "c" else frames
     return result
@@ -68,7 +69,7 @@ def decimate(x: Signal, branches: Sequence[Branch], hop: int, size: int, real: b
     spectrum = spectra(x >> Delay(1), hop, size, real)
     return [
         band_frames(spectrum, branch, size, k, real)
-        >> OverlapAdd(size // branch.factor, hop // branch.factor, name=f"overlap-add {k}")
+        >> OverlapAdd(size // branch.factor, hop // branch.factor)
         for k, branch in enumerate(branches)
     ]
 
@@ -81,10 +82,10 @@ def interpolate(
     parts = []
     for k, (channel, branch) in enumerate(zip(channels, branches, strict=True)):
         slots, bins = size // branch.factor, branch.bins(size)
-        blocks = channel >> Delay(1) >> Framer(hop // branch.factor, name=f"blocks {k}")
+        blocks = channel >> Delay(1) >> Framer(hop // branch.factor)
         spectrum = blocks >> Pad(slots, name=f"zero-pad {k}") >> FFT(slots, name=f"FFT {k}")
         images = spectrum >> Select(bins % slots, name=f"repeat {k}")
-        parts.append(images >> Gain(np.fft.fft(branch.taps, size)[bins], name=f"G{k}"))
+        parts.append(images >> Gain(np.fft.fft(branch.taps, size)[bins], name=label("G", k, "")))
     whole = branches[0].span is None
     spectrum = total(parts) if whole else placed(parts, [branch.bins(size) for branch in branches], size)
     return overlap_add(spectrum >> IFFT(size, name="IFFT"), size, hop, real)
@@ -98,7 +99,7 @@ def placed(parts: list[Signal], bins: Sequence[Array], size: int) -> Signal:
 
 def overlap_add(frames: Signal, size: int, hop: int, real: bool) -> Signal:
     """The frames added `hop` apart; their real part if `real`."""
-    block: Block = OverlapAdd(size, hop, name="overlap-add")
+    block: Block = OverlapAdd(size, hop)
     y: Signal = frames >> (Real() >> block if real else block)
     return y
 

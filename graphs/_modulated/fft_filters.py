@@ -24,7 +24,8 @@ from graphs._modulated.fast_convolution import (
     spectra,
 )
 from graphs._modulated.fft_plan import Plan, band_centers
-from graphs._modulated.wiring import flag, total
+from graphs._modulated.wiring import flag
+from graphs._multirate.parts import label, total
 from graphs.design._modulated.partition import LARGEST_FFT, fractional_octave_edges
 from graphs.design._modulated.window_method import WindowLike, centered_window
 
@@ -151,11 +152,11 @@ def _stream_analysis(plan: Plan, branches: list[Branch], form: str, hop: int, ba
     heads, tails = _partitioned(branches, form, hop)
     paths = [decimate(x, tails, hop, plan.size, plan.real)] if tails else []
     if heads:
-        label = "H{} head" if tails else "H{}"
+        part = " head" if tails else "(z)"
         paths.append(
-            [x >> FIR(b.taps, name=label.format(k)) >> Decimator(b.factor) for k, b in enumerate(heads)]
+            [x >> FIR(b.taps, name=label("H", k, part)) >> Decimator(b.factor) for k, b in enumerate(heads)]
         )
-    channels = [total(parts) for parts in zip(*paths, strict=True)]
+    channels = [total(list(parts)) for parts in zip(*paths, strict=True)]
     if baseband:
         channels = _shifted(channels, plan, -1)
     if _uniform(plan):
@@ -178,8 +179,10 @@ def _stream_synthesis(plan: Plan, branches: list[Branch], form: str, hop: int, b
     heads, tails = _partitioned(branches, form, hop)
     paths = [interpolate(channels, tails, hop, plan.size, plan.real)] if tails else []
     if heads:
-        label = "G{} head" if tails else "G{}"
-        filters = [Interpolator(b.factor) >> FIR(b.taps, name=label.format(k)) for k, b in enumerate(heads)]
+        part = " head" if tails else "(z)"
+        filters = [
+            Interpolator(b.factor) >> FIR(b.taps, name=label("G", k, part)) for k, b in enumerate(heads)
+        ]
         direct = total([channel >> block for channel, block in zip(channels, filters, strict=True)])
         paths.append(direct >> Real() if plan.real else direct)
     graph.output("y", total(paths))

@@ -106,21 +106,21 @@ def bin_group_bank(
     if fault := coverage_fault(groups):
         flag("bin_group_bank", fault)
     analysis, synthesis = Graph("bin-group bank analysis"), Graph("bin-group bank synthesis")
-    spectrum = analysis.input("x") >> Framer(size, name="blocks") >> FFT(size, name="FFT")
+    spectrum = analysis.input("x") >> Framer(size) >> FFT(size, name="FFT")
     parts, bins = [], [np.arange(band.low, band.high + 1) % size for band in groups]
     for k, band in enumerate(groups):
         group = spectrum >> Select(bins[k], name=f"bins {band.low} to {band.high}")
         channel = group >> IFFT(band.width, name=f"IFFT {k}")
         if serial:
-            channel = channel >> OverlapAdd(band.width, name=f"serialize {k}")
+            channel = channel >> OverlapAdd(band.width)
             stream = synthesis.input(f"band{k}", rate=Fraction(band.width, size))
-            frames = stream >> Delay(1) >> Framer(band.width, name=f"blocks {k}")
+            frames = stream >> Delay(1) >> Framer(band.width)
         else:
             frames = synthesis.input(f"band{k}", width=band.width, rate=Fraction(1, size))
         analysis.output(f"band{k}", channel)
         parts.append(frames >> FFT(band.width, name=f"FFT {k}"))
     blocks = placed(parts, bins, size) >> IFFT(size, name="IFFT")
-    synthesis.output("y", blocks >> OverlapAdd(size, name="serialize"))
+    synthesis.output("y", blocks >> OverlapAdd(size))
     delay = 2 * size - 1 if serial else size - 1
     centers = band_centers(groups, False, fs)
     return Bank(analysis, synthesis, delay, 1.0, centers, exact=not fault, note=fault or "")
@@ -138,7 +138,7 @@ def half_bin_bank(size: int = 256, *, fs: float = 1.0) -> Bank:
     groups = _octaves(size // 2)
     rotation = np.exp(-1j * np.pi * np.arange(size) / size)
     graph = Graph("half-bin bank analysis")
-    blocks = graph.input("x", real=True) >> Framer(size, name="blocks")
+    blocks = graph.input("x", real=True) >> Framer(size)
     spectrum = blocks >> Window(rotation, name="half-bin rotation") >> FFT(size, name="FFT")
     channels = []
     for k, (low, high) in enumerate(groups):
@@ -146,7 +146,7 @@ def half_bin_bank(size: int = 256, *, fs: float = 1.0) -> Bank:
         mask[low : high + 1] = mask[size - 1 - high : size - low] = 1
         frames = spectrum >> Gain(mask, name=f"band {k}") >> IFFT(size, name=f"IFFT {k}")
         real = frames >> Window(rotation.conj(), name=f"rotate back {k}") >> Real()
-        channels.append(real >> OverlapAdd(size, name=f"serialize {k}"))
+        channels.append(real >> OverlapAdd(size))
     graph.output("bands", channels >> Join(len(channels)))
     synthesis = series("half-bin bank synthesis", [LaneSum()], ("bands", "y"), len(groups))
     centers = (np.mean(groups, axis=1) + 0.5) * sample_rate(fs, "half_bin_bank") / size

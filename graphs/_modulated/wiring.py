@@ -8,9 +8,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from blocks import Block, Chain, Fold, Join, Pad, Select, Split, Summer
+from blocks import Block, Chain, Fold, Join, Pad, Select, Split
 from blocks._checks import Array
-from flow import Graph, Signal
+from flow import Graph
 
 
 def series(
@@ -40,11 +40,6 @@ def scatter(name: str, targets: Array, size: int) -> Chain:
     picks = np.full((layer.max() + 1, size), len(targets))
     picks[layer, targets[order]] = order
     return Chain([Pad(len(targets) + 1), Select(picks.ravel()), Fold(size)], name=name)
-
-
-def total(signals: Sequence[Signal]) -> Signal:
-    """The sum of `signals` in one summer."""
-    return signals[0] if len(signals) == 1 else list(signals) >> Summer("+" * len(signals))
 
 
 def flag(bank: str, reason: str) -> str:

@@ -150,6 +150,7 @@ def test_cosine_banks_on_recordings(shared, name):
         (lambda: graphs.mdct(np.ones(63)), "multiple of"),
         (lambda: graphs.mdct(np.ones(64), 24), "multiple of"),
         (lambda: graphs.mdct("hann", 8), "'sine' or 'kbd'"),
+        (lambda: graphs.mdct(64), "window first"),
         (lambda: graphs.mdct("sine"), "number of channels"),
         (lambda: design.elt_window(8, 3, np.ones((4, 2))), r"shape \(4, 3\)"),
     ],

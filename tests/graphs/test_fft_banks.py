@@ -158,7 +158,7 @@ def test_overlapping_weights_equal_rates_and_undecimated_channels():
     assert uniform.analysis.run(noise(100)).shape == (50, 4)
     np.testing.assert_allclose(uniform.centers, np.array([-500, 500, 1500, -1500]) - 4000 / 512)
     assert error_db(uniform, noise(4000, complex=True)) < -90
-    undecimated = graphs.fft_bank("octave", 256, "hann", guard=128)
+    undecimated = graphs.fft_bank("octave", 256, ["kaiser", 3], guard=128)
     assert undecimated.exact and error_db(undecimated, noise(1000, complex=True)) < -280
 
 

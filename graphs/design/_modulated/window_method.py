@@ -29,6 +29,8 @@ def fft_bank_filters(bands: ArrayLike, size: int, window: WindowLike = None, *, 
 
 def centered_window(window: WindowLike, size: int, what: str) -> Array:
     """A window of odd length that is 1 at its center, from its values, its length or SciPy's name for it."""
+    if isinstance(window, list) and _is_recipe(window):
+        window = tuple(window)
     if window is None or isinstance(window, str | int | np.integer) or _is_recipe(window):
         from scipy.signal import get_window
 
@@ -71,7 +73,7 @@ def interpolator(band: Band, factor: int, window: Array) -> Array:
 
 
 def _is_recipe(window: object) -> bool:
-    return isinstance(window, tuple) and len(window) > 0 and isinstance(window[0], str)
+    return isinstance(window, tuple | list) and len(window) > 0 and isinstance(window[0], str)
 
 
 def _offsets(window: Array) -> Array:
