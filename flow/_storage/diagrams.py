@@ -47,6 +47,7 @@ def encode(diagram: Diagram) -> dict[str, Any]:
     def part(item: Block | Diagram | Input | Unclosed, sources: Sequence[Port]) -> dict[str, Any]:
         if isinstance(item, Input):
             extras = {"width": item.width, "rate": item.rate and str(item.rate), "adaptive": item.adaptive}
+            extras["real"] = item.real
             return {"input": item.name} | {key: value for key, value in extras.items() if value}
         if isinstance(item, Unclosed):
             return {"feedback": item.name}
@@ -155,7 +156,7 @@ def _item(row: Any, blocks: Sequence[Block], graphs: Sequence[Diagram]) -> Block
         return _entry(row, "graph", graphs)
     if keys == {"feedback"}:
         return Unclosed(_name(row, "feedback"))
-    if "input" not in keys or keys - {"input", "width", "rate", "adaptive"}:
+    if "input" not in keys or keys - {"input", "width", "rate", "adaptive", "real"}:
         raise GraphError(f"{row!r:.80} is not an input, a feedback signal, or a block or graph with 'from'")
     width, rate = field(row, "width", int, None), field(row, "rate", str, None)
     if rate is not None and not re.fullmatch(r"[1-9][0-9]{0,99}(/[1-9][0-9]{0,99})?", rate):
@@ -164,7 +165,8 @@ def _item(row: Any, blocks: Sequence[Block], graphs: Sequence[Diagram]) -> Block
         _name(row, "input"),
         None if width is None else whole(width, "an input's width"),
         None if rate is None else Fraction(rate),
-        field(row, "adaptive", bool, False),
+        adaptive=field(row, "adaptive", bool, False),
+        real=field(row, "real", bool, False),
     )
 
 

@@ -29,9 +29,9 @@ def read_json(path: PathLike, limit: int = MAX_FILE_BYTES) -> dict[str, Any]:
         raise GraphError(f"cannot read {path}: {error}") from None
 
 
-def parse_json(data: bytes) -> dict[str, Any]:
-    """The JSON object in `data`, or ValueError."""
-    text = decode_text(data)
+def parse_json(data: bytes, fallback: str | None = None) -> dict[str, Any]:
+    """The JSON object in `data`, or ValueError. `fallback` is as for `decode_text`."""
+    text = decode_text(data, fallback)
     if not text.lstrip().startswith("{"):
         raise ValueError("it does not hold a JSON object" if text.strip() else "it is empty")
     _check_structure(text.encode())
@@ -110,6 +110,8 @@ def field(record: object, key: str, kind: type, default: Any = _REQUIRED) -> Any
         return default
     if kind is float and type(value) is int and abs(value) < 1 << 63:
         return float(value)
+    if kind is int and type(value) is float and value.is_integer():
+        return int(value)
     if type(value) is not kind:
         raise GraphError(f"'{key}' must be {_KINDS.get(kind, 'a number')}, not {value!r:.60}")
     return value

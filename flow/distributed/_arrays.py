@@ -14,7 +14,7 @@ import numpy as np
 
 from blocks import Block
 from flow._graph import Graph
-from flow._run.once import _adapted
+from flow._run.once import stream_for
 from flow._run.stream import Stream
 from flow.distributed import _tasks
 from flow.distributed._plan import counts, overlap
@@ -53,7 +53,9 @@ def run(graph: Graph | Block, *inputs: Any, tol: float | None = None, optimize: 
             raise ValueError(
                 f"an input needs a time axis and known sizes, not shape {x.shape}; see compute_chunk_sizes"
             )
-    stream = _compiled(Graph.of(graph), arrays, optimize)
+    empty = [np.zeros((0, *x.shape[1:]), x.dtype) for x in arrays]
+    stream = stream_for(Graph.of(graph)._diagram, empty, optimize, 1)
+    stream.process(*empty)  # a wrong shape is refused now, not on a worker
     early = overlap(stream, MOST_OVERLAP * max(arrays[0].chunks[0]), tol)
     if stream.channels is None or len(arrays[0].chunks[-1]) == 1:
         outputs = _outputs(stream, arrays, early)
@@ -69,16 +71,6 @@ def run(graph: Graph | Block, *inputs: Any, tol: float | None = None, optimize: 
             groups.append(_outputs(streams[high - low], [x[..., low:high] for x in arrays], early))
         outputs = [da.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True)]
     return outputs[0] if len(outputs) == 1 else tuple(outputs)
-
-
-def _compiled(graph: Graph, arrays: Sequence[Any], optimize: bool) -> Stream:
-    """The stream that `Graph.run` would make. A wrong shape is refused now, not on a worker."""
-    empty = [np.zeros((0, *x.shape[1:]), x.dtype) for x in arrays]
-    graph.run(*empty, optimize=optimize)
-    diagram = _adapted(graph._diagram, empty)
-    ranks = [2 if port.width is None else 3 for port in diagram.inputs.values()]
-    channels = next((x.shape[-1] for x, rank in zip(empty, ranks, strict=True) if x.ndim == rank), None)
-    return Stream(diagram, [x.dtype for x in empty], channels, optimize, 1)
 
 
 def _outputs(stream: Stream, arrays: Sequence[Any], early: int | None) -> list[Any]:

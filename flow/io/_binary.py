@@ -13,8 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from blocks._checks import MAX_SIZE, Array
-
-_NUMERIC = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+from flow.io._matlab import numeric_arrays
 
 
 @contextlib.contextmanager
@@ -69,15 +68,16 @@ def read_npz(data: bytes, variable: str | None) -> Array:
 
 def read_mat(data: bytes, variable: str | None) -> Array:
     """One numeric variable of a MAT-file."""
-    from scipy.io import loadmat, whosmat
-
     if data.startswith(b"MATLAB 7.3"):
         raise ValueError("it is a version 7.3 MAT-file (HDF5); save it in MATLAB with the option '-v7'")
     with _reading("MATLAB"):
-        shapes = {name: shape for name, shape, kind in whosmat(io.BytesIO(data)) if kind in _NUMERIC}
-    name = _pick(shapes, variable)
-    with _reading("MATLAB"):
-        return np.asarray(loadmat(io.BytesIO(data), variable_names=[name])[name])
+        if data.startswith(b"MATLAB"):
+            arrays = numeric_arrays(data)
+        else:
+            from scipy.io import loadmat  # level 4, which it reads in plain Python
+
+            arrays = {k: x for k, x in loadmat(io.BytesIO(data)).items() if isinstance(x, np.ndarray)}
+    return arrays[_pick({name: x.shape for name, x in arrays.items() if x.dtype.kind in "iufc"}, variable)]
 
 
 def _pick(shapes: Mapping[str, tuple[int, ...]], variable: str | None) -> str:

@@ -13,6 +13,7 @@ from flow.io._numbers import counts, number
 from flow.io._text import Table
 
 _REAL, _IMAGINARY = re.compile(r"(?i)re(al)?(\b|_).*|i"), re.compile(r"(?i)im(ag(inary)?)?(\b|_).*|q")
+_INDEX = ("n", "i", "k", "index", "tap")
 
 
 class _Series(NamedTuple):
@@ -72,6 +73,8 @@ def choose(table: Table, column: str | int | None) -> Array:
         if used[0] < len(cells)
     ]
     down = [columns[k] for k in used[labeled:]]
+    while len(rows) > 1 and len(down) > 1 and all(not cell or _label(cell) for _, cell in down[-1].cells):
+        down.pop()  # remarks
     if len(rows) == 1:
         if len(down) == 2 and down[0].heading and down[1].heading and down[0].parsed() in ([0], [1]):
             raise ValueError(f"line {rows[0][0]} may be two taps, or an index and one tap; pick a column=")
@@ -98,11 +101,15 @@ def matrix(table: Table) -> Array:
 
 
 def _label(cell: str) -> bool:
-    return bool(re.match(r"[^\W\d]", cell)) and number(cell) is None and cell.lower() not in ("na", "n/a")
+    spoiled = re.search(r"[.,]\d{3}|\b0[.,]\d", cell) or cell.lower() in ("na", "n/a")
+    return bool(re.match(r"[^\W\d]", cell)) and number(cell) is None and not spoiled
 
 
 def _only(candidates: list[_Series]) -> Array | None:
     """The values, if there is one series of them beside an index, or a real and an imaginary one."""
+    candidates = sorted(candidates, key=lambda series: series.heading.lower() not in _INDEX)
+    if len(candidates) == 1 and candidates[0].heading.lower() in ("n", "index") and _is_index(candidates[0]):
+        raise ValueError("it holds an index column but no values")
     if len(candidates) > 1 and _is_index(candidates[0]):
         candidates, length = candidates[1:], len(candidates[0].cells)
         for series in candidates if len(candidates) == 1 else ():
@@ -112,6 +119,7 @@ def _only(candidates: list[_Series]) -> Array | None:
                 )
     if len(candidates) == 1:
         return candidates[0].values()
+    candidates = sorted(candidates, key=lambda series: not _REAL.fullmatch(series.heading))
     if (
         len(candidates) == 2
         and _REAL.fullmatch(candidates[0].heading)
@@ -127,7 +135,7 @@ def _is_index(series: _Series) -> bool:
     values = series.parsed()
     if not counts(values) or (_REAL.fullmatch(series.heading) and series.heading != "i"):
         return False
-    named = series.heading.lower() in ("n", "i", "k", "index", "tap")
+    named = series.heading.lower() in _INDEX
     return named or (len(values) > 2 and values[0] in (0, 1, -(len(values) // 2)))
 
 

@@ -11,6 +11,7 @@ _PLAIN = re.compile(rf"[-+]?{_REAL}")
 _COMPLEX = re.compile(rf"(?:[-+]?{_REAL}[-+]{_REAL}?|[-+]?{_REAL})\*?[ij]")
 _RATIO = re.compile(r"([-+]?\d{1,18})/([1-9]\d{0,17})")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+,\d+")
 _PAIR = re.compile(r"([-+]?\d{1,18})(?:,(\d++)([eE][-+]?\d++)?)?")
 
 
@@ -18,9 +19,9 @@ def number(cell: str, decimal: str = ".") -> complex | float | None:
     """The value of a cell such as "-1.5e-3", "1D-3", "3/8", "1+2i" or "(1+2j)"; None if it has none."""
     text = cell.lower().replace("d", "e")
     if decimal == ",":
-        if "." in text:
+        if "." in text and not _GROUPED.fullmatch(text):
             return None
-        text = text.replace(",", ".")
+        text = text.replace(".", "").replace(",", ".")
     elif _THOUSANDS.fullmatch(text):
         text = text.replace(",", "")
     if _PLAIN.fullmatch(text):
@@ -51,7 +52,7 @@ def decimal_mark(cells: Sequence[tuple[int, str]]) -> str:
     commas = [(line, cell) for line, cell in cells if "," in cell]
     if not commas:
         return "."
-    point = next(((line, cell) for line, cell in cells if "." in cell), None)
+    point = next(((line, cell) for line, cell in cells if "." in cell and not _GROUPED.fullmatch(cell)), None)
     sure = next(((line, cell) for line, cell in commas if not _THOUSANDS.fullmatch(cell)), None)
     if sure and point:
         raise ValueError(

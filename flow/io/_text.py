@@ -19,9 +19,10 @@ _LOOK_ALIKES = str.maketrans(
     | dict.fromkeys("\xa0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f", "")
     | dict.fromkeys("“”", '"')
+    | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
 )
 # Spreadsheet errors such as #N/A and percentages only look like comments.
-_COMMENT = re.compile(r"#(?![A-Z/0]{3,12}[!?]|N/A|NV\b)|//|^%|(?<![\d.])%(?=.*\w)|^!")
+_COMMENT = re.compile(r"#(?![A-Z/0]{3,12}[!?]|N/A|NV\b)|//|^%|(?<![\d.])%(?= *+[^\s,;])|^!|^```")
 _OPENING = re.compile(r"(?:[A-Za-z_][^=]{0,80}=\s*+)?(?:[A-Za-z_.]++\(\s*+)?(\[|\{|\((?![^(),]*+\)))")
 _CLOSING = re.compile(r"[\]})](?:, ?dtype=[\w.]++)?\)?\.?'?;?$")
 _CONSOLE = re.compile(r"Columns? \d+(?: (?:through|and) \d+)?:?")
@@ -61,6 +62,7 @@ def _lines(text: str) -> tuple[list[Line], str]:
         raise ValueError("it is binary, but not a .npy, .npz or .mat file; save the taps as text")
     if max(map(text.count, "\n\r,;")) > 2 * MAX_VALUES or len(text.split(None, MAX_VALUES)) > MAX_VALUES:
         raise ValueError(f"it holds more than {MAX_VALUES:,} values, the limit for text; save it as .npy")
+    text = re.sub(r"(?<![\d.,])(\d{1,3})[\xa0\u202f](?=\d{3},\d)", r"\1", text)  # 1 234,5
     text = re.sub(r"(?s)/\*.*?(\*/|\Z)", _blank_comment, text.translate(_LOOK_ALIKES))
     lines: list[Line] = []
     remark = ""
@@ -153,12 +155,19 @@ def _first_row(lines: list[Line]) -> int:
             start -= 1
     elif start + 1 < len(lines) and re.fullmatch(r'(?:"")?[,;\t]0(?:[,;\t]\d+)*', lines[start][1]):
         return start + 1 if lines[start + 1][1].startswith("0") else start  # pandas numbers its columns
-    # A damaged first value must not pass for a heading.
-    while start and all(is_number(word) or _damaged(word) for word in _words(lines[start - 1][1])):
+    while start and _spoiled_row(lines[start - 1][1]):
         start -= 1
-    if start and len(words := _words(lines[start - 1][1])) == len(_words(lines[start][1])) > 1:
-        start -= is_number(words[0]) and len(re.findall("[,;\t]", lines[start - 1][1])) > 0
     return start
+
+
+def _spoiled_row(text: str) -> bool:
+    """Whether a line above the numbers is a row with a slip or a remark in it, rather than a heading."""
+    words, cells = _words(text), re.split("[,;\t]", text)
+    return (
+        all(is_number(word) or _damaged(word) for word in words)
+        or (len(cells) > 1 and is_number(cells[0].strip('" ')))
+        or bool(re.match(r'"?(?:[^\W\d]++ )?[-+]?(?:0[.,]\d++|\d++[.,]\d{3,}+)(?![.,]\d)', text))
+    )
 
 
 def _damaged(word: str) -> bool:

@@ -62,6 +62,9 @@ SPELLINGS = [
     ",0\n0,0.125\n1,-0.5\n2,0.0625\n3,1.5\n",
     "0,1,2,3\n0.125,-0.5,0.0625,1.5",
     "h0,h1,h2,h3\n0.125,-0.5,0.0625,1.5",
+    "h,note\n0.125,first tap\n-0.5,\n0.0625,\n1.5,last",
+    "```\n０．１２５\n-0.5\n0.0625\n1.5\n```",
+    "h,n\n0.125,0\n-0.5,1\n0.0625,2\n1.5,3",
     "taps,0.125,-0.5,0.0625,1.5",
     "h0,0.125\nh1,-0.5\nh2,0.0625\nh3,1.5",
     "h(1) = 0.125;\nh(2) = -0.5;\nh(3) = 0.0625;\nh(4) = 1.5;",
@@ -104,6 +107,7 @@ def test_a_heading_in_another_code_page(read, encoding):
         "1+2i;-0,5-0,25i;3i",
         "1+2i\n-0,5-0,25i\n3i",
         "real,imag\n1,2\n-0.5,-0.25\n0,3",
+        "imag,real\n2,1\n-0.25,-0.5\n3,0",
         "# re im\n1 2\n-0.5 -0.25\n0 3",
         "n;Re;Im\n0;1;2\n1;-0,5;-0,25\n2;0;3",
         str(np.array(Z)),
@@ -129,6 +133,7 @@ def test_complex_values(read, text):
         ("0,5\n0,5", [0.5, 0.5]),
         ("1\n2,5\n1", [1, 2.5, 1]),
         ('"1,024.5"\n2.5', [1024.5, 2.5]),
+        ("1.024,5;1\xa0024,5;2,5", [1024.5, 1024.5, 2.5]),
         ("0.5", [0.5]),
     ],
 )
@@ -156,6 +161,11 @@ def test_commas_between_whole_numbers(read, text, taps):
         ("n,h\n0,0.1\n1,0.2\n2,", "line 4.*missing"),
         ("0.1\noops\n0.3", "line 2.*'oops' is not a number"),
         ("0.1O\n0.2\n0.3", "line 1.*'0.1O'"),
+        ("about 0.1\n0.2\n0.3", "line 1"),
+        ("0.1 first\n0.2\n0.3", "line 1"),
+        ("n,h\n0,about 0.1\n1,0.2\n2,0.3", "line 2"),
+        ("about 0.1,0.2,0.3", "line 1"),
+        ("n,h\n0,\n1,\n2,", "no values"),
         ("O.1\n0.2\n0.3", "line 1.*'O.1'"),
         ("0.1,0.2,x\n", "line 1"),
         ("NA\n0.2\n0.3", "line 1.*'NA'"),
@@ -213,6 +223,8 @@ def test_binary_files_that_are_refused(read):
     assert read("0.125 -0.5 0.0625 1.5", "ascii.mat").tolist() == H
     for name, content, cause in [
         ("a.mat", two, r"several arrays \(b, a\)"),
+        ("a.mat", two[:176] + b"\xf0" + two[177:], "240 is not a type"),  # this crashes scipy.io.loadmat
+        ("a.mat", two[:-8], "cut short"),
         ("a.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "-v7"),
         ("a.npy", saved(np.save, np.array([print], object)), "not an array of numbers"),
         ("a.npy", saved(np.save, np.eye(3)), r"matrix of shape \(3, 3\)"),

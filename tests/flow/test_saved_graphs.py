@@ -203,7 +203,7 @@ def test_random_graphs_survive(path):
         for _ in range(4):
             graph = Graph(rng.choice(names))
             back = graph.feedback()
-            signals = [graph.input("x", width=rng.choice([None, 2])), back]
+            signals = [graph.input("x", width=rng.choice([None, 2]), real=rng.random() < 0.5), back]
             items.append(b.FIR(np.ldexp(rng.random(), [rng.randint(-1070, 1020), 0]), name=rng.choice(names)))
             for item in rng.choices(items, k=6):
                 made = rng.choices(signals, k=len(Graph.of(item).inputs)) >> item

@@ -61,7 +61,7 @@ def split(
             ]
             for port, layout in zip(stream.outputs, layouts, strict=True)
         ]
-        frames = _pump.chunk_frames(stream, 4 * _pump.CHUNK_VALUES)
+        frames = _pump.chunk_frames(stream, 4)
         for chunk in _pump.read_chunks(stream, [source], frames, "Splitting", delay or 0):
             for sinks, samples in zip(groups, _pump.several(stream.process(*chunk)), strict=True):
                 lanes = samples.reshape(len(samples), len(sinks), stream.channels or 1)
@@ -251,7 +251,7 @@ def merge(bands: Path, output: str, writing: Writing, bank: Bank | Graph | None 
                 "the bank's round trip is not a delay, so the output is not aligned with the source"
             )
         sink = files.open(output, layout, writing.format, writing.encoding)
-        step, skip = _pump.chunk_frames(stream, 4 * _pump.CHUNK_VALUES), delay or 0
+        step, skip = _pump.chunk_frames(stream, 4), delay or 0
         missing = max(0, math.ceil((frames + skip) * groups[0].rate) - groups[0].frames)
         if missing:
             files.notes.append(

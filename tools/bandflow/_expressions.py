@@ -42,7 +42,7 @@ def factories() -> dict[str, Callable[..., Any]]:
 def subject(text: str, extra: Sequence[str] = ()) -> Bank | Graph:
     """The bank or graph that `text` names, with `extra` parameters as "name=value"."""
     text = text.strip()
-    script = re.fullmatch(r"(?s)(.+?\.py)(?::(.*))?", text)
+    script = re.fullmatch(r"(?si)(.+?\.py)(?::(.*))?", text)
     if script:
         found = _from_script(Path(script[1]), script[2], extra)
     elif (text.lower().endswith(".json") and not _is_call(text)) or (
@@ -91,7 +91,9 @@ def _function(name: str) -> Callable[..., Any]:
     return known[name]
 
 
-def _firwin(length: int, cutoff: Any, window: Any = "hamming", pass_zero: Any = True, fs: float = 2.0) -> Any:
+def _firwin(
+    length: int, cutoff: float | list[float], window: Any = "hamming", pass_zero: Any = True, fs: float = 2.0
+) -> Any:
     from scipy.signal import firwin
 
     return firwin(whole(length, "firwin length"), cutoff, window=window, pass_zero=pass_zero, fs=fs)
@@ -147,7 +149,7 @@ def _call(name: str, function: Callable[..., Any], arguments: Sequence[str], dep
     try:
         return function(*given, **named)
     except (TypeError, ArithmeticError, LookupError, AttributeError) as error:  # a value of the wrong kind
-        raise ValueError(f"{name}: {error}; it is called as {usage(name, function)}") from None
+        raise ValueError(f"{name}: {error}; it is called as {usage(name, function)}") from error
 
 
 def usage(name: str, function: Callable[..., Any]) -> str:
@@ -216,7 +218,8 @@ def _from_script(path: Path, wanted: str | None, extra: Sequence[str]) -> Any:
                 )
             if callable(names[name]):
                 return _call(name, names[name], [*arguments, *extra], 0)
-    except (Exception, SystemExit) as error:
+    except (Exception, SystemExit) as failure:
+        error = failure.__cause__ or failure
         lines = [
             frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
         ]

@@ -44,7 +44,7 @@ def compile_for(graph: Graph, sources: Sequence[Source], precision: str | None =
         channels, spare = divmod(layout.columns, port.width or 1)
         if spare or (port.width and len(layout.shape) > 1 and layout.shape[0] != port.width):
             raise ValueError(
-                f"input '{port.name}' takes {port.width} lanes, but frames of {source.name} have shape {layout.shape}"
+                f"input '{port.name}' takes {port.width} lanes, but {source.name} has shape {layout.shape}"
             )
         if channels > max(MAX_INFERRED_CHANNELS, layout.frames or 0):
             raise ValueError(f"{source.name} has {channels:,} channels; transpose it, to put time first")
@@ -83,13 +83,13 @@ def output_layouts(stream: Stream, source: Layout, extra: int = 0) -> list[Layou
     return layouts
 
 
-def chunk_frames(stream: Stream, values: int = CHUNK_VALUES) -> int:
-    """How many frames of the first input bring about `values` values in and out."""
+def chunk_frames(stream: Stream, chunks: int = 1) -> int:
+    """How many frames of the first input bring about `chunks` times CHUNK_VALUES in and out."""
     ports = [*stream.inputs, *stream.outputs]
     per_frame = (
         sum(port.rate * math.prod(frame_shape(stream, port)) for port in ports) / stream.inputs[0].rate
     )
-    return max(1, int(values / per_frame))
+    return max(1, int(chunks * CHUNK_VALUES / per_frame))
 
 
 def read_chunks(

@@ -85,13 +85,16 @@ def _results(
 ) -> Generator[_pump.Chunks, None, None]:
     """The outputs, chunk by chunk, computed here or on Dask workers."""
     if workers or scheduler:
-        frames = _pump.chunk_frames(stream, 2 * _pump.CHUNK_VALUES)
+        frames = _pump.chunk_frames(stream, 2)
         if (early := overlap(stream, 2 * frames)) is not None:
             chunks = _pump.read_chunks(stream, sources, max(frames, 2 * early), "Running", tail)
             yield from on_cluster(stream, chunks, early, workers, scheduler)
             return
         notes.append("each chunk of this graph needs the state from the last, so it ran here and not on Dask")
-    for chunk in _pump.read_chunks(stream, sources, _pump.chunk_frames(stream), "Running", tail):
+    frames, first = _pump.chunk_frames(stream), sources[0].layout
+    if first.frames is None:  # a pipe may be live, so wait for no more than about a tenth of a second
+        frames = min(frames, max(4096, int((first.rate or 320_000) / 10)))
+    for chunk in _pump.read_chunks(stream, sources, frames, "Running", tail):
         yield _pump.several(stream.process(*chunk))
 
 

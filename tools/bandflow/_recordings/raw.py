@@ -36,6 +36,11 @@ def sample_type(name: str | None) -> SampleType | None:
     return SampleType(kind + word + f"_{order}e" * (dtype.itemsize > 1), dtype, kind == "c")
 
 
+def bare_type(format: str | None) -> SampleType | None:
+    """The type of bare samples that a format or suffix names. RF64 is the large form of WAV."""
+    return None if (format or "").lower() == "rf64" else sample_type(format)
+
+
 class RawSource(Source):
     """Frames from where `file` stands, for `size` bytes or to its end.
 

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from bandflow._recordings.audio import AudioSource, container
 from bandflow._recordings.base import Source
-from bandflow._recordings.raw import RawSource, npy_source, raw_layout, sample_type
+from bandflow._recordings.raw import RawSource, bare_type, npy_source, raw_layout
 from bandflow._recordings.sigmf import ARCHIVE, DATA, META, sigmf_source
 
 
@@ -32,7 +32,7 @@ def open_source(
     `format` is the sample type of bare samples, and `channels` how many they interleave. A `rate`
     overrides the file's own.
     """
-    if format and not (sample_type(format) or format.lower() in ("npy", "sigmf") or container(format)):
+    if format and not (bare_type(format) or format.lower() in ("npy", "sigmf") or container(format)):
         raise ValueError(
             f"there is no input format {format!r}; bare samples are cu8, ci8, ci16, cf32, f32, ..."
         )
@@ -52,7 +52,7 @@ def open_source(
 
 def _open(name: str, shown: str, stack: contextlib.ExitStack, format: str | None, channels: int) -> Source:
     path = Path(name)
-    kind = sample_type(format or path.suffix[1:])
+    kind = bare_type(format or path.suffix[1:])
     if kind is None and path.suffix.lower() in (META, DATA, ARCHIVE):
         return sigmf_source(path, stack)
     if kind is None and not path.exists() and Path(name + META).exists():

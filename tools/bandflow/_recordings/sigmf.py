@@ -21,6 +21,7 @@ from flow._files import read_bytes
 from flow._storage.documents import MAX_FILE_BYTES, field, parse_json
 
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
+_CODE_PAGE = "cp1252"  # any will do: only descriptions, which are not used, go beyond ASCII
 
 
 class _Checked(RawSource):
@@ -47,7 +48,7 @@ def sigmf_source(path: Path, stack: ExitStack) -> Source:
         paths, file = [path], stack.enter_context(path.open("rb"))
         meta, size = _unpack(file)
     else:
-        meta = parse_json(read_bytes(path.with_suffix(META), MAX_FILE_BYTES))
+        meta = parse_json(read_bytes(path.with_suffix(META), MAX_FILE_BYTES), _CODE_PAGE)
         dataset = field(field(meta, "global", dict), "core:dataset", str, path.stem + DATA)
         if Path(dataset).name != dataset:
             raise ValueError(f"its core:dataset must be a file beside it, not {dataset!r:.80}")
@@ -96,7 +97,7 @@ def _unpack(file: IO[bytes]) -> tuple[dict[str, Any], int]:
     if len(metas) != 1 or len(datas) != 1 or metas[0].size > MAX_FILE_BYTES:
         raise ValueError(f"it holds {len(datas)} recordings; unpack it with tar and name one {META} file")
     file.seek(metas[0].offset_data)
-    meta = parse_json(file.read(metas[0].size))
+    meta = parse_json(file.read(metas[0].size), _CODE_PAGE)
     file.seek(datas[0].offset_data)
     return meta, datas[0].size
 

@@ -15,7 +15,7 @@ from typing import IO, Any, Self
 
 from bandflow._recordings import audio
 from bandflow._recordings.base import Layout, Sink, Source
-from bandflow._recordings.raw import NpySink, RawSink, SampleType, sample_type
+from bandflow._recordings.raw import NpySink, RawSink, SampleType, bare_type, sample_type
 from bandflow._recordings.sigmf import ARCHIVE, DATA, META, SigmfSink
 from flow._files import replacing
 
@@ -83,6 +83,7 @@ class Outputs:
 
         `layout.encoding` is used if the format has it, and `encoding` is insisted on.
         """
+        name = "-" if name == "/dev/stdout" else name  # which may be a link to a file opened for appending
         shown = "standard output" if name == "-" else name
         try:
             sink = self._open(name, shown, layout, (format or Path(name).suffix[1:]).lower(), encoding)
@@ -98,8 +99,8 @@ class Outputs:
             raise ValueError("it is a terminal; pipe it to a program, or name a file")
         if pipe and not format:
             format = "cf32" if layout.complex else "wav" if layout.rate else "f32"
-        if sample_type(format):
-            kind = _sample_type(format, layout)
+        if kind := bare_type(format):
+            kind = _sample_type(kind.name, layout)
             if encoding and _sample_type(encoding, layout) != kind:
                 raise ValueError(f"its format, {format}, is already an encoding; leave out --encoding")
             return RawSink(shown, layout, self._pipe(name) if pipe else self._file(self.reserve(path)), kind)

@@ -1,0 +1,141 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+
+import graphs
+from bandflow._expressions import subject
+from blocks import FIR, SOS, Gain
+from flow import Graph, check_equivalent
+
+SCRIPT = """
+from blocks import Delay, Gain
+from flow import Graph
+print("noise from the script")
+
+def echo(lag=1):
+    return Graph.of(Delay(lag))
+
+loop = Graph("loop")
+x, back = loop.input("x"), loop.feedback()
+y = x + (back >> Gain(0.5, name="fb"))
+back.close(y)
+loop.output("y", y)
+
+def broken():
+    return 1 / 0
+"""
+
+
+def test_the_demo_makes_its_own_signal(cli):
+    shown = cli("demo").out
+    assert all(word in shown for word in ("perfect reconstruction", "21 samples", "Error", "Throughput"))
+    assert "<svg" in Path("bandflow-demo.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["trumpet.wav", "speech.wav", "adsb_1090mhz.sigmf-meta"])
+def test_the_demo_on_recordings(cli, shared, name):
+    data = cli("demo", shared(f"recordings/{name}"), "--levels", 2, "--json").data
+    assert (data["perfect"], data["delay"], data["warnings"]) == (True, 9, [])
+    assert 0 < data["max_error"] < 1e-14
+
+
+def test_list_has_every_factory(cli):
+    listed = {bank["name"] for bank in cli("list", "--json").data["banks"]}
+    assert listed == {name for name in graphs.__all__ if name.islower()} - {"design"}
+    assert "levels" in cli("list", "wavelet_tree").out
+
+
+@pytest.mark.parametrize("command", ["demo", "list", "draw", "check", "report", "run", "split", "merge"])
+def test_help_has_examples(cli, command):
+    assert f"bandflow {command}" in cli(command, "--help").out.split("Examples")[1]
+
+
+def test_ways_to_name_a_graph(cli):
+    taps = signal.firwin(12, 0.25)
+    np.savetxt("my taps.csv", taps)
+    np.savetxt("table.csv", np.c_[taps * 2, taps], delimiter=";", header="double;h", comments="")
+    expected = graphs.resampler(taps, 3, 2)
+    expected.save("saved.json")
+    for text, *extra in [
+        ("resampler(my taps.csv, 3, 2)",),
+        ("resampler:up=3,down=2,taps=table.csv:h",),
+        ("resampler(firwin(12, 1/4), down=2)", "up=3"),
+        ("resampler", f"taps={taps.tolist()}", "up=3", "down=2"),
+        ("saved.json",),
+    ]:
+        assert check_equivalent(subject(text, extra), expected), text
+    np.savetxt("sos.txt", sos := signal.butter(4, 0.2, output="sos"))
+    assert check_equivalent(subject("SOS(sos.txt:*)"), SOS(sos))
+    assert check_equivalent(subject("FIR(kaiser(8, 5.0))"), FIR(signal.get_window(("kaiser", 5), 8)))
+    assert check_equivalent(subject("Gain(1-2j)"), Gain(1 - 2j))
+    assert subject("wavelet_tree(two_channel([1, 1], [1, -1]), 3)").delay == 7
+    assert subject("biorthogonal(9/7)").delay == 7
+
+
+def test_graphs_from_a_script(cli):
+    Path("mine.py").write_text(SCRIPT)
+    assert cli("check", "mine.py:echo(5)", "--json").data["reconstruction"]["delay"] == 5
+    assert cli("check", "mine.py:echo", "-p", "lag=3", "--json").data["reconstruction"]["delay"] == 3
+    data = cli("check", "mine.py:loop", "--json", code=1).data
+    assert not data["valid"] and "fb" in data["blocks"]
+    assert "mine.py, line 16: ZeroDivisionError" in cli("check", "mine.py:broken", code=2).err
+    assert "it has loop" in cli("check", "mine.py:other", code=2).err
+
+
+def test_check_tells_a_near_miss(cli):
+    assert "Perfect reconstruction" in cli("check", "haar").out
+    near = "two_channel([1, 1, 1e-7], [1, -1])"
+    assert not cli("check", near, "--json", code=1).data["reconstruction"]["perfect"]
+    cli("check", near, "--tol", "1e-5")
+    cli("check", near, "--wiring")
+    assert cli("check", "resampler(up=3, down=2)", "--json").data["outputs"][0]["rate"] == "3/2"
+    cli("check", "FIR([0, 1])", "--against", "Delay(1)")
+    cli("check", "FIR([0, 1, 1e-7])", "--against", "Delay(1)", code=1)
+
+
+def test_draw_and_save(cli):
+    cli("draw", "haar", "-o", "haar.png")
+    assert Path("haar.png").read_bytes().startswith(b"\x89PNG")
+    assert "digraph" in cli("draw", "haar", "-o", "-").out
+    cli("draw", "haar", "--part", "analysis", "-o", "haar.json")
+    assert_allclose(Graph.load("haar.json").run([1.0, 3, 5]), graphs.haar().analysis.run([1.0, 3, 5]))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["check", "haaar"], "did you mean haar"),
+        (["check", "stft"], "called as stft(window, hop"),
+        (["check", "haar(1"], "not a file, nor a bank"),
+        (["check", "FIR([1, 2)"], "brackets"),
+        (["check", "FIR(absent.csv)"], "absent.csv: No such file"),
+        (["check", "FIR(" + "[" * 50 + "]" * 50 + ")"], "nested"),
+        (["check", "Gain(__import__('os').mkdir('made'))"], "no bank or file called"),
+        (["check", "Delay(1000000000000)"], "limit"),
+        (["check", "resampler(up=[2])"], "up"),
+        (["check", "absent.json"], "No such file"),
+        (["check", "in.wav"], "cannot read in.wav"),
+        (["draw", "haar", "-o", "a.bmp"], "svg"),
+        (["draw", "haar", "-o", "absent/a.svg"], "No such file"),
+        (["run", "haar", "absent.wav", "-o", "a.wav"], "absent.wav: No such file"),
+        (["run", "haar", ".", "-o", "a.wav"], "directory"),
+        (["run", "haar", "in.wav", "-o", "a.xyz"], "--output-format"),
+        (["run", "haar", "in.wav", "-o", "a.wav", "--rate", "fast"], "--rate"),
+        (["run", "haar", "in.wav", "-o", "a.wav", "--encoding", "PCM_13"], "PCM_16"),
+        (["run", "haar", "in.wav", "in.wav", "-o", "a.wav"], "1 input(s)"),
+        (["run", "Mixer(0.1)", "in.wav", "-o", "a.wav"], "complex"),
+        (["run", "Mixer(0.1)", "in.wav", "-o", "a.f32"], "complex"),
+        (["run", "IIR([1], [1, 0.5])", "in.wav", "-o", "a.wav", "--flush"], "--tail"),
+        (["run", "FFT(8)", "in.wav", "-o", "a.npy"], "8 lanes"),
+        (["merge", ".", "-o", "a.wav"], "manifest.json"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_nothing(cli, words, arguments, cause):
+    done = cli(*arguments, "--json", code=2)
+    assert cause in done.data["error"]
+    assert done.err == f"bandflow: error: {done.data['error']}\n"
+    assert os.listdir() == ["in.wav"]
