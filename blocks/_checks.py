@@ -20,10 +20,10 @@ def whole(value: object, what: str, low: int = 1, high: int = MAX_SIZE) -> int:
     """Return `value` as an int in `low..high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{what} must be a whole number, not {value!r}")
-    if value % 1 != 0 or not low <= float(value):
+    if value < low or (value <= high and value % 1 != 0) or value != value:
         raise ValueError(f"{what} must be a whole number of at least {low}, not {value}")
-    if float(value) > high:
-        raise ValueError(f"{what} is {value}, above the limit of {high:,}")
+    if not value <= high:
+        raise ValueError(f"{what} is {value!s:.30}, above the limit of {high:,}")
     return int(float(value))
 
 

@@ -17,7 +17,7 @@ from blocks._checks import Array
 from blocks._native.linear_plan import flat_kernel, linear_kernel
 from blocks._native.pointwise import pointwise_kernel
 from blocks._native.step import Kernel
-from blocks._terms import Shape, Terms
+from blocks._terms import Shape, Terms, check_size
 
 
 class Op:
@@ -119,6 +119,7 @@ class WeightedSum(Op):
             groups.setdefault(max(reads[part.read].lanes, y.lanes), []).append(part)
         columns: list[list[Array]] = []
         for lanes, parts in groups.items():
+            check_size(lanes * len(parts))
             if any(isinstance(part.weight, np.ndarray) for part in parts):
                 weight = np.array([np.broadcast_to(part.weight, lanes) for part in parts])
             else:

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from blocks._checks import Array
 
+MAX_TERMS = 1 << 25
+
 
 class Shape(NamedTuple):
     """One sample of a wire: a scalar (width None) or a vector, real or complex."""
@@ -39,6 +41,11 @@ class Memory(NamedTuple):
     history: int
     reach: Fraction
     instant: bool
+
+
+def check_size(terms: int) -> None:
+    if terms > MAX_TERMS:
+        raise ValueError(f"it has {terms:,} products per period, above the limit of {MAX_TERMS:,}")
 
 
 def ranges(starts: Array, lengths: Array) -> Array:
@@ -86,6 +93,7 @@ class Terms:
         The arguments broadcast against each other. A real `write` takes the real part.
         """
         fields = np.broadcast_arrays(phase, out_lane, read, index, in_lane, weight)
+        check_size(max(fields[0].size, up * write.elements))
         phases, out_lanes, source, indices, in_lanes, weights = (values.ravel() for values in fields)
         source = source.astype(np.int64)
         paired = np.array([x.complex for x in reads], bool)[source]

@@ -1,5 +1,8 @@
 """Wire, check, run, analyze and draw signal-flow graphs."""
 
+import importlib
+from types import ModuleType
+
 from flow import _analysis, io, rewrite
 from flow._analysis import *  # noqa: F403
 from flow._errors import DelayFreeLoopError, GraphError, RateError
@@ -19,3 +22,9 @@ __all__ = [
     "rewrite",
 ]
 __all__ += _analysis.__all__
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("distributed", "plot"):  # they need Dask and matplotlib
+        return importlib.import_module(f"flow.{name}")
+    raise AttributeError(f"module 'flow' has no attribute '{name}'")

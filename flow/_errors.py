@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 
 class GraphError(ValueError):
@@ -25,3 +26,12 @@ class DelayFreeLoopError(GraphError):
 
 class RateError(GraphError):
     """Wires at different rates meet. `blocks` names where."""
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Turn a block's own complaint into a `GraphError` that says which block it is."""
+    try:
+        yield
+    except ValueError as error:
+        raise GraphError(f"block '{name}': {error}", [name]) from None

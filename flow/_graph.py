@@ -15,7 +15,7 @@ from blocks import Block, Chain
 from flow._check import checked
 from flow._errors import GraphError
 from flow._networkx import from_networkx, to_networkx
-from flow._run.once import run_once
+from flow._run.once import stream_for
 from flow._run.stream import Stream
 from flow._schedule.program import lower_within_limits
 from flow._wire.diagram import Diagram, Input
@@ -148,7 +148,7 @@ class Graph:
 
     def run(self, *inputs: ArrayLike, optimize: bool = True, workers: int = 1) -> Any:
         """Compile for these arrays and process them once, with no flush."""
-        return run_once(self._diagram, inputs, optimize, workers)
+        return stream_for(self._diagram, inputs, optimize, workers).process(*inputs)
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """The graph as a new `MultiDiGraph`, nested graphs left closed.

@@ -14,7 +14,7 @@ from blocks._native.step import Kernel
 def transform_kernel(kind: str, size: int, scale: float, complex_input: bool, real: type) -> Kernel:
     """The kernel of `scale` times an unnormalized "fft", "ifft", "rfft", "irfft" or "dct4"."""
     data = struct.pack("qqqd", size, 1 + complex_input, 1, scale)
-    return Kernel(compile_numba(_batched, kind, real), data, batch=16, about=f"{kind} {size}")
+    return Kernel(compile_numba(_batched, kind, real), data, batch=16, about=f"{kind} {size} by rocket-fft")
 
 
 def _batched(kind: str, real: type) -> Callable[[int], int]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from blocks import Block
 from blocks._ops import Op
+from flow._errors import blaming
 from flow._net import Net, Wire, is_loop
 
 
@@ -39,7 +40,9 @@ def lower(blocks: Net[Block]) -> Lowered:
         local = {f"x{k}": twin[wire] for k, wire in enumerate(node.inputs)}
         local.update({f"y{k}": twin[wire] for k, wire in enumerate(node.outputs)})
         model = node.outputs[0]
-        for op, reads, writes, shapes in node.item._equations(node.reads):
+        with blaming(node.name):
+            equations = node.item._equations(node.reads)
+        for op, reads, writes, shapes in equations:
             for name in (*reads, *writes):
                 if name not in local:
                     local[name] = Wire(f"{node.name}:{name}", model.rate, shapes.get(name, model.shape))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from blocks._checks import MAX_SIZE
 from blocks._terms import Shape
 from flow._check.flatten import Flat
-from flow._errors import GraphError
+from flow._errors import GraphError, blaming
 
 _MOST_VISITS = 4096
 
@@ -49,7 +49,5 @@ def solve_shapes(net: Flat, complex_inputs: Sequence[bool]) -> None:
                 [path],
             )
     for node in net.nodes:
-        try:
+        with blaming(node.name):
             node.item._check(node.reads)
-        except ValueError as error:
-            raise GraphError(f"block '{node.name}': {error}", [node.name]) from None

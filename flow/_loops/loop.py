@@ -67,7 +67,8 @@ class Loop(Op):
             compile_text(str(code)),
             bytes(emitter.constants.content),
             max((kernel.scratch for kernel in called), default=0),
-            about=f"feedback loop of {len(self.members)} operations, {len(called)} of them called",
+            about=f"feedback loop of {len(self.members)} operations, "
+            + (f"calling {'; '.join(dict.fromkeys(k.about for k in called))}" if called else "all inline"),
             margin=max((kernel.margin for kernel in called), default=0),
         )
 

@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
-import os
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from blocks._checks import Array
+from flow._errors import GraphError
+from flow._files import PathLike
 from flow._run.state import State
 from flow._schedule.program import Program
+from flow._storage import (
+    check_version,
+    decode,
+    decode_array,
+    encode,
+    encode_array,
+    field,
+    read_json,
+    write_json,
+)
 from flow._wire.diagram import Diagram
+
+_FORMAT, _VERSION = "bandflow checkpoint", 1
+_MOST_BYTES = 1 << 30
 
 
 class Snapshot(NamedTuple):
@@ -36,13 +51,50 @@ class Snapshot(NamedTuple):
     def check_fits(self, program: Program) -> None:
         for name, (wire, depth) in program.state.items():
             shape = (self.channels or 1, depth, wire.shape.elements)
-            if name not in self.state or self.state[name].shape != shape:
+            if name not in self.state or self.state[name].shape != shape or self.state[name].dtype != float:
                 raise ValueError(f"the checkpoint lacks the past of wire '{name}', of shape {shape}")
 
 
-def write_checkpoint(snapshot: Snapshot, path: str | os.PathLike[str]) -> None:
-    raise NotImplementedError
+def write_checkpoint(snapshot: Snapshot, path: PathLike) -> None:
+    def listed(arrays: Iterable[Array]) -> list[dict[str, Any]]:
+        return [encode_array(array) for array in arrays]
+
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "dtypes": [dtype.name for dtype in snapshot.dtypes],
+        "channels": snapshot.channels,
+        "optimize": snapshot.optimize,
+        "workers": snapshot.workers,
+        "time": list(snapshot.time.as_integer_ratio()),
+        "state": [{"wire": name} | encode_array(past) for name, past in snapshot.state.items()],
+        "waiting": listed(snapshot.waiting),
+        "latest": listed(snapshot.latest),
+        "graph": encode(snapshot.diagram),
+    }
+    write_json(document, path, _MOST_BYTES)
 
 
-def read_checkpoint(path: str | os.PathLike[str]) -> Snapshot:
-    raise NotImplementedError
+def read_checkpoint(path: PathLike) -> Snapshot:
+    """The snapshot in a file. Whether it fits its own graph is only seen once that is compiled."""
+    document = read_json(path, _MOST_BYTES)
+    check_version(document, _FORMAT, _VERSION)
+    dtypes, time = field(document, "dtypes", list), field(document, "time", list)
+    if not all(name in ("float32", "float64", "complex64", "complex128") for name in dtypes):
+        raise GraphError(f"'dtypes' must name float or complex types, not {dtypes!r:.60}")
+    if [type(n) for n in time] != [int, int] or time[1] < 1:
+        raise GraphError(f"'time' must be a numerator and a denominator, not {time!r:.60}")
+    waiting, latest = (tuple(map(decode_array, field(document, key, list))) for key in ("waiting", "latest"))
+    if not len(waiting) == len(latest) == len(dtypes):
+        raise GraphError("'dtypes', 'waiting' and 'latest' must each have one entry per input")
+    return Snapshot(
+        decode(field(document, "graph", dict)),
+        tuple(map(np.dtype, dtypes)),
+        field(document, "channels", int, None),
+        field(document, "optimize", bool),
+        field(document, "workers", int),
+        Fraction(*time),
+        {field(record, "wire", str): decode_array(record) for record in field(document, "state", list)},
+        waiting,
+        latest,
+    )

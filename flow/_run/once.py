@@ -1,10 +1,9 @@
-"""Compile a graph for the arrays at hand and run it once."""
+"""Compile a graph for the arrays at hand."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -18,7 +17,8 @@ from flow._run.stream import Stream
 from flow._wire.diagram import Diagram, Part
 
 
-def run_once(diagram: Diagram, inputs: Sequence[ArrayLike], optimize: bool, workers: int) -> Any:
+def stream_for(diagram: Diagram, inputs: Sequence[ArrayLike], optimize: bool, workers: int) -> Stream:
+    """A stream with the types, widths and channels of these arrays."""
     names = [port.name for port in diagram.inputs.values()]
     if not names or not diagram.outputs:
         checked(diagram)
@@ -34,7 +34,7 @@ def run_once(diagram: Diagram, inputs: Sequence[ArrayLike], optimize: bool, work
                     f"input '{port.name}' has shape {x.shape}, which would be {channels} channels. Time is axis 0: "
                     f"transpose it, or if that is meant, use compile(channels={channels})"
                 )
-    return Stream(diagram, [x.dtype for x in arrays], channels, optimize, workers).process(*arrays)
+    return Stream(diagram, [x.dtype for x in arrays], channels, optimize, workers)
 
 
 def _adapted(diagram: Diagram, arrays: Sequence[Array]) -> Diagram:

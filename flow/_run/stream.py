@@ -267,6 +267,9 @@ class Stream:
 
     __copy__ = copy
 
+    def __deepcopy__(self, memo: object) -> Stream:
+        return self.copy()
+
     def checkpoint(self, path: str | os.PathLike[str]) -> None:
         """Write the graph and its state to a versioned file, for `Stream.restore`."""
         with self._lock:
@@ -275,7 +278,11 @@ class Stream:
     @staticmethod
     def restore(path: str | os.PathLike[str]) -> Stream:
         """A stream that continues from a checkpoint. No code in the file is run."""
-        return _restored(read_checkpoint(path))
+        try:
+            return _restored(read_checkpoint(path))
+        except ValueError as error:
+            reason = str(error).removeprefix(f"cannot read {path}: ")
+            raise GraphError(f"cannot restore {path}: {reason}") from None
 
     def __reduce__(self) -> tuple[Any, ...]:
         with self._lock:

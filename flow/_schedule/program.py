@@ -12,7 +12,7 @@ from blocks._ops import Op
 from flow._check.flatten import Flat
 from flow._check.lower import Lowered, lower, memory
 from flow._check.rates import common_clock
-from flow._errors import GraphError
+from flow._errors import GraphError, blaming
 from flow._limits import MAX_BUFFER_BYTES
 from flow._net import Node, Wire, histories
 from flow._optimize import optimized
@@ -78,8 +78,6 @@ def build_program(flat: Flat, real: type, channels: int, optimize: bool) -> Prog
     net.sort()
     kernels = {}
     for node in net.nodes:
-        try:
+        with blaming(node.name):
             kernels[node] = node.item.kernel(node.reads, node.writes, real)
-        except ValueError as error:
-            raise GraphError(f"block '{node.name}': {error}", [node.name]) from None
     return Program(net, kernels, real, tick, spacing, period, longest, remembered(net), state, rewrites)

@@ -1,0 +1,226 @@
+"""What a stream promises: counts, flush, channels, types, refusals, retuning and checkpoints."""
+
+import _thread
+import json
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import blocks as b
+from blocks._native import jit
+from flow import Graph, GraphError, Stream
+from random_wiring import in_chunks
+
+NOISE = np.random.default_rng(0).standard_normal(5000)
+DATA = Path(__file__).parent / "data"
+
+
+def test_decimation_keeps_its_phase_across_chunks():
+    (y,) = in_chunks(Graph.of(b.Decimator(3)).compile(), [np.arange(20)], [4, 5, 12])
+    assert y.tolist() == [0, 3, 6, 9, 12, 15, 18]
+
+
+def test_resampler_streams_and_flushes():
+    stream = Graph.of(b.Interpolator(3) >> b.FIR([1, 2, 3, 2, 1]) >> b.Decimator(2)).compile()
+    y = [*in_chunks(stream, [np.arange(1, 7)], [1, 3])[0], *stream.flush()]
+    assert y[:10] == [1, 3, 5, 7, 9, 11, 13, 15, 17, 12] and not any(y[10:])
+
+
+@pytest.mark.parametrize(("down", "up"), [(3, 2), (2, 3), (7, 7)])
+def test_count_is_the_ceiling_after_every_sample(down, up):
+    stream, total = Graph.of(b.Decimator(down) >> b.Interpolator(up)).compile(), 0
+    for n in range(1, 30):
+        total += len(stream.process([1.0])) + len(stream.process([]))
+        assert total == math.ceil(n * Fraction(up, down))
+
+
+def test_the_least_advanced_input_sets_the_time():
+    graph = Graph()
+    fast, slow = graph.input("fast"), graph.input("slow")
+    graph.output("y", fast + (slow >> b.Interpolator(2)))
+    stream = graph.compile()
+    assert [port.rate for port in stream.inputs] == [1, Fraction(1, 2)]
+    assert stream.process([1, 2, 3, 4, 5], [10]).tolist() == [11, 2]
+    assert stream.process([], [20, 30, 40]).tolist() == [23, 4, 35]
+    assert stream.copy().flush().tolist() == stream.flush().tolist() == [0, 40, 0]
+
+
+def test_a_recursive_graph_flushes_only_when_told_how_far():
+    stream = Graph.of(b.IIR([1], [1, -0.5])).compile()
+    stream.process([1])
+    with pytest.raises(GraphError, match="samples"):
+        stream.flush()
+    assert stream.flush(2).tolist() == [0.5, 0.25]
+
+
+def test_stereo_sections_in_uneven_chunks():
+    sos, x = signal.butter(4, 0.2, output="sos"), NOISE.reshape(-1, 2)
+    (y,) = in_chunks(Graph.of(b.SOS(sos)).compile(channels=2), [x], [1, 100, 777])
+    np.testing.assert_allclose(y, signal.sosfilt(sos, x, axis=0), atol=1e-13)
+    with pytest.raises(ValueError, match="transpose"):
+        Graph.of(b.SOS(sos)).run(x.T)
+
+
+@pytest.mark.parametrize(
+    ("given", "gain", "result"),
+    [
+        (np.int16, 2, np.float64),
+        (np.float32, 2, np.float32),
+        (np.float32, 1j, np.complex64),
+        (np.complex64, 2, np.complex64),
+    ],
+)
+def test_the_input_sets_the_precision(given, gain, result):
+    assert Graph.of(b.Gain(gain)).run(np.ones(3, given)).dtype == result
+
+
+@pytest.mark.parametrize(
+    ("chunk", "message"),
+    [
+        (np.ones((4, 2)), "channels=2"),
+        ([1j], "complex"),
+        (1.0, "in a list"),
+        (["a"], "numbers"),
+        ([[1], [1, 2]], "lengths"),
+    ],
+)
+def test_a_refused_chunk_changes_nothing(chunk, message):
+    stream = Graph.of(b.Delay()).compile()
+    stream.process([5])
+    with pytest.raises((ValueError, TypeError), match=message):
+        stream.process(chunk)
+    assert stream.process([0]).tolist() == [5]
+
+
+def test_any_memory_layout_gives_the_same_result(tmp_path):
+    graph = Graph.of(b.FIR([1, 2, 3]) >> b.Decimator(2))
+    x = np.tile(NOISE, 300)  # long enough to be converted in pieces
+    np.save(tmp_path / "x.npy", x)
+    unaligned = np.frombuffer(b"\0" + x.tobytes(), offset=1)
+    for variant in (
+        np.repeat(x, 2)[::2],
+        x[::-1].copy()[::-1],
+        x.astype(">f8"),
+        unaligned,
+        np.load(tmp_path / "x.npy", mmap_mode="r"),
+    ):
+        np.testing.assert_array_equal(graph.run(variant), graph.run(x))
+
+
+def test_outputs_are_the_callers_own():
+    graph = Graph()
+    x = graph.input("x")
+    graph.output("a", x), graph.output("b", x)
+    given = np.ones(4)
+    first, second = graph.run(given)
+    assert first.tolist() == second.tolist() == [1] * 4
+    assert not np.shares_memory(first, second) and not np.shares_memory(first, given)
+
+
+def test_out_is_filled_or_refused():
+    stream, x, room = Graph.of(b.Gain(2)).compile(), np.ones(4), np.zeros(6)
+    assert np.shares_memory(stream.process(x, out=room), room) and room.tolist() == [2, 2, 2, 2, 0, 0]
+    for bad in np.zeros(3), np.zeros(4, np.float32), np.zeros(8)[::2], x, [0.0] * 4:
+        with pytest.raises(ValueError, match="out="):
+            stream.process(x, out=bad)
+
+
+def test_two_threads_on_one_stream_take_turns():
+    stream = Graph.of(b.IIR([1], [1, -1])).compile()
+    with ThreadPoolExecutor(2) as pool:
+        pieces = list(pool.map(stream.process, [np.ones(20_000)] * 100))
+    np.testing.assert_array_equal(np.sort(np.concatenate(pieces)), np.arange(1, 2_000_001))
+
+
+def test_ctrl_c_stops_a_run_that_would_take_hours():
+    stream = Graph.of(b.Interpolator(10**6) >> b.Magnitude() >> b.Decimator(10**6)).compile()
+    timer = threading.Timer(0.2, _thread.interrupt_main)
+    with pytest.raises(KeyboardInterrupt):
+        timer.start()
+        stream.process(np.ones(10**7))
+    with pytest.raises(RuntimeError, match="reset"):
+        stream.process([1])
+    stream.reset()
+    assert stream.process([-2]).tolist() == [2]
+
+
+def test_denormals_are_flushed_only_inside_the_stream():
+    y = Graph.of(b.IIR([1], [1, -0.5])).run(np.eye(1, 1100)[0])
+    assert y[1022] == 2.0**-1022 and y[1023] == 0
+    assert y[1022] / 2 > 0
+
+
+@pytest.mark.parametrize("optimize", [False, True])
+def test_retuning_keeps_state_and_compiles_nothing(optimize):
+    old, new = NOISE[:20], NOISE[20:40]
+    chain = (
+        b.Gain(2, name="volume")
+        >> b.FIR(old, name="h")
+        >> b.Decimator(3)
+        >> b.IIR([1], [1, -0.5], name="pole")
+    )
+    stream = Graph.of(chain).compile(optimize=optimize)
+    x, before = NOISE[:300], len(jit.compiled)
+    head = stream.process(x[:100])
+    stream.retune("volume", gain=3)
+    stream.retune("h", taps=new)
+    stream.retune("pole", b=[1.0])
+    scaled = x * np.where(np.arange(300) < 100, 2, 3)
+    filtered = np.where(np.arange(300) < 100, *(signal.lfilter(h, 1, scaled) for h in (old, new)))
+    np.testing.assert_allclose(
+        [*head, *stream.process(x[100:])], signal.lfilter([1], [1, -0.5], filtered[::3]), atol=1e-12
+    )
+    assert len(jit.compiled) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("volme", {"gain": 1}, "it has volume"),
+        ("volume", {"taps": [1]}, "are: gain"),
+        ("volume", {"gain": 1j}, "type"),
+        ("volume", {"gain": np.nan}, "finite"),
+    ],
+)
+def test_a_refused_retune_changes_nothing(name, change, message):
+    stream = Graph.of(b.Delay() >> b.Gain(2, name="volume")).compile()
+    stream.process([1])
+    with pytest.raises(ValueError, match=message):
+        stream.retune(name, **change)
+    assert stream.process([0]).tolist() == [2]
+
+
+SECTIONS = [[0.5, 0.25, 0.125, 1, -0.5, 0.25], [1, -1, 0.5, 1, 0.25, 0.125]]
+RAMP = np.arange(40.0) % 7
+
+
+def test_version_1_checkpoint_continues():
+    """The file was written after 17 samples of RAMP, through ↑2, FIR 1..5, ↓3 and SECTIONS."""
+    expected = signal.sosfilt(SECTIONS, signal.upfirdn([1, 2, 3, 4, 5], RAMP, 2, 3))
+    np.testing.assert_allclose(
+        Stream.restore(DATA / "checkpoint_v1.json").process(RAMP[17:]), expected[12:27], atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("version", 2, "upgrade"),
+        ("state", [], "lacks the past"),
+        ("time", [1, 7], "time"),
+        ("channels", 2, "lacks"),
+        ("dtypes", ["O"], "dtypes"),
+        ("waiting", [], "per input"),
+    ],
+)
+def test_a_damaged_checkpoint_is_refused(key, value, message, tmp_path):
+    path = tmp_path / "damaged.json"
+    path.write_text(json.dumps(json.loads((DATA / "checkpoint_v1.json").read_text()) | {key: value}))
+    with pytest.raises(GraphError, match=f"damaged.json.*{message}"):
+        Stream.restore(path)

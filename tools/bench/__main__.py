@@ -1,0 +1,63 @@
+"""Print the benchmark's tables in Markdown."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterable
+
+_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+avx,+fma,+bmi2,+sse4.2"}
+
+
+def main() -> None:
+    # One thread for the peers' BLAS, with the kernels it picks for this CPU; set before NumPy loads.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    for name in "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE":
+        os.environ.pop(name, None)
+    from blocks._native.target import target
+
+    from . import drawn, files, scale, sweep, workloads
+
+    def avx2() -> list[str]:
+        if target().vector_bytes <= 32:
+            return ["This CPU has nothing wider than AVX2."]
+        command = [sys.executable, "-m", "tools.bench", "--python-peers", "peers"]
+        return [
+            subprocess.run(
+                command, env=os.environ | _AVX2, check=True, stdout=subprocess.PIPE, text=True
+            ).stdout
+        ]
+
+    parser = argparse.ArgumentParser(prog="python -m tools.bench", description=__doc__)
+    sections: dict[str, Callable[[], Iterable[str]]] = {
+        "peers": lambda: workloads.report(options.only, not options.python_peers),
+        "avx2": avx2,
+        "sweep": lambda: sweep.report(*options.only),
+        "drawn": drawn.report,
+        "scale": scale.report,
+        "analysis": scale.analysis,
+        "files": lambda: [*files.memory(), *files.dask()],
+    }
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
+    parser.add_argument(
+        "--only", action="append", default=[], help="a workload (W1), or words of a sweep's shape"
+    )
+    parser.add_argument(
+        "--python-peers", action="store_true", help="leave out liquid-dsp, Faust and GNU Radio"
+    )
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(sections):
+        parser.error(f"no section called {', '.join(unknown)}")
+    print(
+        f"Compiled for {target().name}, {8 * target().vector_bytes}-bit vectors. Rates are Msamples/s of input."
+    )
+    for name in options.sections or sections:
+        print(f"\n## {name}\n")
+        for line in sections[name]():
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

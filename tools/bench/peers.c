@@ -1,0 +1,59 @@
+/* Native peers: liquid-dsp (with -DLIQUID), a resonator loop in plain C, and the machine's peak. */
+#include <complex.h>
+
+#ifdef LIQUID
+#include <liquid/liquid.h>
+
+void decimate(float *taps, long length, long down, float *in, float *out, long count) {
+    firdecim_rrrf filter = firdecim_rrrf_create(down, taps, length);
+    firdecim_rrrf_execute_block(filter, in, count / down, out);
+    firdecim_rrrf_destroy(filter);
+}
+
+void resample(float *taps, long length, long up, long down, float *in, float *out, long count) {
+    rresamp_rrrf filter = rresamp_rrrf_create(up, down, length / (2 * up), taps);
+    for (; count >= down; count -= down, in += down, out += up) rresamp_rrrf_execute(filter, in, out);
+    rresamp_rrrf_destroy(filter);
+}
+
+void channelize(float *taps, long length, long channels, float complex *in, float complex *out, long count) {
+    firpfbch_crcf bank = firpfbch_crcf_create(LIQUID_ANALYZER, channels, length / channels, taps);
+    for (long at = 0; at < count; at += channels) firpfbch_crcf_analyzer_execute(bank, in + at, out + at);
+    firpfbch_crcf_destroy(bank);
+}
+#else
+
+/* LANES is 85, or 88 to fill whole vectors; the surplus of one row is overwritten by the next. */
+typedef struct { double pole_re[88], pole_im[88], gain_re[88], gain_im[88]; } Bank;
+
+void resonate(const Bank *restrict bank, const double *restrict in, double *restrict out, long count) {
+    _Alignas(64) double state_re[88] = {0}, state_im[88] = {0};
+    double sum = 0;
+    for (long n = 0; n < count; n++) {
+        const double error = in[n] - 2 * sum;
+        double *row = out + n * 2 * 85;
+        sum = 0;
+        for (int k = 0; k < LANES; k++) {
+            const double re = state_re[k], im = state_im[k];
+            state_re[k] = bank->pole_re[k] * re - bank->pole_im[k] * im + bank->gain_re[k] * error;
+            state_im[k] = bank->pole_re[k] * im + bank->pole_im[k] * re + bank->gain_im[k] * error;
+            row[2 * k] = state_re[k];
+            row[2 * k + 1] = state_im[k];
+            sum += state_re[k];
+        }
+    }
+}
+
+/* 14 independent chains of 16 single-precision multiply-adds per turn. */
+typedef float Wide __attribute__((vector_size(64), aligned(4)));
+
+void multiply_add(Wide *io, long turns) {
+    Wide chains[14], factor = io[14];
+    for (int k = 0; k < 14; k++) chains[k] = io[k];
+    while (turns--) {
+#pragma GCC unroll 14
+        for (int k = 0; k < 14; k++) chains[k] = chains[k] * factor + factor;
+    }
+    for (int k = 0; k < 14; k++) io[k] = chains[k];
+}
+#endif

@@ -1,0 +1,164 @@
+"""Latency, compile time, start-up, threads and memory."""
+
+from __future__ import annotations
+
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import tracemalloc
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import flow
+import graphs
+from blocks import FIR, SOS, Decimator, Delay
+from flow import Graph, Signal
+
+from .drawn import direct_form, wired
+from .timing import heading, noise, ours, race, row, seconds
+from .workloads import BIQUADS, N, lowpass
+
+_FIRST_OUTPUT = """
+import numpy as np
+from blocks import FIR, Decimator, Interpolator
+from flow import Graph
+Graph.of(Interpolator(3) >> FIR(np.ones(64)) >> Decimator(2)).run(np.ones(1000))
+"""
+_TIMED = "import time, graphs, numpy as np; from tools.bench.scale import *; t = time.perf_counter(); {}; print(time.perf_counter() - t)"
+_EXTRA_MEMORY = """
+import resource, numpy as np, graphs
+stream = graphs.wavelet_tree("db4", 5).round_trip.compile(np.float32)
+stream.process(np.ones(1000, np.float32))
+before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+x = np.ones({}, np.float32)
+y = stream.process(x)
+print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024 - (x.nbytes + y.nbytes) / 2**20)
+"""
+
+
+def _python(code: str, cache: str | None = None) -> str:
+    environment = os.environ | ({"BANDFLOW_CACHE_DIR": cache} if cache else {})
+    return subprocess.run(
+        [sys.executable, "-c", code], env=environment, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def irregular(blocks: int, loop: bool = False) -> Graph:
+    """Delays, gains and summers that reach back to random earlier wires."""
+    rng = np.random.default_rng(0)
+
+    def body(graph: Graph, x: Signal) -> Signal:
+        back = graph.feedback() if loop else None
+        wires = [x + (back >> Delay()) if back else x]
+        for _ in range(blocks // 3):
+            wires.append(wires[-1] + rng.uniform(-0.1, 0.1) * (wires[rng.integers(len(wires))] >> Delay()))
+        if back:
+            back.close(0.01 * wires[-1])
+        return wires[-1]
+
+    return wired(body)
+
+
+def _latency(graph: Any, **options: Any) -> float:
+    call = functools.partial(Graph.of(graph).compile(np.float32).process, noise(64, np.float32), **options)
+    return min(timeit.repeat(call, number=20000, repeat=9)) / 20000 * 1e6
+
+
+def _allocated() -> int:
+    """The most bytes held at once during a call with out=."""
+    stream, x, y = Graph.of(FIR(np.ones(16))).compile(), np.ones(N), np.empty(N)
+    stream.process(x, out=y)
+    tracemalloc.start()
+    stream.process(x, out=y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _threads(graph: Any, x: Any, **options: Any) -> float:
+    field = [ours(graph, x, str(workers), workers=workers, **options) for workers in (1, 2)]
+    for contender in field:
+        contender.clock = time.perf_counter
+    rates = race(field)
+    return rates["2"] / rates["1"]
+
+
+def report() -> Iterator[str]:
+    yield heading("Measure", "Result", "Unit")
+    haar = graphs.wavelet_tree("haar", 1).round_trip
+    for title, graph in (
+        ("32-tap FIR and ↓2", FIR(lowpass(32, 0.5)) >> Decimator(2)),
+        ("Haar round trip", haar),
+        ("8 biquads", SOS(BIQUADS)),
+    ):
+        yield row(f"64-sample call, {title}", _latency(graph), "µs")
+    yield row("64-sample call with out=, Haar round trip", _latency(haar, out=np.empty(64, np.float32)), "µs")
+    yield row("held during a 2^20-sample call with out=", _allocated(), "bytes")
+    irregular(30).compile()
+    for size in 1000, 10_000:
+        yield row(
+            f"wire and compile {size:,} irregular feed-forward blocks",
+            seconds(lambda: irregular(size).compile()),
+            "s",
+        )  # noqa: B023
+    ladder = seconds(lambda: wired(lambda _, x: direct_form(x, np.arange(3334) % 50 == 0)).compile())
+    yield row("wire and compile a 10,000-block direct-form FIR", ladder, "s")
+    for title, code in (
+        ("1,000-block irregular loop", "irregular(1000, True).compile()"),
+        ("85-resonator bank", "graphs.fifb(0.45 * 2 ** -(np.arange(85) / 12)).analysis.compile()"),
+    ):
+        with tempfile.TemporaryDirectory() as cache:
+            yield row(
+                f"compile from an empty cache: {title}", float(_python(_TIMED.format(code), cache)), "s"
+            )
+    with tempfile.TemporaryDirectory() as cache:
+        for state in "empty", "warm":
+            yield row(
+                f"fresh process to first output, {state} cache",
+                seconds(lambda: _python(_FIRST_OUTPUT, cache)),
+                "s",
+            )
+    yield row(
+        "workers=2, one long run of a 32-band PQMF",
+        _threads(graphs.pqmf(32).round_trip, noise(8 * N, np.float32)),
+        "×",
+    )
+    yield row(
+        "workers=2, 16 channels of 8 biquads",
+        _threads(SOS(BIQUADS), noise((N // 4, 16), np.float32), channels=16),
+        "×",
+    )
+    for power in 6, 8:
+        yield row(
+            f"memory beyond input and output, 10^{power} samples",
+            float(_python(_EXTRA_MEMORY.format(10**power))),
+            "MiB",
+        )
+
+
+def analysis() -> Iterator[str]:
+    resonators = graphs.fifb(0.45 * 2 ** -(np.arange(85) / 12)).analysis
+    jobs = {
+        "check_reconstruction, 32-band 512-tap bank": functools.partial(
+            flow.check_reconstruction, graphs.mpeg1().round_trip
+        ),
+        "check_reconstruction, STFT 1024/256": functools.partial(
+            flow.check_reconstruction, graphs.stft(np.hanning(1025)[:-1], 256).round_trip
+        ),
+        "frequency_response, 170 resonators at 4096 frequencies": functools.partial(
+            flow.frequency_response, resonators, np.linspace(0, 0.5, 4096)
+        ),
+    }
+    yield heading("Analysis", "Seconds", "Peak MiB")
+    for title, job in jobs.items():
+        tracemalloc.start()
+        job()
+        peak = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+        yield row(title, seconds(job), peak)
