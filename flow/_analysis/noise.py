@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,9 @@ from blocks._checks import Array, coefficients
 from blocks._ops import Term, WeightedSum
 from flow._analysis.lifted import MOST_TERMS, Sparse, System, layout, lift, selector, sparse
 from flow._analysis.modes import require_stable
+from flow._analysis.rounding import with_errors
 from flow._analysis.view import Names, Subject, View
 from flow._errors import GraphError
-from flow._net import Wire
 
 _DENSE_ORDER = 600
 _MOST_STEPS = 50_000
@@ -26,10 +25,10 @@ def roundoff_noise(
 ) -> Any:
     """The mean-square error that a graph's `Quantizer` blocks add to each output.
 
-    Each real number that is rounded gains independent white noise of variance step²/12, and with
-    "floor" a bias too. Values that are already on the grid, or always zero, gain none. The model
-    holds for busy signals that do not overflow. Rounding toward zero follows the signal's sign,
-    so for that mode it is only a guide.
+    Each real number that is rounded gains white noise of variance step²/12, and with "floor" a
+    bias too. Values that are already on the grid, or always zero, gain none. Products of one value
+    by related coefficients get correlated errors. The model holds for busy signals that do not
+    overflow; errors that follow the signal's sign, as in rounding toward zero, are not white.
 
     Parameters
     ----------
@@ -68,9 +67,8 @@ def roundoff_noise(
     grid = np.full(system.size, np.inf)
     for wire in view.driven:
         grid[places[wire]] = spacing
-    variance, bias = _errors(system, places, words, grid)
     rows = np.concatenate([places[wire].ravel() for wire in view.targets.values()])
-    parts = _power(system, variance, bias, rows)
+    parts = _power(*with_errors(system, places, words, grid), rows)
     results = []
     for wire in view.targets.values():
         own, parts = np.split(parts, [places[wire].size])
@@ -79,54 +77,17 @@ def roundoff_noise(
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def _errors(
-    system: System, places: Mapping[Wire, Array], words: Mapping[Wire, Quantizer], grid: Array
-) -> tuple[Array, Array]:
-    """The variance and the mean of the error added to each unknown."""
-    step, modes = np.zeros(system.size), np.zeros(system.size, "U7")
-    for wire, word in words.items():
-        steps = np.broadcast_to(word.full_scale / 2.0 ** (word.bits - 1), wire.shape.lanes)
-        step[places[wire]], modes[places[wire]] = np.repeat(steps, 1 + wire.shape.complex), word.rounding
-    before = _grids(system, grid, step)
-    with np.errstate(all="ignore"):
-        # Dropping only a few bits leaves an error that takes just 1/fine values.
-        fine = np.where(step > 0, before / step, np.inf)
-        exact = np.isinf(fine) | ((fine >= 1) & (fine == np.round(fine)))
-    fine = np.where(fine < 1, fine, 0.0)
-    mean, variance = -(1 - fine) / 2, (1 - fine**2) / 12
-    variance = np.select(
-        [modes == "floor", modes == "zero"], [variance, variance + mean**2], (1 + 2 * fine**2) / 12
-    )
-    return variance * step**2 * ~exact, mean * step * (~exact & (modes == "floor"))
-
-
-def _grids(system: System, given: Array, step: Array) -> Array:
-    """What each unknown is a multiple of before any rounding: 0 if nothing, infinite if it is zero."""
-    mantissa, exponent = np.frexp(system.weight)
-    bits = np.abs(mantissa * 2.0**53).astype(np.int64)
-    lowest_bit = np.ldexp((bits & -bits).astype(float), exponent - 53)
-    before, finest = given.copy(), step[step > 0].min(initial=1.0) / 1024
-    while True:
-        updated = before.copy()
-        np.minimum.at(updated, system.row, lowest_bit * np.maximum(before, step)[system.column])
-        updated[updated < finest] = 0
-        if (updated == before).all():
-            return before
-        before = updated
-
-
-def _power(system: System, variance: Array, bias: Array, rows: Array) -> Array:
+def _power(system: System, sources: Array, bias: Array, rows: Array) -> Array:
     """The mean square of the unknowns `rows`."""
     from scipy.sparse import identity
     from scipy.sparse.linalg import spsolve
 
-    used = system.reached(np.flatnonzero(variance)) & system.transposed().reached(rows)
+    used = system.reached(sources) & system.transposed().reached(rows)
     if not used.any():
         return np.zeros(len(rows))
     outputs = selector(rows, system.size)[:, np.flatnonzero(used)]
-    system, variance, bias = system.among(used), variance[used], bias[used]
-    sources = np.flatnonzero(variance)
-    inputs = sparse(np.sqrt(variance[sources]), sources, np.arange(len(sources)), (system.size, len(sources)))
+    inputs = selector(sources[used[sources]], system.size)[:, np.flatnonzero(used)].T
+    system, bias = system.among(used), bias[used]
     power = (_by_doubling if system.order <= _DENSE_ORDER else _by_tracing)(system, inputs, outputs)
     if bias.any():
         power += (outputs @ spsolve((identity(system.size) - system.matrix()).tocsc(), bias)) ** 2

@@ -74,6 +74,9 @@ TAPS = signal.firwin(24, 0.3) + np.linspace(0, 0.01, 24)
     ("graph", "options"),
     [
         (b.FIR(TAPS), {}),
+        (b.FIR(signal.firwin(24, 0.3)) >> b.IIR([0.93], [1, -0.97]), {"overflow": "none"}),
+        (b.SOS(signal.butter(4, 0.1, output="sos")), {}),
+        (b.IIR([0.9, -1.7, 1], [1, -1.7, 0.9]), {}),
         (b.FIR(TAPS), {"products": "sum"}),
         (b.FIR([0.5, 0.0, 1.0]), {}),
         (b.SOS(signal.ellip(4, 1, 40, 0.3, output="sos")), {}),
