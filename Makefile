@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+avx,+fma,+bmi2,+sse4.2
 
+export OPENBLAS_NUM_THREADS := 1
+
 .PHONY: demo test test-targets lint bench gallery
 
 demo: .venv/runtime

@@ -104,7 +104,7 @@ class Matrix(Block):
         return (self._shape(len(self.matrix), inputs),)
 
     def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
-        row, column = np.indices(self.matrix.shape, sparse=True)
+        row, column = np.ix_(*map(range, self.matrix.shape))
         return equation(Linear(Terms.of(inputs, self._shapes(inputs)[0], row, 0, column, self.matrix)))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Any, ClassVar, Self
 
@@ -57,7 +57,7 @@ class Block:
 
     def parameters(self) -> dict[str, Any]:
         """The keyword arguments that build this block again, without its name."""
-        return {key: getattr(self, key) for key in _parameter_names(type(self))}
+        return {key: getattr(self, key) for key in _parameter_names(type(self).__init__)}
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters, or the name, changed."""
@@ -136,7 +136,7 @@ class Block:
         return functools.partial(type(self), **self.parameters(), name=self.name), ()
 
     def __repr__(self) -> str:
-        defaults = _parameter_names(type(self)) | {"name": None}
+        defaults = _parameter_names(type(self).__init__) | {"name": None}
         shown = [
             f"{key}={_brief(value)}"
             for key, value in (self.parameters() | {"name": self.name}).items()
@@ -188,9 +188,9 @@ class Chain(Block):
 
 
 @functools.cache
-def _parameter_names(kind: type) -> dict[str, object]:
-    parameters = inspect.signature(kind).parameters
-    return {key: parameter.default for key, parameter in parameters.items() if key != "name"}
+def _parameter_names(constructor: Callable[..., None]) -> dict[str, object]:
+    parameters = inspect.signature(constructor).parameters
+    return {key: value.default for key, value in parameters.items() if key not in ("self", "name")}
 
 
 def _brief(value: object) -> str:

@@ -153,7 +153,7 @@ class PolynomialMatrix(Block):
     def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         first = 0 if self.feedthrough() else 1
         matrices = self.matrices[first:]
-        lag, row, column = np.indices(matrices.shape, sparse=True)
+        lag, row, column = np.ix_(*map(np.arange, matrices.shape))
         (y,) = self._shapes(inputs)
         return equation(Linear(Terms.of(inputs, y, row, -first - lag, column, matrices)))
 

@@ -117,7 +117,8 @@ class Split(_Rearranging):
         self.widths: int | tuple[int, ...]
         self._pieces: tuple[int | None, ...]
         if isinstance(widths, list | tuple | range | np.ndarray):
-            self.widths = self._pieces = tuple(whole(width, "Split width") for width in widths)
+            self.widths = tuple(whole(width, "Split width") for width in widths)
+            self._pieces = self.widths
         else:
             self.widths = whole(widths, "Split's number of lanes", high=1 << 16)
             self._pieces = (None,) * self.widths

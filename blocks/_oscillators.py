@@ -55,6 +55,8 @@ class Carrier(Op):
 
     def kernel(self, reads: Sequence[Shape], writes: Sequence[Shape], real: type) -> Kernel:
         (x,), (y,) = reads, writes
+        if self.mixes and y.lanes > 1 and self.period <= 16:  # as in a channelizer: just a few sets of gains
+            return super().kernel(reads, writes, real)
         span = min(256, max(8, 16384 // y.lanes))
         fine = [
             np.exp(

@@ -46,9 +46,9 @@ class Quantizer(Block):
         self.bits = coefficients(bits, "Quantizer bits", (0, 1), real=True)
         self.full_scale = coefficients(full_scale, "Quantizer full_scale", (0, 1), real=True)
         if not np.isin(self.bits, np.arange(1, 54)).all():
-            raise ValueError(f"Quantizer bits must be whole numbers from 1 to 53, not {bits}")
+            raise ValueError(f"Quantizer bits must be whole numbers from 1 to 53, not {self.bits}")
         if (self.full_scale <= 0).any():
-            raise ValueError(f"Quantizer full_scale must be positive, not {full_scale}")
+            raise ValueError(f"Quantizer full_scale must be positive, not {self.full_scale}")
         for what, value, allowed in (
             ("rounding", rounding, [*_ROUNDING]),
             ("overflow", overflow, [*_OVERFLOW]),

@@ -51,7 +51,8 @@ def check_size(terms: int) -> None:
 def ranges(starts: Array, lengths: Array) -> Array:
     """arange(start, start + length) for each pair, end to end."""
     ends = np.cumsum(lengths)
-    return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if len(ends) else 0)
+    steps = np.arange(ends[-1] if len(ends) else 0)
+    return np.asarray(np.repeat(starts - ends + lengths, lengths) + steps)
 
 
 @dataclass(eq=False)

@@ -40,7 +40,7 @@ class Transform(Op):
         (x,), (y,) = reads, writes
         basis = np.eye(x.elements).view(complex if x.complex else float)
         matrix = np.ascontiguousarray(self.apply(basis)).view(float).T
-        row, column = np.indices(matrix.shape, sparse=True)
+        row, column = np.ogrid[: y.elements, : x.elements]
         return Terms.of([Shape(x.elements)], Shape(y.elements), row, 0, column, matrix)
 
     def kernel(self, reads: Sequence[Shape], writes: Sequence[Shape], real: type) -> Kernel:

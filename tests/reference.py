@@ -38,7 +38,7 @@ def _frame(block, x, n):
 
 
 def _overlap(block, x, n):
-    frames = [m for m in range(max(0, (n - block.size) // block.hop + 1), n // block.hop + 1)]
+    frames = range(max(0, (n - block.size) // block.hop + 1), n // block.hop + 1)
     order = -1 if isinstance(block, b.CommutatorOut) else 1
     return sum((np.ravel(x(m))[::order][n - m * block.hop] for m in frames), 0.0)
 

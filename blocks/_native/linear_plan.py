@@ -33,7 +33,7 @@ def flat_kernel(parts: Sequence[tuple[int, int, float]], reads: int, elements: i
     """The kernel of Σ weight · x_read[n − lag] for (read, lag, weight), on wires of one shape."""
     used = [part for part in parts if part[2]]
     terms = np.array([(read, -lag * elements) for read, lag, _ in used], np.int64)
-    weights = np.array([weight for _, _, weight in used], real)
+    weights: Array = np.array([weight for _, _, weight in used], real)
     data = pack(FLAT_FIELDS, elements=elements, reads=reads, count=len(used), terms=terms, weights=weights)
     batch = -(-8 * vector_lanes(real) // elements)
     return Kernel(compile_emitted(emit_flat, real), data, 8 * reads, batch, f"weighted sum of {len(used)}")
@@ -96,7 +96,7 @@ def _by_lanes(terms: Terms, real: type, budget: float) -> _Plan | None:
         return None
     lane = lanes[order[chunk], np.arange(len(row))]
     diagonals, which = np.unique(place - lane, return_inverse=True)
-    weights = np.zeros((len(diagonals), vector), real)
+    weights: Array = np.zeros((len(diagonals), vector), real)
     weights[which, lane] = terms.weight
     ends = np.cumsum(sizes)
     fields = {
@@ -175,7 +175,7 @@ def _sources(terms: Terms) -> tuple[Array, Array, Array, Array]:
     sources = np.column_stack([read[firsts], newest - extra * stride - columns + 1, columns, extra])
     unsorted = np.empty((3, len(read)), np.int64)
     unsorted[:, order] = which, columns[which] - 1 - from_end, extra[which] - back
-    return sources, *unsorted
+    return sources, unsorted[0], unsorted[1], unsorted[2]
 
 
 def _groups(starts: Array, addresses: Array) -> list[Array]:

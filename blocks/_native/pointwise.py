@@ -32,7 +32,7 @@ def pointwise_kernel(
     structure = (tuple(x.complex for x in reads), spread, y.complex, len(parameters), by_rows, real)
     if (key := (formula, *structure)) not in _known:
         _known[key] = compile_text(_emit(formula, *structure))
-    table = np.array([np.broadcast_to(values, y.lanes) for values in parameters], real)
+    table: Array = np.array([np.broadcast_to(values, y.lanes) for values in parameters], real)
     return Kernel(_known[key], pack(_FIELDS, lanes=y.lanes, parameters=table), about="pointwise")
 
 

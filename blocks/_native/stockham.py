@@ -45,14 +45,15 @@ def lane_kernel(kind: str, size: int, scale: float, real: type) -> Kernel | None
     factors = _factors(n) if n > 1 else None
     if not factors or n > _LARGEST or (halved and size % 2):
         return None
-    passes, twiddles, length = [], [], n
+    twiddles: list[Array] = []
+    passes, length = [], n
     for radix in factors:
-        passes.append((radix, length // radix, n // length, 2 * sum(map(np.size, twiddles))))
+        passes.append((radix, length // radix, n // length, 2 * sum(map(len, twiddles))))
         twiddles.append(
             np.exp(-2j * np.pi * np.outer(np.arange(length // radix), np.arange(1, radix)) / length).ravel()
         )
         length //= radix
-    mixes = {}
+    mixes: dict[str, int | Array] = {}
     for when, (slots, matrices) in _mirror_steps(kind, n).items():
         mixes |= {
             f"{when}_count": len(slots),

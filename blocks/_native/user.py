@@ -44,7 +44,7 @@ def user_kernel(call: Call, initial: Array, params: Array, real: type) -> Kernel
     data = pack(
         _FIELDS, state_size=len(state), initial=state, param_count=len(params), params=params, zeros=zeros
     )
-    function = _compile(call, params.dtype.type, real)
+    function = _compile(call, params.dtype.kind == "c", real)
     return Kernel(
         function.address, data, aligned(state.nbytes) + call.outputs * widest, about="user function"
     )
@@ -59,7 +59,8 @@ def _source(call: Call) -> str:
     lines = [
         f"n, at, spare = count(step, {clock}), data(step), word(step, SCRATCH)",
         "size = word(at, 0)",
-        "initial, params = array(at + word(at, 1), size, State), array(at + word(at, 3), word(at, 2), Params)",
+        "initial = array(at + word(at, 1), size, State)",
+        "params = array(at + word(at, 3), word(at, 2), Params)",
         f"states = array(samples(step, {clock}), ({lanes}, size), State)",
         f"if first(step, {clock}) == 0:",
         f"    for j in range({lanes} * size):",
@@ -106,13 +107,14 @@ def _source(call: Call) -> str:
 
 
 @functools.cache  # also keeps the compiled code alive
-def _compile(call: Call, params: type, real: type) -> Any:
+def _compile(call: Call, complex_params: bool, real: type) -> Any:
     import numba
 
     from blocks._native import access, step
 
     function = getattr(call.step, "py_func", call.step)
-    scope = vars(access) | vars(step) | {"np": np, "Params": params, "Real": real}
+    scope = vars(access) | vars(step) | {"np": np, "Real": real}
+    scope["Params"] = np.complex128 if complex_params else np.float64
     scope["State"] = np.complex128 if call.complex_state else np.float64
     scope["Pair"] = np.complex64 if real is np.float32 else np.complex128
     try:
@@ -131,6 +133,7 @@ def _compile(call: Call, params: type, real: type) -> Any:
     except (numba.core.errors.NumbaError, TypeError) as error:
         form = "(x, y, state, params) fills y" if call.frames else "(x, state, params) returns the output"
         raise ValueError(
-            f"numba cannot compile {getattr(function, '__name__', function)}(). Check that step{form}, that "
-            f"complex=True is set if that is complex, and that it writes only to its state. numba says: {error}"
+            f"numba cannot compile {getattr(function, '__name__', function)}(). Check that step{form}, "
+            "that complex=True is set if that is complex, and that it writes only to its state. "
+            f"numba says: {error}"
         ) from None

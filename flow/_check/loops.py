@@ -37,8 +37,6 @@ def _refuse(graph: nx.DiGraph, start: Wire, tangle: set[Wire]) -> None:
     last = min((wire for wire in graph.predecessors(start) if wire in tangle), key=distance.__getitem__)
     names = [wire.source.name for wire in nx.shortest_path(graph, start, last)]
     message = f"delay-free loop: {' → '.join([*names, names[0]])}. Put a Delay(1) somewhere in it"
-    if all(
-        wire.source is not None and wire.source.item.linear and wire.rate == start.rate for wire in tangle
-    ):
+    if all(wire.source is not None and wire.source.item.linear for wire in tangle):
         message += ", or, as it is linear, let flow.rewrite.solve_loops(graph) solve it"
     raise DelayFreeLoopError(message + ".", names)

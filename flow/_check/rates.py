@@ -57,8 +57,8 @@ def _agree(node: Node[Block]) -> None:
         if wire.rate is not first.rate and wire.rate != first.rate:
             raise RateError(
                 f"rates clash at '{node.name}': input 0 (from '{first.name}') runs at rate {first.rate}, but "
-                f"input {port} (from '{wire.name}') runs at rate {wire.rate}; {_cure(first.rate / wire.rate)} "
-                f"before input {port}, or remove a rate changer",
+                f"input {port} (from '{wire.name}') runs at rate {wire.rate}; "
+                f"{_cure(first.rate / wire.rate)} before input {port}, or remove a rate changer",
                 [node.name],
             )
     given = first.rate if ratio == 1 else first.rate * ratio

@@ -29,8 +29,8 @@ def solve_shapes(net: Flat, complex_inputs: Sequence[bool]) -> None:
             visits[node] += wire is node.outputs[0]
             if shape.lanes > MAX_SIZE or visits[node] > _MOST_VISITS:
                 raise GraphError(
-                    f"the output of '{node.name}' grows past the limit of {MAX_SIZE:,} lanes, or round a loop "
-                    "without end; select a fixed number of lanes",
+                    f"the output of '{node.name}' grows past the limit of {MAX_SIZE:,} lanes, "
+                    "or round a loop without end; select a fixed number of lanes",
                     [node.name],
                 )
             todo.extend(reader for reader in wire.readers if reader not in waiting)
@@ -45,7 +45,8 @@ def solve_shapes(net: Flat, complex_inputs: Sequence[bool]) -> None:
             )
         if port.width is not None and wire.shape.lanes != port.width:
             raise GraphError(
-                f"input '{port.name}' of '{path}' has width {port.width}, but '{wire.name}' feeds it {wire.shape}",
+                f"input '{port.name}' of '{path}' has width {port.width}, "
+                f"but '{wire.name}' feeds it {wire.shape}",
                 [path],
             )
     for node in net.nodes:

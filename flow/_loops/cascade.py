@@ -133,7 +133,7 @@ class _Emitter:
         known[INPUT, 0] = self._filled(moved, 0, at, self.x)
         for wire, weights in enumerate(self.weights):
             # A wire's own last sample is on the tightest cycle, so it is added last.
-            keys = sorted(weights, key=lambda key: (key == (wire, 1), key == (INPUT, 0), -key[1], key[0]))  # noqa: B023
+            keys = sorted(weights, key=lambda key: (key == (wire, 1), key == (INPUT, 0), -key[1], key[0]))
             known[wire, 0] = vectors.weighted_sum(
                 [(weights[k], known[k], self.wide.lanes) for k in keys], self.wide
             )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import operator
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -124,7 +125,7 @@ class _Emitter:
         done = {rate: Variable(code.constant(0)) for rate in clocks}
         next_tick = {rate: Variable(clock[DUE]) for rate, clock in clocks.items()}
         counts = {rate: clock[COUNT] for rate, clock in clocks.items()}
-        with code.repeat(lambda: functools.reduce(Value.__or__, [done[r].value < counts[r] for r in clocks])):
+        with code.repeat(lambda: functools.reduce(operator.or_, [done[r].value < counts[r] for r in clocks])):
             now = functools.reduce(Value.minimum, [tick.value for tick in next_tick.values()])
             self.index = {rate: done[rate].value for rate in clocks}
             self.due = {rate: next_tick[rate].value.equals(now) for rate in clocks}

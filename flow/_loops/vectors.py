@@ -106,7 +106,7 @@ def weighted_sum(terms: Sequence[tuple[Sample | None, Sample, int]], y: Shape) -
     for weight, x, lanes in terms:
         size, chunks = chunking(lanes)
         if (mask := zero.code.mask(size, lanes - (chunks - 1) * size)) is not None:
-            x = [*x[:-1], each(lambda value: mask.choose(value, 0), x[-1])]  # noqa: B023
+            x = [*x[:-1], each(lambda value: mask.choose(value, 0), x[-1])]
         by_size.setdefault(size, []).extend((pick(weight, k), x[k]) for k in range(chunks))
     partial = [
         [value.total() for value in part if value] for part in zip(*map(total, by_size.values()), strict=True)

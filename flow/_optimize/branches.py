@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable
 
 import numpy as np
@@ -14,8 +15,6 @@ from flow._optimize.sums import Tap, sum_of, taps
 
 _FEWEST = 4
 _ROUNDS = 6
-
-Family = list[Node[Op]]
 
 
 def merge_branches(net: Lowered) -> list[str]:
@@ -52,8 +51,8 @@ def _families(group: list[Node[Op]]) -> list[dict[Node[Op], list[Tap]]]:
     alike: dict[int, dict[Node[Op], list[Tap]]] = {}
     for node in sums:
         alike.setdefault(color[node.outputs[0]], {})[node] = sorted(
-            taps(node), key=lambda t, n=node: role(n, t)
-        )  # type: ignore[misc]
+            taps(node), key=functools.partial(role, node)
+        )
     families = [rows for rows in alike.values() if len(rows) >= _FEWEST]
     while True:
         lanes = {tuple(node.outputs[0] for node in rows) for rows in families}

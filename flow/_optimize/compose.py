@@ -184,7 +184,7 @@ def _substituted(
     else:
         term, turn = np.divmod(np.arange(len(outer.row) * periods), periods)
     period, row = np.divmod(outer.column[term] + turn * stride, inner.rows)
-    starts = np.searchsorted(inner.row, row)
+    starts = np.asarray(np.searchsorted(inner.row, row))
     lengths = np.searchsorted(inner.row, row, side="right") - starts
     if lengths.sum() > most:
         return None

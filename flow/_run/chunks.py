@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from blocks._checks import Array
 
-_NATIVE = {np.dtype(kind) for kind in (np.float32, np.float64, np.complex64, np.complex128)}
+_NATIVE: dict[np.dtype[Any], np.dtype[Any]] = {np.dtype(code): np.dtype(code) for code in "fdFD"}
 
 
 class Port(NamedTuple):
@@ -25,9 +25,9 @@ class Port(NamedTuple):
 
 def sample_type(dtype: Any) -> np.dtype[Any]:
     """The stream type that holds samples of `dtype`; integers become float64."""
-    given = np.dtype(dtype).newbyteorder("=")
+    given: np.dtype[Any] = np.dtype(dtype).newbyteorder("=")
     if given in _NATIVE:
-        return np.dtype(given.type)
+        return _NATIVE[given]
     if given.kind not in "biufc":
         raise TypeError(
             f"samples must be numbers, not {given}; use float32, float64, complex64 or complex128"
@@ -83,7 +83,7 @@ def accept_out(
     out: object, ports: Sequence[Port], shapes: Sequence[tuple[int, ...]], inputs: Sequence[Array]
 ) -> list[Array]:
     """The parts of the caller's arrays that the outputs will fill."""
-    arrays = list(out) if isinstance(out, list | tuple) else [out]
+    arrays: list[Any] = list(out) if isinstance(out, list | tuple) else [out]
     if len(arrays) != len(ports):
         raise ValueError(f"out= needs one array for each of the {len(ports)} outputs, not {len(arrays)}")
     parts: list[Array] = []
@@ -91,7 +91,8 @@ def accept_out(
         fits = isinstance(array, np.ndarray) and array.dtype == port.dtype and array.ndim == len(shape)
         if not (fits and array.shape[1:] == shape[1:] and len(array) >= shape[0] and array.flags.carray):
             raise ValueError(
-                f"out= for '{port.name}' must be a writable, contiguous {port.dtype} array of shape {shape} or longer"
+                f"out= for '{port.name}' must be a writable, contiguous {port.dtype} array "
+                f"of shape {shape} or longer"
             )
         if any(np.may_share_memory(array, other) for other in (*inputs, *parts)):
             raise ValueError(

@@ -31,10 +31,13 @@ def stream_for(diagram: Diagram, inputs: Sequence[ArrayLike], optimize: bool, wo
             channels = x.shape[-1]
             if channels > MAX_INFERRED_CHANNELS:
                 raise ValueError(
-                    f"input '{port.name}' has shape {x.shape}, which would be {channels} channels. Time is axis 0: "
-                    f"transpose it, or if that is meant, use compile(channels={channels})"
+                    f"input '{port.name}' has shape {x.shape}, which would be {channels} channels. "
+                    f"Time is axis 0: transpose it, or if that is meant, use compile(channels={channels})"
                 )
-    return Stream(diagram, [x.dtype for x in arrays], channels, optimize, workers)
+    # Whole numbers, such as a side stream of block types, follow the precision of the signals.
+    signal = next((x.real.dtype for x in arrays if x.dtype.kind in "fc"), float)
+    dtypes = [x.dtype if x.dtype.kind in "fc" else signal for x in arrays]
+    return Stream(diagram, dtypes, channels, optimize, workers)
 
 
 def _adapted(diagram: Diagram, arrays: Sequence[Array]) -> Diagram:

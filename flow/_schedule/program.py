@@ -57,8 +57,9 @@ def lower_within_limits(flat: Flat, bytes_per_number: int = 8) -> tuple[Lowered,
         node = max(worst.readers, key=lambda n: n.item.history(n.inputs.index(worst)), default=worst.source)
         assert node is not None
         raise GraphError(
-            f"{flat.diagram} would remember {sum(sizes.values()) / 2**30:.1f} GiB of samples, above the limit of "
-            f"{MAX_BUFFER_BYTES >> 30} GiB; shorten '{node.name}', or use fewer lanes or channels",
+            f"{flat.diagram} would remember {sum(sizes.values()) / 2**30:.1f} GiB of samples, "
+            f"above the limit of {MAX_BUFFER_BYTES >> 30} GiB; "
+            f"shorten '{node.name}', or use fewer lanes or channels",
             [node.name],
         )
     return net, state

@@ -58,8 +58,8 @@ def describe(program: Program, tile: int) -> Schedule:
     for node, kernel in program.kernels.items():
         reads = [wire for wire in node.inputs if wire.source is not node]
         writes = [w for w in node.outputs if w.exported or any(reader is not node for reader in w.readers)]
-        names = (tuple(dict.fromkeys(wire.name for wire in wires)) for wires in (reads, writes))
-        steps.append(Step(kernel.about, node.origins(), *names, node.outputs[-1].rate))
-    ports = ({name: wire.name for name, wire in side.items()} for side in (net.inputs, net.outputs))
+        taken, given = (tuple(dict.fromkeys(wire.name for wire in wires)) for wires in (reads, writes))
+        steps.append(Step(kernel.about, node.origins(), taken, given, node.outputs[-1].rate))
+    inputs, outputs = ({name: wire.name for name, wire in side.items()} for side in (net.inputs, net.outputs))
     first = next(iter(net.inputs.values()))
-    return Schedule(tuple(steps), *ports, -(-tile // program.spacing[first.rate]))
+    return Schedule(tuple(steps), inputs, outputs, -(-tile // program.spacing[first.rate]))

@@ -174,8 +174,8 @@ class Signal:
     def _sum(self, other: object, summer: Summer) -> Signal:
         if isinstance(other, Signal):
             return self._through(summer, other)
-        if isinstance(other, numbers.Number):
-            if other == 0:  # where sum() starts
+        if isinstance(other, numbers.Complex):
+            if not other:  # where sum() starts
                 return self
             raise TypeError("a constant cannot be added to a signal; give the graph an input for it")
         return NotImplemented  # type: ignore[no-any-return]
@@ -205,7 +205,7 @@ class Signal:
             return NotImplemented
         if not np.all(divisor):
             raise ZeroDivisionError("a signal cannot be divided by zero")
-        return self * (1 / np.asarray(divisor))
+        return self._through(Gain(1 / np.asarray(divisor)))
 
     def __neg__(self) -> Signal:
         return self * -1
@@ -271,7 +271,7 @@ def _checked(name: object, what: str) -> str:
 def _rate(rate: object, name: str) -> Fraction | None:
     if rate is None:
         return None
-    if isinstance(rate, numbers.Rational) and rate.numerator > 0:
+    if isinstance(rate, numbers.Rational) and int(rate.numerator) > 0:
         return Fraction(int(rate.numerator), int(rate.denominator))
     if isinstance(rate, numbers.Real) and 1e-9 <= float(rate) < np.inf:
         return Fraction(float(rate)).limit_denominator(10**9)

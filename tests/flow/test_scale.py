@@ -73,7 +73,8 @@ def test_a_checkpoint_continues_bit_for_bit_in_another_process(tmp_path):
     stream.process(x[:500])
     stream.checkpoint(tmp_path / "stream.json")
     np.save(tmp_path / "x.npy", x[500:])
-    code = "import os; os.chdir(os.environ['FOLDER']); np.save('y.npy', Stream.restore('stream.json').process(np.load('x.npy')))"
+    code = "import os; os.chdir(os.environ['FOLDER']);"
+    code += "np.save('y.npy', Stream.restore('stream.json').process(np.load('x.npy')))"
     output(start(code, FOLDER=str(tmp_path)))
     np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), stream.process(x[500:]))
     assert Stream.restore(tmp_path / "stream.json").channels == 2

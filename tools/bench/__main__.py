@@ -50,9 +50,7 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.sections) - set(sections):
         parser.error(f"no section called {', '.join(unknown)}")
-    print(
-        f"Compiled for {target().name}, {8 * target().vector_bytes}-bit vectors. Rates are Msamples/s of input."
-    )
+    print(f"Compiled for {target().name}, {8 * target().vector_bytes}-bit vectors. Rates in Msamples/s.")
     for name in options.sections or sections:
         print(f"\n## {name}\n")
         for line in sections[name]():

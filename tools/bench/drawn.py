@@ -67,8 +67,8 @@ def _biquads(form: str) -> Callable[[Graph, Signal], Signal]:
 def _resonators(graph: Graph, x: Signal) -> Any:
     back = graph.feedback()
     error = x - 2 * back
-    ys = [error >> Resonator(center, 0.002) for center in CENTERS]
-    back.close(sum(y >> Real() for y in ys))
+    ys: Any = [error >> Resonator(center, 0.002) for center in CENTERS]
+    back.close(sum((y >> Real() for y in ys[1:]), ys[0] >> Real()))
     return ys >> Join(len(ys))
 
 

@@ -65,7 +65,7 @@ def _library(source: str, language: str, define: str, *libraries: str) -> ctypes
 def aligned(shape: int | tuple[int, ...], dtype: Any) -> Array:
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+    return np.asarray(raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape))
 
 
 def _bound(function: Any, result: Array, *arguments: Array | int) -> Callable[[], Array]:

@@ -30,7 +30,7 @@ from blocks import FIR, Decimator, Interpolator
 from flow import Graph
 Graph.of(Interpolator(3) >> FIR(np.ones(64)) >> Decimator(2)).run(np.ones(1000))
 """
-_TIMED = "import time, graphs, numpy as np; from tools.bench.scale import *; t = time.perf_counter(); {}; print(time.perf_counter() - t)"
+_TIMED = "from tools.bench.scale import *; print(seconds(lambda: {}))"
 _EXTRA_MEMORY = """
 import resource, numpy as np, graphs
 stream = graphs.wavelet_tree("db4", 5).round_trip.compile(np.float32)
@@ -63,6 +63,10 @@ def irregular(blocks: int, loop: bool = False) -> Graph:
         return wires[-1]
 
     return wired(body)
+
+
+def _ready(blocks: int) -> None:
+    irregular(blocks).compile()
 
 
 def _latency(graph: Any, **options: Any) -> float:
@@ -104,9 +108,9 @@ def report() -> Iterator[str]:
     for size in 1000, 10_000:
         yield row(
             f"wire and compile {size:,} irregular feed-forward blocks",
-            seconds(lambda: irregular(size).compile()),
+            seconds(functools.partial(_ready, size)),
             "s",
-        )  # noqa: B023
+        )
     ladder = seconds(lambda: wired(lambda _, x: direct_form(x, np.arange(3334) % 50 == 0)).compile())
     yield row("wire and compile a 10,000-block direct-form FIR", ladder, "s")
     for title, code in (
