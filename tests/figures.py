@@ -1,5 +1,7 @@
 """Textbook structures wired from single blocks, and seeded random graphs, for the drawing tests."""
 
+import functools
+
 import numpy as np
 
 from blocks import (
@@ -226,4 +228,40 @@ def random_graph(seed, size=12, nesting=1, inputs=None):
         loop.close(pick() >> Delay(1))
     for k in range(rng.integers(1, 3)):
         graph.output(f"y{k}", pick())
+    return graph
+
+
+def random_bank(seed, count=20):
+    """Like branches, each with a filter "B0", "B1", ..., between a random way in and a random way out."""
+    rng = np.random.default_rng(seed)
+    graph = Graph()
+    start, middle, end = rng.integers(5), rng.integers(4), rng.integers(5)
+    if start == 0:
+        rows = [graph.input(f"x{k}") for k in range(count)]
+    elif start == 1:
+        rows = graph.input("x", width=count) >> Split(count)
+    else:
+        x = graph.input("x")
+        if start == 2:
+            back = graph.feedback()
+            x = x - (back >> Delay(1))
+        rows = delay_line(x, count) if start == 3 else [x] * count
+    rows = [row >> FIR([1, k], name=f"B{k}") for k, row in enumerate(rows)]
+    if middle == 1:
+        rows = [row >> one_pole() for row in rows]
+    elif middle == 2:
+        rows = [row + 0.5 * (row >> Delay(2)) for row in rows]
+    elif middle == 3:
+        rows = rows >> Join(count) >> FFT(count) >> Split(count)
+    if start == 2:
+        back.close(sum(rows))
+    if end == 0:
+        graph.output("y", sum(rows))
+    elif end == 1:
+        graph.output("y", list(rows) >> Join(count))
+    elif end == 2:
+        graph.output("y", functools.reduce(lambda total, row: (total >> Delay(1)) + row, rows))
+    else:
+        for k, row in enumerate(rows):
+            graph.output(f"y{k}", row)
     return graph

@@ -22,20 +22,21 @@ def elide(figure: Figure, limit: Limit) -> None:
     """Replace the middle of each large set of like branches by one ghost, largest hubs first."""
     _merge_ghosts(figure)
     _pad_direct_lines(figure, limit)
-    ceiling = None
+    ceiling = len(figure.symbols) + sum(map(_degree, figure.symbols)) + 1  # at first nothing is a hub
     for _ in range(_MOST_ROUNDS):
-        degrees = [*map(len, figure.readers().values()), *map(_degree, figure.symbols)]
-        left = [degree for degree in degrees if degree > limit.most and degree < (ceiling or degree + 1)]
-        if not left:
-            return
-        # Hubs of one bank differ a little in size: the input also feeds a summer, say.
-        ceiling = min(degree for degree in left if 4 * degree >= 3 * max(left))
         groups = [group for group in _like_branches(figure, ceiling) if len(group) > limit.most]
         for group in groups:
             for alike in zip(*group, strict=True):
                 for symbol in alike:
                     symbol.origin = symbol.origin or alike[0]
         _cut(figure, [group[limit.first : -1] for group in groups])
+        degrees = [*map(len, figure.readers().values()), *map(_degree, figure.symbols)]
+        left = [degree for degree in degrees if limit.most < degree < ceiling]
+        if not left:
+            return
+        # Hubs of one bank differ a little in size: the input also feeds a summer, say.
+        largest = max(left)
+        ceiling = min(degree for degree in left if 4 * degree >= 3 * largest)
 
 
 def _merge_ghosts(figure: Figure) -> None:

@@ -26,15 +26,22 @@ def _form_sums(figure: Figure) -> None:
         plain = len(readers[line]) == 1 and not line.name and not line.fault and source.frame is reader.frame
         return source if plain and not source.caption else None
 
-    def carried(summer: Symbol) -> tuple[int, Symbol | None, Symbol] | None:
-        """The port that brings in a running total, the delay on the way, and the summer before."""
+    def totals(summer: Symbol) -> list[tuple[int, Symbol | None, Symbol]]:
+        """Each port that only a summer feeds, with the delay on the way and that summer."""
+        found = []
         for port, line in enumerate(summer.inputs):
             before, link = private(line, summer), None
             if before is not None and _is_delay(before):
                 before, link = private(before.inputs[0], summer), before
-            if before is not None and before.family == "Summer" and summer.signs[port] == "+":
-                return port, link, before
-        return None
+            if before is not None and before.family == "Summer":
+                found.append((port, link, before))
+        return found
+
+    def carried(summer: Symbol) -> tuple[int, Symbol | None, Symbol] | None:
+        """Which of those is the running total. Where branches end in summers, the first keeps its own."""
+        found = totals(summer)
+        running = [total for total in found if len(found) == 1 or len(totals(total[2])) > 1]
+        return next((total for total in running if summer.signs[total[0]] == "+"), None)
 
     carries = {
         s: carry

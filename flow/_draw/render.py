@@ -9,11 +9,13 @@ import os
 import re
 import shutil
 import subprocess
+import tempfile
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 
 from flow._draw.dot import scene_dot
-from flow._draw.scene import Scene, printable
+from flow._draw.scene import Scene, font_folder, printable
 
 _DPI = 192
 _MAX_SIDE, _MAX_PIXELS = 30_000, 40e6
@@ -37,7 +39,7 @@ def _graphviz(source: str, kind: str) -> bytes:
     try:
         import pygraphviz
 
-        with _LOCK, _quiet():
+        with _LOCK, _quiet(), _own_fonts():
             return bytes(pygraphviz.AGraph(string=source).draw(format=kind, prog="nop2"))
     except (ImportError, OSError, ValueError) as error:
         reason = str(error)
@@ -69,6 +71,24 @@ def _quiet() -> Iterator[None]:
     finally:
         os.dup2(saved, 2)
         os.close(saved)
+
+
+@contextlib.contextmanager
+def _own_fonts() -> Iterator[None]:
+    """Offer Fontconfig the DejaVu fonts that come with matplotlib, as a machine may have none."""
+    given = os.environ.get("FONTCONFIG_FILE")
+    with tempfile.TemporaryDirectory() as folder:
+        settings = Path(folder, "fonts.conf")
+        usual, ours = html.escape(given or "/etc/fonts/fonts.conf"), html.escape(str(font_folder()))
+        rules = f'<include ignore_missing="yes">{usual}</include><dir>{ours}</dir>'
+        cache = '<cachedir prefix="xdg">fontconfig</cachedir>'
+        settings.write_text(f"<fontconfig>{rules}{cache}</fontconfig>", "utf-8")
+        os.environ["FONTCONFIG_FILE"] = str(settings)
+        try:
+            yield
+        finally:
+            del os.environ["FONTCONFIG_FILE"]
+            os.environ.update({} if given is None else {"FONTCONFIG_FILE": given})
 
 
 def _tidy(svg: str, scene: Scene) -> str:

@@ -113,11 +113,17 @@ def _advance(character: str) -> float:
     return 1.3 if unicodedata.east_asian_width(character) in "WF" else 1.0
 
 
+def font_folder() -> Path:
+    """Where matplotlib keeps the DejaVu fonts."""
+    import matplotlib
+
+    return Path(matplotlib.get_data_path(), "fonts", "ttf")
+
+
 @functools.cache
 def _font() -> Any:
-    import matplotlib
     from matplotlib.ft2font import FT2Font
 
-    font = FT2Font(str(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSerif.ttf")))
+    font = FT2Font(str(font_folder() / "DejaVuSerif.ttf"))
     font.set_size(100, 72)
     return font

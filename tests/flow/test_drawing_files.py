@@ -1,5 +1,7 @@
+import os
 import re
 import shutil
+import subprocess
 import sys
 import xml.etree.ElementTree as ET
 
@@ -167,3 +169,12 @@ def test_a_schedule_shows_each_step(wiring, tmp_path):
     assert all(f"{k}. {step.kernel}" in " ".join(shown) for k, step in enumerate(schedule.steps, 1))
     scene = schedule_scene(schedule)
     assert flaws(scene) == [] and crossings(scene) == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have fonts")
+def test_a_machine_without_fonts_gets_real_letters(tmp_path):
+    (tmp_path / "none.conf").write_text("<fontconfig/>")
+    script = "import blocks, flow; flow.Graph.of(blocks.Delay(1)).draw('a.pdf')"
+    bare = {"FONTCONFIG_FILE": str(tmp_path / "none.conf"), "XDG_CACHE_HOME": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | bare, check=True)
+    assert b"DejaVuSerif" in (tmp_path / "a.pdf").read_bytes()

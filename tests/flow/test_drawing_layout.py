@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -242,3 +244,13 @@ def test_a_huge_irregular_graph_gets_a_summary_and_a_hint():
     graph.output("y", signals[-1])
     words = " ".join(texts(picture(graph)))
     assert "3,000 blocks" in words and "1,500 Summer" in words and "to_dot()" in words
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_banks_keep_their_first_and_last_branches_in_order(seed):
+    scene = picture(figures.random_bank(seed), lanes=bool(seed % 2))
+    rows = sorted(
+        (shape.y, int(shape.text[1:])) for shape in scene.shapes if re.fullmatch(r"B\d+", shape.text)
+    )
+    assert [number for _, number in rows] == [0, 1, 2, 19]
+    assert any(rows[2][0] < gap.y < rows[3][0] for gap in labelled(scene, "⋮"))
