@@ -1,0 +1,203 @@
+"""The channels of a graph: their names, where they lie in frequency, and the axis that suits them."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from blocks._checks import Array
+from flow._analysis.response import cycles, gains
+from flow._analysis.tones import Tones
+from flow._analysis.view import Names, View
+from flow._errors import GraphError
+
+Band = tuple[float, float]
+Chosen = int | Sequence[int] | None
+
+_CROWD = 100  # more channels than this cannot be told apart across a page
+_CLOSE_UP = 16
+
+
+class Passbands(NamedTuple):
+    """Per channel: the peak gain, and the half-power band round it, in cycles per sample."""
+
+    peak: Array
+    low: Array
+    high: Array
+    mirrored: Array  # whether the magnitude is the same at −f
+
+    @property
+    def center(self) -> Array:
+        return np.asarray((self.low + self.high) / 2)
+
+
+class Channels:
+    """The lanes of every output in turn, of a graph or of a bank's analysis.
+
+    With a vector input there is a channel from each input lane to each output lane.
+    """
+
+    def __init__(self, subject: Any, input: str | None, output: Names, dtype: DTypeLike) -> None:
+        graph = getattr(subject, "analysis", subject)
+        self.view = view = View(graph, input, output, dtype)
+        if output is None and (signals := [name for name in view.targets if name not in view.sides]):
+            self.view = view = view if not view.sides else View(graph, input, signals, dtype)
+        self.labels: list[str] = []
+        rates, sources = [], view.source.shape.lanes
+        for name, wire in view.targets.items():
+            for lane, source in np.ndindex(wire.shape.lanes, sources):
+                label = name if wire.shape.width is None else f"{name}[{lane}]"
+                self.labels.append(label + f" from {view.input}[{source}]" * (sources > 1))
+                rates.append(float(view.rate(wire)))
+        self.rates, self.count = np.array(rates), len(rates)
+        self.nyquist = max(1.0, *rates) / 2
+        self.real = not any(wire.shape.complex for wire in view.targets.values())
+
+    @cached_property
+    def tones(self) -> Tones:
+        if self.view.sides and self.view.nonlinear:
+            raise GraphError(
+                f"{self.view.graph!r} changes with its input '{next(iter(self.view.sides))}', so it has no "
+                "one response; plot the bank without switching"
+            )
+        return Tones(self.view.linear())
+
+    def chosen(self, channels: Chosen) -> Array:
+        """The indices asked for, checked; all of them for None."""
+        if channels is None:
+            return np.arange(self.count)
+        try:
+            indices = [operator.index(k) for k in np.ravel(channels)]
+        except TypeError:
+            indices = []
+        if not indices or not all(-self.count <= k < self.count for k in indices):
+            raise ValueError(f"channels are numbered from 0 to {self.count - 1}; got {channels!r}")
+        return np.array(indices) % self.count
+
+    def pieces(self, f: Array, *, slope: bool = False) -> Iterator[Array]:
+        """The complex gains (frequencies, channels), a few frequencies at a time to bound memory."""
+        for part in np.array_split(f, 1 + (len(f) * self.count >> 20)):
+            yield np.hstack([h.reshape(len(part), -1) for h in gains(self.tones, part, slope=slope)])
+
+    def gains(self, f: Array, chosen: Array, *, slope: bool = False) -> Array:
+        return np.concatenate([h[:, chosen] for h in self.pieces(f, slope=slope)])
+
+    def delays(self, f: Array, chosen: Array) -> tuple[Array, Array]:
+        """The gains of some channels, and their group delays in input samples."""
+        h = self.gains(f, chosen)
+        with np.errstate(all="ignore"):
+            return h, -(self.gains(f, chosen, slope=True) / h).imag / (2 * np.pi)
+
+    @cached_property
+    def grid(self) -> Array:
+        """Frequencies from 0 to Nyquist that show every lobe and resonance."""
+        f = self.tones.grid(16 if self.count * self.view.window[1] < 1 << 18 else 2)
+        return np.unique(np.abs(f))
+
+    @cached_property
+    def passbands(self) -> Passbands:
+        f = np.concatenate([-self.grid[:0:-1], self.grid])
+        with np.errstate(all="ignore"):
+            size = np.concatenate([np.abs(h) for h in self.pieces(self.grid if self.real else f)])
+        size[~np.isfinite(size)] = 0  # at a pole on the unit circle
+        size = np.concatenate([size[:0:-1], size]) if self.real else size
+        rows = [_passband(f, np.ascontiguousarray(column)) for column in size.T]
+        return Passbands(*map(np.array, zip(*rows, strict=True)))
+
+    @cached_property
+    def one_sided(self) -> bool:
+        """Whether the negative frequencies hold no channel of their own, as in a bank for real input."""
+        bands = self.passbands
+        positive = bands.mirrored | (bands.center > 0) | (bands.high > 0) | (bands.low < -self.nyquist)
+        return bool(positive.all() and (self.count > 1 or bands.mirrored.all()))
+
+    @cached_property
+    def _inner(self) -> Array:
+        """The distinct centers strictly between 0 and Nyquist, rising."""
+        center = np.unique(self.passbands.center.round(9))
+        return np.asarray(center[(center > 1e-8) & (center < self.nyquist * 0.999)])
+
+    def logarithmic(self, log: bool | None) -> bool:
+        """`log`, or else whether the channels are spread more evenly in octaves than in hertz."""
+        if log is not None:
+            return log
+        center = self._inner
+        if not self.one_sided or len(center) < 4 or center[-1] < 6 * center[0]:
+            return False
+        steps, ratios = np.diff(center), np.diff(np.log(center))
+        return bool(ratios.std() / ratios.mean() < 0.7 * steps.std() / steps.mean())
+
+    def whole(self, log: bool) -> Band:
+        """The frequency axis that holds every channel."""
+        if not log:
+            return 0.0 if self.one_sided else -self.nyquist, self.nyquist
+        inner = self._inner
+        return inner[0] / 2.5 if len(inner) > 1 else min([self.nyquist / 500, *inner / 10]), self.nyquist
+
+    def shown(self, channels: Chosen, band: Band | None, fs: float, log: bool) -> tuple[Array, Band]:
+        """The channels to draw and the band to draw them over: a close-up if there is a crowd."""
+        chosen, bands = self.chosen(channels), self.passbands
+        center = bands.center
+        if band is not None:
+            low, high = checked_band(band, fs, log)
+        elif self.count <= _CROWD:
+            return chosen, self.whole(log)
+        else:
+            close = chosen
+            if channels is None:
+                order = np.flatnonzero(center > -1e-9)
+                order = order[np.argsort(center[order], kind="stable")] if len(order) else chosen
+                close = order[max(0, len(order) - _CLOSE_UP) // 2 * log :][:_CLOSE_UP]
+            margin = (bands.high - bands.low)[close].max() * (0 if channels is None else 6)
+            least, most = self.whole(log)
+            low, high = (
+                max(bands.low[close].min() - margin, least),
+                min(bands.high[close].max() + margin, most),
+            )
+            low, high = (low, high) if low < high else (least, most)
+            if channels is None:
+                return np.sort(close), (low, high)
+        if channels is None and self.count > _CLOSE_UP:
+            images = center, np.where(bands.mirrored, -center, center), center - 2 * self.nyquist
+            reach = (bands.high - bands.low) / 2
+            inside = np.any([(c + reach >= low) & (c - reach <= high) for c in images], axis=0)
+            chosen = chosen[inside] if inside.any() else chosen
+        return chosen, (low, high)
+
+    def frequencies(self, band: Band, log: bool) -> Array:
+        """Enough points for smooth curves over `band`."""
+        even = np.geomspace(*band, 1201) if log else np.linspace(*band, 1201)
+        fine = np.concatenate([-self.grid, self.grid])
+        return np.unique(np.concatenate([even, fine[(fine > band[0]) & (fine < band[1])]]))
+
+
+def checked_band(band: Band, fs: float, log: bool) -> Band:
+    """The user's `band` in cycles per sample."""
+    edges = cycles(band, fs)
+    if edges.shape != (2,) or edges[0] >= edges[1] or (log and edges[0] <= 0):
+        rule = "0 < low < high on a log axis" if log else "low < high"
+        raise ValueError(f"band must be (low, high) with {rule}; got {band!r}")
+    return float(edges[0]), float(edges[1])
+
+
+def _passband(f: Array, size: Array) -> tuple[float, float, float, bool]:
+    """One entry of `Passbands`, from magnitudes at `f`, which runs from −Nyquist to Nyquist."""
+    peak, nyquist = float(size.max()), f[-1]
+    mirrored = bool(np.abs(size - size[::-1]).max() <= 1e-6 * peak)
+    top = int((size * (f >= 0) if mirrored else size).argmax())
+    edge = peak * 0.5**0.5
+    if size.min() >= edge:
+        return peak, -nyquist, nyquist, mirrored
+    # A band may reach round past Nyquist.
+    f = np.concatenate([f[:-1] - 2 * nyquist, f[:-1], f + 2 * nyquist])
+    top, size = top + len(size) - 1, np.concatenate([size[:-1], size[:-1], size])
+    below, above = top - int((size[top::-1] < edge).argmax()), top + int((size[top:] < edge).argmax())
+    low = np.interp(edge, size[[below, below + 1]], f[[below, below + 1]])
+    high = np.interp(edge, size[[above, above - 1]], f[[above, above - 1]])
+    turn = 2 * nyquist * (low + high < -2 * nyquist * (1 - 1e-6))  # the Nyquist channel counts as positive
+    return peak, float(low + turn), float(high + turn), mirrored
