@@ -127,8 +127,8 @@ def _gathered(values: Array) -> Array:
     return values
 
 
-def loop_modes(view: View) -> list[Modes]:
-    """The modes of each loop that an input can excite."""
+def loop_modes(view: View, *, idle: bool = False) -> list[Modes]:
+    """The modes of each loop that an input can excite, and with `idle` those of lanes that none reaches."""
     if not any(map(is_loop, view.components)):
         return []
     live = {wire: np.full(wire.shape.elements, wire in view.driven) for wire in view.net.inputs.values()}
@@ -136,7 +136,7 @@ def loop_modes(view: View) -> list[Modes]:
     for component in view.components:
         fed = {node.outputs[0]: _fed(node, live) for node in component}
         if is_loop(component):
-            found += _modes_of(view, component, fed)
+            found += _modes_of(view, component, fed, idle)
         live.update(fed)
     return found
 
@@ -154,12 +154,15 @@ def _fed(node: Node[Op], live: dict[Wire, Array]) -> Array:
     return mask
 
 
-def _modes_of(view: View, loop: Sequence[Node[Op]], fed: dict[Wire, Array]) -> Iterator[Modes]:
+def _modes_of(view: View, loop: Sequence[Node[Op]], fed: dict[Wire, Array], idle: bool) -> Iterator[Modes]:
     """Also extends `fed` to all that the loop carries round."""
     period = view.period_of(loop)
     places = layout(view, fed, period)
     system = lift(loop, places)
     live = system.reached(np.concatenate([places[wire][:, mask].ravel() for wire, mask in fed.items()]))
+    if idle:  # real parts only: the imaginary part of a lane that stays real is no state
+        lanes = [place.reshape(len(place), wire.shape.lanes, -1) for wire, place in places.items()]
+        live |= system.reached(np.concatenate([x[:, ~live[x].any(axis=(0, 2)), 0].ravel() for x in lanes]))
     fed.update({wire: np.asarray(live[place].any(axis=0)) for wire, place in places.items()})
     # Seen as pairs of real numbers, a complex loop would show each pole's mirror image too.
     if all(wire.shape.complex for wire in fed) and (paired := system.paired()) is not None:
@@ -241,7 +244,8 @@ def poles(graph: Subject, *, input: str | None = None, output: Names = None) -> 
 
     They are eigenvalues of each loop's state matrix, with z at the rate of the (first) input: a
     pole p after `Decimator(M)` appears as the M roots of z^M = p. Delays and FIR filters outside
-    loops add none. A pole that a zero cancels is still listed.
+    loops add none. A pole that a zero cancels is still listed, and so is one that a zero gain cuts
+    off from the inputs, unless `input` is given.
 
     Examples
     --------
@@ -249,11 +253,11 @@ def poles(graph: Subject, *, input: str | None = None, output: Names = None) -> 
     >>> poles(IIR([1], [1, -0.5])).tolist()
     [(0.5+0j)]
     """
-    loops = loop_modes(View(graph, input, output).linear())
+    loops = loop_modes(View(graph, input, output).linear(), idle=input is None)
     found = np.concatenate([np.zeros(0, complex), *(loop.poles(loop.values) for loop in loops)])
     return found[np.lexsort((-found.imag, -np.abs(found).round(12)))]
 
 
 def stability(graph: Subject, *, input: str | None = None, output: Names = None) -> Stability:
     """Whether every pole of a linear graph is inside the unit circle, and where the outermost is."""
-    return judge(loop_modes(View(graph, input, output).linear()))
+    return judge(loop_modes(View(graph, input, output).linear(), idle=input is None))

@@ -173,6 +173,13 @@ def test_poles_on_the_circle():
         flow.impulse_response(b.Resonator(0.1, 1))
 
 
+def test_a_pole_that_no_input_reaches_still_counts():
+    graph = b.Gain([1, 0]) >> b.IIR([1], [[1, -0.5], [1, -2]]) >> b.LaneSum()
+    assert flow.poles(graph).tolist() == [2, 0.5] and not flow.stability(graph)
+    assert flow.stability(graph, input="x")
+    assert_allclose(flow.frequency_response(graph, [0]), [2])
+
+
 def test_poles_are_given_at_the_input_rate():
     leak = b.IIR([1], [1, -0.25])
     same_points(flow.poles(leak >> b.Decimator(2)), [0.25], 1e-15)
