@@ -9,6 +9,8 @@ from collections.abc import Callable
 from flow._draw.figure import Figure, Frame, Line, Symbol, around
 from flow._draw.scene import FAINT, FONT, INK, RED, Point, Scene, Shape, Stroke, printable
 
+_ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": "\\n"})
+_PIECE = 2000  # Graphviz refuses a quoted string of more than 16 KiB
 _ARROW = 7.0
 _PENS = {"wire": 0.9, "vector": 1.9, "slash": 0.9}
 _OUTLINES: dict[str, dict[str, object]] = {
@@ -33,9 +35,9 @@ _PLAIN: dict[str, dict[str, object]] = {
 
 def quoted(text: str) -> str:
     """A DOT string that Graphviz shows as `text`, reading no escape, entity or markup into it."""
-    for old, new in ("\\", "\\\\"), ('"', '\\"'), ("&", "&amp;"):
-        text = text.replace(old, new)
-    return '"' + printable(text).replace("\n", "\\n") + '"'
+    text = "\n".join(line or " " for line in printable(text).split("\n")) if text else ""  # "\n\n" crashes it
+    pieces = [text[k : k + _PIECE].translate(_ESCAPES) for k in range(0, len(text) or 1, _PIECE)]
+    return " + ".join(f'"{piece}"' for piece in pieces)
 
 
 def _list(attributes: dict[str, object]) -> str:

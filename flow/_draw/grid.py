@@ -118,6 +118,8 @@ class Grid:
 
 def make_grid(figure: Figure) -> Grid:
     """The cells, each column in wiring order with whatever feeds back last."""
+    if sum(len(symbol.inputs) + len(symbol.outputs) for symbol in figure.symbols) > _MAX_CELLS // 2:
+        raise TooLarge
     ways = Directions(figure)
     column = assign_columns(figure, ways)
     nodes = {symbol: _node(symbol, column[symbol], ways) for symbol in figure.symbols}

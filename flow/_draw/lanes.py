@@ -95,7 +95,7 @@ def _rewiring(symbol: Symbol, lanes: dict[Line, _Lanes]) -> dict[Line, Line] | N
         }
 
     fed, given = spread(symbol.inputs), spread(symbol.outputs)
-    if any(line in given.values() for line in fed.values()):
+    if not set(fed.values()).isdisjoint(given.values()):
         return None
     if isinstance(block, Select):
         width = symbol.inputs[0].width or 1

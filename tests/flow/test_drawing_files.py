@@ -178,3 +178,8 @@ def test_a_machine_without_fonts_gets_real_letters(tmp_path):
     bare = {"FONTCONFIG_FILE": str(tmp_path / "none.conf"), "XDG_CACHE_HOME": str(tmp_path)}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | bare, check=True)
     assert b"DejaVuSerif" in (tmp_path / "a.pdf").read_bytes()
+
+
+def test_names_that_graphviz_chokes_on():
+    assert written(named_everywhere("\nsecond line")._repr_svg_()).count("second line") == 6
+    assert written(named_everywhere("é" * 20_000)._repr_svg_()).count("é" * 20_000) == 6
