@@ -1,0 +1,1 @@
+"""Builds docs/gallery.md and its pictures: `python -m tools.gallery`."""
