@@ -6,7 +6,9 @@ into a `Net[Op]` for the optimizer and the scheduler.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+import gc
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, Generic, TypeVar
@@ -150,6 +152,18 @@ class Net(Generic[Item]):
         members = {k: sorted(group) for k, group in condensed.nodes(data="members")}
         order = nx.lexicographical_topological_sort(condensed, key=lambda k: members[k][0])
         return [[nodes[k] for k in members[group]] for group in order]
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Hold off Python's cycle collector, which otherwise takes half the time of building a large net."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def is_loop(component: Sequence[Node[Any]]) -> bool:

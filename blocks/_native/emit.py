@@ -192,7 +192,7 @@ class Code:
         self._entry = self._names = 0
 
     def __str__(self) -> str:
-        attributes = 'attributes #0 = { nounwind noinline "prefer-vector-width"="512" }'
+        attributes = 'attributes #0 = { nounwind noinline alignstack=64 "prefer-vector-width"="512" }'
         return "\n".join([*self._lines, *self._declared, attributes])
 
     @contextlib.contextmanager

@@ -57,11 +57,11 @@ def cfunc(function: Callable[..., int], *, allocates: bool = False) -> Any:
 
 
 def _identity(factory: Callable[..., Any], arguments: tuple[Hashable, ...]) -> str:
-    return f"{factory.__qualname__} {arguments!r} {_digest(inspect.getfile(factory))} {_surroundings()}"
+    return f"{factory.__qualname__} {arguments!r} {source_digest(inspect.getfile(factory))} {_surroundings()}"
 
 
 @functools.cache
-def _digest(path: str) -> str:
+def source_digest(path: str) -> str:
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
@@ -70,7 +70,7 @@ def _surroundings() -> str:
     """Whatever else a kernel's code can depend on: the helpers it calls, and library versions."""
     from importlib.metadata import version
 
-    helpers = [_digest(str(path)) for path in sorted(Path(__file__).parent.glob("*.py"))]
+    helpers = [source_digest(str(path)) for path in sorted(Path(__file__).parent.glob("*.py"))]
     return " ".join([*helpers, version("numba"), version("rocket-fft")])
 
 
@@ -78,7 +78,7 @@ def _address(identity: str, build: Callable[[str], bytes]) -> int:
     import llvmlite
     import llvmlite.binding as llvm
 
-    platform = f"{llvmlite.__version__} {llvm.get_process_triple()} {target()} {_digest(__file__)}"
+    platform = f"{llvmlite.__version__} {llvm.get_process_triple()} {target()} {source_digest(__file__)}"
     key = "k" + hashlib.sha256(f"{platform} {identity}".encode()).hexdigest()[:40]
     with _lock:
         if key not in _loaded:

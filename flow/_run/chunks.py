@@ -100,11 +100,3 @@ def accept_out(
             )
         parts.append(array if len(array) == shape[0] else array[: shape[0]])
     return parts
-
-
-def is_free(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any], chunk: Array) -> bool:
-    """A quick test that `accept_out` would take `out` whole: it fits, and has memory of its own."""
-    if type(out) is not np.ndarray or out.dtype is not dtype or out.shape != shape or not out.flags.carray:
-        return False
-    owner = chunk if chunk.base is None else chunk.base
-    return out.base is None and owner is not out and type(owner) is np.ndarray and owner.base is None

@@ -5,6 +5,7 @@ The table is 64-bit words: a header, then runs of records whose addresses the he
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 
 from blocks._native.step import CLOCK_WORDS, COUNT, DUE, FIRST, KERNEL, SPACING
@@ -19,6 +20,9 @@ ARRAY, LENGTH, DONE, ITEM, OFFSET, TRANSPOSE, PORT_WORDS = range(SLIDE_WORDS, SL
 
 DATA_WORD = object.__basicsize__ // 8
 """Where a NumPy array object keeps the address of its data. Asking NumPy costs a microsecond."""
+
+if sys.implementation.name != "cpython" or sys.maxsize < 1 << 32:
+    raise ImportError("bandflow needs a 64-bit CPython")
 
 _FLUSH_DENORMALS = 0x8040
 

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import ctypes
-import functools
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,14 +19,7 @@ from flow._schedule.layout import Layout
 from flow._schedule.program import Program
 
 _PAUSE = 0.02  # seconds between returns to Python, which is when Ctrl-C is noticed
-
-
-@functools.cache
-def _driver() -> Callable[[int, int], int]:
-    probe = np.zeros(1)
-    if ctypes.c_int64.from_address(id(probe) + 8 * d.DATA_WORD).value != probe.ctypes.data:
-        raise RuntimeError("bandflow needs a 64-bit CPython")
-    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)(compile_numba(d.driver))
+_Driver = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
 def _aligned_zeros(size: int) -> Array:
@@ -54,7 +46,7 @@ class Machine:
         self._build_table(self._base + self.margin, self._base + self.margin + len(data))
         self._start = self._table.copy()
         self.words = memoryview(self._table)  # type: ignore[arg-type]
-        self.advance = functools.partial(_driver(), self._table.ctypes.data)
+        self.driver, self.table = compile_numba(d.driver), self._table.ctypes.data
 
     def _build_table(self, data: int, scratch: int) -> None:
         program, layout, net = self.program, self.layout, self.program.net
@@ -101,10 +93,7 @@ class Machine:
             mover = 0
             if self.total > 1 and item < 16:
                 mover = compile_emitted(transpose.emit, np.float32 if item == 4 else np.float64, inward)
-            if inward:
-                in_place = not slides[wire]
-            else:
-                in_place = wire.source is not None and not wire.readers and ports.count(wire) == 1
+            in_place = not slides[wire] if inward else wire in layout.direct
             return (
                 *record(wire, in_place and self.total == 1),
                 0,
@@ -159,16 +148,23 @@ class Machine:
         """Advance by `ticks`, with a contiguous array of the right size for each input and output."""
         for at, array in zip(self.ports, arrays, strict=True):
             self.words[at + d.ARRAY], self.words[at + d.LENGTH] = id(array), len(array)
-        self.finish(ticks, stop)
-
-    def finish(self, ticks: int, stop: threading.Event | None = None) -> None:
-        """Go on until no ticks are left, in stretches of about `_PAUSE`."""
+        advance = _Driver(self.driver)
         while ticks > 0 and not (stop and stop.is_set()):
             started = time.perf_counter()
-            ticks = self.advance(ticks)
+            ticks = advance(self.table, ticks)
             if ticks > 0:
                 pace = _PAUSE / (time.perf_counter() - started + 1e-9)
                 self.words[d.BUDGET] = max(1, int(self.words[d.BUDGET] * min(pace, 16)))
         if ticks < 0:
-            node = list(self.program.kernels)[self.words[d.FAILED]]
-            raise RuntimeError(f"block '{node.name}' failed: {node.item.fault(self.words[d.STATUS])}")
+            raise self.fault()
+
+    def fault(self) -> RuntimeError:
+        """What to raise when the driver reports that a kernel failed."""
+        node = list(self.program.kernels)[self.words[d.FAILED]]
+        return RuntimeError(f"block '{node.name}' failed: {node.item.fault(self.words[d.STATUS])}")
+
+    @property
+    def ticks(self) -> int:
+        """Where it stands."""
+        rate, at = next(iter(self._clocks.items()))
+        return self.words[at + FIRST] * self.program.spacing[rate] - self.words[at + DUE]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,12 +16,12 @@ from blocks._checks import Array, whole
 from flow._check import checked
 from flow._errors import GraphError
 from flow._limits import MAX_CHANNELS
-from flow._net import Wire
+from flow._net import Wire, collector_paused
 from flow._run import chunks as given
 from flow._run.checkpoint import Snapshot, read_checkpoint, write_checkpoint
 from flow._run.chunks import Port
-from flow._run.driver import ARRAY, LENGTH
 from flow._run.engine import Engine
+from flow._run.entry import quick_entry
 from flow._run.state import read_state, write_state
 from flow._schedule.program import build_program
 from flow._schedule.schedule import Schedule, describe
@@ -61,8 +61,9 @@ class Stream:
         self._optimize, self._workers = bool(optimize), whole(workers, "workers", high=1024)
         self._lock = threading.Lock()
         self._build(diagram)
-        self._stand(0)
+        self._settle()
 
+    @collector_paused()
     def _build(self, diagram: Diagram) -> None:
         flat = checked(diagram, [kind.kind == "c" for kind in self._dtypes])
         real = np.result_type(*(np.finfo(kind).dtype for kind in self._dtypes)).type
@@ -82,18 +83,28 @@ class Stream:
             for node in wire.readers
             if type(node.item)._screen is not Block._screen
         ]
-        self._quick: tuple[Any, ...] | None = None
-        if len(self.inputs) == len(self.outputs) == self._workers == 1 and not self._screens:
-            (x,), (y,), (machine,) = self.inputs, self.outputs, self._engine.machines
-            slots = machine.ports[0] + ARRAY, machine.ports[0] + LENGTH, machine.ports[1] + ARRAY
-            taken = given.sample_shape(x, self.channels)
-            self._quick = x.dtype, taken, y.dtype, self._shapes[0], *self._engine.spacings, machine, *slots
+        self._quick: Callable[..., Any] | None = None
+        if self._workers == 1 and not self._screens:
+            ports = self.inputs + self.outputs
+            shapes = [given.sample_shape(port, self.channels) for port in ports]
+            self._quick = quick_entry(self._engine.machines[0], [port.dtype for port in ports], shapes)
 
-    def _stand(self, ticks: int) -> None:
-        """Note that the machines stand at `ticks`, with no input waiting."""
-        self._ticks, self._spoiled = ticks, False
-        self._waiting = [np.zeros((0, *given.sample_shape(p, self.channels)), p.dtype) for p in self.inputs]
-        self._latest = list(self._waiting)  # the last sample accepted on each screened input
+    @property
+    def _ticks(self) -> int:
+        return self._engine.machines[0].ticks
+
+    def _spoil(self) -> None:
+        """Refuse further use until `_settle`, in case what follows is cut short."""
+        self._entry: Callable[..., Any] | None = None
+        self._spoiled = True
+
+    def _settle(self, waiting: Sequence[Array] = (), latest: Sequence[Array] = ()) -> None:
+        """Be ready for a chunk. `latest` has the last sample accepted on each screened input."""
+        empty = [
+            np.zeros((0, *given.sample_shape(p, self.channels)), p.dtype) for p in self.inputs if not waiting
+        ]
+        self._waiting, self._latest = list(waiting or empty), list(latest or empty)
+        self._spoiled, self._entry = False, None if any(map(len, waiting)) else self._quick
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -113,29 +124,13 @@ class Stream:
             were filled are returned.
         """
         with self._lock:
-            # The usual case, a ready array into a graph with one input and one output, skips the
-            # general checks: they would take longer than the kernels do on a short chunk.
-            if self._quick and len(chunks) == 1 and type(x := chunks[0]) is np.ndarray and not self._spoiled:
-                kind, shape, y_kind, y_shape, spacing, y_spacing, machine, x_slot, n_slot, y_slot = (
-                    self._quick
-                )
-                if x.dtype is kind and x.ndim and x.shape[1:] == shape and x.flags.c_contiguous:
-                    start, n = self._ticks, len(x)
-                    stop = start + n * spacing
-                    size = (-start // y_spacing - -stop // y_spacing, *y_shape)
-                    if out is None:
-                        y = np.empty(size, y_kind)
-                    elif given.is_free(out, size, y_kind, x):
-                        y = out
-                    else:
-                        (y,) = given.accept_out(out, self.outputs, [size], [x])
-                    if stop < _MOST_TICKS:
-                        words = machine.words
-                        words[x_slot], words[n_slot], words[y_slot], self._spoiled = id(x), n, id(y), True
-                        if left := machine.advance(stop - start):
-                            machine.finish(left)
-                        self._ticks, self._spoiled = stop, False
-                        return y
+            if self._entry is not None:
+                result = self._entry(chunks, out)
+                if result is False:
+                    self._spoil()
+                    raise self._engine.machines[0].fault()
+                if result is not None:
+                    return result
             return self._process(chunks, out)
 
     def _process(self, chunks: Sequence[ArrayLike], out: Any = None) -> Any:
@@ -170,9 +165,9 @@ class Stream:
         else:
             results = given.accept_out(out, self.outputs, sizes, arrays)
         waiting = [np.array(x[n:], p.dtype) for x, n, p in zip(arrays, counts, self.inputs, strict=False)]
-        self._spoiled = True
+        self._spoil()
         self._advance(arrays, results, start, stop)
-        self._ticks, self._waiting, self._latest, self._spoiled = stop, waiting, latest, False
+        self._settle(waiting, latest)
         return results[0] if len(results) == 1 else tuple(results)
 
     def _advance(self, arrays: list[Array], results: list[Array], start: int, stop: int) -> None:
@@ -226,10 +221,9 @@ class Stream:
     def _seek(self, samples: int) -> None:
         """Reset, and stand as if the first input had already had this many zeros."""
         with self._lock:
-            self._spoiled = True
-            ticks = samples * self._engine.spacings[0]
-            write_state(self._engine.machines, ticks, {})
-            self._stand(ticks)
+            self._spoil()
+            write_state(self._engine.machines, samples * self._engine.spacings[0], {})
+            self._settle()
 
     def retune(self, name: str, **parameters: Any) -> None:
         """Change parameters of the block called `name`, such as `gain=` or `taps=`, from now on.
@@ -258,7 +252,9 @@ class Stream:
                     f"retuning '{name}' so would change a rate, width or type; compile anew", [name]
                 )
             new._resume(snapshot)
-            self.__dict__ = new.__dict__ | {"_lock": self._lock}
+            self._spoil()
+            self.__dict__.pop("schedule", None)
+            self.__dict__.update(new.__dict__, _lock=self._lock)
 
     def copy(self) -> Stream:
         """An independent stream that continues exactly as this one would."""
@@ -300,16 +296,15 @@ class Stream:
         return Snapshot(self._diagram, *settings, time, state, tuple(self._waiting), tuple(self._latest))
 
     def _resume(self, snapshot: Snapshot) -> None:
-        ticks = snapshot.ticks(self._engine.program.tick)
-        write_state(self._engine.machines, ticks, snapshot.state)
-        self._stand(ticks)
-        self._waiting, self._latest = (
+        write_state(self._engine.machines, snapshot.ticks(self._engine.program.tick), snapshot.state)
+        waiting, latest = (
             [
                 np.array(given.accept(x, port, self.channels), port.dtype)
                 for x, port in zip(side, self.inputs, strict=True)
             ]
             for side in (snapshot.waiting, snapshot.latest)
         )
+        self._settle(waiting, latest)
 
     def __repr__(self) -> str:
         return f"<Stream of {self._diagram}, {self.inputs[0].dtype}, {len(self.schedule)} steps>"

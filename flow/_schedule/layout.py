@@ -29,6 +29,7 @@ class Layout:
     """Offsets are in bytes. `own` and `slides` are within a channel's block, `shared` is not."""
 
     tile: int  # ticks
+    direct: set[Wire]  # outputs written straight into the caller's array, which need no buffer
     shared: dict[Wire, int] = field(default_factory=dict)
     own: dict[Wire, int] = field(default_factory=dict)  # of the first new sample
     slides: dict[Wire, int] = field(default_factory=dict)  # how far that may move on
@@ -42,8 +43,11 @@ def lay_out(program: Program, channels: int) -> Layout:
     own = {wire for wire, depth in program.history.items() if depth} | net.registers
     if channels > 1:  # all channels are split and joined in one pass
         own |= {*net.inputs.values(), *net.outputs.values()}
-    slots = _slots(program, own)
-    layout = Layout(_tile(program, slots, own - net.registers, channels))
+    uses = Counter(net.outputs.values())
+    direct = {w for w, n in uses.items() if n == 1 and w.source and not w.readers and w not in own}
+    slots = _slots(program, own | direct)
+    layout = Layout(_tile(program, slots, own - net.registers, channels), direct)
+    layout.shared = dict.fromkeys(direct, 0)
 
     def tile_bytes(wire: Wire) -> int:
         return -(-layout.tile // program.spacing[wire.rate]) * program.sample_bytes(wire)
@@ -102,7 +106,7 @@ def _tile(program: Program, slots: dict[Wire, Wire], own: set[Wire], channels: i
 
     live = per_tick(set(slots.values())) + per_tick(own)
     widest = max(per_tick({wire}) for wire in (*slots, *own))
-    fastest = min(program.spacing[wire.rate] for wire in (*slots, *own))
+    fastest = min(program.spacing[wire.rate] for wire in program.net.wires())
     batch = max((k.batch * program.spacing[n.outputs[0].rate] for n, k in program.kernels.items()), default=1)
     least = min(_LEAST * fastest, _NEAR / widest)
     # A tile as long as the longest past costs no more memory than that past does.

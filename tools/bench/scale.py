@@ -32,13 +32,15 @@ Graph.of(Interpolator(3) >> FIR(np.ones(64)) >> Decimator(2)).run(np.ones(1000))
 """
 _TIMED = "from tools.bench.scale import *; print(seconds(lambda: {}))"
 _EXTRA_MEMORY = """
-import resource, numpy as np, graphs
+import numpy as np, graphs
+def kib(field):
+    return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith(field))
 stream = graphs.wavelet_tree("db4", 5).round_trip.compile(np.float32)
 stream.process(np.ones(1000, np.float32))
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = kib("VmRSS")
 x = np.ones({}, np.float32)
 y = stream.process(x)
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024 - (x.nbytes + y.nbytes) / 2**20)
+print((kib("VmHWM") - before) / 1024 - (x.nbytes + y.nbytes) / 2**20)
 """
 
 

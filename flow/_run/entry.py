@@ -1,0 +1,190 @@
+"""The short way into the driver: a native function that Python calls directly.
+
+Checking a chunk and allocating its output in Python takes ten times as long as filtering 64
+samples. This does both through the C interfaces of CPython and NumPy, for arrays that need no
+conversion and leave no surplus. It declines anything else, and the general path takes over.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from blocks._native.emit import INT, POINTER, Code, Pointer, Value, Variable
+from blocks._native.jit import compile_emitted, source_digest
+from blocks._native.step import DUE, SPACING
+from flow._run import driver as d
+from flow._run.machine import Machine
+
+_CALLS = (
+    "PyTuple_Size",
+    "PyTuple_GetItem",
+    "PyTuple_New",
+    "PyTuple_SetItem",
+    "Py_IncRef",
+    "Py_DecRef",
+    "PyEval_SaveThread",
+    "PyEval_RestoreThread",
+)
+_HEAD = (*_CALLS, "new_array", "driver", "table", "ndarray", "None", "False", "inputs", "outputs")
+_DESCR, _RANK, _PORT, _SHAPE, _WORDS = 0, 1, 2, 3, 6  # what follows the head for each port
+
+# Words of NumPy's PyArrayObject, its flags, and the place of PyArray_NewFromDescr in its API table.
+_TYPE_WORD, _RANK_WORD, _SHAPE_WORD, _DESCR_WORD, _FLAGS_WORD = (d.DATA_WORD + k for k in (-1, 1, 2, 5, 6))
+_CONTIGUOUS, _WRITEABLE, _NEW_FROM_DESCR = 0x1, 0x400, 94
+_METH_FASTCALL = 0x80
+_LONGEST = 1 << 22  # samples; more could overflow a count of ticks
+
+
+def quick_entry(
+    machine: Machine, dtypes: Sequence[np.dtype[Any]], shapes: Sequence[tuple[int, ...]]
+) -> Callable[..., Any]:
+    """`run(chunks, out)` for ports with these types and sample shapes.
+
+    It returns the outputs, None if it declines, or False if a kernel failed.
+    """
+    method, calls = _method()
+    inputs = len(machine.program.net.inputs)
+    words = [
+        *calls,
+        machine.driver,
+        machine.table,
+        id(np.ndarray),
+        id(None),
+        id(False),
+        inputs,
+        len(dtypes) - inputs,
+    ]
+    for dtype, shape, port in zip(dtypes, shapes, machine.ports, strict=True):
+        assert dtype is np.dtype(dtype.type)  # one of NumPy's own, which are never freed
+        words += [id(dtype), 1 + len(shape), machine.table + 8 * port, *(0, *shape, 0, 0)[:3]]
+    make = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    function: Callable[..., Any] = make(("PyCFunction_NewEx", ctypes.pythonapi))(
+        method, np.array(words), None
+    )
+    return function
+
+
+@functools.cache
+def _method() -> tuple[Any, list[int]]:
+    """The PyMethodDef of the entry, and the addresses of the functions it calls."""
+    from numpy._core._multiarray_umath import _ARRAY_API  # type: ignore[import-not-found,unused-ignore]
+
+    class Method(ctypes.Structure):
+        _fields_ = (
+            ("name", ctypes.c_char_p),
+            ("code", ctypes.c_int64),
+            ("flags", ctypes.c_int),
+            ("doc", ctypes.c_char_p),
+        )
+
+    opened = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_int64), ctypes.py_object, ctypes.c_char_p)
+    numpy_api = opened(("PyCapsule_GetPointer", ctypes.pythonapi))(_ARRAY_API, None)
+    calls = [ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value for name in _CALLS]
+    method = ctypes.pointer(
+        Method(b"process", compile_emitted(_emit, source_digest(d.__file__)), _METH_FASTCALL, None)
+    )
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(method))  # functions point at it until the very end
+    return method, [*calls, numpy_api[_NEW_FROM_DESCR]]
+
+
+def _emit(table_layout: str) -> str:
+    """The argument only keys the cache: the code depends on the driver's table."""
+    code = Code()
+    with code.function("kernel", POINTER, POINTER, INT) as (owner, arguments, _):
+        record = owner.array(POINTER)[d.DATA_WORD].array(INT)
+        head = {name: record[k] for k, name in enumerate(_HEAD)}
+        chunks, out, table = arguments.array(INT)[0], arguments.array(INT)[1], head["table"].array(INT)
+
+        def call(name: str, *given: Value | Pointer | int) -> Value:
+            return code.call(head[name].to(POINTER), *given)
+
+        def give(result: Value) -> None:
+            call("Py_IncRef", result)
+            code.leave(result)
+
+        def require(condition: Value) -> None:
+            with code.when(~condition):
+                give(head["None"])
+
+        def port(k: Value) -> tuple[Pointer, Pointer, Pointer]:
+            """Its entry here, its record in the table, and its clock."""
+            entry = record + (k * _WORDS + len(_HEAD))
+            return entry, entry[_PORT].array(INT), entry[_PORT].array(INT)[d.CLOCK].array(INT)
+
+        def length(array: Value, entry: Pointer, flags: int) -> Value:
+            """The length of an array, once it is known to be fit for the port."""
+            fields = array.array(INT)
+            require(fields[_TYPE_WORD].equals(head["ndarray"]))
+            rank, has = ((fields + word).of("i32")[0].to(INT) for word in (_RANK_WORD, _FLAGS_WORD))
+            require(
+                fields[_DESCR_WORD].equals(entry[_DESCR])
+                & rank.equals(entry[_RANK])
+                & (has & flags).equals(flags)
+            )
+            shape = fields[_SHAPE_WORD].array(INT)
+            with code.loop(1, rank) as axis:
+                require(shape[axis].equals(entry[axis + _SHAPE]))
+            return shape[0]
+
+        def due(clock: Pointer) -> Value:
+            return (ticks.value - clock[DUE] + clock[SPACING] - 1) // clock[SPACING]
+
+        def extent(slot: Pointer) -> tuple[Value, Value]:
+            start = slot[d.ARRAY].array(INT)[d.DATA_WORD]
+            return start, start + slot[d.LENGTH] * slot[d.BYTES] * table[d.CHANNELS]
+
+        inputs, outputs, ticks = head["inputs"], head["outputs"], Variable(code.constant(1 << 62))
+        require(call("PyTuple_Size", chunks).equals(inputs))
+        with code.loop(0, inputs) as k:
+            entry, slot, clock = port(k)
+            slot[d.ARRAY] = call("PyTuple_GetItem", chunks, k)
+            slot[d.LENGTH] = length(slot[d.ARRAY], entry, _CONTIGUOUS)
+            require(slot[d.LENGTH] <= _LONGEST)
+            ticks.value = ticks.value.minimum(slot[d.LENGTH] * clock[SPACING] + clock[DUE])
+        # It must finish within the driver's budget of tiles, or Ctrl-C would have to wait.
+        require(ticks.value // table[d.TILE] + 2 <= table[d.BUDGET])
+        with code.loop(0, inputs) as k:
+            _, slot, clock = port(k)
+            require(slot[d.LENGTH].equals(due(clock)))
+        result, (entry, first, clock) = Variable(out), port(inputs)
+        with code.when(out.differs(head["None"])):
+            require(outputs.equals(1))
+            first[d.ARRAY], first[d.LENGTH] = out, length(out, entry, _CONTIGUOUS | _WRITEABLE)
+            require(first[d.LENGTH].equals(due(clock)))
+            with code.loop(0, inputs) as k:
+                (x_start, x_end), (y_start, y_end) = extent(port(k)[1]), extent(first)
+                require((x_end <= y_start) | (y_end <= x_start))
+            call("Py_IncRef", out)
+        with code.when(out.equals(head["None"])):
+            result.value = code.constant(0)
+            with code.when(outputs > 1):
+                result.value = call("PyTuple_New", outputs)
+                with code.when(result.value.equals(0)):
+                    code.leave(0)
+            with code.loop(0, outputs) as k:
+                entry, slot, clock = port(inputs + k)
+                entry[_SHAPE] = due(clock)
+                call("Py_IncRef", entry[_DESCR])  # the new array takes this reference over
+                array = call(
+                    "new_array", head["ndarray"], entry[_DESCR], entry[_RANK], entry + _SHAPE, 0, 0, 0, 0
+                )
+                with code.when(array.equals(0)):
+                    call("Py_DecRef", result.value)
+                    code.leave(0)
+                slot[d.ARRAY] = array
+                with code.when(outputs > 1):
+                    call("PyTuple_SetItem", result.value, k, array)
+                result.value = outputs.equals(1).choose(array, result.value)
+        thread = call("PyEval_SaveThread")
+        left = call("driver", head["table"], ticks.value)
+        call("PyEval_RestoreThread", thread)
+        with code.when(left.differs(0)):
+            call("Py_DecRef", result.value)
+            give(head["False"])
+        code.leave(result.value)
+    return str(code)
