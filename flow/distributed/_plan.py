@@ -43,6 +43,7 @@ def overlap(stream: Stream, longest: int, tol: float | None = None) -> int | Non
         raise ValueError(f"tol must be at least 0 and below 1, not {tol!r}")
     net = checked(stream._diagram, [port.dtype.kind == "c" for port in stream.inputs])
     net.prune()
+    net.labels.clear()  # some may name wires that are gone
     if any(getattr(node.item, "follows", None) is not None for node in net.nodes):
         return None  # whether an index may come next depends on the one before, which a piece lacks
     if (finite := memory(stream)) is not None:

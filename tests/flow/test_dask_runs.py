@@ -13,9 +13,11 @@ import blocks as b
 import graphs
 from bandflow import _pump
 from bandflow._cli import app
+from damage import trials
 from flow import Graph
 from flow.distributed import run
 from flow.distributed._plan import overlap
+from random_wiring import RandomGraph
 
 TAPS = signal.firwin(63, 0.2)
 X = np.random.default_rng(0).standard_normal(10_007)
@@ -56,6 +58,7 @@ APART = {
     "iir": lambda: b.Mixer(0.1) >> b.SOS(signal.ellip(6, 1, 60, 0.2, output="sos")) >> b.Decimator(4),
     "repeated poles": lambda: b.SOS([[1, 0, 0, 1, -0.9, 0]] * 8),
     "long echo": lambda: loop(b.Delay(200) >> b.Gain(0.1)),
+    "resonators": lambda: graphs.fifb([0.05, 0.2, 0.4]).analysis,
     "multirate loop": lambda: loop(b.Decimator(2) >> b.Interpolator(2) >> b.Delay(2) >> b.Gain(0.5)),
 }
 IN_TURN = {
@@ -95,6 +98,16 @@ def test_several_inputs_at_different_rates(length):
     y = run(bank.synthesis, *(da.from_array(x, 301 + k) for k, x in enumerate(bands)))
     assert_array_equal(y.compute(), bank.synthesis.run(*bands))
     assert y.shape == y.compute().shape
+
+
+@pytest.mark.parametrize("seed", range(trials(4)))
+def test_random_graphs(seed):
+    case = RandomGraph(seed)
+    inputs = case.inputs(3000)
+    lazy = run(case.graph, *(da.from_array(x, case.pick([97, 500, 1001])) for x in inputs))
+    for y, expected in zip(_pump.several(lazy), _pump.several(case.graph.run(*inputs)), strict=True):
+        assert y.shape == expected.shape
+        assert_allclose(y.compute(), expected, rtol=0, atol=1e-12 * np.abs(expected).max())
 
 
 def test_the_tolerance_sets_the_warm_up():

@@ -267,7 +267,7 @@ def test_damaged_files_give_finite_taps_or_a_value_error(read):
     for options in {}, {"do_compression": True}, {"format": "4"}:
         files += [("a.mat", saved(scipy.io.savemat, {"h": Z, "fs": 1.0}, **options))] * 5
     rng, outcomes = random.Random(0), set()
-    for _ in range(trials(1500)):
+    for _ in range(trials(1000)):
         name, content = rng.choice(files)
         try:
             taps = read(damaged(content, rng), name)

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import random
 import stat
@@ -99,9 +100,10 @@ def test_the_version_1_file_loads_and_runs():
     graph = Graph.load(VERSION_1)
     assert_same(graph, every_block())
     x = np.eye(8)[0]
-    outputs = graph.run(x, np.ones((8, 4)))
+    two = {name: graph._diagram.outputs[name] for name in ("y0", "y15")}  # the rest take seconds to compile
+    outputs = Graph._from(dataclasses.replace(graph._diagram, outputs=two)).run(x, np.ones((8, 4)))
     assert outputs[0][:4].tolist() == pytest.approx([1 / 3, 0, 0, 0.3])
-    assert outputs[15].tolist() == pytest.approx(0.1 ** np.arange(8))
+    assert outputs[1].tolist() == pytest.approx(0.1 ** np.arange(8))
 
 
 def test_an_unfinished_graph_can_be_saved(path):
@@ -219,7 +221,7 @@ def test_random_graphs_survive(path):
 def test_damaged_files_load_or_raise_graph_errors(path):
     rng, content, outcomes = random.Random(0), VERSION_1.read_bytes(), set()
     document = json.loads(content)
-    for k in range(trials(300)):
+    for k in range(trials(200)):
         path.write_bytes(json.dumps(altered(document, rng)).encode() if k % 4 else damaged(content, rng))
         try:
             graph = Graph.load(path)

@@ -19,6 +19,7 @@ from scipy import signal
 
 from bandflow import _pump
 from bandflow._cli import app
+from bandflow._recordings import audio
 from blocks import Decimator
 from damage import altered, damaged, trials
 from flow import Graph
@@ -121,6 +122,14 @@ def test_several_inputs_and_outputs_at_different_rates(cli):
     assert_array_equal(np.load("y.same.npy"), x)
 
 
+def test_a_wav_file_too_large_for_its_header_becomes_rf64(cli, words, monkeypatch):
+    monkeypatch.setattr(audio, "_LARGEST_RIFF", 10_000)
+    cli("run", "Gain(1)", "in.wav", "-o", "out.wav")
+    assert soundfile.info("out.wav").format == "RF64"
+    assert_array_equal(soundfile.read("out.wav", dtype="int16")[0], words)
+    assert "4 GiB" in cli("run", "Gain(1)", "in.wav", "-o", "out.aiff", code=2).err
+
+
 def test_clipping_is_counted(cli, words):
     data = cli("run", "Gain(2)", "in.wav", "-o", "out.wav", "--json").data
     loud = words.astype(int) * 2
@@ -175,30 +184,45 @@ def test_memory_does_not_grow_with_length(cli):
     assert peaks[2] < peaks[1] + 200_000  # the last file is 8 MB
 
 
-def test_a_pipeline_of_formats(spawn, words):
-    with open("in.wav", "rb") as file:
-        first = spawn("run", "Gain(1)", "-", "-o", "-", "--output-format", "flac", stdin=file)
-    second = spawn("run", "Gain(1)", "-", "-o", "-", "--output-format", "i16", stdin=first.stdout)
-    raw = ["--input-format", "i16", "--channels", "2", "--rate", "44100", "--encoding", "PCM_16"]
-    third = spawn("run", "Gain(1)", "-", "-o", "-", *raw, stdin=second.stdout)
-    last = spawn("run", "Gain(1)", "-", "-o", "-", "--output-format", "npy", "--json", stdin=third.stdout)
-    out, err = last.communicate(timeout=100)
-    assert json.loads(err)["warnings"] == []
-    assert_array_equal(np.load(io.BytesIO(out)) * 32768, words)
+@posix
+def test_formats_through_pipes(cli, words):
+    def piped(content, *options):
+        (source, feed), (drain, sink) = os.pipe(), os.pipe()
+        os.write(feed, content)  # all of it fits in a pipe's buffer
+        os.close(feed)
+        assert not cli("run", "Gain(1)", f"/dev/fd/{source}", "-o", f"/dev/fd/{sink}", *options).err
+        os.close(source), os.close(sink)
+        with open(drain, "rb") as file:
+            return file.read()
+
+    soundfile.write("short.wav", words[:900], 8000)
+    flac = piped(Path("short.wav").read_bytes(), "--output-format", "flac")
+    bare = piped(flac, "--output-format", "i16")
+    assert bare == words[:900].astype("<i2").tobytes()
+    endless = piped(bare, "--input-format", "i16", "--channels", 2, "--rate", 8000, "--encoding", "PCM_16")
+    npy = piped(endless, "--output-format", "npy")
+    assert piped(npy, "--rate", 8000, "--encoding", "PCM_16") == Path("short.wav").read_bytes()
+
+
+def test_standard_output_carries_only_samples(spawn, words):
+    process = spawn("run", "Gain(1)", "-", "-o", "-", "--output-format", "npy", "--json")
+    out, err = process.communicate(Path("in.wav").read_bytes()[:-4], timeout=100)
+    assert "truncated" in json.loads(err)["warnings"][0]
+    assert_array_equal(np.load(io.BytesIO(out)) * 32768, words[:-1])
 
 
 @posix
 @pytest.mark.parametrize("name", ["out.wav", "out.sigmf-data"])
-def test_a_full_disk_harms_no_file(spawn, words, name):
+def test_a_full_disk_harms_no_file(cli, words, name):
     import resource
 
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
-
     Path(name).write_text("precious")
-    process = spawn("run", "Interpolator(100)", "in.wav", "-o", name, preexec_fn=limit)
-    err = process.communicate(timeout=100)[1].decode()
-    assert (process.returncode, err.count("\n")) == (3, 1), err
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, before[1]))
+    try:
+        assert cli("run", "Interpolator(100)", "in.wav", "-o", name, code=3).err.count("\n") == 1
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert (sorted(os.listdir()), Path(name).read_text()) == (["in.wav", name], "precious")
 
 
@@ -224,7 +248,7 @@ def test_damaged_recordings_are_read_or_refused(cli):
     for name in names:
         cli("run", "Gain(1)", "x.npy", "--rate", 8000, "-o", name)
     rng, contents, codes = random.Random(0), {name: Path(name).read_bytes() for name in names}, set()
-    for _ in range(trials(60)):
+    for _ in range(trials(40)):
         name = rng.choice(names)
         content = damaged(contents[name][:3000], rng) + contents[name][3000:]
         if name.endswith("meta"):

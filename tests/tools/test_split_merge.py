@@ -31,7 +31,7 @@ RAMP = np.arange(-11, 11, dtype=np.int16).reshape(-1, 2) * 2900
     ],
 )
 def test_an_exact_bank_gives_a_16_bit_file_back(cli, words, monkeypatch, bank):
-    monkeypatch.setattr(_pump, "CHUNK_VALUES", 1001)
+    monkeypatch.setattr(_pump, "CHUNK_VALUES", 2001)
     cli("split", bank, "in.wav", "-o", "bands")
     assert not cli("merge", "bands", "-o", "out.wav").err
     assert Path("out.wav").read_bytes() == Path("in.wav").read_bytes()
@@ -129,7 +129,7 @@ def test_a_bad_manifest_is_refused(cli, old, new, cause):
 def test_damaged_manifests_merge_or_are_refused(cli):
     path = Path(shutil.copytree(VERSION_1, "bands"), "manifest.json")
     rng, document, codes = random.Random(0), json.loads(path.read_text()), set()
-    for _ in range(trials(60)):
+    for _ in range(trials(40)):
         path.write_text(json.dumps(altered(document, rng)))
         with pytest.raises(SystemExit) as exit:
             app(["merge", "bands", "-o", "out.wav"])

@@ -50,7 +50,7 @@ def memory(sizes: Sequence[int] = (200_000_000, 2_000_000_000)) -> list[str]:
     return lines[1:]
 
 
-def dask(samples: int = 1 << 24, repeats: int = 3) -> list[str]:
+def dask(samples: int = 1 << 23, repeats: int = 3) -> list[str]:
     """Two worker processes against one, on 64 filters of 1,024 taps and the power in each band."""
     import dask.array as da
     from distributed import Client, LocalCluster
