@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blocks._checks import Array
-from blocks._native.linear_plan import flat_kernel, linear_kernel
+from blocks._native.linear_plan import LONG, flat_kernel, linear_kernel
 from blocks._native.pointwise import pointwise_kernel
 from blocks._native.step import Kernel
 from blocks._terms import Shape, Terms, check_size
@@ -133,7 +133,8 @@ class WeightedSum(Op):
 
     def kernel(self, reads: Sequence[Shape], writes: Sequence[Shape], real: type) -> Kernel:
         (y,) = writes
-        if all(isinstance(part.weight, float) for part in self.parts) and all(x == y for x in reads):
+        shared = all(isinstance(part.weight, float) for part in self.parts) and all(x == y for x in reads)
+        if shared and (y.elements > 2 or len(self.parts) < LONG * len(reads)):
             return flat_kernel(self.parts, len(reads), y.elements, real)
         return super().kernel(reads, writes, real)
 

@@ -157,6 +157,14 @@ class Terms:
         fields = self.row[chosen], self.read[chosen], self.column[chosen], self.weight[chosen]
         return Terms(*fields, self.up, self.down, self.out_elements, self.in_elements)
 
+    def repeated(self, times: int) -> Terms:
+        """The same map, of one output, written over a period so many times as long."""
+        turn = np.arange(times)[:, None]
+        row, column = self.row + turn * self.rows, self.column + turn * self.strides[self.read]
+        fields = row.ravel(), np.tile(self.read, times), column.ravel(), np.tile(self.weight, times)
+        down = tuple(n * times for n in self.down)
+        return Terms(*fields, self.up * times, down, self.out_elements, self.in_elements)
+
     def merged(self) -> Terms:
         """The same map sorted by row, read and column, with like terms added."""
         terms = self.select(np.lexsort((self.column, self.read, self.row)))

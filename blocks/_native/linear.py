@@ -24,17 +24,13 @@ from blocks._native.view import StepView
 
 FLAT_FIELDS = ("elements", "reads", "count", "terms", "weights")
 BLOCKS = (4, 2, 1)
-"""How many rows that read the same samples `by_periods` computes together."""
+"""How many rows `by_periods` computes together, to share their loads."""
 FIELDS = (
     *("up", "reads", "writes", "ports", "fewest"),
     *("row_starts", "row_terms", "row_weights"),
     *("chunk_count", "chunks", "chunk_terms", "chunk_weights"),
     *("batch", "source_count", "sources", "targets"),
-    *(
-        f"{field}{size}"
-        for size in BLOCKS
-        for field in ("group_count", "groups", "group_terms", "group_weights")
-    ),
+    *(f"{field}{size}" for size in BLOCKS for field in ("count", "groups", "runs", "terms", "weights")),
 )
 
 
@@ -209,7 +205,7 @@ class _Emitter:
                     else:
                         bases[sources + write] = rows.equals(1).choose(y.address, (scratch + place).address)
                 for size in () if scatter else BLOCKS:
-                    with code.when(step[f"group_count{size}"] > 0):
+                    with code.when(step[f"count{size}"] > 0):
                         code.call(f"multiply{size}", address, bases, count)
 
     def multiply(self, size: int) -> None:
@@ -217,25 +213,38 @@ class _Emitter:
         most = min(8, target().registers // 2 // size)
         with code.function(f"multiply{size}", POINTER, POINTER, INT) as (address, table, count):
             step, bases = StepView(address, FIELDS), table.array(POINTER)
-            groups, group_count = step.array(f"groups{size}"), step[f"group_count{size}"]
-            terms, weights = step.array(f"group_terms{size}", "i32"), step.array(f"group_weights{size}", kind)
+            groups, runs, group_count = (
+                step.array(f"groups{size}"),
+                step.array(f"runs{size}"),
+                step[f"count{size}"],
+            )
+            terms, weights = step.array(f"terms{size}", "i32"), step.array(f"weights{size}", kind)
+
+            def add(low: Value, high: Value, at: Value, sums: dict[int, list[Variable]]) -> None:
+                with code.loop(low, high) as term:
+                    source, offset = (value.to(INT) for value in _columns(terms, term, 2))
+                    x, length = bases[source].array(kind) + (at + offset), len(next(iter(sums.values())))
+                    values = [(x + k * vector).load(vector) for k in range(length)]
+                    for row, totals in sums.items():
+                        weight = weights[term * size + row].spread(vector)
+                        for total, value in zip(totals, values, strict=True):
+                            total.value = weight.fma(value, total.value)
+
             for start, length in code.sweep(
                 (count + (vector - 1)) // vector, [n for n in (8, 4, 2, 1) if n <= most]
             ):
                 at = start * vector
                 with code.loop(0, group_count) as group:
-                    low, high, *places = _columns(groups, group, 2 + 2 * size)
-                    sums = [_sums(code, kind, vector, length) for _ in range(size)]
-                    with code.loop(low, high) as term:
-                        source, offset = (value.to(INT) for value in _columns(terms, term, 2))
-                        x = bases[source].array(kind) + (at + offset)
-                        values = [(x + k * vector).load(vector) for k in range(length)]
-                        for row, weight in zip(sums, _columns(weights, term, size), strict=True):
-                            weight = weight.spread(vector)
-                            for total, value in zip(row, values, strict=True):
-                                total.value = weight.fma(value, total.value)
-                    for row, base, offset in zip(sums, places[::2], places[1::2], strict=True):
-                        _store(bases[base].array(kind) + (at + offset), row, count - at)
+                    first, stop, *places = _columns(groups, group, 2 + 2 * size)
+                    sums = {row: _sums(code, kind, vector, length) for row in range(size)}
+                    if size != 2:
+                        add(first, stop, at, sums)
+                    else:  # a pair's terms come in runs: the first row's alone, both rows', the second's
+                        with code.loop(first, stop, 3) as run:
+                            for k, rows in enumerate([(0,), (0, 1), (1,)]):
+                                add(runs[run + k], runs[run + (k + 1)], at, {row: sums[row] for row in rows})
+                    for totals, base, offset in zip(sums.values(), places[::2], places[1::2], strict=True):
+                        _store(bases[base].array(kind) + (at + offset), totals, count - at)
 
 
 def emit_periodic(real: type) -> str:

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from blocks._checks import Array
 from blocks._native.jit import compile_emitted
-from blocks._native.linear import BLOCKS, FIELDS, FLAT_FIELDS, emit_flat, emit_periodic, lane_orders
+from blocks._native.linear import FIELDS, FLAT_FIELDS, emit_flat, emit_periodic, lane_orders
+from blocks._native.row_groups import row_groups
 from blocks._native.step import ALIGNMENT, Kernel, aligned, pack
 from blocks._native.target import vector_lanes
 from blocks._terms import Terms, ranges
+
+LONG = 24
+"""Terms per output from which loads, not passes over memory, bound the speed."""
 
 _GAP = 64  # periods of unused history past which two stretches of a wire are gathered apart
 _SCRATCH = 16 << 10  # bytes that a batch of periods should fit in
@@ -43,6 +48,8 @@ def linear_kernel(terms: Terms, real: type) -> Kernel:
     """The kernel of any map."""
     terms = terms.merged()
     terms = terms.select(terms.weight.astype(real) != 0)
+    if terms.up == 1 and terms.rows == terms.out_elements[0] <= 2 and len(terms.row) >= LONG * terms.rows:
+        terms = terms.repeated(2)  # so that two outputs in a row share their loads
     vector, reads, writes = vector_lanes(real), len(terms.down), len(terms.out_elements)
     starts = np.searchsorted(terms.row, np.arange(terms.rows + 1))
     head = aligned(16 * (reads + writes))
@@ -66,8 +73,8 @@ def linear_kernel(terms: Terms, real: type) -> Kernel:
         row_weights=terms.weight.astype(real),
         **plan.fields,
     )
-    ratio = f"{terms.up}/{terms.down[0] if terms.down else 1}"
-    about = f"polyphase {ratio}, {len(terms.row)} terms, {vector} {plan.about} at a time"
+    ratio = Fraction(terms.up, terms.down[0])
+    about = f"polyphase ×{ratio}, {len(terms.row) / terms.rows:.3g} products per output, {vector} {plan.about} at a time"
     address = compile_emitted(emit_periodic, real)
     return Kernel(
         address, data, max(head, plan.scratch), plan.periods * terms.up, about, plan.margin + 2 * ALIGNMENT
@@ -117,7 +124,7 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
     gathered = columns * (strides > 1)
     rows = np.array(terms.out_elements) * terms.up
     moved = int(gathered.sum() + rows[rows > 1].sum())
-    batch = vector * int(np.clip(_SCRATCH // (max(moved, 1) * size * vector) // 4 * 4, 4, 256))
+    batch = vector * min(max(_SCRATCH // (max(moved, 1) * size * vector) // 8 * 8, 4), 256)
     if moved * batch * size > 16 * _SCRATCH:
         batch = vector
     # An odd number of vectors from column to column spreads them over the cache.
@@ -137,20 +144,17 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
     write = np.repeat(np.arange(len(rows)), rows)
     targets = np.column_stack([len(sources) + write, ranges(np.zeros_like(rows), rows) * out_pitch])
     cost = _TRANSPOSE_COST * moved + terms.rows
-    for block, members in zip(BLOCKS, _groups(starts, addresses), strict=True):
-        if len(members):
-            lengths = starts[members[:, 0] + 1] - starts[members[:, 0]]
-            picked = np.column_stack([ranges(starts[row], lengths) for row in members.T])
-            ends = np.cumsum(lengths)
-            fields[f"group_count{block}"] = len(members)
-            fields[f"groups{block}"] = np.column_stack(
-                [ends - lengths, ends, targets[members].reshape(len(members), -1)]
-            )
-            fields[f"group_terms{block}"] = addresses[picked[:, 0]]
-            fields[f"group_weights{block}"] = terms.weight[picked].astype(real)
-            cost += picked.size * (1 if block == 1 else 0.6)
+    for block, group in row_groups(terms, starts).items():
+        places = targets[group.members].reshape(-1, 2 * block)
+        fields[f"count{block}"], fields[f"groups{block}"] = (
+            len(places),
+            np.column_stack([group.bounds, places]),
+        )
+        fields[f"runs{block}"], fields[f"terms{block}"] = group.runs, addresses[group.terms]
+        fields[f"weights{block}"] = group.weights.astype(real)
+        cost += group.weights.size * (1 if block == 1 else 0.6)
     margin = int((columns * (extra > 0)).max(initial=0)) * size
-    return _Plan(fields, cost / vector, "periods", min(batch, 4 * vector), scratch, margin)
+    return _Plan(fields, cost / vector, "periods", min(batch, 8 * vector), scratch, margin)
 
 
 def _sources(terms: Terms) -> tuple[Array, Array, Array, Array]:
@@ -176,19 +180,3 @@ def _sources(terms: Terms) -> tuple[Array, Array, Array, Array]:
     unsorted = np.empty((3, len(read)), np.int64)
     unsorted[:, order] = which, columns[which] - 1 - from_end, extra[which] - back
     return sources, unsorted[0], unsorted[1], unsorted[2]
-
-
-def _groups(starts: Array, addresses: Array) -> list[Array]:
-    """For each of BLOCKS, the sets of that many rows that read exactly the same samples."""
-    alike: dict[bytes, list[int]] = {}
-    raw, bounds = addresses.tobytes(), (starts * addresses.itemsize * 2).tolist()
-    for row in range(len(starts) - 1):
-        alike.setdefault(raw[bounds[row] : bounds[row + 1]], []).append(row)
-    groups: dict[int, list[int]] = {block: [] for block in BLOCKS}
-    for rows in alike.values():
-        done = 0
-        for block, members in groups.items():
-            stop = done + (len(rows) - done) // block * block
-            members += rows[done:stop]
-            done = stop
-    return [np.array(members, np.int64).reshape(-1, block) for block, members in groups.items()]
