@@ -79,7 +79,7 @@ def _cure(ratio: Fraction) -> str:
 
 def common_clock(rates: Iterable[Fraction]) -> tuple[dict[Fraction, int], int]:
     """Ticks between samples at each rate on the coarsest common clock, and ticks per period."""
-    rates = set(rates)
+    rates = set(rates) or {Fraction(1)}
     clock = Fraction(math.lcm(*(r.numerator for r in rates)), math.gcd(*(r.denominator for r in rates)))
     spacing = {rate: int(clock / rate) for rate in rates}
     period = math.lcm(*spacing.values())

@@ -51,17 +51,19 @@ def section(entry: dict[str, Any]) -> list[str]:
     ]
 
 
-def redraw_manual() -> None:
-    """Run the examples of docs/drawing.md where the page looks for their pictures."""
-    examples = re.findall(r"```python\n(.*?)```", (DOCS / "drawing.md").read_text("utf-8"), re.DOTALL)
-    (DOCS / "drawing").mkdir(exist_ok=True)
-    with contextlib.chdir(DOCS / "drawing"):
+def redraw(page: Path) -> None:
+    """Run a page's examples in the folder where it looks for their pictures."""
+    examples = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    folder = DOCS / page.stem.lower()
+    folder.mkdir(exist_ok=True)
+    with contextlib.chdir(folder):
         exec("\n".join(examples), {})
 
 
 def main() -> None:
     """Rebuild the page and every picture."""
-    redraw_manual()
+    for illustrated in DOCS.parent / "README.md", DOCS / "drawing.md":
+        redraw(illustrated)
     gallery = tomllib.loads((HERE / "entries.toml").read_text("utf-8"))
     page = ["# Gallery", gallery["introduction"].strip(), f"```python\n{gallery['imports'].strip()}\n```"]
     pictures = DOCS / "gallery"
