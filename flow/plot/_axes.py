@@ -56,6 +56,11 @@ def short(value: float) -> str:
     return f"{value / size:.6g}{prefix}".replace("-", "−")
 
 
+def subscript(number: int) -> str:
+    """A whole number in subscript digits."""
+    return "".join("₀₁₂₃₄₅₆₇₈₉"[int(digit)] for digit in str(number))
+
+
 def time_unit(fs: float) -> str:
     """What times divided by `fs` are in."""
     return "samples" if fs == 1 else "s"

@@ -15,6 +15,7 @@ from flow._analysis.response import cycles, gains
 from flow._analysis.tones import Tones
 from flow._analysis.view import Names, View
 from flow._errors import GraphError
+from flow.plot._axes import subscript
 
 Band = tuple[float, float]
 Chosen = int | Sequence[int] | None
@@ -45,8 +46,9 @@ class Channels:
     def __init__(self, subject: Any, input: str | None, output: Names, dtype: DTypeLike) -> None:
         graph = getattr(subject, "analysis", subject)
         self.view = view = View(graph, input, output, dtype)
-        if output is None and (signals := [name for name in view.targets if name not in view.sides]):
-            self.view = view = view if not view.sides else View(graph, input, signals, dtype)
+        signals = [name for name in view.targets if name not in view.sides]
+        if output is None and 0 < len(signals) < len(view.targets):
+            self.view = view = View(graph, input, signals, dtype)
         self.labels: list[str] = []
         rates, sources = [], view.source.shape.lanes
         for name, wire in view.targets.items():
@@ -54,18 +56,24 @@ class Channels:
                 label = name if wire.shape.width is None else f"{name}[{lane}]"
                 self.labels.append(label + f" from {view.input}[{source}]" * (sources > 1))
                 rates.append(float(view.rate(wire)))
+        if len(view.targets) == 1 < len(rates) and sources == 1:
+            self.labels = [f"H{subscript(k)}" for k in range(len(rates))]
         self.rates, self.count = np.array(rates), len(rates)
         self.nyquist = max(1.0, *rates) / 2
         self.real = not any(wire.shape.complex for wire in view.targets.values())
 
     @cached_property
-    def tones(self) -> Tones:
+    def linear(self) -> View:
         if self.view.sides and self.view.nonlinear:
             raise GraphError(
                 f"{self.view.graph!r} changes with its input '{next(iter(self.view.sides))}', so it has no "
                 "one response; plot the bank without switching"
             )
-        return Tones(self.view.linear())
+        return self.view.one_input().linear()
+
+    @cached_property
+    def tones(self) -> Tones:
+        return Tones(self.linear)
 
     def chosen(self, channels: Chosen) -> Array:
         """The indices asked for, checked; all of them for None."""
@@ -96,8 +104,8 @@ class Channels:
     @cached_property
     def grid(self) -> Array:
         """Frequencies from 0 to Nyquist that show every lobe and resonance."""
-        f = self.tones.grid(16 if self.count * self.view.window[1] < 1 << 18 else 2)
-        return np.unique(np.abs(f))
+        work = self.count * self.view.window[1]
+        return np.unique(np.abs(self.tones.grid(16 if work < 1 << 12 else 6 if work < 1 << 18 else 2)))
 
     @cached_property
     def passbands(self) -> Passbands:
@@ -113,7 +121,8 @@ class Channels:
     def one_sided(self) -> bool:
         """Whether the negative frequencies hold no channel of their own, as in a bank for real input."""
         bands = self.passbands
-        positive = bands.mirrored | (bands.center > 0) | (bands.high > 0) | (bands.low < -self.nyquist)
+        slack = 0.1 * (bands.high - bands.low)
+        positive = bands.mirrored | (bands.center > -slack) | (bands.center < slack - self.nyquist)
         return bool(positive.all() and (self.count > 1 or bands.mirrored.all()))
 
     @cached_property
@@ -122,10 +131,12 @@ class Channels:
         center = np.unique(self.passbands.center.round(9))
         return np.asarray(center[(center > 1e-8) & (center < self.nyquist * 0.999)])
 
-    def logarithmic(self, log: bool | None) -> bool:
+    def logarithmic(self, log: bool | None, band: Band | None) -> bool:
         """`log`, or else whether the channels are spread more evenly in octaves than in hertz."""
         if log is not None:
             return log
+        if band is not None and np.min(band) <= 0:
+            return False
         center = self._inner
         if not self.one_sided or len(center) < 4 or center[-1] < 6 * center[0]:
             return False
@@ -169,10 +180,10 @@ class Channels:
             chosen = chosen[inside] if inside.any() else chosen
         return chosen, (low, high)
 
-    def frequencies(self, band: Band, log: bool) -> Array:
-        """Enough points for smooth curves over `band`."""
+    def frequencies(self, band: Band, log: bool, *, lobes: bool = True) -> Array:
+        """Enough points for smooth curves over `band`, with or without every side lobe."""
         even = np.geomspace(*band, 1201) if log else np.linspace(*band, 1201)
-        fine = np.concatenate([-self.grid, self.grid])
+        fine = np.concatenate([-self.grid, self.grid]) if lobes else self.passbands.center
         return np.unique(np.concatenate([even, fine[(fine > band[0]) & (fine < band[1])]]))
 
 
@@ -183,6 +194,13 @@ def checked_band(band: Band, fs: float, log: bool) -> Band:
         rule = "0 < low < high on a log axis" if log else "low < high"
         raise ValueError(f"band must be (low, high) with {rule}; got {band!r}")
     return float(edges[0]), float(edges[1])
+
+
+def checked_range(range_db: float) -> float:
+    """The user's `range_db`."""
+    if not 0 < range_db < np.inf:
+        raise ValueError(f"range_db must be a positive number of dB, not {range_db!r}")
+    return range_db
 
 
 def _passband(f: Array, size: Array) -> tuple[float, float, float, bool]:
@@ -199,5 +217,5 @@ def _passband(f: Array, size: Array) -> tuple[float, float, float, bool]:
     below, above = top - int((size[top::-1] < edge).argmax()), top + int((size[top:] < edge).argmax())
     low = np.interp(edge, size[[below, below + 1]], f[[below, below + 1]])
     high = np.interp(edge, size[[above, above - 1]], f[[above, above - 1]])
-    turn = 2 * nyquist * (low + high < -2 * nyquist * (1 - 1e-6))  # the Nyquist channel counts as positive
+    turn = -2 * nyquist * np.round((low + high) / (4 * nyquist) - 1e-6)  # Nyquist counts as positive
     return peak, float(low + turn), float(high + turn), mirrored

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from blocks._checks import Array, sample_rate
 from flow._analysis.view import Names
 from flow.plot._axes import INK, at_least, axes, color, frequency_axis, legend, level, remark, time_unit
-from flow.plot._channels import Band, Channels, Chosen
+from flow.plot._channels import Band, Channels, Chosen, checked_range
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -62,10 +62,9 @@ def responses(
     fs = sample_rate(fs, "the sample rate")
     if total not in ("auto", None, *_TOTALS):
         raise ValueError(f"total must be 'auto', 'power', 'amplitude', 'energy' or None, not {total!r}")
-    if range_db is not None and not 0 < range_db < np.inf:
-        raise ValueError(f"range_db must be a positive number of dB, not {range_db!r}")
+    range_db = None if range_db is None else checked_range(range_db)
     bank = Channels(graph, input, output, dtype)
-    log = bank.logarithmic(False if log is None and band is not None and np.min(band) <= 0 else log)
+    log = bank.logarithmic(log, band)
     chosen, band = bank.shown(channels, band, fs, log)
     f = bank.frequencies(band, log)
     size, sums = _magnitudes(bank, f, chosen, total is not None and bank.count > 1)
@@ -124,7 +123,7 @@ def _depth(levels: Array) -> float:
     highest = highest[highest > -200]
     depth = 30 - np.median(highest) if len(highest) else 60
     lowest = np.median(levels.min(axis=0))
-    return float(np.clip(min(depth, 3 - lowest), 10, 180))
+    return float(max(min(depth if depth < 155 else 100, 10 - lowest), 10))
 
 
 def _curves(ax: Axes, bank: Channels, chosen: Array, f: Array, size: Array, y: Array) -> list[Any]:
@@ -191,11 +190,10 @@ def group_delay(
     for a lone filter. The other arguments are those of `responses`.
     """
     fs, bank = sample_rate(fs, "the sample rate"), Channels(graph, input, output, dtype)
-    if range_db is not None and not 0 < range_db < np.inf:
-        raise ValueError(f"range_db must be a positive number of dB, not {range_db!r}")
-    log = bank.logarithmic(False if log is None and band is not None and np.min(band) <= 0 else log)
+    range_db = None if range_db is None else checked_range(range_db)
+    log = bank.logarithmic(log, band)
     chosen, band = bank.shown(channels, band, fs, log)
-    f = bank.frequencies(band, log)
+    f = bank.frequencies(band, log, lobes=bank.count == 1 or not bank.view.finite)
     h, delay = bank.delays(f, chosen)
     least = bank.passbands.peak[chosen] * 10 ** (-(range_db or (6 if bank.count > 1 else 60)) / 20)
     delay = np.where(np.abs(h) > least, delay, np.nan)
