@@ -95,7 +95,7 @@ def check(
 
 def report(found: Bank | Graph, output: Path, title: str, fs: float | None) -> Result:
     """One HTML page about a bank or graph."""
-    from bandflow._report import write_report  # type: ignore[import-untyped, unused-ignore]
+    from bandflow._report import write_report
 
     write_report(found, output, title=title, fs=fs)
     return Result({"path": str(output)}, [f"wrote {output}"])

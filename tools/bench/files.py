@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import statistics
 import subprocess
 import sys
@@ -50,7 +51,7 @@ def memory(sizes: Sequence[int] = (200_000_000, 2_000_000_000)) -> list[str]:
     return lines[1:]
 
 
-def dask(samples: int = 1 << 23, repeats: int = 3) -> list[str]:
+def dask(samples: int = 1 << 24, repeats: int = 3) -> list[str]:
     """Two worker processes against one, on 64 filters of 1,024 taps and the power in each band."""
     import dask.array as da
     from distributed import Client, LocalCluster
@@ -62,7 +63,6 @@ def dask(samples: int = 1 << 23, repeats: int = 3) -> list[str]:
     filters = np.random.default_rng(0).standard_normal((64, 1024))
     graph = graphs.filter_bank(filters, 16).analysis >> Magnitude()
     x = da.random.default_rng(0).standard_normal(samples, chunks=samples // 32)
-    power = (run(graph, x) ** 2).mean(axis=0)
     seconds: list[list[float]] = [[], []]
     http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     options = {
@@ -71,17 +71,16 @@ def dask(samples: int = 1 << 23, repeats: int = 3) -> list[str]:
         "dashboard_address": None,
         "scheduler_kwargs": http,
     }
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        workers, results = list(client.nthreads()), []
-        for _ in range(repeats + 1):  # the first round compiles; one and two workers take turns
-            for count, times in enumerate(seconds, 1):
+    results = []
+    with contextlib.ExitStack() as stack:
+        clusters = [stack.enter_context(LocalCluster(n_workers=count, **options)) for count in (1, 2)]
+        clients = [stack.enter_context(Client(cluster, set_as_default=False)) for cluster in clusters]
+        for _ in range(repeats + 1):  # the first round compiles; the two clusters take turns
+            for client, times in zip(clients, seconds, strict=True):
+                power = (run(graph, x) ** 2).mean(axis=0)  # new tasks each time, so that no result is reused
                 started = time.perf_counter()
-                results.append(
-                    client.compute(power, workers=workers[:count], allow_other_workers=False).result()
-                )
+                results.append(client.compute(power).result())
                 times.append(time.perf_counter() - started)
-                while any(client.has_what().values()):  # or the next round would find its answer ready
-                    time.sleep(0.01)
     if not np.allclose(results, results[0], rtol=1e-12):
         raise RuntimeError("one and two workers disagree")
     one, two = (statistics.median(times[1:]) for times in seconds)
