@@ -10,7 +10,16 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = "blocks flow flow.rewrite flow.plot flow.io flow.distributed graphs graphs.design".split()
+PUBLIC = [
+    "blocks",
+    "flow",
+    "flow.rewrite",
+    "flow.plot",
+    "flow.io",
+    "flow.distributed",
+    "graphs",
+    "graphs.design",
+]
 FENCE = re.compile(r"^(?P<indent> *)```(?P<language>\w*).*\n(?P<code>(?s:.*?))^ *```", re.MULTILINE)
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -85,7 +85,7 @@ class Channels:
             indices = []
         if not indices or not all(-self.count <= k < self.count for k in indices):
             raise ValueError(f"channels are numbered from 0 to {self.count - 1}; got {channels!r}")
-        return np.array(indices) % self.count
+        return np.asarray(np.array(indices) % self.count)
 
     def pieces(self, f: Array, *, slope: bool = False) -> Iterator[Array]:
         """The complex gains (frequencies, channels), a few frequencies at a time to bound memory."""

@@ -50,7 +50,8 @@ def impulse_response(
     length = None if length is None else whole(length, "length")
     if length is None and any(loop.exceeds(1 - 1e-9) for loop in loop_modes(bank.linear)):
         length = _ENDLESS * bank.view.period
-    traces = filters(bank, chosen, length)
+    # A lone output that drops no samples is shown as it comes, with any aliasing.
+    traces = filters(bank, chosen, length, direct=bank.count == 1 and bank.rates[0] % 1 == 0)
     if length is None:
         least = 1e-12 if bank.view.finite else 1e-3
         length = max(math.ceil(extent(h, least)[1] / rate) for h, rate in traces)
@@ -95,7 +96,9 @@ def extent(h: Array, least: float) -> tuple[int, int]:
     return (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 1)
 
 
-def filters(bank: Channels, chosen: Array, length: int | None) -> list[tuple[Array, int]]:
+def filters(
+    bank: Channels, chosen: Array, length: int | None, *, direct: bool = False
+) -> list[tuple[Array, int]]:
     """For each channel, its filter's impulse response, and its samples per input sample."""
     view = bank.linear
     wires = list(view.targets.values())
@@ -108,7 +111,7 @@ def filters(bank: Channels, chosen: Array, length: int | None) -> list[tuple[Arr
         )
         return [y.reshape(len(y), -1) for y in (found if isinstance(found, tuple) else [found])]
 
-    if view.period == 1 or (bank.count == 1 and view.rate(wires[0]).denominator == 1):
+    if view.period == 1 or direct:
         columns = [h for y in simulated(length and length * max(rates)) for h in y.T]
         return [(columns[k], rate) for k, rate in zip(chosen, rates, strict=True)]
     # Decimators and mixers hide the filter from any one impulse, so invert the frequency response.

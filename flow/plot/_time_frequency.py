@@ -68,6 +68,8 @@ def time_frequency(
             rows = _measured(bank)
         except GraphError:  # nonlinear or switched
             centers = getattr(graph, "centers", None)
+            if centers is not None and np.abs(centers).max() <= 0.5:  # the bank was built without fs
+                centers = centers * fs
     numbered = rows is None and centers is None
     if rows is not None:
         log = bank.logarithmic(log, band)
@@ -114,15 +116,16 @@ def time_frequency(
     return ax
 
 
-def _measured(bank: Channels) -> tuple[Array, Array]:
+def _measured(bank: Channels) -> tuple[Array, Array] | None:
     """The channel in each row, and the edges of the rows, from the half-power bands.
 
     A real channel has a row at negative frequencies too, and one at Nyquist has a row at each end.
+    None if frequency does not tell the channels apart, as in a delay chain.
     """
     bands, turn = bank.passbands, 2 * bank.nyquist
     index = np.flatnonzero(bands.peak > 0)
     if not len(index):
-        raise GraphError("nothing reaches the output")
+        return None
     center, half = bands.center[index], (bands.high - bands.low)[index] / 2
     wraps = np.abs(center) + half > bank.nyquist
     twin = (wraps | bands.mirrored[index]) & (np.abs(center) > 1e-6 * half)
@@ -133,9 +136,8 @@ def _measured(bank: Channels) -> tuple[Array, Array]:
     index, center, half = index[order], center[order], half[order]
     between = ((center + half)[:-1] + (center - half)[1:]) / 2
     middle, step = (center[:-1] + center[1:]) / 2, np.diff(center)
-    # Channels that all share one band, as in a delay chain, divide it equally.
     if len(step) and step.max() < 1e-6 * half.min():
-        return index, np.linspace(max(center[0] - half[0], 0), center[0] + half[0], len(index) + 1)
+        return None
     between = np.clip(between, middle - 0.4 * step, middle + 0.4 * step)
     # An outer row is at least half as deep outwards as inwards, however narrow its resonance.
     below, above = (max(half[k], abs(between[k] - center[k]) / 2 if len(step) else 0) for k in (0, -1))

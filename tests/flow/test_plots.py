@@ -160,6 +160,13 @@ def test_detectors_are_placed_by_given_centers(ax):
     assert levels[0, 32] == pytest.approx(0)
 
 
+def test_a_switched_bank_is_placed_by_its_own_centers(ax):
+    x = np.cos(2 * np.pi * 0.2 * np.arange(8192))
+    _, edges, levels = picture(plot.time_frequency(graphs.aac(switched=True), (x, np.zeros(8)), ax, 1000))
+    row = np.median(levels, axis=1).argmax()
+    assert edges[row] <= 200 <= edges[row + 1]
+
+
 def test_names_are_shown_as_typed(ax):
     graph = Graph()
     x = graph.input("x")

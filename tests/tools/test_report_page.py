@@ -56,7 +56,7 @@ def test_a_bank_gets_every_section_in_one_file(report):
 
 def test_cost_is_per_input_sample(report):
     page = report(Graph.of(Decimator(2) >> FIR([2, 3, 4, 5]) >> Magnitude()))
-    assert "per input sample: 2 real multiplications and 1.5 additions; 3 stored" in page.text["cost"]
+    assert "per input sample: real multiplications 2, additions 1.5. Stored values: 3." in page.text["cost"]
 
 
 def test_names_stay_text_and_a_nonlinear_graph_says_why_it_has_no_responses(report):

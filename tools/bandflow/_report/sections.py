@@ -139,20 +139,19 @@ class _Report:
 
     def plots(self) -> str:
         stream = self.streams[self.main]
-        options: dict[str, Any] = {"fs": self.fs, "dtype": self.dtype}
+        view = View(self.main, dtype=self.dtype)
+        options: dict[str, Any] = {"fs": self.fs, "dtype": self.dtype, "input": view.input}
         lanes = sum(port.width or 1 for port in stream.outputs)
         plots: dict[str, Callable[[Any], object]] = {
             "Channel responses" if lanes > 1 else "Response": partial(plot.responses, self.main, **options)
         }
-        if self.whole is not None and (
-            self.whole is not self.main or View(self.main, dtype=self.dtype).period > 1
-        ):
+        if self.whole is not None and (self.whole is not self.main or view.period > 1):
             plots["Distortion and aliasing"] = partial(plot.distortion, self.whole, **options)
             plots["Distortion in detail"] = partial(plot.distortion, self.whole, aliases=False, **options)
         plots["Impulse response"] = partial(plot.impulse_response, self.main, **options)
         plots["Group delay"] = partial(plot.group_delay, self.main, **options)
-        plots["Poles and zeros"] = partial(plot.poles_zeros, self.main, fs=self.fs)
-        if lanes > 1 and len(stream.inputs) == 1 and stream.inputs[0].width is None:
+        plots["Poles and zeros"] = partial(plot.poles_zeros, self.main, fs=self.fs, input=view.input)
+        if lanes > 1 and view.input == stream.inputs[0].name and stream.inputs[0].width is None:
             plots["Output for a sweep and a click"] = self._sweep
 
         cells, absent = [], dict[str, list[str]]()
@@ -163,6 +162,8 @@ class _Report:
             except (ValueError, MemoryError) as error:
                 absent.setdefault(str(error), []).append(name.lower())
         reasons = [box(f"Not plotted: {'; '.join(names)}.\nReason: {why}") for why, names in absent.items()]
+        if len(stream.inputs) > 1:
+            reasons.insert(0, box(f"Seen from the input '{view.input}', with the others at zero."))
         return "\n".join([*reasons, '<div class="plots">', *cells, "</div>"])
 
     def _sweep(self, ax: Any) -> None:
@@ -172,8 +173,10 @@ class _Report:
         length = math.ceil(min(max(_SWEEP, 128 / min(rates)), _SWEEP_VALUES / values))
         x = np.cos(np.pi / 2 * np.arange(length) ** 2 / length)
         x[length // 4] += 10
+        first, *rest = stream.inputs
+        signals = x.astype(self.dtype), *(_silence(port, 2 * length / first.rate) for port in rest)
         # A bank's own centers may be in other units than this page's, so only its graph is used.
-        plot.time_frequency(self.main, x.astype(self.dtype), ax, self.fs)
+        plot.time_frequency(self.main, signals if rest else signals[0], ax, self.fs)
 
     def cost(self, graph: Graph) -> str:
         found = flow.cost(graph, dtype=self.streams[graph].inputs[0].dtype)
@@ -184,7 +187,7 @@ class _Report:
             for name, c in [("", found), *blocks]
             if c is found or c.multiplies or c.additions or c.delays
         )
-        summary = "As drawn, per input sample: {1} real multiplications and {2} additions; {3} stored values."
+        summary = "As drawn, per input sample: real multiplications {1}, additions {2}. Stored values: {3}."
         left = f" Not counted: {', '.join(found.uncounted)}." * bool(found.uncounted)
         detail = folded("By block", table(("Block", "Multiplications", "Additions", "Stored values"), rows))
         return element("p", summary.format(*total) + left) + detail * bool(rows)
@@ -197,6 +200,10 @@ class _Report:
         ]
         header = "Step", "Kernel", "Rate", "Blocks", "Reads", "Writes"
         return table(header, rows) if rows else element("p", "Nothing has to be computed.")
+
+
+def _silence(port: Any, time: Fraction) -> Any:
+    return np.zeros((math.ceil(time * port.rate), *filter(None, [port.width])), port.dtype)
 
 
 def _some(names: tuple[str, ...]) -> str:
