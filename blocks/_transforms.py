@@ -12,7 +12,6 @@ from blocks._block import Block
 from blocks._checks import Array, whole
 from blocks._native.fourier import transform_kernel
 from blocks._native.step import Kernel
-from blocks._native.stockham import lane_kernel
 from blocks._ops import Equation, Op, Term, WeightedSum, equation
 from blocks._terms import Shape, Terms
 
@@ -44,10 +43,6 @@ class Transform(Op):
         return Terms.of([Shape(x.elements)], Shape(y.elements), row, 0, column, matrix)
 
     def kernel(self, reads: Sequence[Shape], writes: Sequence[Shape], real: type) -> Kernel:
-        if not (self.kind == "dct4" and reads[0].complex) and (
-            kernel := lane_kernel(self.kind, self.size, self.scale, real)
-        ):
-            return kernel
         return transform_kernel(self.kind, self.size, self.scale, reads[0].complex, real)
 
 

@@ -1,4 +1,4 @@
-"""Batched transforms through rocket-fft, for frames of any size."""
+"""Transforms of frames of any size: by the lane FFT where that suits, else batched rocket-fft."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ import numpy as np
 
 from blocks._native.jit import compile_numba
 from blocks._native.step import Kernel
+from blocks._native.stockham import lane_kernel
 
 
 def transform_kernel(kind: str, size: int, scale: float, complex_input: bool, real: type) -> Kernel:
     """The kernel of `scale` times an unnormalized "fft", "ifft", "rfft", "irfft" or "dct4"."""
+    if not (kind == "dct4" and complex_input) and (kernel := lane_kernel(kind, size, scale, real)):
+        return kernel
     data = struct.pack("qqqd", size, 1 + complex_input, 1, scale)
     return Kernel(compile_numba(_batched, kind, real), data, batch=16, about=f"{kind} {size} by rocket-fft")
 

@@ -17,20 +17,37 @@ multiplies by a zero weight, so a NaN goes only where it belongs.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from blocks._native import transpose
 from blocks._native.emit import INT, POINTER, Code, Pointer, Value, Variable, kind_of
 from blocks._native.target import target, vector_lanes
 from blocks._native.view import StepView
 
+
+class Form(NamedTuple):
+    """How many rows `by_periods` computes together, and whether they form a band or read alike."""
+
+    size: int
+    banded: bool
+
+    @property
+    def runs(self) -> list[range]:
+        """The rows at work along a band: they join one by one, then leave one by one."""
+        return [range(max(0, k - self.size), min(k, self.size)) for k in range(1, 2 * self.size)]
+
+    def __str__(self) -> str:
+        return f"{self.size}{'_banded' * self.banded}"
+
+
+FORMS = (Form(4, False), Form(2, False), Form(1, False), Form(4, True), Form(2, True))
 FLAT_FIELDS = ("elements", "reads", "count", "terms", "weights")
-BLOCKS = (4, 2, 1)
-"""How many rows `by_periods` computes together, to share their loads."""
 FIELDS = (
     *("up", "reads", "writes", "ports", "fewest"),
     *("row_starts", "row_terms", "row_weights"),
     *("chunk_count", "chunks", "chunk_terms", "chunk_weights"),
     *("batch", "source_count", "sources", "targets"),
-    *(f"{field}{size}" for size in BLOCKS for field in ("count", "groups", "runs", "terms", "weights")),
+    *(f"{field}{form}" for form in FORMS for field in ("count", "groups", "runs", "terms", "weights")),
 )
 
 
@@ -204,21 +221,21 @@ class _Emitter:
                             code.call("scatter", y, rows, rows, count, scratch + place, pitch)
                     else:
                         bases[sources + write] = rows.equals(1).choose(y.address, (scratch + place).address)
-                for size in () if scatter else BLOCKS:
-                    with code.when(step[f"count{size}"] > 0):
-                        code.call(f"multiply{size}", address, bases, count)
+                for form in () if scatter else FORMS:
+                    with code.when(step[f"count{form}"] > 0):
+                        code.call(f"multiply{form}", address, bases, count)
 
-    def multiply(self, size: int) -> None:
-        code, kind, vector = self.code, self.kind, self.vector
+    def multiply(self, form: Form) -> None:
+        code, kind, vector, size = self.code, self.kind, self.vector, form.size
         most = min(8, target().registers // 2 // size)
-        with code.function(f"multiply{size}", POINTER, POINTER, INT) as (address, table, count):
+        with code.function(f"multiply{form}", POINTER, POINTER, INT) as (address, table, count):
             step, bases = StepView(address, FIELDS), table.array(POINTER)
             groups, runs, group_count = (
-                step.array(f"groups{size}"),
-                step.array(f"runs{size}"),
-                step[f"count{size}"],
+                step.array(f"groups{form}"),
+                step.array(f"runs{form}"),
+                step[f"count{form}"],
             )
-            terms, weights = step.array(f"terms{size}", "i32"), step.array(f"weights{size}", kind)
+            terms, weights = step.array(f"terms{form}", "i32"), step.array(f"weights{form}", kind)
 
             def add(low: Value, high: Value, at: Value, sums: dict[int, list[Variable]]) -> None:
                 with code.loop(low, high) as term:
@@ -237,11 +254,11 @@ class _Emitter:
                 with code.loop(0, group_count) as group:
                     first, stop, *places = _columns(groups, group, 2 + 2 * size)
                     sums = {row: _sums(code, kind, vector, length) for row in range(size)}
-                    if size != 2:
+                    if not form.banded:
                         add(first, stop, at, sums)
-                    else:  # a pair's terms come in runs: the first row's alone, both rows', the second's
-                        with code.loop(first, stop, 3) as run:
-                            for k, rows in enumerate([(0,), (0, 1), (1,)]):
+                    else:
+                        with code.loop(first, stop, len(form.runs)) as run:
+                            for k, rows in enumerate(form.runs):
                                 add(runs[run + k], runs[run + (k + 1)], at, {row: sums[row] for row in rows})
                     for totals, base, offset in zip(sums.values(), places[::2], places[1::2], strict=True):
                         _store(bases[base].array(kind) + (at + offset), totals, count - at)
@@ -253,8 +270,8 @@ def emit_periodic(real: type) -> str:
     emitter.by_rows()
     emitter.by_lanes()
     emitter.by_periods()
-    for size in BLOCKS:
-        emitter.multiply(size)
+    for form in FORMS:
+        emitter.multiply(form)
     transpose.define(emitter.code, "gather", real, True)
     transpose.define(emitter.code, "scatter", real, False)
     return str(emitter.code)

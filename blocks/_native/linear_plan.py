@@ -20,7 +20,7 @@ LONG = 24
 """Terms per output from which loads, not passes over memory, bound the speed."""
 
 _GAP = 64  # periods of unused history past which two stretches of a wire are gathered apart
-_SCRATCH = 16 << 10  # bytes that a batch of periods should fit in
+_SCRATCH = 20 << 10  # bytes that a batch of periods should fit in
 _MOST_SCRATCH = 16 << 20
 _TRANSPOSE_COST = 2.5  # per number, in multiplications
 
@@ -49,7 +49,9 @@ def linear_kernel(terms: Terms, real: type) -> Kernel:
     terms = terms.merged()
     terms = terms.select(terms.weight.astype(real) != 0)
     if terms.up == 1 and terms.rows == terms.out_elements[0] <= 2 and len(terms.row) >= LONG * terms.rows:
-        terms = terms.repeated(2)  # so that two outputs in a row share their loads
+        # Over a longer period, successive outputs of a filter can share their loads.
+        overlap = len(terms.row) / terms.rows / sum(terms.down)
+        terms = terms.repeated(4 if overlap >= 6 else 2 if overlap >= 2 else 1)
     vector, reads, writes = vector_lanes(real), len(terms.down), len(terms.out_elements)
     starts = np.searchsorted(terms.row, np.arange(terms.rows + 1))
     head = aligned(16 * (reads + writes))
@@ -144,15 +146,15 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
     write = np.repeat(np.arange(len(rows)), rows)
     targets = np.column_stack([len(sources) + write, ranges(np.zeros_like(rows), rows) * out_pitch])
     cost = _TRANSPOSE_COST * moved + terms.rows
-    for block, group in row_groups(terms, starts).items():
-        places = targets[group.members].reshape(-1, 2 * block)
-        fields[f"count{block}"], fields[f"groups{block}"] = (
+    for form, group in row_groups(terms, starts).items():
+        places = targets[group.members].reshape(-1, 2 * form.size)
+        fields[f"count{form}"], fields[f"groups{form}"] = (
             len(places),
             np.column_stack([group.bounds, places]),
         )
-        fields[f"runs{block}"], fields[f"terms{block}"] = group.runs, addresses[group.terms]
-        fields[f"weights{block}"] = group.weights.astype(real)
-        cost += group.weights.size * (1 if block == 1 else 0.6)
+        fields[f"runs{form}"], fields[f"terms{form}"] = group.runs, addresses[group.terms]
+        fields[f"weights{form}"] = group.weights.astype(real)
+        cost += group.weights.size * (1 if form.size == 1 else 0.6)
     margin = int((columns * (extra > 0)).max(initial=0)) * size
     return _Plan(fields, cost / vector, "periods", min(batch, 8 * vector), scratch, margin)
 

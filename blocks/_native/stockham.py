@@ -22,7 +22,7 @@ from blocks._native.target import vector_lanes
 from blocks._native.view import StepView
 
 _RADICES = (8, 4, 2, 3, 5, 7)
-_LARGEST = 4096
+LARGEST = 4096
 _FIELDS = (
     *("in_columns", "out_columns", "buffer", "inverse", "pass_count", "passes", "twiddles", "scale"),
     *(f"{when}_{field}" for when in ("before", "after") for field in ("count", "slots", "matrices")),
@@ -43,7 +43,7 @@ def lane_kernel(kind: str, size: int, scale: float, real: type) -> Kernel | None
     halved = kind not in ("fft", "ifft")
     n = size // 2 if halved else size
     factors = _factors(n) if n > 1 else None
-    if not factors or n > _LARGEST or (halved and size % 2):
+    if not factors or n > LARGEST or (halved and size % 2):
         return None
     twiddles: list[Array] = []
     passes, length = [], n

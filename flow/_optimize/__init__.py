@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from flow._check.lower import Lowered
 from flow._net import is_loop
-from flow._optimize.branches import merge_branches
+from flow._optimize.branches import merge_branches, sum_ahead
 from flow._optimize.compose import fuse_linear, share_inputs
 from flow._optimize.feedback import gather_loops
 from flow._optimize.long_filters import convolve_by_fft
@@ -23,5 +23,5 @@ def optimized(net: Lowered, real: type, optimize: bool) -> list[str]:
         return gather_loops(net)
     steps = collect_sums(net)
     if any(map(is_loop, net.components())):
-        steps += merge_branches(net) + cascade_sections(net) + gather_loops(net)
+        steps += merge_branches(net) + sum_ahead(net) + cascade_sections(net) + gather_loops(net)
     return steps + fuse_linear(net) + convolve_by_fft(net, real) + share_inputs(net)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
 from blocks._ops import Linear, Op, WeightedSum
 from blocks._terms import Shape, Terms
 from flow._check.lower import Lowered
-from flow._net import Node, Wire, is_loop
+from flow._net import Node, Wire, apply_rule, is_loop
 from flow._optimize.sums import Tap, sum_of, taps
 
 _FEWEST = 4
@@ -23,6 +24,43 @@ def merge_branches(net: Lowered) -> list[str]:
         if is_loop(group) and len(group) > _FEWEST and (families := _families(group)):
             _merge(net, families)
             steps += [f"{len(rows)} branches like {next(iter(rows)).name} become lanes" for rows in families]
+    net.prune()
+    return steps
+
+
+def sum_ahead(net: Lowered) -> list[str]:
+    """Let a loop add up its lanes from what they are made of, without waiting for them.
+
+    In a resonator bank, Σ(p·y[n−1] + g·e[n−1]) becomes Σ p·y[n−1] + (Σ g)·e[n−1]. The slow sum
+    across lanes then has a whole sample's time in which to finish.
+    """
+    loop_of = {node: k for k, group in enumerate(net.components()) if is_loop(group) for node in group}
+
+    def opened(node: Node[Op], wire: Wire, lag: int, weight: Any) -> list[Tap] | None:
+        source = wire.source
+        if lag or wire.shape.lanes < 2 * _FEWEST or source is None or loop_of.get(source) != loop_of[node]:
+            return None
+        if (
+            not isinstance(source.item, WeightedSum)
+            or sum(w.shape.lanes > 1 for w, _, _ in taps(source)) != 1
+        ):
+            return None
+        if not wire.shape.complex and any(w.shape.complex or np.iscomplexobj(g) for w, _, g in taps(source)):
+            return None  # it takes a real part
+        products = [(w, k, np.broadcast_to(g * weight, wire.shape.lanes)) for w, k, g in taps(source)]
+        return [(w, k, g if w.shape.lanes > 1 else g.sum().item()) for w, k, g in products]
+
+    def rule(node: Node[Op]) -> str | None:
+        if node not in loop_of or not isinstance(node.item, WeightedSum) or node.outputs[0].shape.lanes > 1:
+            return None
+        parts = [(tap, opened(node, *tap)) for tap in taps(node)]
+        if not any(inner for _, inner in parts):
+            return None
+        node.item, inputs = sum_of(part for tap, inner in parts for part in inner or [tap])
+        net.rewire(node, inputs)
+        return f"{node.name} adds its lanes a sample ahead"
+
+    steps = apply_rule(net, rule)
     net.prune()
     return steps
 

@@ -69,6 +69,9 @@ def fuse_linear(net: Lowered) -> list[str]:
                 return None
             sources = {w: w.source for w in node.inputs if w.source and size_of(w.source) <= MOST_TERMS}
             chosen = {wire: source for wire, source in sources.items() if wanted(node, wire, source)}
+            # Like branches go in together or not at all: apart, they could not share their loads.
+            left = {(*source.inputs, size_of(source)) for w, source in sources.items() if w not in chosen}
+            chosen = {w: s for w, s in chosen.items() if _routes(s) or (*s.inputs, size_of(s)) not in left}
             fused = _fuse(net, node, chosen) if chosen else False
             if not fused and 1 < len(chosen) <= 8:
                 fused = any([_fuse(net, node, {wire: source}) for wire, source in chosen.items()])  # noqa: C419

@@ -15,7 +15,7 @@ from flow._check.lower import Lowered
 from flow._net import Node, apply_rule
 from flow._optimize.compose import MOST_TERMS, matrix, size_of
 
-_SHORTEST = 128  # taps per polyphase component below which it is not worth planning
+_SHORTEST = 256  # samples of memory; shorter filters gain little, and keep their exact chunking
 
 
 @dataclass(eq=False)

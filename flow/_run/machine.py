@@ -109,8 +109,8 @@ class Machine:
         places += section(d.OUTPUTS, [port(wire, False) for wire in net.outputs.values()])
         self.ports = [(place - origin) // 8 for place in places]
         self._clocks = {rate: (place - origin) // 8 for rate, place in clock.items()}
-        # Tiles start on a whole period, or on two where they can: a kernel may take periods in pairs.
-        align = next(n for n in (2 * program.period, program.period, layout.tile) if layout.tile % n == 0)
+        # Tiles start on a whole period, or on several where they can: a kernel may take four at a time.
+        align = next(n for n in (4 * program.period, program.period, layout.tile) if layout.tile % n == 0)
         words[: d.CLOCKS] = (
             layout.tile,
             align,

@@ -109,9 +109,13 @@ def _tile(program: Program, slots: dict[Wire, Wire], own: set[Wire], channels: i
     fastest = min(program.spacing[wire.rate] for wire in program.net.wires())
     batch = max((k.batch * program.spacing[n.outputs[0].rate] for n, k in program.kernels.items()), default=1)
     least = min(_LEAST * fastest, _NEAR / widest)
-    # A tile as long as the longest past costs no more memory than that past does.
+    # A long filter earns a tile that is some multiple of its past.
     past = max((program.history.get(wire, 0) * program.spacing[wire.rate] for wire in own), default=0)
-    most = max(_FAR / (live + (channels - 1) * per_tick(own) / 4), least, min(batch, 6 * past))
+    most = max(
+        _FAR / (live + (channels - 1) * per_tick(own) / 4),
+        least,
+        min(batch, 64 * past if past * live < _FAR else 6 * past),
+    )
     tile = max(min(max(_NEAR / live, least), _MOST * fastest), min(batch, most), 1)
     # Whole periods leave no ragged ends, and whole batches no part-filled vectors.
     unit = math.lcm(program.period, batch)
