@@ -44,8 +44,9 @@ def impulse_response(
     fs, bank = sample_rate(fs, "the sample rate"), Channels(graph, input, output, dtype)
     chosen = bank.chosen(channels)
     if channels is None and bank.count > _TRACES + 2:
-        # The upper channels of a large modulated bank oscillate too fast to be seen.
-        last = _TRACES if bank.view.period > 1 and bank.count > 16 else bank.count
+        # The upper channels of a modulated bank oscillate too fast to be seen.
+        modulated = bank.view.period > 1 or (bank.view.finite and bank.view.window[1] < 2 * bank.count)
+        last = _TRACES if modulated else bank.count
         chosen = np.linspace(0, last - 1, _TRACES).round().astype(int)
     length = None if length is None else whole(length, "length")
     if length is None and any(loop.exceeds(1 - 1e-9) for loop in loop_modes(bank.linear)):
