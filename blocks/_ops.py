@@ -114,6 +114,10 @@ class WeightedSum(Op):
 
     def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Terms:
         (y,) = writes
+        if y.elements == 1 and all(x == y for x in reads):
+            source, lag, weight = map(np.array, zip(*self.parts, strict=True))
+            ones = (1,) * len(reads)
+            return Terms(source * 0, source, -lag, weight.real.astype(float), 1, ones, (1,), ones)
         groups: dict[int, list[Term]] = {}
         for part in self.parts:
             groups.setdefault(max(reads[part.read].lanes, y.lanes), []).append(part)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache, wraps
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,9 @@ from numpy.typing import ArrayLike
 from blocks._checks import Array
 
 MAX_TERMS = 1 << 25
+
+Rest = ParamSpec("Rest")
+Result = TypeVar("Result")
 
 
 class Shape(NamedTuple):
@@ -132,20 +136,11 @@ class Terms:
     @cached_property
     def memory(self) -> list[Memory]:
         """How far it looks back along each input."""
-        sizes = np.array(self.out_elements)
-        starts = self.up * (np.cumsum(sizes) - sizes)
-        output = np.searchsorted(starts, self.row, side="right") - 1
-        phase = (self.row - starts[output]) // sizes[output]
-        index = self.column // np.array(self.in_elements, np.int64)[self.read]
-        # The age of the sample read, in units of 1/up of an input sample.
-        age = phase * np.array(self.down, np.int64)[self.read] - index * self.up
-        oldest, instant = np.zeros(len(self.down), np.int64), np.zeros(len(self.down), bool)
-        np.maximum.at(oldest, self.read, age)
-        instant[self.read[age == 0]] = True
-        return [
-            Memory(-(-ticks // self.up), Fraction(ticks, self.up), now)
-            for ticks, now in zip(oldest.tolist(), instant.tolist(), strict=True)
-        ]
+        return _memory(self.pattern)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern(self)
 
     @cached_property
     def routes(self) -> bool:
@@ -165,13 +160,80 @@ class Terms:
         down = tuple(n * times for n in self.down)
         return Terms(*fields, self.up * times, down, self.out_elements, self.in_elements)
 
+    def weighted(self, weight: Array) -> Terms:
+        """The same pattern with other weights."""
+        terms = Terms(
+            self.row, self.read, self.column, weight, self.up, self.down, self.out_elements, self.in_elements
+        )
+        terms.pattern = self.pattern
+        return terms
+
+    def like_terms(self) -> tuple[Array, Array]:
+        """The order by row, read and column, and where in it each run of like terms starts."""
+        order = np.lexsort((self.column, self.read, self.row))
+        new = np.ones(len(order), bool)
+        new[1:] = (np.diff(self.row[order]) | np.diff(self.read[order]) | np.diff(self.column[order])) != 0
+        return order, np.flatnonzero(new)
+
     def merged(self) -> Terms:
-        """The same map sorted by row, read and column, with like terms added."""
-        terms = self.select(np.lexsort((self.column, self.read, self.row)))
-        new = np.ones(len(terms.row), bool)
-        new[1:] = (np.diff(terms.row) | np.diff(terms.read) | np.diff(terms.column)) != 0
-        if new.all():
-            return terms
-        result = terms.select(new)
-        result.weight = np.add.reduceat(terms.weight, np.flatnonzero(new))
-        return result
+        """The same map in that order, with like terms added."""
+        first, order, starts = _merging(self.pattern)
+        weight = self.weight[order]
+        return first.weighted(np.add.reduceat(weight, starts) if len(starts) < len(order) else weight)
+
+
+class Pattern:
+    """A map apart from its weights, as a cache key. Large graphs repeat a few patterns many times."""
+
+    SMALL = 2048  # terms; work on a larger pattern is not worth keeping
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms = dataclasses.replace(terms)  # a copy, so that the two form no cycle
+        self.small = len(terms.row) + terms.rows <= self.SMALL
+        layout = terms.up, terms.down, terms.out_elements, terms.in_elements
+        arrays = (terms.row, terms.read, terms.column)
+        self._key = (layout, *(array.tobytes() for array in arrays)) if self.small else id(self)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+
+def by_pattern(
+    function: Callable[Concatenate[Pattern, Rest], Result],
+) -> Callable[Concatenate[Pattern, Rest], Result]:
+    """Remember what a function gives for small patterns. It must not look at their weights."""
+    remembered: Callable[..., Result] = lru_cache(256)(function)
+
+    @wraps(function)
+    def wrapper(pattern: Pattern, /, *arguments: Rest.args, **options: Rest.kwargs) -> Result:
+        return (remembered if pattern.small else function)(pattern, *arguments, **options)
+
+    return wrapper
+
+
+@by_pattern
+def _merging(pattern: Pattern) -> tuple[Terms, Array, Array]:
+    order, starts = pattern.terms.like_terms()
+    return pattern.terms.select(order[starts]), order, starts
+
+
+@by_pattern
+def _memory(pattern: Pattern) -> list[Memory]:
+    terms = pattern.terms
+    sizes = np.array(terms.out_elements)
+    starts = terms.up * (np.cumsum(sizes) - sizes)
+    output = np.searchsorted(starts, terms.row, side="right") - 1
+    phase = (terms.row - starts[output]) // sizes[output]
+    index = terms.column // np.array(terms.in_elements, np.int64)[terms.read]
+    # The age of the sample read, in units of 1/up of an input sample.
+    age = phase * np.array(terms.down, np.int64)[terms.read] - index * terms.up
+    oldest, instant = np.zeros(len(terms.down), np.int64), np.zeros(len(terms.down), bool)
+    np.maximum.at(oldest, terms.read, age)
+    instant[terms.read[age == 0]] = True
+    return [
+        Memory(-(-ticks // terms.up), Fraction(ticks, terms.up), now)
+        for ticks, now in zip(oldest.tolist(), instant.tolist(), strict=True)
+    ]

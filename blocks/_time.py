@@ -10,7 +10,7 @@ import numpy as np
 from blocks._block import Block
 from blocks._checks import MAX_DELAY, whole
 from blocks._ops import Equation, Linear, Term, WeightedSum, equation
-from blocks._terms import Shape, Terms
+from blocks._terms import Shape, Terms, check_size
 
 _SUPERSCRIPT = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -45,9 +45,11 @@ class Delay(Block):
 
 class _RateChanger(Block):
     def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
-        lane = np.arange(inputs[0].lanes)
         up, down = self.rate.as_integer_ratio()
-        return equation(Linear(Terms.of(inputs, inputs[0], lane, 0, lane, up=up, down=down)))
+        number = np.arange(inputs[0].elements)
+        check_size(up * len(number))
+        sizes = (len(number),)
+        return equation(Linear(Terms(number, number * 0, number, np.ones(sizes), up, (down,), sizes, sizes)))
 
 
 class Decimator(_RateChanger):

@@ -14,7 +14,7 @@ from blocks._native.linear import FIELDS, FLAT_FIELDS, emit_flat, emit_periodic,
 from blocks._native.row_groups import row_groups
 from blocks._native.step import ALIGNMENT, Kernel, aligned, pack
 from blocks._native.target import vector_lanes
-from blocks._terms import Terms, ranges
+from blocks._terms import Pattern, Terms, by_pattern, ranges
 
 LONG = 24
 """Terms per output from which loads, not passes over memory, bound the speed."""
@@ -47,7 +47,18 @@ def flat_kernel(parts: Sequence[tuple[int, int, float]], reads: int, elements: i
 def linear_kernel(terms: Terms, real: type) -> Kernel:
     """The kernel of any map."""
     terms = terms.merged()
-    terms = terms.select(terms.weight.astype(real) != 0)
+    table: Array = np.concatenate([[0], terms.weight]).astype(real)
+    if not table[1:].all():
+        terms, table = terms.select(table[1:] != 0), np.concatenate([table[:1], table[table != 0]])
+    kernel, fields = _laid_out(terms.pattern, real)
+    filled = {name: table[value] if "weights" in name else value for name, value in fields.items()}
+    return kernel._replace(data=pack(FIELDS, **filled))
+
+
+@by_pattern
+def _laid_out(pattern: Pattern, real: type) -> tuple[Kernel, dict[str, Any]]:
+    """The kernel's fields, with each weight given as the number of its term, from 1; 0 is none."""
+    terms = pattern.terms.weighted(np.arange(1, len(pattern.terms.row) + 1))
     if terms.up == 1 and terms.rows == terms.out_elements[0] <= 2 and len(terms.row) >= LONG * terms.rows:
         # Over a longer period, successive outputs of a filter can share their loads.
         overlap = len(terms.row) / terms.rows / sum(terms.down)
@@ -64,23 +75,23 @@ def linear_kernel(terms: Terms, real: type) -> Kernel:
         *zip(terms.in_elements, terms.strides, strict=True),
         *((n, n * terms.up) for n in terms.out_elements),
     ]
-    data = pack(
-        FIELDS,
-        up=terms.up,
-        reads=reads,
-        writes=writes,
-        ports=np.array(ports, np.int64),
-        row_starts=starts.astype(np.int32),
-        row_terms=np.column_stack([terms.read, terms.column]),
-        row_weights=terms.weight.astype(real),
-        **plan.fields,
-    )
-    ratio = Fraction(terms.up, terms.down[0])
-    about = f"polyphase ×{ratio}, {len(terms.row) / terms.rows:.3g} products per output, {vector} {plan.about} at a time"
-    address = compile_emitted(emit_periodic, real)
+    fields = plan.fields | {
+        "up": terms.up,
+        "reads": reads,
+        "writes": writes,
+        "ports": np.array(ports, np.int64),
+        "row_starts": starts.astype(np.int32),
+        "row_terms": np.column_stack([terms.read, terms.column]),
+        "row_weights": terms.weight,
+    }
+    about = f"polyphase ×{Fraction(terms.up, terms.down[0])}, {len(terms.row) / terms.rows:.3g} products per output"
     return Kernel(
-        address, data, max(head, plan.scratch), plan.periods * terms.up, about, plan.margin + 2 * ALIGNMENT
-    )
+        compile_emitted(emit_periodic, real),
+        scratch=max(head, plan.scratch),
+        batch=plan.periods * terms.up,
+        about=f"{about}, {vector} {plan.about} at a time",
+        margin=plan.margin + 2 * ALIGNMENT,
+    ), fields
 
 
 def _by_lanes(terms: Terms, real: type, budget: float) -> _Plan | None:
@@ -105,7 +116,7 @@ def _by_lanes(terms: Terms, real: type, budget: float) -> _Plan | None:
         return None
     lane = lanes[order[chunk], np.arange(len(row))]
     diagonals, which = np.unique(place - lane, return_inverse=True)
-    weights: Array = np.zeros((len(diagonals), vector), real)
+    weights = np.zeros((len(diagonals), vector), np.int32)
     weights[which, lane] = terms.weight
     ends = np.cumsum(sizes)
     fields = {
@@ -153,7 +164,7 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
             np.column_stack([group.bounds, places]),
         )
         fields[f"runs{form}"], fields[f"terms{form}"] = group.runs, addresses[group.terms]
-        fields[f"weights{form}"] = group.weights.astype(real)
+        fields[f"weights{form}"] = group.weights
         cost += group.weights.size * (1 if form.size == 1 else 0.6)
     margin = int((columns * (extra > 0)).max(initial=0)) * size
     return _Plan(fields, cost / vector, "periods", min(batch, 8 * vector), scratch, margin)

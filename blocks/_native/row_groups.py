@@ -68,7 +68,7 @@ def _joined(form: Form, members: Array, starts: Array, sample: Array, weight: Ar
     group, place = np.divmod(np.repeat(np.arange(members.size), lengths), form.size)
     key = group * (len(sample) + 1) + sample[picked]
     _, firsts, which = np.unique(key, return_index=True, return_inverse=True)
-    weights = np.zeros((len(firsts), form.size))
+    weights = np.zeros((len(firsts), form.size), weight.dtype)
     weights[which, place] = weight[picked]
     group, runs, fits = group[firsts], np.zeros(0, np.int64), np.ones(len(members), bool)
     ends = np.searchsorted(group, np.arange(len(members) + 1))

@@ -6,19 +6,16 @@ filter, and framer, window and fold into a single pass.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from fractions import Fraction
+from collections.abc import Callable
 
 import numpy as np
 
-from blocks._checks import Array
 from blocks._ops import Linear, Op, WeightedSum
-from blocks._terms import Terms, ranges
+from blocks._terms import Terms
 from flow._check.lower import Lowered
 from flow._net import Node, Wire, apply_rule
+from flow._optimize.product import MOST_TERMS, product
 
-MOST_TERMS = 1 << 24
 _PASS_COST = 2  # of writing a number to a wire and reading it back, in multiplications
 
 
@@ -44,8 +41,8 @@ def _routes(node: Node[Op]) -> bool:
     return isinstance(op, Linear) and op.matrix.routes
 
 
-def _flow(wire: Wire) -> Fraction:
-    return wire.rate * wire.shape.elements
+def _flow(wire: Wire) -> float:
+    return float(wire.rate) * wire.shape.elements
 
 
 def fuse_linear(net: Lowered) -> list[str]:
@@ -103,19 +100,16 @@ def _fuse(net: Lowered, node: Node[Op], sources: dict[Wire, Node[Op]]) -> bool:
     """Replace the wires in `sources` by their definitions, if that makes less work."""
     outer = matrix(node)
     inner = {wire: matrix(source) for wire, source in sources.items()}
-    size = len(outer.row) + sum(len(terms.row) + terms.rows for terms in inner.values())
-    fused = _composed(
-        outer, node.inputs, {w: (inner[w], s.inputs) for w, s in sources.items()}, 4 * size + 64
-    )
+    fused = product(outer, node.inputs, {w: (inner[w], s.inputs) for w, s in sources.items()})
     if fused is None:
         return False
     terms, inputs = fused
 
-    def work(terms: Terms, wire: Wire) -> Fraction:
-        return wire.rate * len(terms.row) / terms.up
+    def work(terms: Terms, wire: Wire) -> float:
+        return float(wire.rate) * len(terms.row) / terms.up
 
     saved = sum(work(inner[wire], wire) + _PASS_COST * _flow(wire) for wire in inner)
-    if work(terms, node.outputs[0]) > work(outer, node.outputs[0]) + saved:
+    if work(terms, node.outputs[0]) > 1.000001 * (work(outer, node.outputs[0]) + saved):
         return False
     node.item = Linear(terms)
     net.rewire(node, inputs)
@@ -126,76 +120,6 @@ def _fuse(net: Lowered, node: Node[Op], sources: dict[Wire, Node[Op]]) -> bool:
         if not wire.readers and not wire.exported:
             net.remove(source)
     return True
-
-
-def _composed(
-    outer: Terms, inputs: Sequence[Wire], inner: dict[Wire, tuple[Terms, Sequence[Wire]]], most: int
-) -> tuple[Terms, list[Wire]] | None:
-    """`outer` with `inner` maps put in for some inputs, unless that takes over `most` terms."""
-    needs = [
-        inner[w][0].up // math.gcd(inner[w][0].up, outer.down[k]) if w in inner else 1
-        for k, w in enumerate(inputs)
-    ]
-    periods = math.lcm(*needs)
-    if periods * outer.rows > most:
-        return None
-    order = np.argsort(outer.read, kind="stable")
-    bounds = np.searchsorted(outer.read[order], np.arange(len(inputs) + 1))
-    down: dict[Wire, int] = {}
-    index: dict[Wire, int] = {}
-    pieces = []
-    for read, wire in enumerate(inputs):
-        terms = outer.select(order[bounds[read] : bounds[read + 1]])
-        fields = terms.row, np.zeros_like(terms.read), terms.column, terms.weight
-        wires, steps = [wire], [outer.down[read]]
-        if wire in inner:
-            source, wires = inner[wire][0], list(inner[wire][1])
-            steps = [n * outer.down[read] * needs[read] // source.up for n in source.down]
-            if (found := _substituted(terms, int(outer.strides[read]), needs[read], source, most)) is None:
-                return None
-            fields = found
-        row, local, column, weight = fields
-        repeats = periods // needs[read]
-        most -= len(row) * repeats
-        if most < 0:
-            return None
-        down.update({w: n * repeats for w, n in zip(wires, steps, strict=True)})
-        place = np.array([index.setdefault(w, len(index)) for w in wires], np.int64)[local]
-        stride = np.array([n * w.shape.elements for w, n in zip(wires, steps, strict=True)], np.int64)[local]
-        turn = np.arange(repeats)[:, None]
-        row, column = row + turn * needs[read] * outer.rows, column + turn * stride
-        pieces.append((row.ravel(), np.tile(place, repeats), column.ravel(), np.tile(weight, repeats)))
-    row, place, column, weight = map(np.concatenate, zip(*pieces, strict=True))
-    layout = tuple(down[w] for w in index), outer.out_elements, tuple(w.shape.elements for w in index)
-    return Terms(row, place, column, weight, outer.up * periods, *layout).merged(), list(index)
-
-
-def _substituted(
-    outer: Terms, stride: int, periods: int, inner: Terms, most: int
-) -> tuple[Array, Array, Array, Array] | None:
-    """Rows, reads, columns and weights of `periods` periods of `outer`, all reading `inner`'s output."""
-    inner = inner.merged()
-    filled = np.unique(inner.row)
-    if len(outer.row) * min(periods, len(filled)) > MOST_TERMS:
-        return None
-    if len(filled) < periods:
-        # After an interpolator most rows are empty: solve for the period that meets each filled one.
-        common = math.gcd(stride, inner.rows)
-        gap, missed = np.divmod((filled - outer.column[:, None]) % inner.rows, common)
-        term = np.nonzero(missed == 0)[0]
-        turn = gap[missed == 0] * pow(stride // common, -1, periods) % periods
-    else:
-        term, turn = np.divmod(np.arange(len(outer.row) * periods), periods)
-    period, row = np.divmod(outer.column[term] + turn * stride, inner.rows)
-    starts = np.asarray(np.searchsorted(inner.row, row))
-    lengths = np.searchsorted(inner.row, row, side="right") - starts
-    if lengths.sum() > most:
-        return None
-    picked = ranges(starts, lengths)
-    term, turn, period = (np.repeat(values, lengths) for values in (term, turn, period))
-    read = inner.read[picked]
-    column = inner.column[picked] + period * inner.strides[read]
-    return outer.row[term] + turn * outer.rows, read, column, outer.weight[term] * inner.weight[picked]
 
 
 def share_inputs(net: Lowered) -> list[str]:

@@ -13,7 +13,8 @@ from blocks._ops import Linear, Op
 from blocks._terms import Shape
 from flow._check.lower import Lowered
 from flow._net import Node, apply_rule
-from flow._optimize.compose import MOST_TERMS, matrix, size_of
+from flow._optimize.compose import matrix, size_of
+from flow._optimize.product import MOST_TERMS
 
 _SHORTEST = 256  # samples of memory; shorter filters gain little, and keep their exact chunking
 
