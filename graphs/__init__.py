@@ -1,11 +1,87 @@
 """Ready-made filter banks, wired from public blocks."""
 
-from graphs import _derive, _modulated, _multirate, _resonators, design
+from graphs import design
 from graphs._bank import Bank
-from graphs._derive import *  # noqa: F403
-from graphs._modulated import *  # noqa: F403
-from graphs._multirate import *  # noqa: F403
-from graphs._resonators import *  # noqa: F403
+from graphs._derive.synthesis import derive_synthesis
+from graphs._modulated.advanced_audio import aac
+from graphs._modulated.cosine import elt, mdct, pqmf
+from graphs._modulated.fft_filters import fft_bank, octave_fft_bank
+from graphs._modulated.fft_groups import bin_group_bank, bin_sum_bank, half_bin_bank
+from graphs._modulated.mpeg import layer3, mpeg1
+from graphs._modulated.switching import BlockType, transient_detector
+from graphs._multirate.continuous import morlet
+from graphs._multirate.dft import channelizer, running_sum_bank, sliding_dft
+from graphs._multirate.n_band import (
+    filter_bank,
+    householder_lattice,
+    polyphase_bank,
+    rotation_lattice,
+    serializer,
+)
+from graphs._multirate.rate_change import polyphase_decimator, polyphase_interpolator, resampler
+from graphs._multirate.short_time import reference_stft, stft
+from graphs._multirate.trees import wavelet_packets, wavelet_tree
+from graphs._multirate.two_band import (
+    amplitude_complementary,
+    biorthogonal,
+    cqf,
+    haar,
+    iir_qmf,
+    qmf,
+    two_channel,
+)
+from graphs._resonators.interpolation import dft_fifb, fifb
+from graphs._resonators.layout import ResonatorBank
+from graphs._resonators.lossless import rfb
+from graphs._resonators.synthesis import allpass_fifb, pr_fifb
+from graphs._resonators.windowed import octave_analyzer, windowed_rfb
 
-__all__ = ["Bank", "design"]
-__all__ += _derive.__all__ + _modulated.__all__ + _multirate.__all__ + _resonators.__all__
+__all__ = [
+    "Bank",
+    "BlockType",
+    "ResonatorBank",
+    "aac",
+    "allpass_fifb",
+    "amplitude_complementary",
+    "bin_group_bank",
+    "bin_sum_bank",
+    "biorthogonal",
+    "channelizer",
+    "cqf",
+    "derive_synthesis",
+    "design",
+    "dft_fifb",
+    "elt",
+    "fft_bank",
+    "fifb",
+    "filter_bank",
+    "haar",
+    "half_bin_bank",
+    "householder_lattice",
+    "iir_qmf",
+    "layer3",
+    "mdct",
+    "morlet",
+    "mpeg1",
+    "octave_analyzer",
+    "octave_fft_bank",
+    "polyphase_bank",
+    "polyphase_decimator",
+    "polyphase_interpolator",
+    "pqmf",
+    "pr_fifb",
+    "qmf",
+    "reference_stft",
+    "resampler",
+    "rfb",
+    "rotation_lattice",
+    "running_sum_bank",
+    "serializer",
+    "sliding_dft",
+    "stft",
+    "transient_detector",
+    "two_channel",
+    "wavelet_packets",
+    "wavelet_tree",
+    "windowed_rfb",
+]

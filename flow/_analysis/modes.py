@@ -245,7 +245,8 @@ def poles(graph: Subject, *, input: str | None = None, output: Names = None) -> 
     They are eigenvalues of each loop's state matrix, with z at the rate of the (first) input: a
     pole p after `Decimator(M)` appears as the M roots of z^M = p. Delays and FIR filters outside
     loops add none. A pole that a zero cancels is still listed, and so is one that a zero gain cuts
-    off from the inputs, unless `input` is given.
+    off from the inputs, unless `input` is given. Other unreachable modes are left out, such as the
+    imaginary part of a lane that real input keeps real.
 
     Examples
     --------

@@ -111,10 +111,12 @@ def check_reconstruction(
     tol, sizes = tolerance(tol, view.dtype), levels(amplitudes, not view.nonlinear)
     (target,) = view.targets.values()
     if view.rate(target) != 1 or target.shape.lanes != view.source.shape.lanes:
-        note = (
-            f"the input is {view.source.shape} but the output is {target.shape} at {view.rate(target)} "
-            "times its rate; check the round trip, analysis followed by synthesis"
-        )
+        faults = []
+        if target.shape.lanes != view.source.shape.lanes:
+            faults.append(f"the input is {view.source.shape} but the output is {target.shape}")
+        if view.rate(target) != 1:
+            faults.append(f"the output runs at {view.rate(target)} times the input's rate")
+        note = f"{', and '.join(faults)}; check the round trip, analysis followed by synthesis"
         return Reconstruction(False, tol, fault="ports", notes=(note,))
     probe = Probe(view)
     if trouble := _endless(probe):

@@ -47,7 +47,7 @@ def aac(switched: bool = False, shape: str = "sine", *, fs: float = 1.0) -> Bank
 def _long_only(shape: str) -> tuple[Graph, Graph]:
     window = Window(_windows(shape)[0], name="window")
     forward, inverse = lapped_transform(2 * _LONG, _LONG)
-    frame, overlap = Framer(2 * _LONG, _LONG, name="frame"), OverlapAdd(2 * _LONG, _LONG, name="overlap-add")
+    frame, overlap = Framer(2 * _LONG, _LONG), OverlapAdd(2 * _LONG, _LONG)
     return (
         series("AAC analysis", [frame, window, *forward], ("x", "lines")),
         series("AAC synthesis", [*inverse, window, overlap], ("lines", "y"), _LONG, _LONG),
@@ -56,7 +56,7 @@ def _long_only(shape: str) -> tuple[Graph, Graph]:
 
 def _analysis(shape: str) -> Graph:
     graph = Graph("AAC analysis")
-    frame = graph.input("x") >> Framer(2 * _LONG, _LONG, name="frame")
+    frame = graph.input("x") >> Framer(2 * _LONG, _LONG)
     sides, long_window, short_window = _side_streams(graph, shape)
     long = (frame * long_window) >> Chain(lapped_transform(2 * _LONG, _LONG)[0], name="long MDCT")
     pieces = frame >> Select(short_frames(_LONG, _SHORT).ravel(), name="short frames")
@@ -76,7 +76,7 @@ def _synthesis(shape: str) -> Graph:
     transform = Chain(lapped_transform(2 * _SHORT, _SHORT)[1], name="IMDCT")
     pieces = (lines >> side_by_side("short IMDCTs", transform, _COUNT, _SHORT)) * short_window
     frame = long + (pieces >> scatter("short overlap-add", short_frames(_LONG, _SHORT).ravel(), 2 * _LONG))
-    graph.output("y", frame >> OverlapAdd(2 * _LONG, _LONG, name="overlap-add"))
+    graph.output("y", frame >> OverlapAdd(2 * _LONG, _LONG))
     return graph
 
 

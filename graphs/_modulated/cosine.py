@@ -23,7 +23,8 @@ from blocks import (
 from blocks._checks import Array, coefficients, sample_rate, whole
 from flow import Graph
 from graphs._bank import Bank
-from graphs._modulated.wiring import flag, series
+from graphs._common import flag
+from graphs._modulated.wiring import series
 from graphs.design._modulated.cosine import (
     cosine_bank_error,
     elt_window,
@@ -143,8 +144,8 @@ def mdct(
         )
     forward, inverse = lapped_transform(len(w), channels)
     window_block = Window(w, name="window")
-    analysis = [Framer(len(w), channels, name="frame"), window_block, *forward]
-    synthesis = [*inverse, window_block, OverlapAdd(len(w), channels, name="overlap-add")]
+    analysis = [Framer(len(w), channels), window_block, *forward]
+    synthesis = [*inverse, window_block, OverlapAdd(len(w), channels)]
     gain = float(w @ w) / channels
     return Bank(
         series(f"{name} analysis", analysis, ("x", "lines")),
@@ -171,7 +172,7 @@ def polyphase_analysis(name: str, prototype: Array, cosines: Array) -> Graph:
     """Filters prototype[n]·cosines[k, n], then ↓N. `cosines` holds n < 2N, and changes sign every 2N."""
     channels, period = cosines.shape
     blocks = [
-        CommutatorIn(len(prototype), channels, name="commutator"),
+        CommutatorIn(len(prototype), channels),
         Window(_alternating(prototype, period), name="window"),
         Fold(period, name="fold"),
         Matrix(cosines, name="cosine matrix"),
@@ -190,7 +191,7 @@ def polyphase_synthesis(name: str, prototype: Array, cosines: Array) -> Graph:
         Matrix(cosines.T[::-1], name="cosine matrix"),
         FIR(taps[::-1], name="polyphase filters"),
         Fold(channels, name="fold"),
-        CommutatorOut(channels, name="commutator"),
+        CommutatorOut(channels),
     ]
     return series(f"{name} synthesis", blocks, ("bands", "y"), channels, channels)
 

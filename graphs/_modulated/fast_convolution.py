@@ -25,8 +25,8 @@ from blocks import (
 )
 from blocks._checks import Array
 from flow import Graph, Signal
+from graphs._common import label, total
 from graphs._modulated.wiring import scatter
-from graphs._multirate.parts import label, total
 
 
 class Branch(NamedTuple):
@@ -46,8 +46,8 @@ class Branch(NamedTuple):
 
 def spectra(x: Signal, hop: int, size: int, real: bool) -> Signal:
     """All `size` bins of each zero-padded block of `hop` samples."""
-    transform = _real_spectrum(size) if real else FFT(size, name="FFT")
-    spectrum: Signal = x >> Framer(hop) >> Pad(size, name="zero-pad") >> transform
+    transform = _real_spectrum(size) if real else FFT(size)
+    spectrum: Signal = x >> Framer(hop) >> Pad(size) >> transform
     return spectrum
 
 
@@ -55,9 +55,9 @@ def band_frames(spectrum: Signal, branch: Branch, size: int, k: int, real: bool)
     """Each frame filtered and decimated, since folding a spectrum decimates its signal."""
     slots, bins = size // branch.factor, branch.bins(size)
     if branch.span is not None:
-        spectrum = spectrum >> Select(bins, name=f"bins {k}")
+        spectrum = spectrum >> Select(bins, name=label("bins", k, ""))
     filtered = spectrum >> Gain(np.fft.fft(branch.taps, size)[bins] / branch.factor, name=label("H", k, ""))
-    frames = filtered >> Fold(slots, bins[0], name=f"fold {k}") >> IFFT(slots, name=f"IFFT {k}")
+    frames = filtered >> Fold(slots, bins[0]) >> IFFT(slots)
     result: Signal = frames >> Real() if real and branch.taps.dtype.kind != "c" else frames
     return result
 
@@ -83,12 +83,12 @@ def interpolate(
     for k, (channel, branch) in enumerate(zip(channels, branches, strict=True)):
         slots, bins = size // branch.factor, branch.bins(size)
         blocks = channel >> Delay(1) >> Framer(hop // branch.factor)
-        spectrum = blocks >> Pad(slots, name=f"zero-pad {k}") >> FFT(slots, name=f"FFT {k}")
-        images = spectrum >> Select(bins % slots, name=f"repeat {k}")
+        spectrum = blocks >> Pad(slots) >> FFT(slots)
+        images = spectrum >> Select(bins % slots, name=label("repeat", k, ""))
         parts.append(images >> Gain(np.fft.fft(branch.taps, size)[bins], name=label("G", k, "")))
     whole = branches[0].span is None
     spectrum = total(parts) if whole else placed(parts, [branch.bins(size) for branch in branches], size)
-    return overlap_add(spectrum >> IFFT(size, name="IFFT"), size, hop, real)
+    return overlap_add(spectrum >> IFFT(size), size, hop, real)
 
 
 def placed(parts: list[Signal], bins: Sequence[Array], size: int) -> Signal:

@@ -14,6 +14,7 @@ from blocks import FFT, FIR, IFFT, Decimator, Fold, Gain, Interpolator, Join, Mi
 from blocks._checks import sample_rate
 from flow import Graph, Signal
 from graphs._bank import Bank
+from graphs._common import flag, label, total
 from graphs._modulated.fast_convolution import (
     Branch,
     band_frames,
@@ -24,12 +25,11 @@ from graphs._modulated.fast_convolution import (
     spectra,
 )
 from graphs._modulated.fft_plan import Plan, band_centers
-from graphs._modulated.wiring import flag
-from graphs._multirate.parts import label, total
 from graphs.design._modulated.partition import LARGEST_FFT, fractional_octave_edges
 from graphs.design._modulated.window_method import WindowLike, centered_window
 
 _FORMS = ("prompt", "blocks", "frames", "direct")
+_WORTH_SHORTENING = 1024  # a smaller FFT compiles at once, so it keeps the size that was asked for
 
 
 def fft_bank(
@@ -150,7 +150,7 @@ def _stream_analysis(plan: Plan, branches: list[Branch], form: str, hop: int, ba
     graph = Graph("FFT bank analysis")
     x = graph.input("x", real=plan.real)
     heads, tails = _partitioned(branches, form, hop)
-    paths = [decimate(x, tails, hop, plan.size, plan.real)] if tails else []
+    paths = [decimate(x, tails, hop, _fft_size(plan, form, hop, tails), plan.real)] if tails else []
     if heads:
         part = " head" if tails else "(z)"
         paths.append(
@@ -177,7 +177,7 @@ def _stream_synthesis(plan: Plan, branches: list[Branch], form: str, hop: int, b
     if baseband:
         channels = _shifted(channels, plan, 1)
     heads, tails = _partitioned(branches, form, hop)
-    paths = [interpolate(channels, tails, hop, plan.size, plan.real)] if tails else []
+    paths = [interpolate(channels, tails, hop, _fft_size(plan, form, hop, tails), plan.real)] if tails else []
     if heads:
         part = " head" if tails else "(z)"
         filters = [
@@ -200,6 +200,14 @@ def _partitioned(branches: list[Branch], form: str, hop: int) -> tuple[list[Bran
     ]
 
 
+def _fft_size(plan: Plan, form: str, hop: int, tails: list[Branch]) -> int:
+    """The size of the large FFT. Without their heads, long filters may fit a shorter one."""
+    size, needed = plan.size, max(hop + len(tails[0].taps) - 1, _WORTH_SHORTENING)
+    while form == "prompt" and size >= 2 * needed and size % (2 * math.lcm(*plan.factors)) == 0:
+        size //= 2
+    return size
+
+
 def _uniform(plan: Plan) -> bool:
     return len(plan.factors) > 1 == len(set(plan.factors))
 
@@ -208,7 +216,7 @@ def _shifted(channels: Sequence[Signal], plan: Plan, sign: int) -> list[Signal]:
     shifted = list(channels)
     for k, band in enumerate(plan.bands):
         if band.mirrored or not plan.real:
-            mixer = Mixer(sign * plan.start(k) * plan.factors[k], fs=plan.size, name=f"shift {k}")
+            mixer = Mixer(sign * plan.start(k) * plan.factors[k], fs=plan.size, name=label("shift", k, ""))
             shifted[k] = channels[k] >> mixer
     return shifted
 
@@ -230,9 +238,9 @@ def _frame_synthesis(plan: Plan, hop: int) -> Graph:
     for k, (band, factor) in enumerate(zip(plan.bands, plan.factors, strict=True)):
         slots, start = plan.size // factor, plan.start(k)
         frames = graph.input(f"band{k}", width=slots, rate=Fraction(1, hop))
-        parts.append(frames >> FFT(slots, name=f"FFT {k}") >> Gain(factor * (1 + band.mirrored)))
+        parts.append(frames >> FFT(slots) >> Gain(factor * (1 + band.mirrored)))
         bins.append((start + (np.arange(slots) - start) % slots) % plan.size)
     rotation = Fold(plan.size, len(plan.window) // 2, name="rotate")
-    frames = placed(parts, bins, plan.size) >> IFFT(plan.size, name="IFFT") >> rotation
+    frames = placed(parts, bins, plan.size) >> IFFT(plan.size) >> rotation
     graph.output("y", overlap_add(frames, plan.size, hop, plan.real))
     return graph

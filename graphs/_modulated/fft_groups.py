@@ -27,9 +27,10 @@ from blocks import (
 from blocks._checks import sample_rate, whole
 from flow import Graph
 from graphs._bank import Bank
+from graphs._common import flag, label
 from graphs._modulated.fast_convolution import placed
 from graphs._modulated.fft_plan import Plan, band_centers
-from graphs._modulated.wiring import flag, series
+from graphs._modulated.wiring import series
 from graphs.design._modulated.partition import LARGEST_FFT, coverage_fault, read_bands
 from graphs.design._modulated.window_method import WindowLike, interpolator
 
@@ -58,10 +59,10 @@ def bin_sum_bank(
         flag("bin_sum_bank", fault)
     note = fault or plan.aliasing([hop] * len(plan.bands))
     analysis = [
-        Framer(len(w), hop, name="frame"),
+        Framer(len(w), hop),
         Window(w[::-1], name="window"),
         Fold(plan.size, -c, name="center"),  # with any other phase origin the bins mostly cancel
-        FFT(plan.size, norm="forward", name="FFT"),
+        FFT(plan.size, norm="forward"),
         Matrix([band.weights for band in plan.bands], name="add bins"),
     ]
     filters = FIR([interpolator(band, hop, w) for band in plan.bands], name="interpolators")
@@ -106,11 +107,11 @@ def bin_group_bank(
     if fault := coverage_fault(groups):
         flag("bin_group_bank", fault)
     analysis, synthesis = Graph("bin-group bank analysis"), Graph("bin-group bank synthesis")
-    spectrum = analysis.input("x") >> Framer(size) >> FFT(size, name="FFT")
+    spectrum = analysis.input("x") >> Framer(size) >> FFT(size)
     parts, bins = [], [np.arange(band.low, band.high + 1) % size for band in groups]
     for k, band in enumerate(groups):
         group = spectrum >> Select(bins[k], name=f"bins {band.low} to {band.high}")
-        channel = group >> IFFT(band.width, name=f"IFFT {k}")
+        channel = group >> IFFT(band.width)
         if serial:
             channel = channel >> OverlapAdd(band.width)
             stream = synthesis.input(f"band{k}", rate=Fraction(band.width, size))
@@ -118,8 +119,8 @@ def bin_group_bank(
         else:
             frames = synthesis.input(f"band{k}", width=band.width, rate=Fraction(1, size))
         analysis.output(f"band{k}", channel)
-        parts.append(frames >> FFT(band.width, name=f"FFT {k}"))
-    blocks = placed(parts, bins, size) >> IFFT(size, name="IFFT")
+        parts.append(frames >> FFT(band.width))
+    blocks = placed(parts, bins, size) >> IFFT(size)
     synthesis.output("y", blocks >> OverlapAdd(size))
     delay = 2 * size - 1 if serial else size - 1
     centers = band_centers(groups, False, fs)
@@ -139,13 +140,13 @@ def half_bin_bank(size: int = 256, *, fs: float = 1.0) -> Bank:
     rotation = np.exp(-1j * np.pi * np.arange(size) / size)
     graph = Graph("half-bin bank analysis")
     blocks = graph.input("x", real=True) >> Framer(size)
-    spectrum = blocks >> Window(rotation, name="half-bin rotation") >> FFT(size, name="FFT")
+    spectrum = blocks >> Window(rotation, name="half-bin rotation") >> FFT(size)
     channels = []
     for k, (low, high) in enumerate(groups):
         mask = np.zeros(size)
         mask[low : high + 1] = mask[size - 1 - high : size - low] = 1
-        frames = spectrum >> Gain(mask, name=f"band {k}") >> IFFT(size, name=f"IFFT {k}")
-        real = frames >> Window(rotation.conj(), name=f"rotate back {k}") >> Real()
+        frames = spectrum >> Gain(mask, name=label("band", k, "")) >> IFFT(size)
+        real = frames >> Window(rotation.conj(), name=label("rotate back", k, "")) >> Real()
         channels.append(real >> OverlapAdd(size))
     graph.output("bands", channels >> Join(len(channels)))
     synthesis = series("half-bin bank synthesis", [LaneSum()], ("bands", "y"), len(groups))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -40,9 +39,3 @@ def scatter(name: str, targets: Array, size: int) -> Chain:
     picks = np.full((layer.max() + 1, size), len(targets))
     picks[layer, targets[order]] = order
     return Chain([Pad(len(targets) + 1), Select(picks.ravel()), Fold(size)], name=name)
-
-
-def flag(bank: str, reason: str) -> str:
-    """Warn the caller of a factory that its bank will not reconstruct, and return the reason."""
-    warnings.warn(f"{bank} does not reconstruct: {reason}", stacklevel=3)
-    return reason

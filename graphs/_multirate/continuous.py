@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from blocks import FIR, Delay, Gain, Join, LaneSum, Real
 from blocks._checks import MAX_SIZE, coefficients, sample_rate, whole
 from graphs._bank import Bank
-from graphs._multirate.parts import analysis_graph, label, synthesis_graph
+from graphs._common import label
+from graphs._multirate.parts import analysis_graph, synthesis_graph
 from graphs.design._multirate.lowpass import number
 from graphs.design._multirate.wavelets import MORLET_OMEGA, morlet_constant, morlet_filter
 

@@ -26,7 +26,8 @@ from blocks import (
 from blocks._checks import Array, coefficients, sample_rate, whole
 from flow import Graph, Signal
 from graphs._bank import Bank
-from graphs._multirate.parts import analysis_graph, superscript, synthesis_graph
+from graphs._common import superscript
+from graphs._multirate.parts import analysis_graph, synthesis_graph
 from graphs._multirate.rate_change import phases
 from graphs.design._multirate.fidelity import of_prototypes
 from graphs.design._multirate.lowpass import portnoff_window
@@ -176,17 +177,17 @@ def running_sum_bank(size: int, delay: int = 0, *, fs: float = 1.0) -> Bank:
     return Bank(analysis, synthesis, delay, 1.0, _centers(size, fs), exact=True)
 
 
-def sliding_fft(size: int, delay: int = 0, *, fs: float = 1.0) -> Bank:
+def sliding_dft(size: int, delay: int = 0, *, fs: float = 1.0) -> Bank:
     """The DFT of the last `size` samples, at every sample.
 
     Each spectrum is worked out afresh. The usual recursion, S[n] = exp(jω)(S[n−1] + x[n] − x[n−N]),
     remembers every rounding error for good; this cannot drift, and forgets a burst after `size`
     samples. Synthesis is one row of the inverse DFT, giving x[n − delay] for any delay below `size`.
-    `sliding_dft` is a recursive form that costs one resonator per bin.
+    `dft_fifb` is a recursive form that costs one resonator per bin.
     """
     size = whole(size, "size")
     delay = whole(delay, "delay", 0, size - 1)
-    analysis, x = analysis_graph("sliding FFT")
+    analysis, x = analysis_graph("sliding DFT")
     analysis.output("channels", x >> Framer(size, 1) >> FFT(size))
-    synthesis = _remodulated("sliding FFT", size, 0, -1 - delay, "exp(−jωₖ(d+1))")
+    synthesis = _remodulated("sliding DFT", size, 0, -1 - delay, "exp(−jωₖ(d+1))")
     return Bank(analysis, synthesis, delay, 1.0, _centers(size, fs), exact=True)

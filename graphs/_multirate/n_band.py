@@ -12,18 +12,10 @@ from numpy.typing import ArrayLike
 
 from blocks import Block, CommutatorIn, CommutatorOut, Delay, Join, Matrix, PolynomialMatrix, Split
 from blocks._checks import Array, coefficients, whole
-from flow import Graph
+from flow import Graph, is_pseudo_circulant
 from graphs._bank import Bank
-from graphs._multirate.parts import (
-    analysis_graph,
-    analyze,
-    centroids,
-    flagged,
-    label,
-    superscript,
-    synthesis_graph,
-    synthesize,
-)
+from graphs._common import label, superscript
+from graphs._multirate.parts import analysis_graph, analyze, centroids, flagged, synthesis_graph, synthesize
 from graphs.design._multirate import polyphase
 from graphs.design._multirate.fidelity import of_filters
 
@@ -91,7 +83,7 @@ def filter_bank(
 
 def _inverse_filters(h: list[Array], factors: list[int]) -> list[Array] | None:
     if len(set(factors)) == 1:
-        inverse = polyphase.fir_inverse(polyphase.polyphase_matrix(h, factors[0]))
+        inverse = polyphase.fir_inverse(polyphase.analysis_matrices(h, factors[0]))
         return None if inverse is None else polyphase.synthesis_filters(inverse)
     # Orthogonal filters are undone by their own flips, each divided by its energy.
     length = max(map(len, h))
@@ -164,7 +156,7 @@ def polyphase_bank(analysis: ArrayLike, synthesis: ArrayLike | None = None, hop:
     second = _synthesis("polyphase bank", [_stage(r, "R(z)", size // hop)], channels, size, hop)
     fit = of_filters(h, [hop] * channels, polyphase.synthesis_filters(r))
     reason = "R(z)·E(z) is not a delay"
-    if hop == size and not polyphase.is_pseudocirculant(polyphase.product(r, e)):
+    if hop == size and not is_pseudo_circulant(polyphase.product(r, e), tol=1e-12):
         reason = "R(z)·E(z) is not pseudo-circulant, so aliasing remains"
     note = flagged("polyphase", fit, reason)
     return Bank(first, second, fit.delay, fit.gain, centroids(h), exact=fit.exact, note=note)
@@ -224,7 +216,7 @@ def householder_lattice(vectors: ArrayLike, unitary: ArrayLike | None = None) ->
     if not rows.any(axis=1).all():
         raise ValueError("vectors must not be zero: each gives the direction that its stage delays")
     u = dct(eye, axis=0, norm="ortho") if unitary is None else coefficients(unitary, "unitary", (2,))
-    if u.shape != eye.shape or not polyphase.is_paraunitary(u):
+    if u.shape != eye.shape or abs(u.conj().T @ u - eye).max() > 1e-12:
         raise ValueError(
             f"unitary must be {len(eye)}×{len(eye)} with UᴴU = I; numpy.linalg.qr makes one from any matrix"
         )

@@ -2,43 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 
-from blocks import FIR, Decimator, Interpolator, Summer
+from blocks import FIR, Decimator, Interpolator
 from blocks._checks import Array
 from flow import Graph, Signal
+from graphs._common import flag, label, total
 from graphs.design._multirate.fidelity import Fidelity
 
-_SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-_SUPERSCRIPT = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _WORTH_A_WARNING = 10 ** (-30 / 20)
 
 
 def flagged(name: str, fit: Fidelity, reason: str, depth: int = 1) -> str:
     """The bank's note. A poor round trip also warns the factory's caller, `depth` calls further up."""
     if fit.error > _WORTH_A_WARNING:
-        warnings.warn(f"the {name} bank does not reconstruct: {fit.note(reason)}", stacklevel=depth + 2)
+        flag(f"the {name} bank", fit.note(reason), depth + 1)
     return fit.note(reason)
 
 
-def label(letter: str, index: int, of: str = "(z)") -> str:
-    """A name as figures print it, such as H₀(z)."""
-    return f"{letter}{str(index).translate(_SUBSCRIPT)}{of}"
-
-
-def superscript(power: int) -> str:
-    """An exponent as figures print it; nothing for 1."""
-    return str(power).translate(_SUPERSCRIPT) if power != 1 else ""
-
-
-def analysis_graph(name: str) -> tuple[Graph, Signal]:
+def analysis_graph(name: str, real: bool = False) -> tuple[Graph, Signal]:
     """An empty analysis graph and its input."""
     graph = Graph(f"{name} analysis")
-    return graph, graph.input("x")
+    return graph, graph.input("x", real=real)
 
 
 def synthesis_graph(name: str, width: int, hop: int) -> tuple[Graph, Signal]:
@@ -57,12 +45,6 @@ def synthesize(bands: Sequence[Signal], filters: Sequence[Array], factors: Seque
     """Insert zeros, filter with F_k(z), and add."""
     bands = [band >> Interpolator(n) if n > 1 else band for band, n in zip(bands, factors, strict=True)]
     return total([bands[k] >> FIR(taps, name=label("F", k)) for k, taps in enumerate(filters)])
-
-
-def total(signals: list[Signal]) -> Signal:
-    """The signals added in one summer."""
-    result: Signal = signals >> Summer("+" * len(signals)) if len(signals) > 1 else signals[0]
-    return result
 
 
 def centroids(filters: Sequence[Array]) -> Array:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from blocks import FIR, CommutatorIn, CommutatorOut, Decimator, Delay, Interpolator, LaneSum, PolyphaseBranch
 from blocks._checks import Array, coefficients, whole
 from flow import Graph
-from graphs._multirate.parts import total
+from graphs._common import total
 from graphs.design._multirate.fidelity import stacked
 from graphs.design._multirate.lowpass import resampling_filter
 

@@ -85,7 +85,7 @@ def stft(
         raise ValueError("a complex window has no one-sided spectrum; pass onesided=False")
     centers = (np.fft.rfftfreq(size) if onesided else np.fft.fftfreq(size)) * sample_rate(fs, "the STFT's")
 
-    analysis, x = analysis_graph("STFT")
+    analysis, x = analysis_graph("STFT", real=onesided)
     y = x >> Framer(length, hop) >> Window(w, name="w[n]")
     if size != length:
         y = y >> (Pad(size) if size > length else Fold(size))

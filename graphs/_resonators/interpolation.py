@@ -81,7 +81,7 @@ def fifb(
     return _bank("FIFB analysis", layout, k, form, expanded, output)
 
 
-def sliding_dft(
+def dft_fifb(
     size: int,
     forgetting: float = 0.0,
     *,
@@ -98,7 +98,7 @@ def sliding_dft(
     centers = np.fft.rfftfreq(size) if real else np.fft.fftfreq(size)
     layout = Layout(centers * sample_rate(fs, "the sample rate"), real, fs)
     gain = (1 - between(forgetting, "forgetting", 0, 1, closed=True) ** size) / size
-    return _bank("sliding DFT analysis", layout, np.full(layout.count, gain), "H", False, output)
+    return _bank("DFT FIFB analysis", layout, np.full(layout.count, gain), "H", False, output)
 
 
 def _bank(

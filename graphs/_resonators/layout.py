@@ -13,7 +13,7 @@ from blocks import Gain, LaneSum, Real
 from blocks._checks import Array
 from flow import Graph, Signal
 from graphs._bank import Bank
-from graphs.design._resonators import WindowDesign, fifb_poles, mirror
+from graphs.design import WindowDesign, fifb_poles, mirror
 from graphs.design._resonators.centers import checked_centers, paired, per_center
 
 
@@ -103,4 +103,6 @@ class Layout:
         """A bank whose lanes have these gains."""
         every = self.mirrored(gains)
         fields = {"centers": self.centers, "loop_gains": every, **fields}
+        if "synthesis" not in fields:
+            fields.setdefault("note", "it only analyzes; allpass_fifb and pr_fifb have a synthesis")
         return ResonatorBank(analysis, resonators=self.all * self.fs, gains=every, fs=self.fs, **fields)

@@ -12,7 +12,7 @@ from blocks._checks import Array, whole
 from flow import Graph
 from graphs._resonators.interpolation import Taps, declare_outputs, wire_loop
 from graphs._resonators.layout import Layout, ResonatorBank
-from graphs.design._resonators import crossover_scale, mirror, rfb_gains, rfb_zeros
+from graphs.design import crossover_scale, mirror, rfb_gains, rfb_zeros
 from graphs.design._resonators.centers import between, checked_centers, one_of, positive_per_center
 
 
@@ -81,7 +81,7 @@ def wire_computable(graph: Graph, layout: Layout, gains: Array) -> Taps:
     doubled = loop_gains(layout, gains)
     taps = wire_loop(graph, layout, doubled)
     return {
-        "lossless": lambda: taps["predicting"]() + (taps["error"]() >> Gain(doubled / 2, name="k")),
+        "lossless": lambda: taps["predicting"]() + (taps["error"]() >> Gain(doubled / 2, name="kₖ")),
         **taps,
     }
 

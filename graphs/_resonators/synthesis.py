@@ -12,7 +12,7 @@ from flow import Graph, Signal
 from graphs._resonators.interpolation import wire_loop
 from graphs._resonators.layout import Layout, ResonatorBank
 from graphs._resonators.rules import choose_gains
-from graphs.design._resonators import fifb_synthesis
+from graphs.design import fifb_synthesis
 from graphs.design._resonators.centers import on_circle
 
 _ROUNDING_LEVEL = 1e-11

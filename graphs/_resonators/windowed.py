@@ -15,7 +15,7 @@ from blocks._checks import Array, sample_rate, whole
 from flow import Graph
 from graphs._resonators.layout import Layout, ResonatorBank
 from graphs._resonators.lossless import loop_gains, wire_computable
-from graphs.design._resonators import octave_centers, rfb_gains, rfb_zeros, window_weights
+from graphs.design import octave_centers, rfb_gains, rfb_zeros, window_weights
 from graphs.design._resonators.centers import MAX_RESONATORS, between, one_of
 
 

@@ -117,22 +117,22 @@ def test_short_prototypes_are_exact(channels, hop, taps):
     assert_exact(bank, bank.delay if hop == 1 else taps - 1, dtype=complex)
 
 
-@pytest.mark.parametrize("build", [graphs.running_sum_bank, graphs.sliding_fft])
+@pytest.mark.parametrize("build", [graphs.running_sum_bank, graphs.sliding_dft])
 @pytest.mark.parametrize(("size", "delay"), [(1, 0), (8, 0), (8, 7), (7, 3)])
 def test_remodulation_gives_any_delay_in_the_window(build, size, delay):
     assert_exact(build(size, delay), delay, dtype=complex)
 
 
-def test_running_sums_and_the_sliding_fft_differ_by_a_carrier():
+def test_running_sums_and_the_sliding_dft_differ_by_a_carrier():
     x = noise(50)
-    sums, spectra = (build(6).analysis.run(x) for build in (graphs.running_sum_bank, graphs.sliding_fft))
+    sums, spectra = (build(6).analysis.run(x) for build in (graphs.running_sum_bank, graphs.sliding_dft))
     close(sums[5], np.fft.fft(x[:6]))
     close(spectra[5:], np.fft.fft(np.lib.stride_tricks.sliding_window_view(x, 6)))
     close(spectra, sums * carriers(6, np.arange(1, 51)))
     close(sums, graphs.channelizer(np.ones(6), 6, 1).analysis.run(x))
 
 
-@pytest.mark.parametrize("build", [graphs.running_sum_bank, graphs.sliding_fft])
+@pytest.mark.parametrize("build", [graphs.running_sum_bank, graphs.sliding_dft])
 def test_a_million_single_precision_samples_do_not_drift(build):
     stream, x = build(16).analysis.compile(np.complex64), noise(10000, 0, complex).astype(np.complex64)
     for _ in range(100):

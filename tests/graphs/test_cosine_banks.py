@@ -6,6 +6,7 @@ import graphs
 from blocks import Gain
 from flow import check_reconstruction
 from graphs import design
+from graphs.design._modulated.cosine import cosine_bank_error
 from modulated_tools import assert_is_bank, assert_streams, db, error_db, noise, recording, restored
 
 
@@ -21,7 +22,7 @@ def test_pqmf_equals_its_modulated_filters(channels, taps):
     h = np.sqrt(2) * p * np.cos(np.pi / channels * (k + 0.5) * n + (-1) ** k * np.pi / 4)
     bank = graphs.pqmf(channels, 3 * p)
     assert_is_bank(bank, h, h[:, ::-1], channels)
-    assert error_db(bank, noise(20000)) == pytest.approx(design.cosine_bank_error(p, channels), abs=0.5)
+    assert error_db(bank, noise(20000)) == pytest.approx(cosine_bank_error(p, channels), abs=0.5)
 
 
 @pytest.mark.parametrize(("channels", "cutoff"), [(4, 0.141692), (8, 0.070781), (32, 0.017683)])

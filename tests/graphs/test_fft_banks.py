@@ -4,7 +4,7 @@ from scipy.signal import fftconvolve, upfirdn
 from scipy.signal.windows import chebwin
 
 import graphs
-from blocks import Gain
+from blocks import FFT, Gain
 from flow import Graph, GraphError, check_reconstruction
 from graphs import design
 from modulated_tools import assert_streams, db, decimated, error_db, noise, recording, restored
@@ -291,3 +291,14 @@ def test_fft_banks_on_recordings(shared):
 def test_bad_fft_bank_parameters_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    ("size", "length", "used"), [(2048, 1023, 1024), (3000, 901, 1500), (2048, 1501, 2048)]
+)
+def test_long_prompt_banks_use_a_shorter_fft_and_give_the_same_samples(size, length, used):
+    bands, x = [(-20, 19), (20, 199), (200, size - 21)], noise(3000)
+    prompt, direct = (graphs.fft_bank(bands, size, length, form=form) for form in ("prompt", "direct"))
+    blocks = [block for _, block in prompt.analysis.to_networkx().nodes(data="block")]
+    assert [block.size for block in blocks if isinstance(block, FFT)] == [used]
+    assert prompt.round_trip.run(x) == pytest.approx(direct.round_trip.run(x), abs=1e-12)

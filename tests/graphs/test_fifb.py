@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import flow
-from graphs import allpass_fifb, design, fifb, pr_fifb, sliding_dft
+from graphs import allpass_fifb, design, dft_fifb, fifb, pr_fifb
 from resonator_reference import THIRD_OCTAVE, circle, fifb_recursion, impulse, noise, set_distance
 
 EDGES = np.array([0.2, 0.5, 0.05, 0.0, 0.33])  # out of order, with DC and Nyquist
@@ -94,15 +94,15 @@ class TestRules:
         )
 
     @pytest.mark.parametrize(("size", "real"), [(8, True), (9, True), (8, False), (1, True)])
-    def test_sliding_dft(self, size, real):
+    def test_dft_fifb(self, size, real):
         x = noise(50)
         frames = np.lib.stride_tricks.sliding_window_view(np.append(np.zeros(size), x), size)[:-1]
         expected = (np.fft.rfft if real else np.fft.fft)(frames) / size
-        bank = sliding_dft(size, real=real)
+        bank = dft_fifb(size, real=real)
         assert_allclose(bank.analysis.run(x), expected, atol=1e-13)
         assert_allclose(fifb(bank.centers, rule="dft", real=real).gains, 1 / size, atol=1e-14)
         assert_allclose(
-            sliding_dft(size, 0.9, real=real).gains, fifb(bank.centers, 0.9, rule="rls", real=real).gains
+            dft_fifb(size, 0.9, real=real).gains, fifb(bank.centers, 0.9, rule="rls", real=real).gains
         )
 
 

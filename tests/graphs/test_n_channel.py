@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
+import flow
 import graphs
+from blocks import FIR, Decimator
 from graphs import design
 from multirate_checks import assert_exact, channel_filters, close, error_db, noise, noted_db, poor
 
@@ -28,7 +30,8 @@ def test_serializer_gives_the_newest_sample_first():
 @pytest.mark.parametrize("hop", [1, 2, 4])
 def test_polyphase_bank_gain_and_delay(hop):
     h = lattice_filters(4, 2)
-    e, r = design.polyphase_matrix(h, 4), design.polyphase_matrix(h[:, ::-1], 4, kind=2)
+    e = flow.polyphase_matrix(FIR(h) >> Decimator(4))
+    r = e[::-1].transpose(0, 2, 1)
     bank, x = graphs.polyphase_bank(e, 3 * r, hop), noise(50)
     assert_exact(bank, 3 + 2 * 4, 3 * 4 / hop)
     close(bank.analysis.run(x), np.stack([signal.lfilter(taps, 1, x)[::hop] for taps in h], axis=1))
@@ -36,7 +39,7 @@ def test_polyphase_bank_gain_and_delay(hop):
 
 def test_shifted_identity_adds_its_column_to_the_delay():
     p = np.array([np.eye(4, k=3), np.eye(4, k=-1)])
-    assert design.is_pseudocirculant(p)
+    assert flow.is_pseudo_circulant(p)
     assert_exact(graphs.polyphase_bank(delayed(np.eye(4), 2), p), 14)
 
 
@@ -47,7 +50,7 @@ def test_pseudocirculant_product_is_alias_free_but_not_exact():
     close(bank.round_trip.run(x), signal.lfilter([0, 0, *row], 1, x))
     assert "not a delay" in bank.note
     p[0, 1, 1] += 1e-6
-    assert not design.is_pseudocirculant(p)
+    assert not flow.is_pseudo_circulant(p)
     assert "aliasing remains" in poor(graphs.polyphase_bank, np.eye(3), p).note
 
 
@@ -70,7 +73,7 @@ def test_inverses_are_found():
 
 def test_power_complementary_is_not_enough():
     h = [[0.5, 0, 0.5], [0.5, 0, -0.5]]
-    assert not design.is_paraunitary(np.sqrt(2) * design.polyphase_matrix(h, 2))
+    assert not flow.is_paraunitary(FIR(h) >> Decimator(2))
     bank = graphs.filter_bank(h)
     assert bank.synthesis is None
     assert "det E(z)" in bank.note
@@ -99,16 +102,17 @@ def test_householder_lattice_is_paraunitary(size, order, dtype):
     unitary = np.linalg.qr(noise((size, size), 1, dtype))[0]
     bank = graphs.householder_lattice(noise((order, size), 2, dtype), unitary)
     assert_exact(bank, size * (order + 1) - 1)
-    h = channel_filters(bank.analysis, size, size * (order + 1))
-    e = design.polyphase_matrix(h, size)
-    assert design.is_paraunitary(e)
-    assert not design.is_paraunitary(e * (1 + 1e-9))
-    for hm in design.alias_matrix(h, size, [0.0, 0.13]):
+    e = flow.polyphase_matrix(bank.analysis)
+    assert flow.is_paraunitary(e, tol=1e-12).value == pytest.approx(1, abs=1e-12)
+    assert flow.is_paraunitary(e, tol=1e-12)
+    e[:, 0] *= 1 + 1e-9
+    assert not flow.is_paraunitary(e, tol=1e-12)
+    for hm in flow.alias_component_matrix(bank.analysis, [0.0, 0.13]):
         close(hm.conj().T @ hm, size * np.eye(size))
 
 
 def test_alias_matrix_shifts_down_in_frequency():
-    hm = design.alias_matrix([[1, 2, 3j]], 3, 0.1)
+    hm = flow.alias_component_matrix(graphs.filter_bank([[1, 2, 3j]], 3).analysis, [0.1])
     close(hm[0, :, 0], signal.freqz([1, 2, 3j], worN=0.1 - np.arange(3) / 3, fs=1)[1])
 
 

@@ -86,7 +86,7 @@ class TestSensitivity:
         assert_allclose(by("Resonator1", "frequency", 4), by_z * 2j * np.pi * z, rtol=1e-8)
         # The graph holds k_i = K_i/(1 + ΣK) in its taps and 2·k_i in its loop; K_j moves them all.
         chain = (np.eye(12)[4] - bank.loop_gains / 2) / (1 + bank.gains.sum())
-        ours = sum((2 * by("Resonator1", "gain", i) + by("k", "gain", i)) * chain[i] for i in range(12))
+        ours = sum((2 * by("Resonator1", "gain", i) + by("kₖ", "gain", i)) * chain[i] for i in range(12))
         assert_allclose(ours, expected, rtol=1e-8)
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
+import flow
 import graphs
-from blocks import Gain
+from blocks import FIR, Gain
 from graphs import design
 from multirate_checks import assert_exact, close, error_db, noise, noted_db, poor, whole_output
 
@@ -111,11 +112,12 @@ def test_root_hann_is_a_tight_frame():
     ],
 )
 def test_six_reference_setups(setup, window, hop, gain, isolation, folded):
-    bank, figures, x = graphs.reference_stft(setup), design.window_figures(window, hop), noise(481)
+    bank, cola, x = graphs.reference_stft(setup), flow.is_cola(window, hop), noise(481)
     close(bank.analysis.run(x)[-1], np.fft.rfft(window * x[-240:], 1200 if hop == 1 else 240))
-    assert (bank.gain, figures.gain) == pytest.approx((gain, gain), abs=5e-6)
-    assert (figures.isolation_db, figures.folded_db) == pytest.approx((isolation, folded), abs=0.1)
-    assert figures.cola == bank.exact == (setup != "kaiser")
+    assert (bank.gain, cola.value) == pytest.approx((gain, gain), abs=5e-6)
+    assert flow.channel_shapes(FIR(window)).sidelobe_db[0] == pytest.approx(isolation, abs=0.1)
+    assert design.folded_db(window, hop) == pytest.approx(folded, abs=0.1)
+    assert cola.holds == bank.exact == (setup != "kaiser")
     if bank.exact:
         assert_exact(bank, 239, gain)
     else:
@@ -124,8 +126,15 @@ def test_six_reference_setups(setup, window, hop, gain, isolation, folded):
 
 def test_only_the_periodic_hamming_window_is_cola():
     periodic = signal.get_window("hamming", 240)
-    assert [hop for hop in (1, 7, 80, 120, 240) if design.window_figures(periodic, hop).cola] == [1, 80, 120]
-    assert design.window_figures(np.hamming(240), 120).ripple == pytest.approx(5.6e-3, abs=5e-5)
+    assert [hop for hop in (1, 7, 80, 120, 240) if flow.is_cola(periodic, hop)] == [1, 80, 120]
+    summed = graphs.stft(np.hamming(240), 120, synthesis=np.ones(240)).round_trip.run(np.ones(720))[480:]
+    assert np.ptp(summed) / summed.mean() == pytest.approx(5.6e-3, abs=5e-5)
+    assert not flow.is_cola(np.hamming(240), 120)
+
+
+def test_the_one_sided_form_refuses_complex_input_at_its_port():
+    with pytest.raises(flow.GraphError, match="input 'x' of 'STFT analysis' takes real samples"):
+        graphs.stft(HANN, 4).analysis.run(noise(20, 0, complex))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocks._checks import Array, coefficients, whole
+from blocks._checks import Array, coefficients
 from graphs.design._multirate.fidelity import stacked
 
 
@@ -50,43 +50,16 @@ def synthesis_filters(matrices: Array) -> list[Array]:
     return analysis_filters(matrices[:, ::-1].transpose(0, 2, 1))
 
 
-def polyphase_matrix(filters: Sequence[ArrayLike] | Array, branches: int, kind: int = 1) -> Array:
-    """E(z) of analysis filters (`kind=1`), or R(z) of synthesis filters (`kind=2`).
-
-    With N `branches`, H_k(z) = Σ_l z^−l E_kl(z^N) and F_k(z) = Σ_l z^−(N−1−l) R_lk(z^N).
-
-    Examples
-    --------
-    >>> polyphase_matrix([[1, 2, 3], [4, 5]], 2).tolist()
-    [[[1.0, 2.0], [4.0, 5.0]], [[3.0, 0.0], [0.0, 0.0]]]
-    """
-    branches = whole(branches, "branches")
-    rows = stacked(filter_list(filters, "filters"), branches)
-    matrices = rows.reshape(len(rows), -1, branches).transpose(1, 0, 2)
-    return matrices if whole(kind, "kind", 1, 2) == 1 else matrices.transpose(0, 2, 1)[:, ::-1]
+def analysis_matrices(filters: Sequence[Array], branches: int) -> Array:
+    """The E(z) whose `analysis_filters` these are."""
+    rows = stacked(filters, branches)
+    return rows.reshape(len(rows), -1, branches).transpose(1, 0, 2)
 
 
 def _is_delay(matrices: Array, lag: int, tol: float) -> bool:
     error = matrices.copy()
     error[lag] -= np.eye(error.shape[1])
     return bool(abs(error).max() <= tol)
-
-
-def is_paraunitary(matrices: ArrayLike, *, tol: float = 1e-12) -> bool:
-    """Whether Ẽ(z)·E(z) = I, so that the bank keeps energy and its flipped filters invert it."""
-    e = polynomial(matrices, "matrices")
-    return _is_delay(product(paraconjugate(e), e), len(e) - 1, tol)
-
-
-def is_pseudocirculant(matrices: ArrayLike, *, tol: float = 1e-12) -> bool:
-    """Whether each row is the one above moved right, with z⁻¹ on the entry that wraps round.
-
-    A critically sampled bank is free of aliasing exactly when R(z)·E(z) has this form.
-    """
-    p = np.pad(polynomial(matrices, "matrices"), ((0, 1), (0, 0), (0, 0)))
-    moved = np.roll(p[:, :-1], 1, axis=2)
-    moved[:, :, 0] = np.roll(moved[:, :, 0], 1, axis=0)
-    return p.shape[1] == p.shape[2] and bool((abs(p[:, 1:] - moved) <= tol * abs(p).max()).all())
 
 
 def fir_inverse(e: Array) -> Array | None:
@@ -115,15 +88,3 @@ def _sampled_inverse(e: Array, reach: int) -> Array | None:
     r = (r if np.iscomplexobj(e) else r.real)[first : last + 1]
     fits = 0 <= reach - first < len(r) + len(e) - 1 and _is_delay(product(r, e), reach - first, 1e-9)
     return r if fits else None
-
-
-def alias_matrix(filters: Sequence[ArrayLike] | Array, factor: int, frequencies: ArrayLike) -> Array:
-    """The alias-component matrix Hm[l, k] = H_k(z·exp(−j2πl/factor)) at each frequency.
-
-    The shape is (frequencies, factor, filters). Times the synthesis responses and over `factor`,
-    it gives the distortion T and then the alias gains.
-    """
-    rows, factor = stacked(filter_list(filters, "filters")), whole(factor, "factor")
-    shifted = coefficients(frequencies, "frequencies", (0, 1), real=True).reshape(-1, 1)
-    shifted = shifted - np.arange(factor) / factor
-    return np.asarray(np.exp(-2j * np.pi * shifted[..., None] * np.arange(rows.shape[1])) @ rows.T)

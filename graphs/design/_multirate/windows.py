@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -136,50 +136,17 @@ def dual_prototype(p: Array, channels: int, hop: int) -> Array:
     return min(usable, key=lambda q: of_prototypes(p, q, channels, hop, length - 1).error)
 
 
-class WindowFigures(NamedTuple):
-    """What `window_figures` gives.
+def folded_db(window: ArrayLike, hop: int) -> float:
+    """The share of a real window's energy beyond 1/(2·hop) cycles per sample, in dB.
 
-    Attributes
-    ----------
-    gain, ripple : float
-        The mean of the window added to itself at every hop, and the peak-to-peak variation over that mean.
-    cola : bool
-        Whether that sum is constant, to rounding.
-    isolation_db : float
-        How far the highest side lobe is below the main lobe; positive.
-    folded_db : float
-        The share of the window's energy beyond 1/(2·hop), which aliases once channels are modified.
-    """
-
-    gain: float
-    ripple: float
-    cola: bool
-    isolation_db: float
-    folded_db: float
-
-
-def window_figures(window: ArrayLike, hop: int) -> WindowFigures:
-    """Overlap-add and channel figures of a real window. For WOLA, pass the product of both windows.
+    That is the aliasing which no longer cancels once the channels of an STFT are changed.
 
     Examples
     --------
-    >>> figures = window_figures(np.ones(240), 120)
-    >>> figures.gain, figures.cola, round(figures.isolation_db, 1), round(figures.folded_db, 1)
-    (2.0, True, 13.3, -10.1)
+    >>> round(folded_db(np.ones(240), 120), 1)
+    -10.1
     """
     w, hop = window_values(coefficients(window, "window", (1,), real=True), None), whole(hop, "hop")
-    total = _overlapped(w, hop)
-    ripple = float(np.ptp(total) / abs(total.mean())) if total.mean() else math.inf
-    power = abs(np.fft.rfft(w, 64 * len(w))) ** 2
-    # The main lobe ends at the first dip below half power; a flat top has dips of its own.
-    dips = np.flatnonzero((np.diff(power) > 0) & (power[:-1] < power.max() / 2))
-    side = power[dips[0] :].max() if len(dips) else 0.0
-    lags = np.fft.irfft(power)[: len(w)]
+    lags = np.fft.irfft(abs(np.fft.rfft(w, 2 * len(w))) ** 2)[: len(w)]
     inside = (2 * lags @ np.sinc(np.arange(len(w)) / hop) - lags[0]) / (hop * lags[0])
-    return WindowFigures(
-        gain=float(total.mean()),
-        ripple=ripple,
-        cola=ripple < 1e-12,
-        isolation_db=10 * math.log10(power.max() / side) if side else math.inf,
-        folded_db=10 * math.log10(1 - inside) if hop > 1 and inside < 1 else -math.inf,
-    )
+    return 10 * math.log10(1 - inside) if hop > 1 and inside < 1 else -math.inf
