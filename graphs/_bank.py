@@ -13,7 +13,7 @@ from blocks import Block
 from flow import Graph, GraphError
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Bank:
     """A filter bank.
 
@@ -40,6 +40,17 @@ class Bank:
     centers: NDArray[np.float64] | None = None
     exact: bool = field(default=False, kw_only=True)
     note: str = field(default="", kw_only=True)
+
+    def __repr__(self) -> str:
+        facts = (
+            [] if self.centers is None else [f"{len(self.centers)} channel" + "s" * (len(self.centers) != 1)]
+        )
+        if self.delay is not None and self.gain is not None:
+            facts += [f"delay {self.delay}", f"gain {self.gain:.7g}"]
+        verdict = "no synthesis" if self.synthesis is None else "exact" if self.exact else "not exact"
+        name = f" '{self.analysis.name.removesuffix(' analysis')}'" if self.analysis.name else ""
+        note = f" ({self.note})" if self.note else ""
+        return f"<{type(self).__name__}{name}: {', '.join([*facts, verdict])}{note}>"
 
     @cached_property
     def round_trip(self) -> Graph:

@@ -60,7 +60,7 @@ def _judged(name: str, error: Any, scale: Any, tol: float | None, value: Any = N
 
 def _analysis_matrix(subject: Any, input: str | None, output: Names) -> Array:
     """E of an array or graph. If the graph is linear for real input only, parts get their own rows."""
-    if not isinstance(subject, Graph | Block) and not hasattr(subject, "round_trip"):
+    if not isinstance(subject, Graph | Block) and not hasattr(subject, "analysis"):
         matrices = coefficients(subject, "a polyphase matrix", (2, 3))
         return matrices.reshape(-1, *matrices.shape[-2:])
     graph = Graph.of(getattr(subject, "analysis", subject))
@@ -127,22 +127,40 @@ def frame_bounds(
         return extremes(np.tensordot(np.exp(-2j * np.pi * f * np.arange(len(gram))), gram, 1))
 
     points = 1 << (16 * (len(gram) - 1)).bit_length()
+    # A real system has the same eigenvalues at −f as at f.
+    count = points if np.iscomplexobj(gram) else points // 2 + 1
     if points * gram[0].size <= 1 << 23:
-        values = extremes(np.fft.fft(gram, points, axis=0))
+        values = extremes(np.fft.fft(gram, points, axis=0)[:count])
     else:
-        values = np.array([at(k / points) for k in range(points)])
+        values = np.array([at(k / points) for k in range(count)])
+    values = np.concatenate([values, values[points - count : 0 : -1]])
     bounds = values.min(axis=0)
+    most = min(max((1 << 20) // (gram.size + len(gram[0]) ** 3), 4), 64)
     for side, curve in enumerate(values.T if points > 1 else ()):
-        dips = np.flatnonzero((curve <= np.roll(curve, 1)) & (curve <= np.roll(curve, -1)))
-        # A dip's true floor may lie below its grid value by about as much as its neighbors lie above.
-        floors = (3 * curve - np.roll(curve, 1) - np.roll(curve, -1))[dips]
-        for k in dips[np.argsort(floors)[:4]]:
+        for k, reach in _dips(curve, count)[:most]:
+            if curve[k] - reach >= bounds[side]:
+                continue
+            # The value's error is the square of the position's, so a shallow dip needs few steps.
+            step = math.sqrt(1e-13 * max(abs(curve[k]) / reach - 1, 0))
+            options = {"xatol": min(max(step, 1e-7), 1.0)}
             best = minimize_scalar(
-                lambda u, k=k, side=side: at((k + u) / points)[side], bounds=(-1, 1), options={"xatol": 1e-7}
+                lambda u, k=k, side=side: at((k + u) / points)[side], bounds=(-1, 1), options=options
             )
             bounds[side] = min(bounds[side], best.fun)
     upper = float(-bounds[1])
     return FrameBounds(float(bounds[0]) if bounds[0] > 1e-14 * upper else 0.0, upper)
+
+
+def _dips(curve: Array, count: int) -> list[tuple[int, float]]:
+    """The dips in the first `count` points of a closed curve, and how much lower each could reach.
+
+    They come deepest first, as judged by a parabola through three points.
+    """
+    left, right = np.roll(curve, 1), np.roll(curve, -1)
+    reach = left + right - 2 * curve
+    dips = np.flatnonzero(((curve <= left) & (curve <= right) & (reach > 0))[:count])
+    floors = curve[dips] - (left - right)[dips] ** 2 / (8 * reach[dips])
+    return [(int(k), float(reach[k])) for k in dips[np.argsort(floors)]]
 
 
 def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None) -> Property:
@@ -151,7 +169,7 @@ def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None)
     That is when a round trip is free of aliasing. It takes such a graph or a bank, or the matrix
     P = R·E as an array of shape (order + 1, N, N).
     """
-    if isinstance(graph, Graph | Block) or hasattr(graph, "round_trip"):
+    if isinstance(graph, Graph | Block) or hasattr(graph, "analysis"):
         view = View(whole_system(graph))
         if view.source.shape.lanes > 1:
             raise GraphError("this needs a scalar input; for a matrix, pass its coefficients as an array")

@@ -17,7 +17,7 @@ from graphs.design import WindowDesign, fifb_poles, mirror
 from graphs.design._resonators.centers import checked_centers, paired, per_center
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ResonatorBank(Bank):
     """A `Bank` of resonators in one loop, with the design behind it.
 

@@ -115,3 +115,19 @@ def test_cost_as_drawn():
     report = flow.cost(b.Framer(1024, 256) >> b.Window(np.full(1024, 0.5)) >> b.FFT(1024, name="fft"))
     assert (report.multiplies, report.delays, report.blocks["fft"].multiplies) == (84, 1023, 80)
     assert flow.cost(b.Custom(abs, name="mine")).uncounted == ("mine",)
+
+
+def test_a_bank_needs_no_synthesis_to_have_its_analysis_measured():
+    bank = graphs.stft(np.ones(8), 8, synthesis=None, onesided=False)
+    assert flow.is_paraunitary(bank).value == pytest.approx(8)
+    assert_allclose(flow.frame_bounds(bank), [8, 8])
+
+
+@pytest.mark.parametrize("turn", [0, 1j])
+def test_frame_bounds_of_random_filters_are_the_extremes_of_their_power(turn):
+    rng = np.random.default_rng(0)
+    for length in range(2, 40):
+        taps = rng.normal(size=length) + turn * rng.normal(size=length)
+        power = abs(np.fft.fft(taps, 1 << 17)) ** 2
+        # The grid misses an extreme by up to (π·length / 2^17)² of the peak.
+        assert_allclose(flow.frame_bounds(b.FIR(taps)), [power.min(), power.max()], 0, 1e-6 * power.max())

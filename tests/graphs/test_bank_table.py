@@ -55,3 +55,13 @@ def test_row(call):
         assert report.error_db == pytest.approx(stated, abs=0.6)
         # A nominal gain may differ from the best fit by as much as the error itself.
         assert report.gain == pytest.approx(bank.gain, rel=min(1e-3, 10 ** (stated / 20)))
+
+
+def test_a_bank_prints_as_one_line():
+    assert repr(graphs.haar()) == "<Bank 'Haar': 2 channels, delay 1, gain 0.5, exact>"
+    assert repr(graphs.fifb([0.1])).startswith("<ResonatorBank 'FIFB': 1 channel, no synthesis (it only")
+
+
+def test_a_resonator_bank_without_synthesis_names_those_that_have_one():
+    with pytest.raises(ValueError, match="allpass_fifb and pr_fifb"):
+        graphs.fifb([0.1]).through()

@@ -294,7 +294,12 @@ def test_bad_fft_bank_parameters_are_refused(build, message):
 
 
 @pytest.mark.parametrize(
-    ("size", "length", "used"), [(2048, 1023, 1024), (3000, 901, 1500), (2048, 1501, 2048)]
+    ("size", "length", "used"),
+    [
+        (2048, 1023, 1024),
+        (2048, 1501, 2048),  # the tails do not fit half the size
+        (3000, 901, 3000),  # they fit, but the first band's ↓40 does not divide 1500
+    ],
 )
 def test_long_prompt_banks_use_a_shorter_fft_and_give_the_same_samples(size, length, used):
     bands, x = [(-20, 19), (20, 199), (200, size - 21)], noise(3000)
