@@ -19,7 +19,11 @@ _WORD, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 
 def inline(function: Function) -> Function:
     """Make a helper callable from kernels."""
-    return cast(Function, numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True)(function))
+    kinds = [kind for name, kind in function.__annotations__.items() if name != "return"]
+    # Left to itself, numba compiles a helper again for every constant that it is called with.
+    signature = (numba.int64,) * len(kinds) if set(kinds) == {"int"} else None
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False}
+    return cast(Function, numba.njit(signature, error_model="numpy", **options)(function))
 
 
 def _primitive(typer: Callable[..., Any]) -> Callable[..., Any]:

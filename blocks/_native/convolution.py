@@ -5,18 +5,31 @@ Short calls, the ends of periods and blocks with a NaN or infinity in them go to
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from blocks._checks import Array
+from blocks._native import numbers, transpose
+from blocks._native.emit import INT, POINTER, Code, Pointer, Value, Variable, kind_of
 from blocks._native.fourier import transform_kernel
-from blocks._native.jit import compile_numba
+from blocks._native.jit import compile_emitted
 from blocks._native.linear_plan import linear_kernel
-from blocks._native.step import CLOCK_WORDS, COUNT, DATA, FIRST, KERNEL, PORTS, SCRATCH, Kernel, aligned, pack
+from blocks._native.step import (
+    ALIGNMENT,
+    CLOCK_WORDS,
+    COUNT,
+    DATA,
+    FIRST,
+    PORTS,
+    SCRATCH,
+    Kernel,
+    aligned,
+    pack,
+)
 from blocks._native.stockham import LARGEST
 from blocks._native.target import vector_lanes
+from blocks._native.view import StepView
 from blocks._terms import Terms
 
 _FIELDS = (
@@ -24,9 +37,6 @@ _FIELDS = (
     *("phases", "pairs", "spectra", "frames", "bins", "products", "lent"),
     *("direct", "direct_data", "forward", "forward_data", "inverse", "inverse_data"),
 )
-_READS, _UP, _ROWS, _SIZE, _BLOCK, _BLOCKS, _FEWEST, _PHASE_COUNT, _PAIR_COUNT = range(9)
-_PHASES, _PAIRS, _SPECTRA, _FRAMES, _BINS, _PRODUCTS, _LENT = range(9, 16)
-_DIRECT, _FORWARD, _INVERSE = range(16, 22, 2)
 _MOST_BYTES = 1 << 28
 _MOST_BATCHED = 1 << 19  # samples in the frames of one batch
 
@@ -85,9 +95,9 @@ def convolution_kernel(terms: Terms, plan: Blocks, real: type) -> Kernel:
     np.add.at(taps, (plan.pair, plan.lag), terms.weight)
     # Scratch: a step for the kernels it calls, frames, their bins, the products, and what it lends.
     line = plan.blocks * (plan.size + 2) * np.dtype(real).itemsize
-    sizes = [8 * (PORTS + 2 * len(terms.down) + 6 + CLOCK_WORDS)]
+    sizes = [8 * (PORTS + 2 * len(terms.down) + 2)]
     sizes += [line * count for count in (max(len(plan.phases), terms.rows), len(plan.phases), terms.rows)]
-    frames, bins, products, lent = np.cumsum([aligned(size) for size in sizes]).tolist()
+    frames, bins, products, lent = np.cumsum([aligned(size) + ALIGNMENT for size in sizes]).tolist()
     data = pack(
         _FIELDS,
         reads=len(terms.down),
@@ -110,7 +120,7 @@ def convolution_kernel(terms: Terms, plan: Blocks, real: type) -> Kernel:
         **{f"{name}_data": np.frombuffer(kernel.data, np.uint8) for name, kernel in called.items()},
     )
     return Kernel(
-        compile_numba(_overlap_save, real),
+        compile_emitted(_emit, real),
         data,
         lent + max(kernel.scratch for kernel in called.values()),
         plan.blocks * plan.block * terms.up,
@@ -119,117 +129,107 @@ def convolution_kernel(terms: Terms, plan: Blocks, real: type) -> Kernel:
     )
 
 
-def _overlap_save(real: type) -> Callable[[int], int]:
-    from blocks._native.access import array, call, count, data, first, inline, move, put, samples, word
+def _emit(real: type) -> str:
+    code = Code()
+    with code.function("kernel", POINTER) as (address,):
+        step = StepView(address, _FIELDS)
+        up, batch, first = step["up"], step["blocks"] * step["block"], step.first(step["reads"])
+        done, stop = Variable(first), first + step.count(step["reads"])
+        with code.loop((first + up - 1) // up, stop // up, batch) as period:
+            count = (stop // up - period).minimum(batch)
+            with (
+                code.when(count >= step["fewest"]),
+                code.when(code.call("by_fft", address, period, count) > 0),
+            ):
+                code.call("directly", address, done.value, period * up)
+                done.value = (period + count) * up
+        code.call("directly", address, done.value, stop)
+    with code.function("directly", POINTER, INT, INT) as (address, start, stop):
+        step = StepView(address, _FIELDS)
+        with code.loop(PORTS, step["reads"] * 2 + PORTS) as word:
+            step.scratch.of(INT)[word] = address.array(INT)[word]
+        _run(step, "direct", step["reads"], _output(step, start, kind_of(real)), start, stop - start)
+    with code.function("by_fft", POINTER, INT, INT) as (address, period, count):
+        _by_fft(StepView(address, _FIELDS), period, count, kind_of(real), vector_lanes(real))
+    transpose.define(code, "scatter", real, False)
+    return str(code)
 
-    item = np.dtype(real).itemsize
 
-    @inline
-    def run(step: int, kernel: int, port: int, output: int, start: int, n: int) -> None:
-        """Call one of the other kernels on the step in scratch, whose inputs are already set."""
-        at, copy = data(step), word(step, SCRATCH)
-        cell = copy + 8 * (PORTS + 2 * port + 2)
-        put(copy, KERNEL, word(at, kernel))
-        put(copy, DATA, at + word(at, kernel + 1))
-        put(copy, SCRATCH, copy + word(at, _LENT))
-        put(copy, PORTS + 2 * port, cell)
-        put(copy, PORTS + 2 * port + 1, cell + 16)
-        put(cell, 0, output)
-        put(cell + 16, FIRST, start)
-        put(cell + 16, COUNT, n)
-        call(word(copy, KERNEL), (copy,))
+def _run(step: StepView, kernel: str, port: Value, output: Pointer, first: Value | int, count: Value) -> None:
+    """Call another kernel on the step in scratch, whose inputs are already set."""
+    code, words = output.code, step.scratch.of(POINTER)
+    cell, clock = code.stack(POINTER, 1), code.stack(INT, CLOCK_WORDS)
+    cell[0], clock[FIRST], clock[COUNT] = output.address, first, count
+    words[DATA], words[SCRATCH] = step.array(f"{kernel}_data").address, (step.scratch + step["lent"]).address
+    words[port * 2 + PORTS], words[port * 2 + (PORTS + 1)] = cell.address, clock.address
+    code.call(step[kernel].to(POINTER), words)
 
-    @inline
-    def place(step: int, sample: int) -> int:
-        at = data(step)
-        reads, elements = word(at, _READS), word(at, _ROWS) // word(at, _UP)
-        address: int = samples(step, reads) + (sample - first(step, reads)) * elements * item
-        return address
 
-    @inline
-    def directly(step: int, start: int, stop: int) -> None:
-        reads = word(data(step), _READS)
-        move(word(step, SCRATCH) + 8 * PORTS, step + 8 * PORTS, 16 * reads)
-        run(step, _DIRECT, reads, place(step, start), start, stop - start)
+def _output(step: StepView, sample: Value, kind: str) -> Pointer:
+    port = step["reads"]
+    return step.samples(port, kind) + (sample - step.first(port)) * (step["rows"] // step["up"])
 
-    @inline
-    def transform(step: int, kernel: int, source: int, target: int, frames: int) -> None:
-        copy = word(step, SCRATCH)
-        put(copy, PORTS, copy + 8 * (PORTS + 5))
-        put(copy, PORTS + 5, copy + word(data(step), source))
-        run(step, kernel, 1, copy + word(data(step), target), 0, frames)
 
-    @inline
-    def copy(target: int, target_stride: int, source: int, source_stride: int, n: int) -> None:
-        if target_stride == source_stride == 1:
-            move(target, source, n * item)
-        else:
-            y, x = array(target, (n, target_stride), real), array(source, (n, source_stride), real)
-            for t in range(n):
-                y[t, 0] = x[t, 0]
+def _by_fft(step: StepView, period: Value, count: Value, kind: str, vector: int) -> None:
+    """Compute `count` periods and return 1, or return 0 if the input is not all finite."""
+    code, rows, size, block, used = (
+        period.code,
+        step["rows"],
+        step["size"],
+        step["block"],
+        step["phase_count"],
+    )
+    frames, bins, products = ((step.scratch + step[name]).of(kind) for name in ("frames", "bins", "products"))
+    blocks, lead, line = (count + block - 1) // block, size - block, size + 2
 
-    @inline
-    def by_fft(step: int, period: int, n: int) -> bool:
-        at, spare = data(step), word(step, SCRATCH)
-        rows, size, block, used = word(at, _ROWS), word(at, _SIZE), word(at, _BLOCK), word(at, _PHASE_COUNT)
-        blocks, lead, frames = (n + block - 1) // block, size - block, spare + word(at, _FRAMES)
-        phases, pairs = array(at + word(at, _PHASES), (used, 5), np.int64), at + word(at, _PAIRS)
-        for frame in range(blocks * used):
-            (read, column, stride, elements, taps), start = phases[frame % used], frame // used * block
-            oldest = (period + start - taps + 1) * stride + column - first(step, read) * elements
-            x, begin, end = (
-                array(frames + frame * size * item, size, real),
-                lead - taps + 1,
-                lead + min(block, n - start),
-            )
-            for t in range(begin):
-                x[t] = 0
-            copy(
-                frames + (frame * size + begin) * item,
-                1,
-                samples(step, read) + oldest * item,
-                stride,
-                end - begin,
-            )
-            for t in range(end, size):
-                x[t] = 0
-        transform(step, _FORWARD, _FRAMES, _BINS, blocks * used)
-        bins = array(spare + word(at, _BINS), (blocks, used, size + 2), real)
-        products = array(spare + word(at, _PRODUCTS), (blocks, rows, size + 2), real)
-        spectra = array(at + word(at, _SPECTRA), (word(at, _PAIR_COUNT), size + 2), real)
-        for b in range(blocks):
-            everything = array(products[b].ctypes.data, rows * (size + 2), real)
-            for j in range(len(everything)):
-                everything[j] = 0
-            for k in range(len(spectra)):
-                y, h, x = products[b, word(pairs, 2 * k)], spectra[k], bins[b, word(pairs, 2 * k + 1)]
-                if not np.isfinite(x[0]):  # the sum of the block
-                    return False
-                for j in range(size // 2 + 1):
-                    y[2 * j] += h[2 * j] * x[2 * j] - h[2 * j + 1] * x[2 * j + 1]
-                    y[2 * j + 1] += h[2 * j] * x[2 * j + 1] + h[2 * j + 1] * x[2 * j]
-        transform(step, _INVERSE, _PRODUCTS, _FRAMES, blocks * rows)
-        # A few hundred periods at a time, so that the output being woven together stays in cache.
-        for b in range(blocks):
-            length = min(block, n - b * block)
-            for start in range(0, length, length if rows == 1 else 256):
-                out = place(step, (period + b * block + start) * word(at, _UP))
-                for row in range(rows):
-                    source = frames + ((b * rows + row) * size + lead + start) * item
-                    copy(out + row * item, rows, source, 1, length if rows == 1 else min(256, length - start))
-        return True
+    def clear(at: Pointer, length: Value) -> None:
+        """It may overshoot by less than a vector, into memory that is written afterwards."""
+        with code.loop(0, length, vector) as k:
+            (at + k).store(code.constant(0, kind, vector))
 
-    def kernel(step: int) -> int:
-        at = data(step)
-        reads, up, batch = word(at, _READS), word(at, _UP), word(at, _BLOCKS) * word(at, _BLOCK)
-        done = first(step, reads)
-        stop = done + count(step, reads)
-        for period in range((done + up - 1) // up, stop // up, batch):
-            n = min(batch, stop // up - period)
-            if n >= word(at, _FEWEST) and by_fft(step, period, n):
-                directly(step, done, period * up)
-                done = (period + n) * up
-        directly(step, done, stop)
-        return 0
+    def transform(kernel: str, source: Pointer, target: Pointer, number: Value) -> None:
+        cell = code.stack(POINTER, 1)
+        cell[0], step.scratch.of(POINTER)[PORTS] = source.address, cell.address
+        _run(step, kernel, code.constant(1), target, 0, number)
 
-    return kernel
+    with code.loop(0, blocks) as b, code.loop(0, used) as phase:
+        read, column, stride, elements, taps = (step.array("phases")[phase * 5 + k] for k in range(5))
+        frame, length = frames + (b * used + phase) * size, (count - b * block).minimum(block) + taps - 1
+        oldest = (period + b * block - taps + 1) * stride + column - step.first(read) * elements
+        x, start = step.samples(read, kind) + oldest, lead - taps + 1
+        clear(frame, start)
+        with code.when(stride.equals(1)), code.loop(0, length, vector) as k:
+            (frame + (start + k)).store((x + k).load(vector))
+        with code.when(stride > 1), code.loop(0, length) as k:
+            frame[start + k] = x[k * stride]
+        clear(frame + (start + length), size - start - length)
+    transform("forward", frames, bins, blocks * used)
+    clear(products, blocks * rows * line)
+    with code.loop(0, blocks) as b, code.loop(0, step["pair_count"]) as pair:
+        row, phase = (step.array("pairs")[pair * 2 + k] for k in range(2))
+        x, y, h = (
+            bins + (b * used + phase) * line,
+            products + (b * rows + row) * line,
+            step.array("spectra", kind) + pair * line,
+        )
+        with code.when((x[0] * 0).differs(0)):  # bin 0 is the sum of the block
+            code.leave(0)
+
+        def add(k: Value, lanes: int) -> None:
+            total, a, c = (numbers.load(at + k, True, lanes) for at in (y, h, x))
+            sums: list[Value | None] = [*numbers.parts(total)]
+            numbers.accumulate(sums, a, c)
+            numbers.store(y + k, numbers.assemble([value for value in sums if value]))
+
+        with code.loop(0, size, 2 * vector) as k:
+            add(k, vector)
+        add(size, 0)
+    transform("inverse", products, frames, blocks * rows)
+    with code.loop(0, blocks) as b:
+        y, x = _output(step, (period + b * block) * step["up"], kind), frames + (b * rows * size + lead)
+        length = (count - b * block).minimum(block)
+        with code.when(rows.equals(1)), code.loop(0, length, vector) as k:
+            (y + k).store((x + k).load(vector), length - k)
+        with code.when(rows > 1):
+            code.call("scatter", y, rows, rows, length, x, size)
+    code.leave(1)

@@ -52,8 +52,9 @@ def cfunc(function: Callable[..., int], *, allocates: bool = False) -> Any:
     """Compile a function from int64s to an int64 with numba, uncached."""
     import numba
 
+    # Inlined into its wrapper, a kernel that cannot raise needs nothing of numba at run time.
     signature = numba.int64(*[numba.int64] * len(inspect.signature(function).parameters))
-    return numba.cfunc(signature, error_model="numpy", _nrt=allocates)(function)
+    return numba.cfunc(signature, error_model="numpy", _nrt=allocates, forceinline=True)(function)
 
 
 def _identity(factory: Callable[..., Any], arguments: tuple[Hashable, ...]) -> str:

@@ -36,7 +36,7 @@ def driver() -> Callable[[int, int], int]:
         return range(word(table, which), word(table, which + 1), 8 * words)
 
     @inline
-    def transfer(table: int, port: int, at: int, count: int, inward: bool) -> None:
+    def transfer(table: int, port: int, at: int, count: int, inward: int) -> None:
         """Copy a tile between the caller's array and the wire of each channel."""
         wire, item, channels = word(word(port, CELL), 0), word(port, ITEM), word(table, CHANNELS)
         size, own, pitch = count * word(port, BYTES), word(table, OWN_CHANNELS), word(table, PITCH)
@@ -67,7 +67,7 @@ def driver() -> Callable[[int, int], int]:
             if word(port, LIMIT) and inside:
                 put(word(port, CELL), 0, position(table, port))
             else:
-                transfer(table, port, position(table, port), count, True)
+                transfer(table, port, position(table, port), count, 1)
             put(port, DONE, done + count)
         for port in records(table, OUTPUTS, PORT_WORDS):
             if word(port, LIMIT):
@@ -86,7 +86,7 @@ def driver() -> Callable[[int, int], int]:
         for port in records(table, OUTPUTS, PORT_WORDS):
             count = word(word(port, CLOCK), COUNT)
             if not word(port, LIMIT):
-                transfer(table, port, position(table, port), count, False)
+                transfer(table, port, position(table, port), count, 0)
             put(port, DONE, word(port, DONE) + count)
         for slide in records(table, SLIDES, SLIDE_WORDS):
             cell, home, past = word(slide, CELL), word(slide, HOME), word(slide, PAST)
