@@ -37,7 +37,7 @@ class Summer(Block):
 
     def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         parts = [Term(i, 0, 1.0 if sign == "+" else -1.0) for i, sign in enumerate(self.signs)]
-        return equation(WeightedSum(parts), self.inputs)
+        return equation(WeightedSum(parts, tunable=False), self.inputs)
 
 
 class LaneSum(Block):

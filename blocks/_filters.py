@@ -16,12 +16,11 @@ _SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def _taps(read: int, taps: Array, first: int = 0) -> list[Term]:
-    """Terms for taps along the last axis. A zero at lag 0 is left out, as it breaks a loop."""
+    """Terms for taps along the last axis. Leading zeros are a delay, which can break a loop."""
     weights = taps.ravel().tolist() if taps.size == taps.shape[-1] else list(taps.T)
     parts = [Term(read, lag, weight) for lag, weight in enumerate(weights, first)]
-    if first == 0 and not taps[..., 0].any():
-        return parts[1:] or [Term(read, 1, 0.0)]
-    return parts
+    used = np.flatnonzero(taps.reshape(-1, taps.shape[-1]).any(axis=0))
+    return parts[used[0] :] if len(used) else [Term(read, max(len(parts) - 1 + first, 1), 0.0)]
 
 
 def _recursion(b: Array, a: Array, x: str = "x0", y: str = "y0") -> Equation:

@@ -148,6 +148,7 @@ class Join(_Rearranging):
 
     def __init__(self, inputs: int = 2, *, name: str | None = None) -> None:
         self.inputs = whole(inputs, "Join inputs")
+        self._wants_lanes = False
         super().__init__(name=name)
 
     def _label(self) -> str:

@@ -94,11 +94,12 @@ class WeightedSum(Op):
     """y[n] = Σ weight · x[n − lag], lane by lane and at one rate.
 
     A scalar x is spread over the lanes of y. A scalar y sums the lanes of x, and a real y takes
-    the real part. `copies` marks a plain delay, as opposed to a weight that happens to be 1.
+    the real part. `copies` marks a plain delay, and `tunable` weights that come from coefficients.
     """
 
     parts: Sequence[Term]
     copies: bool = False
+    tunable: bool = True
     _lags: dict[int, tuple[int, int]] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -117,7 +118,9 @@ class WeightedSum(Op):
         if y.elements == 1 and all(x == y for x in reads):
             source, lag, weight = map(np.array, zip(*self.parts, strict=True))
             ones = (1,) * len(reads)
-            return Terms(source * 0, source, -lag, weight.real.astype(float), 1, ones, (1,), ones)
+            return Terms(
+                source * 0, source, -lag, weight.real.astype(float), 1, ones, (1,), ones, self.tunable
+            )
         groups: dict[int, list[Term]] = {}
         for part in self.parts:
             groups.setdefault(max(reads[part.read].lanes, y.lanes), []).append(part)
@@ -133,7 +136,9 @@ class WeightedSum(Op):
             fields = np.broadcast_arrays(lane * (y.lanes > 1), -lag, lane * spread, weight, read)
             columns.append([values.ravel() for values in fields])
         out_lane, index, in_lane, weight, read = map(np.concatenate, zip(*columns, strict=True))
-        return Terms.of(reads, y, out_lane, index, in_lane, weight, read=read)
+        terms = Terms.of(reads, y, out_lane, index, in_lane, weight, read=read)
+        terms.tunable = self.tunable
+        return terms
 
     def kernel(self, reads: Sequence[Shape], writes: Sequence[Shape], real: type) -> Kernel:
         (y,) = writes

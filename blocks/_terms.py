@@ -77,6 +77,7 @@ class Terms:
     down: tuple[int, ...]
     out_elements: tuple[int, ...]
     in_elements: tuple[int, ...]
+    tunable: bool = False  # its weights come from coefficients, which may change while it runs
 
     @classmethod
     def of(
@@ -86,7 +87,7 @@ class Terms:
         out_lane: ArrayLike,
         index: ArrayLike,
         in_lane: ArrayLike,
-        weight: ArrayLike = 1.0,
+        weight: ArrayLike | None = None,
         *,
         read: ArrayLike = 0,
         phase: ArrayLike = 0,
@@ -97,7 +98,7 @@ class Terms:
 
         The arguments broadcast against each other. A real `write` takes the real part.
         """
-        fields = np.broadcast_arrays(phase, out_lane, read, index, in_lane, weight)
+        fields = np.broadcast_arrays(phase, out_lane, read, index, in_lane, 1.0 if weight is None else weight)
         check_size(max(fields[0].size, up * write.elements))
         phases, out_lanes, source, indices, in_lanes, weights = (values.ravel() for values in fields)
         source = source.astype(np.int64)
@@ -122,6 +123,7 @@ class Terms:
             (down,) * len(reads),
             (write.elements,),
             tuple(elements.tolist()),
+            weight is not None,
         )
 
     @property
@@ -145,7 +147,8 @@ class Terms:
     @cached_property
     def routes(self) -> bool:
         """Whether it only moves samples about: each output is one input, or zero."""
-        return bool((self.weight == 1).all() and np.bincount(self.row, minlength=1).max() <= 1)
+        plain = not self.tunable and (self.weight == 1).all()
+        return bool(plain and np.bincount(self.row, minlength=1).max() <= 1)
 
     def select(self, chosen: Array) -> Terms:
         """The terms picked by a mask or by indices."""

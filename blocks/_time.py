@@ -37,7 +37,7 @@ class Delay(Block):
 
     def _equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         if isinstance(self.samples, int):
-            return equation(WeightedSum([Term(0, self.samples, 1.0)], copies=True))
+            return equation(WeightedSum([Term(0, self.samples, 1.0)], copies=True, tunable=False))
         (y,) = self._shapes(inputs)
         lane = np.arange(y.lanes)
         return equation(Linear(Terms.of(inputs, y, lane, -np.array(self.samples), lane % inputs[0].lanes)))

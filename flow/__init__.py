@@ -3,25 +3,77 @@
 import importlib
 from types import ModuleType
 
-from flow import _analysis, io, rewrite
-from flow._analysis import *  # noqa: F403
+from flow import io, rewrite
+from flow._analysis.channels import ChannelShapes, channel_shapes
+from flow._analysis.coefficient import sensitivity
+from flow._analysis.counting import Cost, cost
+from flow._analysis.equivalence import Equivalence, check_equivalent
+from flow._analysis.impulse import impulse_response, polyphase_matrix, worst_case_gain
+from flow._analysis.modes import Stability, poles, stability
+from flow._analysis.noise import roundoff_noise
+from flow._analysis.properties import (
+    FrameBounds,
+    Property,
+    frame_bounds,
+    is_allpass,
+    is_cola,
+    is_linear_phase,
+    is_nyquist,
+    is_paraunitary,
+    is_power_complementary,
+    is_pseudo_circulant,
+)
+from flow._analysis.reconstruction import Reconstruction, check_reconstruction
+from flow._analysis.response import alias_component_matrix, alias_terms, frequency_response, group_delay
+from flow._analysis.statespace import StateSpace, state_space
 from flow._errors import DelayFreeLoopError, GraphError, RateError
 from flow._graph import Graph
 from flow._run.stream import Stream
 from flow._wire.signal import Feedback, Signal
 
 __all__ = [
+    "ChannelShapes",
+    "Cost",
     "DelayFreeLoopError",
+    "Equivalence",
     "Feedback",
+    "FrameBounds",
     "Graph",
     "GraphError",
+    "Property",
     "RateError",
+    "Reconstruction",
     "Signal",
+    "Stability",
+    "StateSpace",
     "Stream",
+    "alias_component_matrix",
+    "alias_terms",
+    "channel_shapes",
+    "check_equivalent",
+    "check_reconstruction",
+    "cost",
+    "frame_bounds",
+    "frequency_response",
+    "group_delay",
+    "impulse_response",
     "io",
+    "is_allpass",
+    "is_cola",
+    "is_linear_phase",
+    "is_nyquist",
+    "is_paraunitary",
+    "is_power_complementary",
+    "is_pseudo_circulant",
+    "poles",
+    "polyphase_matrix",
     "rewrite",
+    "roundoff_noise",
+    "sensitivity",
+    "stability",
+    "state_space",
+    "worst_case_gain",
 ]
-__all__ += _analysis.__all__
 
 
 def __getattr__(name: str) -> ModuleType:

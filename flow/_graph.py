@@ -120,7 +120,10 @@ class Graph:
         return Graph._from(replaced(self._diagram, name, lambda _: item))
 
     def validate(self) -> None:
-        """Raise what `compile` would: `GraphError`, `DelayFreeLoopError` or `RateError`."""
+        """Raise what `compile` would: `GraphError`, `DelayFreeLoopError` or `RateError`.
+
+        It compiles nothing, so it does not find a `Custom` function that numba rejects.
+        """
         lower_within_limits(checked(self._diagram))
 
     def compile(
@@ -210,6 +213,9 @@ class Graph:
 
     _unbracketed = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = Block._unbracketed
     __array_ufunc__ = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Graph._from, (self._diagram, self.steps)
 
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"

@@ -171,7 +171,7 @@ def _output(step: StepView, sample: Value, kind: str) -> Pointer:
 
 
 def _by_fft(step: StepView, period: Value, count: Value, kind: str, vector: int) -> None:
-    """Compute `count` periods and return 1, or return 0 if the input is not all finite."""
+    """Compute `count` periods and return 1, or return 0 if they do not all come out finite."""
     code, rows, size, block, used = (
         period.code,
         step["rows"],
@@ -212,8 +212,6 @@ def _by_fft(step: StepView, period: Value, count: Value, kind: str, vector: int)
             products + (b * rows + row) * line,
             step.array("spectra", kind) + pair * line,
         )
-        with code.when((x[0] * 0).differs(0)):  # bin 0 is the sum of the block
-            code.leave(0)
 
         def add(k: Value, lanes: int) -> None:
             total, a, c = (numbers.load(at + k, True, lanes) for at in (y, h, x))
@@ -225,6 +223,12 @@ def _by_fft(step: StepView, period: Value, count: Value, kind: str, vector: int)
             add(k, vector)
         add(size, 0)
     transform("inverse", products, frames, blocks * rows)
+    spoiled = Variable(code.constant(0, kind, vector))
+    with code.loop(0, blocks * rows * size, 4 * vector) as k:
+        a, b, c, d = ((frames + (k + j * vector)).load(vector) for j in range(4))
+        spoiled.value += ((a + b) + (c + d)) * 0
+    with code.when(spoiled.value.total().differs(0)):
+        code.leave(0)
     with code.loop(0, blocks) as b:
         y, x = _output(step, (period + b * block) * step["up"], kind), frames + (b * rows * size + lead)
         length = (count - b * block).minimum(block)

@@ -84,7 +84,8 @@ def _laid_out(pattern: Pattern, real: type) -> tuple[Kernel, dict[str, Any]]:
         "row_terms": np.column_stack([terms.read, terms.column]),
         "row_weights": terms.weight,
     }
-    about = f"polyphase ×{Fraction(terms.up, terms.down[0])}, {len(terms.row) / terms.rows:.3g} products per output"
+    ratio = Fraction(terms.up, terms.down[0])
+    about = f"polyphase ×{ratio}, {len(terms.row) / terms.rows:.3g} products per output"
     return Kernel(
         compile_emitted(emit_periodic, real),
         scratch=max(head, plan.scratch),

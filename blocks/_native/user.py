@@ -130,10 +130,11 @@ def _compile(call: Call, complex_params: bool, real: type) -> Any:
             return 0
 
         return cfunc(kernel, allocates=True)
-    except (numba.core.errors.NumbaError, TypeError) as error:
+    except Exception as error:  # numba lets through whatever it meets while typing the function
         form = "(x, y, state, params) fills y" if call.frames else "(x, state, params) returns the output"
         raise ValueError(
             f"numba cannot compile {getattr(function, '__name__', function)}(). Check that step{form}, "
-            "that complex=True is set if that is complex, and that it writes only to its state. "
+            "that complex=True is set if that is complex, that complex state has complex initial "
+            "values, and that it writes only to its state. "
             f"numba says: {error}"
         ) from None

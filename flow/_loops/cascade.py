@@ -134,8 +134,13 @@ class _Emitter:
         for wire, weights in enumerate(self.weights):
             # A wire's own last sample is on the tightest cycle, so it is added last.
             keys = sorted(weights, key=lambda key: (key == (wire, 1), key == (INPUT, 0), -key[1], key[0]))
+            late = vectors.late_lanes(op.recurrences[wire])
+            given = {
+                k: vectors.unless_zero(weights[k], known[k]) if k in late and k[0] == INPUT else known[k]
+                for k in keys
+            }
             known[wire, 0] = vectors.weighted_sum(
-                [(weights[k], known[k], self.wide.lanes) for k in keys], self.wide
+                [(weights[k], given[k], self.wide.lanes) for k in keys], self.wide
             )
         due = []
         for chunk in range(self.chunks if ragged else 0):

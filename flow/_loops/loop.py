@@ -155,14 +155,11 @@ class _Emitter:
         if isinstance(op, WeightedSum):
             # What is ready last is added last: that is the path that bounds the loop's speed.
             parts = sorted(op.parts, key=lambda part: (-part.lag, self.made.get(node.inputs[part.read], -1)))
-            terms = [
-                (
-                    None if op.copies else self.constants.sample(w),
-                    self._read(node.inputs[k], lag),
-                    node.inputs[k].shape.lanes,
-                )
-                for k, lag, w in parts
-            ]
+            late, terms = vectors.late_lanes({(k, lag): w for k, lag, w in parts}), []
+            for k, lag, w in parts:
+                weight, x = None if op.copies else self.constants.sample(w), self._read(node.inputs[k], lag)
+                x = vectors.unless_zero(weight, x) if weight and (k, lag) in late else x
+                terms.append((weight, x, node.inputs[k].shape.lanes))
             sample = vectors.weighted_sum(terms, y.shape)
         elif isinstance(op, Pointwise):
             size, chunks = vectors.chunking(y.shape.lanes)
@@ -194,7 +191,8 @@ class _Emitter:
             with code.when(phase.equals(when)) if terms.up > 1 else contextlib.nullcontext():
                 for k in np.flatnonzero(phases == when).tolist():
                     x, total = wires[terms.read[k]][int(terms.column[k])].to(DOUBLE), sums[elements[k]]
-                    total.value = weights[k].fma(x, total.value)
+                    weight = weights[k]
+                    total.value = weight.fma(weight.differs(0).choose(x, 0), total.value)
         size, chunks = vectors.chunking(y.shape.lanes)
         planes = [[code.constant(0, DOUBLE, size)] * (1 + y.shape.complex) for _ in range(chunks)]
         for k, total in enumerate(sums):

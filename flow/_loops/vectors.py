@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import functools
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,6 +81,23 @@ class Constants:
         return [assemble([(at + k * size).load(size) for at in places]) for k in range(chunks)]
 
 
+def late_lanes(weights: Mapping[tuple[Any, int], Any]) -> set[tuple[Any, int]]:
+    """The (wire, lag) at which some lanes, but not all, have yet to meet a weight on that wire."""
+    met: dict[Any, Any] = {}
+    late = set()
+    for wire, lag in sorted(weights, key=lambda key: key[1]):
+        met[wire] = met.get(wire, False) | (np.ravel(weights[wire, lag]) != 0)
+        if len(met[wire]) > 1 and not met[wire].all():
+            late.add((wire, lag))
+    return late
+
+
+def unless_zero(weight: Sample, x: Sample) -> Sample:
+    """x with zeros where the weight is zero, so that a NaN does not come through before its time."""
+    used = [functools.reduce(operator.or_, [part.differs(0) for part in parts(chunk)]) for chunk in weight]
+    return [each(functools.partial(mask.choose, no=0), x[k % len(x)]) for k, mask in enumerate(used)]
+
+
 def weighted_sum(terms: Sequence[tuple[Sample | None, Sample, int]], y: Shape) -> Sample:
     """Σ weight · x over (weight, x, lanes of x), as `WeightedSum` defines it; no weight is a copy."""
     size, chunks = chunking(y.lanes)
@@ -106,7 +125,7 @@ def weighted_sum(terms: Sequence[tuple[Sample | None, Sample, int]], y: Shape) -
     for weight, x, lanes in terms:
         size, chunks = chunking(lanes)
         if (mask := zero.code.mask(size, lanes - (chunks - 1) * size)) is not None:
-            x = [*x[:-1], each(lambda value: mask.choose(value, 0), x[-1])]
+            x = [*x[:-1], each(functools.partial(mask.choose, no=0), x[-1])]
         by_size.setdefault(size, []).extend((pick(weight, k), x[k]) for k in range(chunks))
     partial = [
         [value.total() for value in part if value] for part in zip(*map(total, by_size.values()), strict=True)

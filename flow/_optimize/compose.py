@@ -16,6 +16,7 @@ from flow._check.lower import Lowered
 from flow._net import Node, Wire, apply_rule
 from flow._optimize.product import MOST_TERMS, product
 
+_SMALL_PAST = 1024  # numbers
 _PASS_COST = 2  # of writing a number to a wire and reading it back, in multiplications
 
 
@@ -96,6 +97,10 @@ def fuse_linear(net: Lowered) -> list[str]:
     return steps
 
 
+def _past(terms: Terms) -> int:
+    return sum(memory.history * size for memory, size in zip(terms.memory, terms.in_elements, strict=True))
+
+
 def _fuse(net: Lowered, node: Node[Op], sources: dict[Wire, Node[Op]]) -> bool:
     """Replace the wires in `sources` by their definitions, if that makes less work."""
     outer = matrix(node)
@@ -110,6 +115,9 @@ def _fuse(net: Lowered, node: Node[Op], sources: dict[Wire, Node[Op]]) -> bool:
 
     saved = sum(work(inner[wire], wire) + _PASS_COST * _flow(wire) for wire in inner)
     if work(terms, node.outputs[0]) > 1.000001 * (work(outer, node.outputs[0]) + saved):
+        return False
+    # A decimator fused into a long filter after it would keep that filter's past at the high rate.
+    if _past(terms) > 4 * sum(map(_past, (outer, *inner.values()))) + _SMALL_PAST:
         return False
     node.item = Linear(terms)
     net.rewire(node, inputs)

@@ -10,7 +10,7 @@ from flow._loops.cascade import Cascade
 from flow._loops.loop import Loop, inlined
 from flow._net import Node, Wire, is_loop
 
-COPY = WeightedSum([Term(0, 0, 1.0)], copies=True)
+COPY = WeightedSum([Term(0, 0, 1.0)], copies=True, tunable=False)
 
 
 def gather_loops(net: Lowered) -> list[str]:

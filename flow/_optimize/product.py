@@ -44,7 +44,9 @@ def product(
         return None
     products = outer.weight[recipe.outer] * weights[recipe.inner]
     summed = np.add.reduceat(products, recipe.starts) if len(recipe.starts) < len(products) else products
-    return recipe.terms.weighted(summed), [wires[k] for k in recipe.wires]
+    terms = recipe.terms.weighted(summed)
+    terms.tunable = outer.tunable or any(other.tunable for other, _ in inner.values())
+    return terms, [wires[k] for k in recipe.wires]
 
 
 @by_pattern

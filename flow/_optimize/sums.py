@@ -22,13 +22,17 @@ def taps(node: Node[Op]) -> list[Tap]:
     return [(node.inputs[read], lag, weight) for read, lag, weight in node.item.parts]
 
 
-def sum_of(parts: Iterable[Tap], copies: bool = False) -> tuple[WeightedSum, list[Wire]]:
+def sum_of(
+    parts: Iterable[Tap], copies: bool = False, tunable: bool = True
+) -> tuple[WeightedSum, list[Wire]]:
     """The operation and the inputs of a node that adds up `parts`."""
     weights: dict[tuple[Wire, int], Any] = {}
     for wire, lag, weight in parts:
         weights[wire, lag] = weights[wire, lag] + weight if (wire, lag) in weights else weight
     read = {wire: k for k, wire in enumerate(dict.fromkeys(wire for wire, _ in weights))}
-    return WeightedSum([Term(read[wire], lag, w) for (wire, lag), w in weights.items()], copies), list(read)
+    return WeightedSum(
+        [Term(read[wire], lag, w) for (wire, lag), w in weights.items()], copies, tunable
+    ), list(read)
 
 
 def collect_sums(net: Lowered) -> list[str]:
@@ -36,7 +40,7 @@ def collect_sums(net: Lowered) -> list[str]:
 
     def redefine(node: Node[Op], parts: list[Tap]) -> None:
         assert isinstance(node.item, WeightedSum)
-        node.item, inputs = sum_of(parts, node.item.copies)
+        node.item, inputs = sum_of(parts, node.item.copies, node.item.tunable)
         net.rewire(node, inputs)
 
     def read_through_delays(node: Node[Op]) -> str | None:
@@ -93,7 +97,7 @@ def collect_sums(net: Lowered) -> list[str]:
                 net.remove(source)
         if len(gone) == 1:
             return None
-        node.item = WeightedSum([])
+        node.item = WeightedSum([], tunable=any(getattr(n.item, "tunable", True) for n in gone))
         redefine(node, [(wire, lag, weight) for wire, lags in held.items() for lag, weight in lags.items()])
         return f"{node.name} takes in {len(gone) - 1} gains and sums"
 

@@ -84,7 +84,7 @@ def _method() -> tuple[Any, list[int]]:
 
     opened = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_int64), ctypes.py_object, ctypes.c_char_p)
     numpy_api = opened(("PyCapsule_GetPointer", ctypes.pythonapi))(_ARRAY_API, None)
-    calls = [ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value for name in _CALLS]
+    calls = [ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value or 0 for name in _CALLS]
     method = ctypes.pointer(
         Method(b"process", compile_emitted(_emit, source_digest(d.__file__)), _METH_FASTCALL, None)
     )

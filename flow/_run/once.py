@@ -51,12 +51,9 @@ def _adapted(diagram: Diagram, arrays: Sequence[Array]) -> Diagram:
     if all(new is old for new, old in zip(parts, diagram.parts, strict=True)):
         return diagram
     widened = dataclasses.replace(diagram, parts=tuple(parts))
-    if not _accepted(widened):
-        return diagram
-    needs_lanes = any(
-        isinstance(part.item, Block) and part.item._wants_lanes for part in parts[: len(arrays) + 1]
-    )
-    return widened if wanted or needs_lanes or not _accepted(diagram) else diagram
+    if any(isinstance(part.item, Block) and part.item._wants_lanes for part in parts[: len(arrays) + 1]):
+        return widened
+    return widened if (wanted or not _accepted(diagram)) and _accepted(widened) else diagram
 
 
 def _accepted(diagram: Diagram) -> bool:

@@ -62,7 +62,7 @@ def write_state(machines: Sequence[Machine], ticks: int, state: Mapping[str, Arr
     for machine in machines:
         machine.seek(ticks)
         for name, (wire, depth) in machine.program.state.items():
-            if name in state and state[name].shape[2] == wire.shape.elements:
+            if name in state:
                 values = state[name][machine.channels.start : machine.channels.stop, -depth:]
                 values = values.reshape(len(values), -1)
                 for store, place, which in _places(machine, wire, values.shape[1], ticks):

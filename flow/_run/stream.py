@@ -26,7 +26,7 @@ from flow._run.state import read_state, write_state
 from flow._schedule.program import build_program
 from flow._schedule.schedule import Schedule, describe
 from flow._wire.diagram import Diagram
-from flow._wire.edit import replaced
+from flow._wire.edit import replaced, retuned
 
 _CONVERTED_BYTES = 1 << 22  # how much of a chunk is converted at a time
 _MOST_TICKS = 1 << 62
@@ -212,7 +212,10 @@ class Stream:
                 np.broadcast_to(np.zeros((), x.dtype), (n, *x.shape[1:]))
                 for x, n in zip(self._waiting, counts, strict=True)
             ]
-            return self._process(zeros)
+            try:
+                return self._process(zeros)
+            except ValueError as error:
+                raise ValueError(f"flush feeds zeros, and {error}") from None
 
     def reset(self) -> None:
         """Go back to zero state at time zero. This also recovers from a NaN or an interruption."""
@@ -225,31 +228,20 @@ class Stream:
             write_state(self._engine.machines, samples * self._engine.spacings[0], {})
             self._settle()
 
-    def retune(self, name: str, **parameters: Any) -> None:
-        """Change parameters of the block called `name`, such as `gain=` or `taps=`, from now on.
+    def retune(self, name: str, **coefficients: ArrayLike) -> None:
+        """Change coefficients, such as `gain=` or `taps=`, of the block called `name` from now on.
 
-        Every delay keeps its contents. New coefficients compile nothing.
+        Every delay keeps its contents, and nothing is compiled.
         """
-
-        def change(block: Block | Diagram) -> Block:
-            known = block.parameters() if isinstance(block, Block) else {}
-            if not isinstance(block, Block) or not parameters or not known.keys() >= parameters.keys():
-                raise GraphError(f"the parameters of '{name}' are: {', '.join(known) or 'none'}", [name])
-            return block.replace(**parameters)
-
         with self._lock:
             snapshot = self._snapshot()
-            new = Stream(
-                replaced(self._diagram, name, change),
-                self._dtypes,
-                self.channels,
-                self._optimize,
-                self._workers,
-            )
-            timing = [(s.inputs, s.outputs, s._engine.program.spacing) for s in (self, new)]
-            if timing[0] != timing[1]:
+            diagram = replaced(self._diagram, name, lambda block: retuned(block, name, coefficients))
+            new = Stream(diagram, self._dtypes, self.channels, self._optimize, self._workers)
+            if new._engine.program.shapes != self._engine.program.shapes:
                 raise GraphError(
-                    f"retuning '{name}' so would change a rate, width or type; compile anew", [name]
+                    f"retuning '{name}' so would change a wire's width or type, or the number of sections; "
+                    "compile the graph anew",
+                    [name],
                 )
             new._resume(snapshot)
             self._spoil()

@@ -20,6 +20,7 @@ _NEAR = 32 << 10  # bytes of live samples to aim for: the first-level cache
 _FAR = 4 << 20  # and the most to accept for the sake of full batches
 _LEAST = 256  # samples of the fastest wire, so that the cost of a step is spread
 _MOST = 8192
+_MANY = 256  # channels, past which the tile shrinks further
 GUARD = 0
 """Bytes left untouched after every buffer, for tests to watch."""
 
@@ -75,7 +76,10 @@ def lay_out(program: Program, channels: int) -> Layout:
     layout.own_bytes |= ALIGNMENT  # an odd number of lines, so that channels fall in different cache sets
     total = layout.shared_bytes + layout.own_bytes * channels
     if total > 2 * MAX_BUFFER_BYTES:
-        raise GraphError(f"the buffers would take {total / 2**30:.1f} GiB; use fewer lanes or channels")
+        raise GraphError(
+            f"the buffers would take {total / 2**30:.1f} GiB, above the limit of "
+            f"{2 * MAX_BUFFER_BYTES >> 30} GiB; use shorter delays, or fewer lanes or channels"
+        )
     return layout
 
 
@@ -109,14 +113,11 @@ def _tile(program: Program, slots: dict[Wire, Wire], own: set[Wire], channels: i
     fastest = min(program.spacing[wire.rate] for wire in program.net.wires())
     batch = max((k.batch * program.spacing[n.outputs[0].rate] for n, k in program.kernels.items()), default=1)
     least = min(_LEAST * fastest, _NEAR / widest)
-    # A long filter earns a tile that is some multiple of its past.
-    past = max((program.history.get(wire, 0) * program.spacing[wire.rate] for wire in own), default=0)
-    most = max(
-        _FAR / (live + (channels - 1) * per_tick(own) / 4),
-        least,
-        min(batch, 64 * past if past * live < _FAR else 6 * past),
-    )
-    tile = max(min(max(_NEAR / live, least), _MOST * fastest), min(batch, most), 1)
+    # A long filter earns a tile of some multiple of its past.
+    past = sum(program.history.get(wire, 0) * program.sample_bytes(wire) for wire in own)
+    far = max(_FAR, min(128 * past, 4 * _FAR), min(12 * past, 32 * _FAR))
+    most = max(far / (live + (channels - 1) * per_tick(own) / 4), least / max(channels / _MANY, 1))
+    tile = max(min(max(_NEAR / live, least, batch), most, max(_MOST * fastest, batch)), 1)
     # Whole periods leave no ragged ends, and whole batches no part-filled vectors.
     unit = math.lcm(program.period, batch)
     if unit > most:

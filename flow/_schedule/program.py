@@ -9,6 +9,7 @@ import numpy as np
 
 from blocks._native.step import Kernel
 from blocks._ops import Op
+from blocks._terms import Shape
 from flow._check.flatten import Flat
 from flow._check.lower import Lowered, lower, memory
 from flow._check.rates import common_clock
@@ -32,7 +33,7 @@ class Program:
     memory: int | None  # ticks for which an input can affect an output; None if for ever
     history: dict[Wire, int]  # past samples that the kernels need
     state: dict[str, tuple[Wire, int]]  # past samples that the blocks as drawn remember
-    rewrites: list[str]
+    shapes: list[tuple[str, Shape]]  # of the wires as drawn
 
     def number(self, wire: Wire) -> type:
         return np.float64 if wire in self.net.doubles else self.real
@@ -75,10 +76,11 @@ def build_program(flat: Flat, real: type, channels: int, optimize: bool) -> Prog
     state = {
         name: (wire, drawn[wire]) for name, wire in zip(distinct(w.name for w in held), held, strict=True)
     }
-    rewrites = optimized(net, real, optimize)
+    shapes = [(wire.name, wire.shape) for wire in net.wires()]
+    optimized(net, real, optimize)
     net.sort()
     kernels = {}
     for node in net.nodes:
         with blaming(node.name):
             kernels[node] = node.item.kernel(node.reads, node.writes, real)
-    return Program(net, kernels, real, tick, spacing, period, longest, remembered(net), state, rewrites)
+    return Program(net, kernels, real, tick, spacing, period, longest, remembered(net), state, shapes)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from blocks import Block
 from flow._errors import GraphError
@@ -87,8 +87,37 @@ class Diagram:
         given = dict(zip(order, distinct(wanted[k] for k in order), strict=True))
         return [given[k] for k in range(len(wanted))]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a flat table, inner graphs first, so that deep nesting needs no recursion."""
+        found, todo = {self: None}, [self]
+        while todo:
+            new = [item for item, _ in todo.pop().parts if isinstance(item, Diagram) and item not in found]
+            found.update(dict.fromkeys(new))
+            todo += dict.fromkeys(new)
+        number = {diagram: k for k, diagram in enumerate(sorted(found, key=lambda diagram: diagram.depth))}
+        rows = [
+            (
+                d.name,
+                [(number[x] if isinstance(x, Diagram) else x, sources) for x, sources in d.parts],
+                d.outputs,
+                d.labels,
+            )
+            for d in number
+        ]
+        return _from_table, (rows,)
+
     def __str__(self) -> str:
         return "the graph" if self.name is None else f"graph '{self.name}'"
+
+
+def _from_table(rows: Iterable[tuple[Any, ...]]) -> Diagram:
+    made: list[Diagram] = []
+    for name, parts, outputs, labels in rows:
+        linked = tuple(
+            Part(made[item] if isinstance(item, int) else item, sources) for item, sources in parts
+        )
+        made.append(Diagram(name, linked, outputs, labels))
+    return made[-1]
 
 
 def distinct(names: Iterable[str]) -> list[str]:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
 
 from blocks import Block, Chain
 from flow._errors import GraphError
-from flow._wire.diagram import Diagram, Part, ports
+from flow._wire.diagram import Diagram, Input, Part, Unclosed, ports
 from flow._wire.signal import diagram_of
 
 Trail = list[tuple[Diagram, int]]
@@ -18,7 +21,41 @@ def replaced(diagram: Diagram, name: str, change: Callable[[Block | Diagram], Bl
     """A diagram with `change` applied to the part with this path, or the only one with this name."""
     trail = _find(diagram, name)
     holder, index = trail[-1]
-    old = holder.parts[index].item
+    # The name that the user gave stands for every use of it in that graph; "name#2" for just one.
+    given = holder.parts[index].item.name
+    shared = given is not None and f"/{name}".endswith(f"/{given}")
+    chosen = [k for k, (item, _) in enumerate(holder.parts) if item.name == given] if shared else [index]
+    changes = {
+        k: _changed(holder.parts[k].item, name, change)
+        for k in chosen
+        if not isinstance(holder.parts[k].item, Input | Unclosed)
+    }
+    for depth in reversed(range(len(trail))):
+        holder = trail[depth][0]
+        parts = [Part(changes.get(k, item), sources) for k, (item, sources) in enumerate(holder.parts)]
+        diagram = dataclasses.replace(holder, parts=tuple(parts))
+        changes = {trail[depth - 1][1]: diagram}
+    return diagram
+
+
+def retuned(block: Block | Diagram, name: str, coefficients: Mapping[str, Any]) -> Block:
+    """The block with other coefficients. Those that were complex stay complex."""
+    parameters = block.parameters() if isinstance(block, Block) else {}
+    known = {
+        key: old for key, old in parameters.items() if isinstance(old, np.ndarray) and old.dtype.kind in "fc"
+    }
+    if not isinstance(block, Block) or not coefficients or not known.keys() >= coefficients.keys():
+        listed = ", ".join(known) or "none"
+        raise GraphError(
+            f"only coefficients can change while a stream runs, and those of '{name}' are: {listed}", [name]
+        )
+    new = block.replace(**coefficients)
+    return new.replace(
+        **{key: getattr(new, key) + 0j for key in coefficients if known[key].dtype.kind == "c"}
+    )
+
+
+def _changed(old: object, name: str, change: Callable[[Block | Diagram], Block | Diagram]) -> Block | Diagram:
     assert isinstance(old, Block | Diagram)
     new = change(old)
     if not isinstance(new, Block | Diagram):
@@ -33,11 +70,7 @@ def replaced(diagram: Diagram, name: str, change: Callable[[Block | Diagram], Bl
         new = (
             new.replace(name=old.name) if isinstance(new, Block) else dataclasses.replace(new, name=old.name)
         )
-    for holder, index in reversed(trail):
-        parts = list(holder.parts)
-        parts[index] = Part(new, parts[index].sources)
-        new = diagram = dataclasses.replace(holder, parts=tuple(parts))
-    return diagram
+    return new
 
 
 def _find(diagram: Diagram, name: str) -> Trail:
@@ -49,7 +82,7 @@ def _find(diagram: Diagram, name: str) -> Trail:
         for index, ((item, _), own) in enumerate(zip(current.parts, current.names, strict=True)):
             if isinstance(item, Block | Diagram):
                 paths.append(prefix + own)
-                if paths[-1] == name:
+                if name in (paths[-1], item.name and prefix + item.name):
                     return [*trail, (current, index)]
                 if paths[-1].endswith("/" + name):
                     matches[paths[-1]] = [*trail, (current, index)]

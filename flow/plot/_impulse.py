@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks._checks import Array, sample_rate, whole
-from flow import _analysis
+from flow._analysis import impulse
 from flow._analysis.modes import loop_modes
 from flow._analysis.view import Names
 from flow.plot._axes import FAINT, axes, color, legend, remark, shortened, time_unit
@@ -107,7 +107,7 @@ def filters(
     rates = np.repeat([view.rate(wire).numerator for wire in wires], counts)[chosen].tolist()
 
     def simulated(samples: int | None) -> list[Array]:
-        found = _analysis.impulse_response(
+        found = impulse.impulse_response(
             view.graph, samples, input=view.input, output=list(view.targets), dtype=view.dtype
         )
         return [y.reshape(len(y), -1) for y in (found if isinstance(found, tuple) else [found])]

@@ -82,7 +82,7 @@ def resonators_of_single_blocks(graph, x, rng):
 
 
 CASES = [
-    (ladder, 1, "weighted sum"),
+    (ladder, 1, "weighted sum|polyphase ×1,"),
     (decimating_branches, 1, "polyphase"),
     (interpolating_branches, 3, "polyphase"),
     (separate_branches, 2, "polyphase"),

@@ -1,6 +1,7 @@
 """Very large graphs, the limits past them, and the disk cache. Each runs in a process of its own."""
 
 import os
+import pickle
 import subprocess
 import sys
 
@@ -128,7 +129,7 @@ def test_a_thousand_levels_of_nesting():
     graph = Graph.of(b.Gain(1))
     for _ in range(1000):
         graph = graph >> b.Delay()
-    assert graph.compile().copy().process(np.ones(1001)).tolist() == [0] * 1000 + [1]
+    assert pickle.loads(pickle.dumps(graph.compile())).process(np.ones(1001)).tolist() == [0] * 1000 + [1]
 
 
 def test_sixty_four_branches_of_single_blocks():

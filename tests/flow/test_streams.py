@@ -224,3 +224,64 @@ def test_a_damaged_checkpoint_is_refused(key, value, message, tmp_path):
     path.write_text(json.dumps(json.loads((DATA / "checkpoint_v1.json").read_text()) | {key: value}))
     with pytest.raises(GraphError, match=f"damaged.json.*{message}"):
         Stream.restore(path)
+
+
+def test_retuning_a_window_to_ones_keeps_the_frames_in_flight():
+    results = []
+    for optimize in False, True:
+        stream = Graph.of(b.Framer(4, 2) >> b.Gain(0.5, name="w") >> b.OverlapAdd(4, 2)).compile(
+            optimize=optimize
+        )
+        stream.process(np.arange(1.0, 9))
+        stream.retune("w", gain=1)
+        results.append(stream.process(np.zeros(4)).tolist())
+    assert results == [[9, 10.5, 16, 0]] * 2
+
+
+def test_retuning_may_not_change_structure():
+    chain = b.Gain(1, name="g") >> b.Delay(3, name="d") >> b.SOS(SECTIONS, name="s") >> b.Real()
+    stream = Graph.of(chain).compile()
+    for name, change in ("g", {"gain": 1j}), ("d", {"samples": 2}), ("s", {"sos": SECTIONS[:1]}):
+        with pytest.raises(GraphError, match=f"'{name}'"):
+            stream.retune(name, **change)
+
+
+def test_a_name_stands_for_all_its_uses():
+    volume = b.Gain(2j, name="x")
+    stream = Graph.of(volume >> volume).compile()
+    stream.retune("x", gain=3)
+    assert stream.process([1]).tolist() == [9]
+    stream.retune("x#3", gain=5)
+    assert stream.process([1]).tolist() == [15]
+
+
+@pytest.mark.parametrize(
+    ("block", "first"),
+    [
+        (b.SOS([[0, 1, 0, 1, -0.5, 0], [1, 0, 0, 1, -0.5, 0]]), [21]),
+        (b.IIR([0, 0, 1], [1, 0.5]), [22]),
+        (b.IIR([[0, 0, 1], [1, 0, 0]], [1, 0.5]), [22, 20]),
+    ],
+)
+def test_a_nan_does_not_come_early_through_a_recursive_filter(block, first):
+    y = Graph.of(block).run(np.where(np.arange(60) == 20, np.nan, 1))
+    assert np.ravel(np.isnan(y).argmax(axis=0)).tolist() == first
+
+
+def test_a_huge_sample_does_not_overflow_a_long_filter():
+    x = np.where(np.arange(100_000) == 50_000, 3e38, 1).astype(np.float32)
+    y = Graph.of(b.FIR(np.ones(3000) / 3000)).run(x)
+    assert np.isfinite(y).all() and np.allclose(y[3000:50_000], 1, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "chain",
+    [
+        b.Decimator(1000) >> b.Delay(10**5),
+        b.Decimator(48_000) >> b.FIR(np.ones(3600)),
+        b.Decimator(2**14) >> b.Decimator(2**14) >> b.Delay(),
+    ],
+    ids=repr,
+)
+def test_a_slow_wire_keeps_its_past_at_its_own_rate(chain):
+    assert Graph.of(chain).compile()._engine.machines[0].arena.nbytes < 32 << 20
