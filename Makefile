@@ -4,6 +4,8 @@ BIN := .venv/bin
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+avx,+fma,+bmi2,+sse4.2
 
 export OPENBLAS_NUM_THREADS := 1
+# Packages are installed without bytecode, so let Python cache it as they are used.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-targets lint bench gallery
 
