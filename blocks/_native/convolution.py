@@ -1,6 +1,6 @@
 """Long linear maps by overlap-save: one FFT per polyphase component of the inputs and outputs.
 
-Short calls, the ends of periods and blocks with a NaN or infinity in them go to the direct kernel.
+Short calls, the ends of periods and blocks with a NaN or a vast number in them go to the direct kernel.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from blocks._native import numbers, transpose
 from blocks._native.emit import INT, POINTER, Code, Pointer, Value, Variable, kind_of
 from blocks._native.fourier import transform_kernel
 from blocks._native.jit import compile_emitted
+from blocks._native.lane_fft import LARGEST
 from blocks._native.linear_plan import linear_kernel
 from blocks._native.step import (
     ALIGNMENT,
@@ -27,7 +28,6 @@ from blocks._native.step import (
     aligned,
     pack,
 )
-from blocks._native.stockham import LARGEST
 from blocks._native.target import vector_lanes
 from blocks._native.view import StepView
 from blocks._terms import Terms
@@ -226,7 +226,8 @@ def _by_fft(step: StepView, period: Value, count: Value, kind: str, vector: int)
     spoiled = Variable(code.constant(0, kind, vector))
     with code.loop(0, blocks * rows * size, 4 * vector) as k:
         a, b, c, d = ((frames + (k + j * vector)).load(vector) for j in range(4))
-        spoiled.value += ((a + b) + (c + d)) * 0
+        # Squaring also catches a marker such as 1e38, whose rounding would swamp its neighbors.
+        spoiled.value += a.fma(a, b * b) * 0 + c.fma(c, d * d) * 0
     with code.when(spoiled.value.total().differs(0)):
         code.leave(0)
     with code.loop(0, blocks) as b:

@@ -131,8 +131,10 @@ class Value:
 class Pointer:
     """An array in memory; offsets count elements."""
 
-    def __init__(self, address: Value, kind: str) -> None:
+    def __init__(self, address: Value, kind: str, exact: bool = False) -> None:
+        """With `exact`, an access at this very address is never merged with its neighbors'."""
         self.address, self.kind, self.code = address, kind, address.code
+        self._mode = "volatile " * exact
         self.size = _SIZES.get(kind, 8)
 
     def __add__(self, offset: Value | int) -> Pointer:
@@ -154,14 +156,20 @@ class Pointer:
         """A scalar or a vector. With `count`, later lanes are zero and their memory is not touched."""
         zero = self.code.constant(0, self.kind, lanes)
         if (mask := self.code.mask(lanes, count)) is None:
-            return self.code.emit(f"load {zero.type}, {self.address}, align 1", self.kind, lanes)
+            return self.code.emit(f"load {self._mode}{zero.type}, {self.address}, align 1", self.kind, lanes)
         arguments = [self.address, self.code.constant(1, "i32"), mask, zero]
         return self.code.intrinsic(f"masked.load.{zero.mangled}.p0", self.kind, lanes, arguments)
 
     def store(self, value: Value, count: Value | int | None = None) -> None:
         """Store a value, or only its first `count` lanes."""
-        if (mask := self.code.mask(value.lanes, count)) is None:
-            self.code.line(f"store {value}, {self.address}, align 1")
+        if isinstance(count, int) and count < value.lanes:  # masked stores are slow before AVX-512
+            done = 0
+            while done < count:
+                size = 1 << (count - done).bit_length() - 1
+                (self + done).store(value.shuffle(range(done, done + size)))
+                done += size
+        elif (mask := self.code.mask(value.lanes, count)) is None:
+            self.code.line(f"store {self._mode}{value}, {self.address}, align 1")
         else:
             arguments = [value, self.address, self.code.constant(1, "i32"), mask]
             self.code.intrinsic(f"masked.store.{value.mangled}.p0", "void", 0, arguments)

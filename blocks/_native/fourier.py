@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from blocks._native.jit import compile_numba
+from blocks._native.lane_fft import lane_kernel
 from blocks._native.step import Kernel
-from blocks._native.stockham import lane_kernel
 
 
 def transform_kernel(kind: str, size: int, scale: float, complex_input: bool, real: type) -> Kernel:

@@ -17,6 +17,9 @@ multiplies by a zero weight, so a NaN goes only where it belongs.
 
 from __future__ import annotations
 
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from blocks._native import transpose
@@ -36,10 +39,36 @@ class Form(NamedTuple):
         """The rows at work along a band: they join one by one, then leave one by one."""
         return [range(max(0, k - self.size), min(k, self.size)) for k in range(1, 2 * self.size)]
 
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        """How many vectors of periods it may take at once; the first fills the registers."""
+        if target().registers > 16:
+            return (8, 4, 2, 1) if self.size < 4 else (4, 2, 1)
+        return (6, 4, 2, 1) if self.size < 4 else (3, 2, 1)
+
     def __str__(self) -> str:
         return f"{self.size}{'_banded' * self.banded}"
 
 
+class Stencil(NamedTuple):
+    """Diagonals that `by_lanes` adds together: the same lanes of some `periods`, sharing their loads."""
+
+    periods: Sequence[int]
+    gaps: bool = False  # whether some lanes have no weight
+
+    def add(self, sums: list[Variable], x: Pointer, stride: Value, weights: Pointer) -> None:
+        vector = sums[0].value.lanes
+        taps = {period: (weights + k * vector).load(vector) for k, period in enumerate(self.periods)}
+        for row in range(len(sums) + self.periods[-1]):
+            value = (x + stride * row).load(vector)
+            for period, weight in taps.items():
+                if 0 <= row - period < len(sums):
+                    total = sums[row - period]
+                    added = weight.fma(value, total.value)
+                    total.value = weight.differs(0).choose(added, total.value) if self.gaps else added
+
+
+STENCILS = (Stencil((0, 1, 2, 3)), Stencil((0, 2, 4, 6)), Stencil((0,)), Stencil((0,), gaps=True))
 FORMS = (Form(4, False), Form(2, False), Form(1, False), Form(4, True), Form(2, True))
 FLAT_FIELDS = ("elements", "reads", "count", "terms", "weights")
 FIELDS = (
@@ -179,16 +208,13 @@ class _Emitter:
                     wires[port] = self.wire(step, port, first + start)[0].address
                 y, rows = self.wire(step, reads, first + start)
                 with code.loop(0, chunk_count) as chunk:
-                    low, high, order = _columns(chunks, chunk, 3)
+                    *bounds, order = _columns(chunks, chunk, len(STENCILS) + 2)
                     sums = _sums(code, kind, vector, size)
-                    with code.loop(low, high) as term:
-                        read, column = _columns(terms, term, 2)
-                        x, stride = wires[read].array(kind) + column, ports[read * 2 + 1]
-                        weight = (weights + term * vector).load(vector)
-                        used = weight.differs(0)
-                        for k, total in enumerate(sums):
-                            value = weight.fma((x + stride * k).load(vector), total.value)
-                            total.value = used.choose(value, total.value)
+                    for stencil, (low, high) in zip(STENCILS, itertools.pairwise(bounds), strict=True):
+                        with code.loop(low, high, len(stencil.periods)) as term:
+                            read, column = _columns(terms, term, 2)
+                            x, stride = wires[read].array(kind) + column, ports[read * 2 + 1]
+                            stencil.add(sums, x, stride, weights + term * vector)
                     for k, lanes in enumerate(lane_orders(vector)[1:], 1):
                         with code.when(order.equals(k)):
                             for total in sums:
@@ -227,7 +253,6 @@ class _Emitter:
 
     def multiply(self, form: Form) -> None:
         code, kind, vector, size = self.code, self.kind, self.vector, form.size
-        most = min(8, target().registers // 2 // size)
         with code.function(f"multiply{form}", POINTER, POINTER, INT) as (address, table, count):
             step, bases = StepView(address, FIELDS), table.array(POINTER)
             groups, runs, group_count = (
@@ -241,15 +266,14 @@ class _Emitter:
                 with code.loop(low, high) as term:
                     source, offset = (value.to(INT) for value in _columns(terms, term, 2))
                     x, length = bases[source].array(kind) + (at + offset), len(next(iter(sums.values())))
-                    values = [(x + k * vector).load(vector) for k in range(length)]
-                    for row, totals in sums.items():
-                        weight = weights[term * size + row].spread(vector)
-                        for total, value in zip(totals, values, strict=True):
-                            total.value = weight.fma(value, total.value)
+                    # Whichever are fewer, samples or weights, stay in registers while the others pass.
+                    value = functools.cache(lambda k: (x + k * vector).load(vector))
+                    weight = functools.cache(lambda row: weights[term * size + row].spread(vector))
+                    pairs = itertools.product(sums, range(length))
+                    for row, k in sorted(pairs, key=lambda pair: pair[length > size]):
+                        sums[row][k].value = weight(row).fma(value(k), sums[row][k].value)
 
-            for start, length in code.sweep(
-                (count + (vector - 1)) // vector, [n for n in (8, 4, 2, 1) if n <= most]
-            ):
+            for start, length in code.sweep((count + (vector - 1)) // vector, form.lengths):
                 at = start * vector
                 with code.loop(0, group_count) as group:
                     first, stop, *places = _columns(groups, group, 2 + 2 * size)

@@ -10,7 +10,7 @@ import numpy as np
 
 from blocks._checks import Array
 from blocks._native.jit import compile_emitted
-from blocks._native.linear import FIELDS, FLAT_FIELDS, emit_flat, emit_periodic, lane_orders
+from blocks._native.linear import FIELDS, FLAT_FIELDS, FORMS, STENCILS, emit_flat, emit_periodic, lane_orders
 from blocks._native.row_groups import row_groups
 from blocks._native.step import ALIGNMENT, Kernel, aligned, pack
 from blocks._native.target import vector_lanes
@@ -32,6 +32,7 @@ class _Plan(NamedTuple):
     periods: int = 1  # per efficient call
     scratch: int = 0
     margin: int = 0
+    order: Array | slice = slice(None)  # in which the terms are added
 
 
 def flat_kernel(parts: Sequence[tuple[int, int, float]], reads: int, elements: int, real: type) -> Kernel:
@@ -81,8 +82,8 @@ def _laid_out(pattern: Pattern, real: type) -> tuple[Kernel, dict[str, Any]]:
         "writes": writes,
         "ports": np.array(ports, np.int64),
         "row_starts": starts.astype(np.int32),
-        "row_terms": np.column_stack([terms.read, terms.column]),
-        "row_weights": terms.weight,
+        "row_terms": np.column_stack([terms.read, terms.column])[plan.order],
+        "row_weights": terms.weight[plan.order],
     }
     ratio = Fraction(terms.up, terms.down[0])
     about = f"polyphase ×{ratio}, {len(terms.row) / terms.rows:.3g} products per output"
@@ -117,17 +118,43 @@ def _by_lanes(terms: Terms, real: type, budget: float) -> _Plan | None:
         return None
     lane = lanes[order[chunk], np.arange(len(row))]
     diagonals, which = np.unique(place - lane, return_inverse=True)
+    owner, read = np.divmod(diagonals // span, len(terms.down))
+    full = np.bincount(which) == np.minimum(terms.rows - vector * owner, vector)
+    kind, leader = _stencils(diagonals, full, terms.strides[read], span)
+    turns = np.lexsort((diagonals, leader, kind, owner))
+    turn = np.argsort(turns)[which]
     weights = np.zeros((len(diagonals), vector), np.int32)
-    weights[which, lane] = terms.weight
-    ends = np.cumsum(sizes)
+    weights[turn, lane] = terms.weight
+    edges = np.arange(chunks)[:, None] * len(STENCILS) + np.arange(len(STENCILS) + 1)
+    bounds = np.searchsorted((owner * len(STENCILS) + kind)[turns], edges)
     fields = {
         "fewest": 1,
         "chunk_count": chunks,
-        "chunks": np.column_stack([ends - sizes, ends, order]),
-        "chunk_terms": np.column_stack([diagonals // span % len(terms.down), diagonals % span + low]),
+        "chunks": np.column_stack([bounds, order]),
+        "chunk_terms": np.column_stack([read, diagonals % span + low])[turns],
         "chunk_weights": weights,
     }
-    return _Plan(fields, cost, "lanes", 8)
+    return _Plan(fields, cost, "lanes", 8, order=np.lexsort((turn, terms.row)))
+
+
+def _stencils(diagonals: Array, full: Array, stride: Array, span: int) -> tuple[Array, Array]:
+    """For each diagonal, the number of its stencil and the first diagonal in that."""
+    kind, leader = np.full(len(diagonals), len(STENCILS) - 1), np.arange(len(diagonals))
+    for number, (periods, _) in enumerate(STENCILS[:-1]):
+        free = np.flatnonzero(full & (kind > number))
+        step, (line, column) = (
+            stride[free] * periods[min(1, len(periods) - 1)],
+            np.divmod(diagonals[free], span),
+        )
+        order = np.lexsort((column, column % np.maximum(step, 1), line))
+        free, step, line, column = free[order], step[order], line[order], column[order]
+        # Cut them into chains of evenly spaced diagonals, and each chain into whole stencils.
+        first = (np.diff(line, prepend=-1) != 0) | (np.diff(column, prepend=0) != step)
+        chain = np.cumsum(first) - 1
+        place = np.arange(len(free)) - np.flatnonzero(first)[chain]
+        taken = np.flatnonzero(place < np.bincount(chain)[chain] // len(periods) * len(periods))
+        kind[free[taken]], leader[free[taken]] = number, free[taken - place[taken] % len(periods)]
+    return kind, leader
 
 
 def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
@@ -138,7 +165,8 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
     gathered = columns * (strides > 1)
     rows = np.array(terms.out_elements) * terms.up
     moved = int(gathered.sum() + rows[rows > 1].sum())
-    batch = vector * min(max(_SCRATCH // (max(moved, 1) * size * vector) // 8 * 8, 4), 256)
+    least, block = FORMS[0].lengths[0], max(form.lengths[0] for form in FORMS)
+    batch = vector * max(min(_SCRATCH // (max(moved, 1) * size * vector), 256) // block * block, least)
     if moved * batch * size > 16 * _SCRATCH:
         batch = vector
     # An odd number of vectors from column to column spreads them over the cache.
@@ -168,7 +196,7 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
         fields[f"weights{form}"] = group.weights
         cost += group.weights.size * (1 if form.size == 1 else 0.6)
     margin = int((columns * (extra > 0)).max(initial=0)) * size
-    return _Plan(fields, cost / vector, "periods", min(batch, 8 * vector), scratch, margin)
+    return _Plan(fields, cost / vector, "periods", min(batch, block * vector), scratch, margin)
 
 
 def _sources(terms: Terms) -> tuple[Array, Array, Array, Array]:

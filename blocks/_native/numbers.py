@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from blocks._native.emit import DOUBLE, Pointer, Value
+from blocks._native.shuffles import load_columns, split, store_columns, weave
 
 Number: TypeAlias = "Value | Complex"
 
@@ -62,25 +63,15 @@ def accumulate(total: list[Value | None], weight: Number, x: Number) -> None:
                 total[k] = factor * value if so_far is None else factor.fma(value, so_far)
 
 
-def split(a: Value, b: Value) -> tuple[Value, Value]:
-    """The even and the odd lanes of a followed by b."""
-    return a.shuffle(range(0, 2 * a.lanes, 2), b), a.shuffle(range(1, 2 * a.lanes, 2), b)
-
-
-def weave(a: Value, b: Value) -> tuple[Value, Value]:
-    """The inverse of `split`."""
-    order = [k // 2 + k % 2 * a.lanes for k in range(2 * a.lanes)]
-    return a.shuffle(order[: a.lanes], b), a.shuffle(order[a.lanes :], b)
-
-
 def load(at: Pointer, is_complex: bool, lanes: int, count: Value | int | None = None) -> Number:
     """Read `lanes` numbers (0 for a scalar), or just the first `count` of them."""
     if not is_complex:
         return at.load(lanes, count)
     if not lanes:
         return Complex(at[0], at[1])
-    low, high = (None, None) if count is None else (count * 2, count * 2 - lanes)
-    return Complex(*split(at.load(lanes, low), (at + lanes).load(lanes, high)))
+    if count is None or (isinstance(count, int) and count >= lanes):
+        return Complex(*load_columns(at, None, 2, lanes))
+    return Complex(*split(at.load(lanes, count * 2), (at + lanes).load(lanes, count * 2 - lanes)))
 
 
 def store(at: Pointer, number: Number, count: Value | int | None = None) -> None:
@@ -89,6 +80,8 @@ def store(at: Pointer, number: Number, count: Value | int | None = None) -> None
     if len(values) == 1 or not lanes:
         for k, value in enumerate(values):
             (at + k).store(value, count)
-        return
-    for k, value in enumerate(weave(*values)):
-        (at + k * lanes).store(value, None if count is None else count * 2 - k * lanes)
+    elif count is None or (isinstance(count, int) and count >= lanes):
+        store_columns(at, None, values)
+    else:
+        for k, value in enumerate(weave(values[0], values[1])):
+            (at + k * lanes).store(value, count * 2 - k * lanes)

@@ -102,12 +102,12 @@ class _Emitter:
         self.past = {}
         for wire in range(INPUT, len(op.recurrences)):
             for lag in range(1, op.depth + 1):
-                sample = zero
+                sample: Sample = zero
                 for section in range(op.sections):
                     sample = self._filled(sample, section, *self._stored(section, wire, lag))
                 self.past[wire, lag] = Register(sample)
         self.pipe = [Register(zero) for _ in range(_SKEW)]
-        self.weights = [{key: self.constants.sample(w) for key, w in r.items()} for r in op.recurrences]
+        self.weights = [{key: list(self.constants.sample(w)) for key, w in r.items()} for r in op.recurrences]
         ramp = _SKEW * (op.sections - 1)
         for start, stop, ragged in (
             (0, ramp, True),
@@ -126,7 +126,7 @@ class _Emitter:
         handed, order = self.pipe[-1].get(), range(size - lanes, 2 * size - lanes)
         moved = [
             each(lambda a, b: a.shuffle(order, b), a, b)
-            for a, b in zip(handed[:1] + handed, handed, strict=False)
+            for a, b in zip([handed[0], *handed], handed, strict=False)
         ]
         at = self.source + (turn.minimum(self.count - 1) if ragged else turn) * self.x.elements
         known = {key: register.get() for key, register in self.past.items()}
@@ -139,9 +139,8 @@ class _Emitter:
                 k: vectors.unless_zero(weights[k], known[k]) if k in late and k[0] == INPUT else known[k]
                 for k in keys
             }
-            known[wire, 0] = vectors.weighted_sum(
-                [(weights[k], given[k], self.wide.lanes) for k in keys], self.wide
-            )
+            terms = [(weights[k], given[k], self.wide.lanes) for k in keys]
+            known[wire, 0] = list(vectors.weighted_sum(terms, self.wide))
         due = []
         for chunk in range(self.chunks if ragged else 0):
             index = turn - code.constants([(chunk * size + k) // lanes * _SKEW for k in range(size)], INT)

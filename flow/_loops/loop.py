@@ -22,7 +22,7 @@ from blocks._native.view import StepView
 from blocks._ops import Linear, Op, Pointwise, WeightedSum
 from blocks._terms import Shape, Terms
 from flow._loops import vectors
-from flow._loops.vectors import Constants, Register, Sample, each
+from flow._loops.vectors import Constants, Register, Sample, Stacked, each
 from flow._net import Node, Wire, histories
 
 _MOST_PRODUCTS = 640  # in one inlined operation
@@ -93,6 +93,7 @@ class _Emitter:
         self.index: dict[Fraction, Value] = {}  # of the sample that is due, or else next, in this tile
         self.due: dict[Fraction, Value] = {}
         self.known: dict[tuple[Wire, int], Sample] = {}
+        self.stacked: dict[Wire, Stacked] = {}
 
     def emit(self) -> None:
         if len(self.loop.rates) == 1:
@@ -109,13 +110,23 @@ class _Emitter:
             if wire in loop.carried
             for lag in range(1, loop.depth[wire] + 1)
         }
-        past = {(wire, lag): Register(vectors.load(at, wire.shape)) for (wire, lag), at in slots.items()}
+        past: dict[tuple[Wire, int], Register | Stacked] = {}
+        for (wire, lag), at in slots.items():
+            sample = vectors.load(at, wire.shape)
+            if loop.depth[wire] == 1 and not vectors.fits_registers(wire.shape):
+                past[wire, lag] = self.stacked[wire] = Stacked(sample)
+            else:
+                past[wire, lag] = Register(sample)
         with self.code.loop(0, self.clock[rate][COUNT]) as self.index[rate]:
             self.known = {key: register.get() for key, register in past.items()}
             for k, member in enumerate(loop.members):
                 self._member(k, member)
-            for (wire, lag), register in past.items():
-                register.set(self.known[wire, lag - 1])
+                # What this member did not ask of the one before is worked out now, so no chain builds up.
+                list(self.known.get((loop.members[k - 1].outputs[0], 0), ()) if k else ())
+            # All are worked out before any is set, since one may be a copy of another's past.
+            latest = {(wire, lag): list(self.known[wire, lag - 1]) for wire, lag in past}
+            for key, register in past.items():
+                register.set(latest[key])
         for (wire, lag), at in slots.items():
             vectors.store(at, wire.shape, past[wire, lag].get())
 
@@ -171,7 +182,7 @@ class _Emitter:
         else:
             assert isinstance(op, Linear)
             sample = self._linear(node, op.matrix)
-        self.known[y, 0] = sample
+        self.known[y, 0] = self.stacked[y].passing(sample) if y in self.stacked else sample
         if y not in self.loop.carried:
             vectors.store(self._at(y), y.shape, sample)
         return None

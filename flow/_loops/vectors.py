@@ -13,19 +13,36 @@ from blocks._native import numbers
 from blocks._native.emit import DOUBLE, Pointer, Value, Variable
 from blocks._native.numbers import Number, assemble, parts
 from blocks._native.step import ALIGNMENT, aligned
-from blocks._native.target import vector_lanes
+from blocks._native.target import target, vector_lanes
 from blocks._terms import Shape
 
-Sample = list[Number]
+Sample = Sequence[Number]
 """A scalar, or a vector cut into register-sized chunks. Lanes past its width hold anything."""
 
 _CHAINS = 4  # partial sums kept apart, so that a long sum is not one chain of latencies
+
+
+class _Lazy(Sequence[Number]):
+    """A sample whose chunks are emitted where they are used, which keeps few of them live."""
+
+    def __init__(self, chunks: int, make: Callable[[int], Number]) -> None:
+        self._chunks, self._make = range(chunks), make
+
+    def __len__(self) -> int:
+        return len(self._chunks)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._make(self._chunks[index])
 
 
 def chunking(lanes: int) -> tuple[int, int]:
     """Lanes per chunk (0 for a scalar) and the number of chunks."""
     size = min(vector_lanes(np.float64), 1 << (lanes - 1).bit_length())
     return (0, 1) if lanes == 1 else (size, -(-lanes // size))
+
+
+def fits_registers(shape: Shape) -> bool:
+    return chunking(shape.lanes)[1] * (1 + shape.complex) <= target().registers
 
 
 def each(function: Callable[..., Value], *given: Number) -> Number:
@@ -60,6 +77,41 @@ class Register:
                 slot.value = value
 
 
+class Stacked:
+    """A `Register` for a sample too wide for the CPU's. It is overwritten in place, chunk by chunk.
+
+    Left to itself, LLVM would copy the chunks from one stack slot to another on every turn.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self._lanes = parts(sample[0])[0].lanes
+        self._slots = [[v.code.stack(DOUBLE, 1, v.lanes).address for v in parts(chunk)] for chunk in sample]
+        self._replaced: dict[int, Number] = {}
+        self.set(self.passing(sample))
+
+    def _load(self, chunk: int, exact: bool) -> Number:
+        return assemble([Pointer(slot, DOUBLE, exact).load(self._lanes) for slot in self._slots[chunk]])
+
+    def get(self) -> Sample:
+        return _Lazy(len(self._slots), lambda k: self._replaced.get(k) or self._load(k, True))
+
+    def passing(self, sample: Sample) -> Sample:
+        """The next sample, each chunk of which is stored as soon as it is worked out."""
+
+        def chunk(k: int) -> Number:
+            new, self._replaced[k] = sample[k], self._load(k, False)
+            for slot, value in zip(self._slots[k], parts(new), strict=True):
+                Pointer(slot, DOUBLE, exact=True).store(value)
+            return new
+
+        return _Lazy(len(sample), lambda k: self._load(k, False) if k in self._replaced else chunk(k))
+
+    def set(self, sample: Sample) -> None:
+        """End the turn, given what `passing` returned."""
+        list(sample)
+        self._replaced.clear()
+
+
 class Constants:
     """Builds a kernel's data while emitting the code that reads it."""
 
@@ -78,7 +130,7 @@ class Constants:
         planes = np.zeros((1 + (array.dtype.kind == "c"), chunks * size or 1))
         planes[:, : len(array)] = [array.real, array.imag][: len(planes)]
         places = [self.place(plane.tobytes(), plane.nbytes >= ALIGNMENT) for plane in planes]
-        return [assemble([(at + k * size).load(size) for at in places]) for k in range(chunks)]
+        return _Lazy(chunks, lambda k: assemble([(at + k * size).load(size) for at in places]))
 
 
 def late_lanes(weights: Mapping[tuple[Any, int], Any]) -> set[tuple[Any, int]]:
@@ -119,14 +171,18 @@ def weighted_sum(terms: Sequence[tuple[Sample | None, Sample, int]], y: Shape) -
         return sample[k % len(sample)]
 
     if y.lanes > 1:
-        totals = [total([(pick(w, k), pick(x, k)) for w, x, _ in terms]) for k in range(chunks)]
-        return [assemble([(value or zero).spread(size) for value in chunk]) for chunk in totals]
+
+        def chunk(k: int) -> Number:
+            totals = total([(pick(w, k), pick(x, k)) for w, x, _ in terms])
+            return assemble([(value or zero).spread(size) for value in totals])
+
+        return _Lazy(chunks, functools.cache(chunk))
     by_size: dict[int, list[tuple[Number, Number]]] = {0: []}
     for weight, x, lanes in terms:
-        size, chunks = chunking(lanes)
-        if (mask := zero.code.mask(size, lanes - (chunks - 1) * size)) is not None:
-            x = [*x[:-1], each(functools.partial(mask.choose, no=0), x[-1])]
-        by_size.setdefault(size, []).extend((pick(weight, k), x[k]) for k in range(chunks))
+        width, x = chunking(lanes)[0], list(x)
+        if (mask := zero.code.mask(width, lanes - (len(x) - 1) * width)) is not None:
+            x[-1] = each(functools.partial(mask.choose, no=0), x[-1])
+        by_size.setdefault(width, []).extend((pick(weight, k), value) for k, value in enumerate(x))
     partial = [
         [value.total() for value in part if value] for part in zip(*map(total, by_size.values()), strict=True)
     ]

@@ -11,6 +11,7 @@ import numpy as np
 from blocks._ops import Linear, Op, WeightedSum
 from blocks._terms import Shape, Terms
 from flow._check.lower import Lowered
+from flow._loops.vectors import fits_registers
 from flow._net import Node, Wire, apply_rule, is_loop
 from flow._optimize.sums import Tap, sum_of, taps
 
@@ -32,13 +33,16 @@ def sum_ahead(net: Lowered) -> list[str]:
     """Let a loop add up its lanes from what they are made of, without waiting for them.
 
     In a resonator bank, Σ(p·y[n−1] + g·e[n−1]) becomes Σ p·y[n−1] + (Σ g)·e[n−1]. The slow sum
-    across lanes then has a whole sample's time in which to finish.
+    across lanes then has a whole sample's time in which to finish. A loop too wide for the registers
+    is bound by its loads instead, and this would add to them.
     """
     loop_of = {node: k for k, group in enumerate(net.components()) if is_loop(group) for node in group}
 
     def opened(node: Node[Op], wire: Wire, lag: int, weight: Any) -> list[Tap] | None:
         source = wire.source
-        if lag or wire.shape.lanes < 2 * _FEWEST or source is None or loop_of.get(source) != loop_of[node]:
+        if lag or wire.shape.lanes < 2 * _FEWEST or not fits_registers(wire.shape):
+            return None
+        if source is None or loop_of.get(source) != loop_of[node]:
             return None
         if (
             not isinstance(source.item, WeightedSum)

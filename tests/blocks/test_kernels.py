@@ -57,6 +57,36 @@ def test_long_filters_go_through_the_fft(up, down, length, kind):
     assert_close(y, signal.fftconvolve(np.kron(x, np.eye(1, up)[0]), taps)[: len(x) * up : down], 200)
 
 
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize(
+    ("size", "hop", "lanes"), [(288, 32, 32), (320, 16, 32), (190, 19, 19), (200, 7, 24)]
+)
+def test_folded_windows_match_their_sum_under_any_chunking(size, hop, lanes, dtype):
+    window, x = noise(size, seed=1) * (np.arange(size) != 40), noise(6000, dtype)
+    graph = Graph.of(b.Framer(size, hop) >> b.Window(window) >> b.Fold(lanes))
+    frames = np.lib.stride_tricks.sliding_window_view(np.pad(x, (size - 1, 0)), size)[::hop] * window
+    y = graph.run(x)
+    assert_close(y, np.stack([frames[:, lane::lanes].sum(axis=1) for lane in range(lanes)], axis=1))
+    np.testing.assert_array_equal(in_chunks(graph.compile(dtype), [x], [1, 40, 170, 171, 900])[0], y)
+
+
+@pytest.mark.parametrize("lanes", [7, 85, 300])
+def test_wide_loops_match_their_recursion(lanes):
+    graph, poles, x = Graph(), 0.9 * np.exp(1j * np.arange(lanes)), noise((60, lanes), complex)
+    given, back = graph.input("x", width=lanes), graph.feedback()
+    before = back >> b.Delay()
+    y = given + poles * before
+    older = y >> b.Delay()  # read after this turn's y has been worked out
+    back.close(y - 0.05 * older + 0.01 / lanes * (y >> b.LaneSum()))
+    graph.output("y", y)
+    expected, w, last = np.zeros_like(x), 0, 0
+    for n, row in enumerate(x):
+        expected[n] = row + poles * w
+        w, last = expected[n] - 0.05 * last + 0.01 / lanes * expected[n].sum(), expected[n]
+    for optimize in True, False:
+        assert_close(in_chunks(graph.compile(complex, optimize=optimize), [x], [1, 2, 30])[0], expected)
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 @pytest.mark.parametrize(
     "chain",
@@ -84,7 +114,7 @@ def test_a_bad_sample_spoils_exactly_the_outputs_it_reaches(chain, bad):
 
 
 @pytest.mark.parametrize("real", [np.float32, np.float64])
-@pytest.mark.parametrize("size", [1, 2, 6, 15, 22, 36, 64, 70, 1024])
+@pytest.mark.parametrize("size", [1, 2, 6, 15, 22, 36, 64, 70, 1024, 3360, 4096])
 def test_transforms_match_scipy(size, real):
     x, z = noise((37, size), real), noise((37, size), np.result_type(real, np.complex64))
     wide, half = z.astype(complex), z[:, : size // 2 + 1]

@@ -1,41 +1,71 @@
 """An FFT with one frame in each vector lane, for sizes with small prime factors.
 
-Frames are transposed into scratch memory, where the butterflies need no shuffles. Real transforms
-and the DCT-IV use a complex FFT of half the size, with bins mixed in mirror pairs before or after.
+Frames are transposed into scratch memory, where the butterflies work in place and need no shuffles.
+The bins come out scrambled, and the transposition back puts them in order. Real transforms and the
+DCT-IV use a complex FFT of half the size, with bins mixed in mirror pairs before or after.
 Every frame takes the same steps whichever lane it is in, so its bits do not depend on chunking.
 """
 
 from __future__ import annotations
 
 import cmath
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from blocks._checks import Array
 from blocks._native import transpose
-from blocks._native.emit import INT, POINTER, Code, Pointer, Value, Variable, kind_of
+from blocks._native.emit import INT, POINTER, Code, Pointer, Value, kind_of
 from blocks._native.jit import compile_emitted
 from blocks._native.numbers import Complex
-from blocks._native.step import ALIGNMENT, Kernel, pack
-from blocks._native.target import vector_lanes
+from blocks._native.step import Kernel, pack
+from blocks._native.target import target, vector_lanes
 from blocks._native.view import StepView
 
 _RADICES = (8, 4, 2, 3, 5, 7)
 LARGEST = 4096
+_NEAR = 16 << 10  # bytes of a block that is finished before the next is begun
 _FIELDS = (
-    *("in_columns", "out_columns", "buffer", "inverse", "pass_count", "passes", "twiddles", "scale"),
+    *("in_columns", "out_columns", "places", "pass_count", "passes", "twiddles", "scale"),
     *(f"{when}_{field}" for when in ("before", "after") for field in ("count", "slots", "matrices")),
 )
 
 
 def _factors(size: int) -> list[int] | None:
     factors = []
+    if target().registers <= 16:  # too few for radix 8 with its twiddles; the first pass has none
+        twos = (size & -size).bit_length() - 1
+        eights = twos >= 3 and twos % 2
+        factors = [8] * eights + [4] * ((twos - 3 * eights) // 2)
+        size //= math.prod(factors)
     for radix in _RADICES:
         while size % radix == 0:
             factors.append(radix)
             size //= radix
     return factors if size == 1 else None
+
+
+def _passes(n: int, factors: Sequence[int]) -> tuple[Array, Array, Array]:
+    """Rows of (radix, first slot, blocks, run, first twiddle), the twiddles, and each slot's bin.
+
+    A block of length L holds the frame, as a polynomial, modulo zᴸ − exp(−j2π·power/n). A pass
+    splits it into `radix` blocks, and one of length 1 is the bin numbered `power`.
+    """
+    powers, twiddles, passes = np.zeros(1, np.int64), np.zeros(0, complex), []
+    near = 0  # the length of the first blocks that fit the cache
+    for depth, radix in enumerate(factors):
+        length = n // len(powers)
+        near = near or length * (length * 2 * target().vector_bytes <= _NEAR)
+        blocks = max(near // length, 1)
+        passes += [
+            (first * length, depth, radix, blocks, length // radix, 2 * (len(twiddles) + first * (radix - 1)))
+            for first in range(0, len(powers), blocks)
+        ]
+        roots = powers[:, None] // radix
+        twiddles = np.append(twiddles, np.exp(-2j * np.pi * (roots * np.arange(1, radix)) / n))
+        powers = (roots + np.arange(radix) * (n // radix)).ravel()
+    return np.array(sorted(passes), np.int64)[:, [2, 0, 3, 4, 5]], twiddles, powers
 
 
 def lane_kernel(kind: str, size: int, scale: float, real: type) -> Kernel | None:
@@ -45,37 +75,32 @@ def lane_kernel(kind: str, size: int, scale: float, real: type) -> Kernel | None
     factors = _factors(n) if n > 1 else None
     if not factors or n > LARGEST or (halved and size % 2):
         return None
-    twiddles: list[Array] = []
-    passes, length = [], n
-    for radix in factors:
-        passes.append((radix, length // radix, n // length, 2 * sum(map(len, twiddles))))
-        twiddles.append(
-            np.exp(-2j * np.pi * np.outer(np.arange(length // radix), np.arange(1, radix)) / length).ravel()
-        )
-        length //= radix
+    passes, twiddles, bins = _passes(n, factors)
+    # The inverse transform is the forward one with its bins negated. Slot n is for the Nyquist bin.
+    slot_of = np.append(np.argsort(-bins % n if kind.startswith("i") else bins), n)
     mixes: dict[str, int | Array] = {}
     for when, (slots, matrices) in _mirror_steps(kind, n).items():
+        slots = slot_of[slots] if when == "after" else slots
+        order = np.argsort(slots[:, :2].min(axis=1))
         mixes |= {
             f"{when}_count": len(slots),
-            f"{when}_slots": slots,
-            f"{when}_matrices": matrices.astype(real),
+            f"{when}_slots": slots[order],
+            f"{when}_matrices": matrices[order].astype(real),
         }
     vector = vector_lanes(real)
-    buffer = (2 * n + 2) * vector + 9 * ALIGNMENT // np.dtype(real).itemsize
     data = pack(
         _FIELDS,
         in_columns=2 * n + 2 * (kind == "irfft"),
         out_columns=2 * n + 2 * (kind == "rfft"),
-        buffer=buffer,
-        inverse=kind.startswith("i"),
+        places=((2 * slot_of[:, None] + [0, 1]) * vector).astype(np.int32),
         pass_count=len(passes),
-        passes=np.array(passes, np.int64),
-        twiddles=np.concatenate(twiddles).view(float).astype(real),
+        passes=passes,
+        twiddles=twiddles.view(float).astype(real),
         scale=np.array([scale], real),
         **mixes,
     )
     about = f"{kind} {size}, {vector} frames at a time"
-    return Kernel(compile_emitted(_emit, real), data, 2 * buffer * np.dtype(real).itemsize, vector, about)
+    return Kernel(compile_emitted(_emit, real), data, (2 * n + 2) * target().vector_bytes, vector, about)
 
 
 def _mirror_steps(kind: str, n: int) -> dict[str, tuple[Array, Array]]:
@@ -152,30 +177,27 @@ def _turned(value: Complex, k: int, n: int) -> Complex:
 
 
 def _define_pass(code: Code, radix: int, kind: str, vector: int) -> None:
-    """One Stockham pass. The inverse is the same with real and imaginary parts exchanged."""
-    with code.function(f"pass{radix}", *[POINTER] * 4, INT, INT, INT) as (*addresses, groups, run, swap):
-        x, y, twiddles, scale = (address.array(kind) for address in addresses)
-        sides = swap * vector, vector - swap * vector
+    """Split each of some blocks into `radix`. The first pass has a scale in place of twiddles."""
+    with code.function(f"pass{radix}", *[POINTER] * 3, INT, INT, INT) as (*addresses, blocks, run, first):
+        x, twiddles, scale = (address.array(kind) for address in addresses)
         stride = run * (2 * vector)
 
-        def butterflies(group: Value, factors: Sequence[Complex | Value | None]) -> None:
+        def butterflies(block: Pointer, factors: Sequence[Complex | Value | None]) -> None:
             with code.loop(0, stride, 2 * vector) as offset:
-                at = [x + (offset + stride * group + side) for side in sides]
-                to = [y + (offset + stride * (group * radix) + side) for side in sides]
-                values = [
-                    Complex(*((p + stride * groups * j).load(vector) for p in at)) for j in range(radix)
-                ]
-                for k, (value, factor) in enumerate(zip(_dft(values), factors, strict=True)):
-                    value = value if factor is None else value * factor
-                    (to[0] + stride * k).store(value.real)
-                    (to[1] + stride * k).store(value.imag)
+                places = [block + offset + stride * k for k in range(radix)]
+                values = [Complex(at.load(vector), (at + vector).load(vector)) for at in places]
+                turned = [v if w is None else v * w for v, w in zip(values, factors, strict=True)]
+                for at, value in zip(places, _dft(turned), strict=True):
+                    at.store(value.real)
+                    (at + vector).store(value.imag)
 
-        with code.when(groups.equals(1)):
-            butterflies(code.constant(0), [scale[0]] * radix)
+        with code.when(first.differs(0)):
+            butterflies(x, [scale[0]] * radix)
             code.leave()
-        with code.loop(0, groups) as group:
-            row = twiddles + group * (2 * radix - 2)
-            butterflies(group, [None, *(Complex(row[2 * k], row[2 * k + 1]) for k in range(radix - 1))])
+        with code.loop(0, blocks) as block:
+            row = twiddles + block * (2 * radix - 2)
+            factors = [Complex(row[2 * k], row[2 * k + 1]) for k in range(radix - 1)]
+            butterflies(x + stride * radix * block, [None, *factors])
 
 
 def _define_mix(code: Code, kind: str, vector: int) -> None:
@@ -208,34 +230,27 @@ def _emit(real: type) -> str:
             step.scratch.of(kind),
         )
 
-        def mix(when: str, buffer: Pointer) -> None:
-            code.call(
-                "mix",
-                buffer,
-                step.array(f"{when}_slots"),
-                step.array(f"{when}_matrices"),
-                step[f"{when}_count"],
-            )
+        def mix(when: str) -> None:
+            tables = step.array(f"{when}_slots"), step.array(f"{when}_matrices")
+            code.call("mix", scratch, *tables, step[f"{when}_count"])
 
         with code.loop(0, count, vector) as frame:
-            frames, side = (count - frame).minimum(vector), Variable(code.constant(0))
+            frames = (count - frame).minimum(vector)
             code.call("gather", step.samples(0, kind) + frame * taken, taken, taken, frames, scratch, vector)
-            mix("before", scratch)
+            mix("before")
             with code.loop(0, step["pass_count"]) as k:
-                radix, groups, run, offset = (step.array("passes")[k * 4 + j] for j in range(4))
-                source, side.value = scratch + side.value, step["buffer"] - side.value
+                radix, slot, blocks, run, offset = (step.array("passes")[k * 5 + j] for j in range(5))
                 tables = step.array("twiddles", kind) + offset, step.array("scale", kind)
+                first = k.equals(0).choose(code.constant(1), 0)
                 for size in _RADICES:
                     with code.when(radix.equals(size)):
-                        code.call(
-                            f"pass{size}", source, scratch + side.value, *tables, groups, run, step["inverse"]
-                        )
-            result = scratch + side.value
-            mix("after", result)
-            code.call("scatter", step.samples(1, kind) + frame * given, given, given, frames, result, vector)
+                        code.call(f"pass{size}", scratch + slot * (2 * vector), *tables, blocks, run, first)
+            mix("after")
+            y, places = step.samples(1, kind) + frame * given, step.array("places").address.to(INT)
+            code.call("scatter", y, given, given, frames, scratch, places)
     for radix_size in _RADICES:
         _define_pass(code, radix_size, kind, vector)
     _define_mix(code, kind, vector)
     transpose.define(code, "gather", real, True)
-    transpose.define(code, "scatter", real, False)
+    transpose.define(code, "scatter", real, False, tabled=True)
     return str(code)
