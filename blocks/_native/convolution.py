@@ -24,6 +24,7 @@ from blocks._native.step import (
     FIRST,
     PORTS,
     SCRATCH,
+    UPCOMING,
     Kernel,
     aligned,
     pack,
@@ -161,6 +162,7 @@ def _run(step: StepView, kernel: str, port: Value, output: Pointer, first: Value
     cell, clock = code.stack(POINTER, 1), code.stack(INT, CLOCK_WORDS)
     cell[0], clock[FIRST], clock[COUNT] = output.address, first, count
     words[DATA], words[SCRATCH] = step.array(f"{kernel}_data").address, (step.scratch + step["lent"]).address
+    words[UPCOMING] = step.upcoming.address
     words[port * 2 + PORTS], words[port * 2 + (PORTS + 1)] = cell.address, clock.address
     code.call(step[kernel].to(POINTER), words)
 

@@ -160,6 +160,11 @@ class Pointer:
         arguments = [self.address, self.code.constant(1, "i32"), mask, zero]
         return self.code.intrinsic(f"masked.load.{zero.mangled}.p0", self.kind, lanes, arguments)
 
+    def prefetch(self) -> None:
+        """Ask for this line in the second-level cache. It cannot fault."""
+        hints = [self.code.constant(hint, "i32") for hint in (0, 2, 1)]
+        self.code.intrinsic("prefetch.p0", "void", 0, [self.address, *hints])
+
     def store(self, value: Value, count: Value | int | None = None) -> None:
         """Store a value, or only its first `count` lanes."""
         if isinstance(count, int) and count < value.lanes:  # masked stores are slow before AVX-512

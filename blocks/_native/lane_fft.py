@@ -241,6 +241,7 @@ def _emit(real: type) -> str:
             with code.loop(0, step["pass_count"]) as k:
                 radix, slot, blocks, run, offset = (step.array("passes")[k * 5 + j] for j in range(5))
                 tables = step.array("twiddles", kind) + offset, step.array("scale", kind)
+                step.fetch_ahead(radix * blocks * run * 4)
                 first = k.equals(0).choose(code.constant(1), 0)
                 for size in _RADICES:
                     with code.when(radix.equals(size)):

@@ -210,6 +210,7 @@ class _Emitter:
                 with code.loop(0, chunk_count) as chunk:
                     *bounds, order = _columns(chunks, chunk, len(STENCILS) + 2)
                     sums = _sums(code, kind, vector, size)
+                    step.fetch_ahead((bounds[-1] - bounds[0]) * size)
                     for stencil, (low, high) in zip(STENCILS, itertools.pairwise(bounds), strict=True):
                         with code.loop(low, high, len(stencil.periods)) as term:
                             read, column = _columns(terms, term, 2)
@@ -278,6 +279,9 @@ class _Emitter:
                 with code.loop(0, group_count) as group:
                     first, stop, *places = _columns(groups, group, 2 + 2 * size)
                     sums = {row: _sums(code, kind, vector, length) for row in range(size)}
+                    step.fetch_ahead(
+                        (runs[stop] - runs[first] if form.banded else stop - first) * (size * length)
+                    )
                     if not form.banded:
                         add(first, stop, at, sums)
                     else:

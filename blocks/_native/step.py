@@ -1,9 +1,13 @@
 """The one calling convention of all kernels: ``int64 kernel(step*)``, returning 0 unless it fails.
 
-A step is a run of 64-bit words: the kernel's address, its data, its scratch memory, and then two
-words for each wire it reads and each it writes. The first points at a cell that holds the address
-of the wire's first new sample, with the wire's history just below it. The second points at the
-wire's clock: the index of that sample, how many are new, the ticks until it, and the ticks between.
+A step is a run of 64-bit words: the kernel's address, its data, its scratch memory, what is upcoming,
+and then two words for each wire it reads and each it writes. The first points at a cell that holds
+the address of the wire's first new sample, with the wire's history just below it. The second points
+at the wire's clock: the index of that sample, how many are new, the ticks until it, and the ticks
+between.
+
+What is upcoming is two (start, end) pairs: the caller's memory that the next tile will use. Kernels
+may fetch it a little at a time as they compute, which hides the wait for it.
 
 A kernel writes only its new samples. It may read, and ignore, up to `margin` bytes either side.
 """
@@ -17,7 +21,7 @@ import numpy as np
 
 from blocks._checks import Array
 
-KERNEL, DATA, SCRATCH, PORTS = range(4)
+KERNEL, DATA, SCRATCH, UPCOMING, PORTS = range(5)
 FIRST, COUNT, DUE, SPACING, CLOCK_WORDS = range(5)
 ALIGNMENT = 64
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from blocks._native.emit import INT, POINTER, Pointer, Value
-from blocks._native.step import COUNT, DATA, FIRST, PORTS, SCRATCH
+from blocks._native.step import ALIGNMENT, COUNT, DATA, FIRST, PORTS, SCRATCH, UPCOMING
+
+_WORK_PER_LINE = 48
 
 
 class StepView:
@@ -21,6 +23,21 @@ class StepView:
 
     def array(self, field: str, kind: str = INT) -> Pointer:
         return (self.data + self[field]).of(kind)
+
+    @property
+    def upcoming(self) -> Pointer:
+        return self._words[UPCOMING].array(INT)
+
+    def fetch_ahead(self, work: Value) -> None:
+        """Start loading as much upcoming memory as `work` vector operations will hide."""
+        code, upcoming = self.address.code, self.upcoming
+        size = (work // _WORK_PER_LINE + 1) * ALIGNMENT
+        for k in 0, 2:
+            start, end = upcoming[k], upcoming[k + 1]
+            with code.when(start < end):
+                upcoming[k] = start + size
+                with code.loop(start, end.minimum(start + size), ALIGNMENT) as line:
+                    line.array("i8").prefetch()
 
     def samples(self, port: Value | int, kind: str) -> Pointer:
         return self._words[port * 2 + PORTS].array(POINTER)[0].array(kind)

@@ -17,7 +17,19 @@ import numpy as np
 from blocks._native import numbers
 from blocks._native.emit import DOUBLE, INT, POINTER, Code, Pointer, Value, Variable, kind_of
 from blocks._native.jit import compile_text
-from blocks._native.step import CLOCK_WORDS, COUNT, DATA, DUE, FIRST, KERNEL, PORTS, SCRATCH, SPACING, Kernel
+from blocks._native.step import (
+    CLOCK_WORDS,
+    COUNT,
+    DATA,
+    DUE,
+    FIRST,
+    KERNEL,
+    PORTS,
+    SCRATCH,
+    SPACING,
+    UPCOMING,
+    Kernel,
+)
 from blocks._native.view import StepView
 from blocks._ops import Linear, Op, Pointwise, WeightedSum
 from blocks._terms import Shape, Terms
@@ -220,6 +232,7 @@ class _Emitter:
         step, cells = code.stack(POINTER, PORTS + 2 * len(wires)), code.stack(POINTER, len(wires))
         step[KERNEL] = self.constants.place(np.int64(kernel.address).tobytes()).of(POINTER)[0]
         step[DATA], step[SCRATCH] = self.constants.place(kernel.data).address, self.step.scratch.address
+        step[UPCOMING] = self.step.upcoming.address
         clocks = {rate: code.stack(INT, CLOCK_WORDS) for rate in dict.fromkeys(wire.rate for wire in wires)}
         for rate, clock in clocks.items():
             clock[FIRST] = self.first[rate] + self.index[rate]

@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 from blocks._native.step import CLOCK_WORDS, COUNT, DUE, FIRST, KERNEL, SPACING
 
-# The header. Each of the last six is a pair: where its records start, and where they end.
+# The header. Each on its second line is a pair: where its records or samples start, and where they end.
 TILE, ALIGN, PHASE, BUDGET, RESUMING, FAILED, STATUS, CHANNELS, OWN_CHANNELS, PITCH, MARGIN = range(11)
-CLOCKS, STEPS, SLIDES, OWNED, INPUTS, OUTPUTS, HEADER_WORDS = range(11, 25, 2)
+CLOCKS, STEPS, SLIDES, OWNED, INPUTS, OUTPUTS, NEXT_INPUT, NEXT_OUTPUT, HEADER_WORDS = range(11, 29, 2)
 # A wire that slides.
 CELL, CLOCK, BYTES, HOME, LIMIT, PAST, SLIDE_WORDS = range(7)
 # An input or output. It starts as a slide does; LIMIT is 1 if kernels may use the array in place.
@@ -25,6 +25,7 @@ if sys.implementation.name != "cpython" or sys.maxsize < 1 << 32:
     raise ImportError("bandflow needs a 64-bit CPython")
 
 _FLUSH_DENORMALS = 0x8040
+_MOST_AHEAD = 128 << 10  # bytes, which the second-level cache can spare
 
 
 def driver() -> Callable[[int, int], int]:
@@ -56,6 +57,15 @@ def driver() -> Callable[[int, int], int]:
         return word(word(port, ARRAY), DATA_WORD) + word(port, OFFSET) + done  # type: ignore[no-any-return]
 
     @inline
+    def announce(table: int, which: int, port: int, ahead: int) -> None:
+        """Tell the kernels where a port's next tile lies, `ahead` tiles on from where it stands."""
+        size, count = word(port, BYTES) * word(table, CHANNELS), word(word(port, CLOCK), COUNT)
+        left = min(count, word(port, LENGTH) - word(port, DONE) - ahead * count)
+        start = position(table, port) + ahead * count * size
+        put(table, which, start)
+        put(table, which + 1, start + min(left * size, _MOST_AHEAD))
+
+    @inline
     def tile(table: int) -> int:
         own, pitch, margin = word(table, OWN_CHANNELS), word(table, PITCH), word(table, MARGIN)
         for port in records(table, INPUTS, PORT_WORDS):
@@ -72,6 +82,8 @@ def driver() -> Callable[[int, int], int]:
         for port in records(table, OUTPUTS, PORT_WORDS):
             if word(port, LIMIT):
                 put(word(port, CELL), 0, position(table, port))
+        announce(table, NEXT_INPUT, word(table, INPUTS), 0)
+        announce(table, NEXT_OUTPUT, word(table, OUTPUTS), 1)
         for channel in range(own):
             for entry in records(table, STEPS, 1):
                 step = word(entry, 0)

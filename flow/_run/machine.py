@@ -12,7 +12,7 @@ import numpy as np
 from blocks._checks import Array
 from blocks._native import transpose
 from blocks._native.jit import compile_emitted, compile_numba
-from blocks._native.step import ALIGNMENT, CLOCK_WORDS, DUE, FIRST, aligned
+from blocks._native.step import ALIGNMENT, CLOCK_WORDS, DUE, FIRST, PORTS, aligned
 from flow._net import Wire
 from flow._run import driver as d
 from flow._schedule.layout import Layout
@@ -56,7 +56,7 @@ class Machine:
         ports = [*net.inputs.values(), *net.outputs.values()]
         slides = dict(layout.slides) | {wire: 0 for wire in net.inputs.values() if wire in layout.shared}
         size = d.HEADER_WORDS + len(home) + CLOCK_WORDS * len(rates) + d.SLIDE_WORDS * len(slides)
-        size += d.PORT_WORDS * len(ports) + sum(4 + 2 * len(n.inputs + n.outputs) for n in net.nodes)
+        size += d.PORT_WORDS * len(ports) + sum(PORTS + 1 + 2 * len(n.inputs + n.outputs) for n in net.nodes)
         self._table = np.zeros(size, np.int64)
         words, origin = [0] * d.HEADER_WORDS, self._table.ctypes.data
 
@@ -78,9 +78,8 @@ class Machine:
         self._cell = {wire: (cell - origin) // 8 for wire, cell in zip(home, cells, strict=True)}
         steps = []
         for node, kernel in program.kernels.items():
-            steps.append(
-                add(kernel.address, data, scratch, *(k for w in node.inputs + node.outputs for k in link[w]))
-            )
+            links = (word for wire in node.inputs + node.outputs for word in link[wire])
+            steps.append(add(kernel.address, data, scratch, origin + 8 * d.NEXT_INPUT, *links))
             data += aligned(len(kernel.data))
         section(d.STEPS, [(step,) for step in steps])
 
