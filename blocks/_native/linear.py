@@ -110,6 +110,8 @@ def emit_flat(real: type) -> str:
             wires[read] = step.samples(read, kind).address
         for start, size in code.sweep((length + (vector - 1)) // vector, (8, 4, 2, 1)):
             sums, at = _sums(code, kind, vector, size), start * vector
+            if size == 8:
+                step.fetch_ahead(count * size)
             with code.loop(0, count) as term:
                 read, offset = _columns(terms, term, 2)
                 x, weight = wires[read].array(kind) + (at + offset), weights[term].spread(vector)

@@ -59,14 +59,14 @@ def fuse_linear(net: Lowered) -> list[str]:
         return _routes(source)
 
     def adjacent(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
-        return private(node, wire) and Linear in (type(node.item), type(source.item))
+        return Linear in (type(node.item), type(source.item)) and private(node, wire)
 
     def rule(wanted: Callable[[Node[Op], Wire, Node[Op]], bool]) -> Callable[[Node[Op]], str | None]:
         def fuse(node: Node[Op]) -> str | None:
-            if size_of(node) > MOST_TERMS:
+            sources = {wire: wire.source for wire in node.inputs if wire.source}
+            chosen = {w: s for w, s in sources.items() if wanted(node, w, s) and size_of(s) <= MOST_TERMS}
+            if not chosen or size_of(node) > MOST_TERMS:
                 return None
-            sources = {w: w.source for w in node.inputs if w.source and size_of(w.source) <= MOST_TERMS}
-            chosen = {wire: source for wire, source in sources.items() if wanted(node, wire, source)}
             # Like branches go in together or not at all: apart, they could not share their loads.
             left = {(*source.inputs, size_of(source)) for w, source in sources.items() if w not in chosen}
             chosen = {w: s for w, s in chosen.items() if _routes(s) or (*s.inputs, size_of(s)) not in left}

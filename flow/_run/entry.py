@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -29,8 +30,13 @@ _CALLS = (
     "Py_DecRef",
     "PyEval_SaveThread",
     "PyEval_RestoreThread",
+    "PyObject_CallNoArgs",
+    "PyErr_Clear",
 )
-_HEAD = (*_CALLS, "new_array", "driver", "table", "ndarray", "None", "False", "inputs", "outputs")
+_HEAD = (
+    *("open", *_CALLS, "new_array", "driver", "table"),
+    *("ndarray", "None", "False", "acquire", "release", "inputs", "outputs"),
+)
 _DESCR, _RANK, _PORT, _SHAPE, _WORDS = 0, 1, 2, 3, 6  # what follows the head for each port
 
 # Words of NumPy's PyArrayObject, its flags, and the place of PyArray_NewFromDescr in its API table.
@@ -40,33 +46,41 @@ _METH_FASTCALL = 0x80
 _LONGEST = 1 << 22  # samples; more could overflow a count of ticks
 
 
-def quick_entry(
-    machine: Machine, dtypes: Sequence[np.dtype[Any]], shapes: Sequence[tuple[int, ...]]
-) -> Callable[..., Any]:
-    """`run(chunks, out)` for ports with these types and sample shapes.
+class QuickEntry:
+    """`run(chunks, out)` for ports with these types and sample shapes. It takes `lock` itself.
 
-    It returns the outputs, None if it declines, or False if a kernel failed.
+    It returns the outputs, None if it declines, or False if a kernel failed. While it is not open
+    it declines everything, and never touches the machine.
     """
-    method, calls = _method()
-    inputs = len(machine.program.net.inputs)
-    words = [
-        *calls,
-        machine.driver,
-        machine.table,
-        id(np.ndarray),
-        id(None),
-        id(False),
-        inputs,
-        len(dtypes) - inputs,
-    ]
-    for dtype, shape, port in zip(dtypes, shapes, machine.ports, strict=True):
-        assert dtype is np.dtype(dtype.type)  # one of NumPy's own, which are never freed
-        words += [id(dtype), 1 + len(shape), machine.table + 8 * port, *(0, *shape, 0, 0)[:3]]
-    make = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
-    function: Callable[..., Any] = make(("PyCFunction_NewEx", ctypes.pythonapi))(
-        method, np.array(words), None
-    )
-    return function
+
+    def __init__(
+        self,
+        machine: Machine,
+        lock: threading.Lock,
+        dtypes: Sequence[np.dtype[Any]],
+        shapes: Sequence[tuple[int, ...]],
+    ) -> None:
+        method, calls = _method()
+        inputs = len(machine.program.net.inputs)
+        objects = np.ndarray, None, False, lock.acquire, lock.release
+        words = [0, *calls, machine.driver, machine.table, *map(id, objects), inputs, len(dtypes) - inputs]
+        for dtype, shape, port in zip(dtypes, shapes, machine.ports, strict=True):
+            assert dtype is np.dtype(dtype.type)  # one of NumPy's own, which are never freed
+            words += [id(dtype), 1 + len(shape), machine.table + 8 * port, *(0, *shape, 0, 0)[:3]]
+        self._words = np.array(words)
+        make = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.py_object)
+        # The last argument is the function's __module__, and so lives as long as it does.
+        self.run: Callable[..., Any] = make(("PyCFunction_NewEx", ctypes.pythonapi))(
+            method, self._words, objects
+        )
+
+    def open(self, allowed: bool) -> None:
+        self._words[0] = allowed
+
+    @property
+    def failed(self) -> bool:
+        """Whether a kernel has failed in `run` since `open` was last called."""
+        return bool(self._words[0] < 0)
 
 
 @functools.cache
@@ -97,6 +111,25 @@ def _emit(table_layout: str) -> str:
     code = Code()
     with code.function("kernel", POINTER, POINTER, INT) as (owner, arguments, _):
         record = owner.array(POINTER)[d.DATA_WORD].array(INT)
+        head = {name: record[k] for k, name in enumerate(_HEAD)}
+
+        def use_lock(method: str) -> None:
+            answer = code.call(head["PyObject_CallNoArgs"].to(POINTER), head[method])
+            with code.when(answer.equals(0)):  # Ctrl-C while waiting
+                code.leave(0)
+            code.call(head["Py_DecRef"].to(POINTER), answer)
+
+        use_lock("acquire")
+        answer = code.call("attempt", record, arguments)
+        use_lock("release")
+        code.leave(answer)
+    _define_attempt(code)
+    return str(code)
+
+
+def _define_attempt(code: Code) -> None:
+    with code.function("attempt", POINTER, POINTER) as (address, arguments):
+        record = address.array(INT)
         head = {name: record[k] for k, name in enumerate(_HEAD)}
         chunks, out, table = arguments.array(INT)[0], arguments.array(INT)[1], head["table"].array(INT)
 
@@ -131,6 +164,13 @@ def _emit(table_layout: str) -> str:
                 require(shape[axis].equals(entry[axis + _SHAPE]))
             return shape[0]
 
+        def allocated(new: Value) -> None:
+            """Decline if memory ran out; the general path then raises the error."""
+            with code.when(new.equals(0)):
+                call("Py_DecRef", result.value)
+                call("PyErr_Clear")
+                give(head["None"])
+
         def due(clock: Pointer) -> Value:
             return (ticks.value - clock[DUE] + clock[SPACING] - 1) // clock[SPACING]
 
@@ -139,6 +179,7 @@ def _emit(table_layout: str) -> str:
             return start, start + slot[d.LENGTH] * slot[d.BYTES] * table[d.CHANNELS]
 
         inputs, outputs, ticks = head["inputs"], head["outputs"], Variable(code.constant(1 << 62))
+        require(head["open"] > 0)
         require(call("PyTuple_Size", chunks).equals(inputs))
         with code.loop(0, inputs) as k:
             entry, slot, clock = port(k)
@@ -164,8 +205,7 @@ def _emit(table_layout: str) -> str:
             result.value = code.constant(0)
             with code.when(outputs > 1):
                 result.value = call("PyTuple_New", outputs)
-                with code.when(result.value.equals(0)):
-                    code.leave(0)
+                allocated(result.value)
             with code.loop(0, outputs) as k:
                 entry, slot, clock = port(inputs + k)
                 entry[_SHAPE] = due(clock)
@@ -173,9 +213,7 @@ def _emit(table_layout: str) -> str:
                 array = call(
                     "new_array", head["ndarray"], entry[_DESCR], entry[_RANK], entry + _SHAPE, 0, 0, 0, 0
                 )
-                with code.when(array.equals(0)):
-                    call("Py_DecRef", result.value)
-                    code.leave(0)
+                allocated(array)
                 slot[d.ARRAY] = array
                 with code.when(outputs > 1):
                     call("PyTuple_SetItem", result.value, k, array)
@@ -185,6 +223,6 @@ def _emit(table_layout: str) -> str:
         call("PyEval_RestoreThread", thread)
         with code.when(left.differs(0)):
             call("Py_DecRef", result.value)
+            record[0] = -1
             give(head["False"])
         code.leave(result.value)
-    return str(code)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,7 @@ from flow._run import chunks as given
 from flow._run.checkpoint import Snapshot, read_checkpoint, write_checkpoint
 from flow._run.chunks import Port
 from flow._run.engine import Engine
-from flow._run.entry import quick_entry
+from flow._run.entry import QuickEntry
 from flow._run.state import read_state, write_state
 from flow._schedule.program import build_program
 from flow._schedule.schedule import Schedule, describe
@@ -52,6 +52,7 @@ class Stream:
         channels: int | None,
         optimize: bool,
         workers: int,
+        lock: threading.Lock | None = None,
     ) -> None:
         kinds: Sequence[Any] = dtype if isinstance(dtype, list | tuple) else [dtype] * len(diagram.inputs)
         if len(kinds) != len(diagram.inputs):
@@ -59,7 +60,7 @@ class Stream:
         self._dtypes = tuple(map(given.sample_type, kinds))
         self.channels = None if channels is None else whole(channels, "channels", high=MAX_CHANNELS)
         self._optimize, self._workers = bool(optimize), whole(workers, "workers", high=1024)
-        self._lock = threading.Lock()
+        self._lock = lock or threading.Lock()
         self._build(diagram)
         self._settle()
 
@@ -83,11 +84,10 @@ class Stream:
             for node in wire.readers
             if type(node.item)._screen is not Block._screen
         ]
-        self._quick: Callable[..., Any] | None = None
-        if self._workers == 1 and not self._screens:
-            ports = self.inputs + self.outputs
-            shapes = [given.sample_shape(port, self.channels) for port in ports]
-            self._quick = quick_entry(self._engine.machines[0], [port.dtype for port in ports], shapes)
+        ports = self.inputs + self.outputs
+        shapes = [given.sample_shape(port, self.channels) for port in ports]
+        self._entry = QuickEntry(self._engine.machines[0], self._lock, [port.dtype for port in ports], shapes)
+        self._quick = self._entry.run
 
     @property
     def _ticks(self) -> int:
@@ -95,7 +95,7 @@ class Stream:
 
     def _spoil(self) -> None:
         """Refuse further use until `_settle`, in case what follows is cut short."""
-        self._entry: Callable[..., Any] | None = None
+        self._entry.open(False)
         self._spoiled = True
 
     def _settle(self, waiting: Sequence[Array] = (), latest: Sequence[Array] = ()) -> None:
@@ -104,7 +104,8 @@ class Stream:
             np.zeros((0, *given.sample_shape(p, self.channels)), p.dtype) for p in self.inputs if not waiting
         ]
         self._waiting, self._latest = list(waiting or empty), list(latest or empty)
-        self._spoiled, self._entry = False, None if any(map(len, waiting)) else self._quick
+        self._spoiled = False
+        self._entry.open(self._workers == 1 and not self._screens and not any(map(len, waiting)))
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -123,14 +124,12 @@ class Stream:
             Contiguous arrays of the outputs' types, long enough to take the result. The parts that
             were filled are returned.
         """
+        result = self._quick(chunks, out)
+        if result is not None and result is not False:
+            return result
         with self._lock:
-            if self._entry is not None:
-                result = self._entry(chunks, out)
-                if result is False:
-                    self._spoil()
-                    raise self._engine.machines[0].fault()
-                if result is not None:
-                    return result
+            if result is False:
+                raise self._engine.machines[0].fault()
             return self._process(chunks, out)
 
     def _process(self, chunks: Sequence[ArrayLike], out: Any = None) -> Any:
@@ -236,7 +235,7 @@ class Stream:
         with self._lock:
             snapshot = self._snapshot()
             diagram = replaced(self._diagram, name, lambda block: retuned(block, name, coefficients))
-            new = Stream(diagram, self._dtypes, self.channels, self._optimize, self._workers)
+            new = Stream(diagram, self._dtypes, self.channels, self._optimize, self._workers, self._lock)
             if new._engine.program.shapes != self._engine.program.shapes:
                 raise GraphError(
                     f"retuning '{name}' so would change a wire's width or type, or the number of sections; "
@@ -246,7 +245,7 @@ class Stream:
             new._resume(snapshot)
             self._spoil()
             self.__dict__.pop("schedule", None)
-            self.__dict__.update(new.__dict__, _lock=self._lock)
+            self.__dict__.update(new.__dict__)
 
     def copy(self) -> Stream:
         """An independent stream that continues exactly as this one would."""
@@ -277,7 +276,7 @@ class Stream:
             return _restored, (self._snapshot(),)
 
     def _require_whole(self) -> None:
-        if self._spoiled:
+        if self._spoiled or self._entry.failed:
             raise RuntimeError("the stream was stopped partway through a chunk; call reset() to use it again")
 
     def _snapshot(self) -> Snapshot:

@@ -16,7 +16,7 @@ from flow._limits import MAX_BUFFER_BYTES
 from flow._net import Wire
 from flow._schedule.program import Program
 
-_NEAR = 32 << 10  # bytes of live samples to aim for: the first-level cache
+_NEAR = 64 << 10  # bytes of live samples to aim for, so that each step's share fits the first-level cache
 _FAR = 4 << 20  # and the most to accept for the sake of full batches
 _LEAST = 256  # samples of the fastest wire, so that the cost of a step is spread
 _MOST = 8192

@@ -4,6 +4,7 @@ import _thread
 import json
 import math
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from pathlib import Path
@@ -138,11 +139,27 @@ def test_two_threads_on_one_stream_take_turns():
     np.testing.assert_array_equal(np.sort(np.concatenate(pieces)), np.arange(1, 2_000_001))
 
 
+def test_short_calls_take_turns_with_retuning():
+    stream = Graph.of(b.IIR([1], [1, -1]) >> b.Gain(1, name="level")).compile()
+
+    def turn(k):
+        return stream.process(np.ones(50)) if k % 40 else stream.retune("level", gain=1)
+
+    with ThreadPoolExecutor(3) as pool:
+        pieces = [piece for piece in pool.map(turn, range(4000)) if piece is not None]
+    np.testing.assert_array_equal(np.sort(np.concatenate(pieces)), np.arange(1, 195_001))
+
+
 def test_ctrl_c_stops_a_run_that_would_take_hours():
     stream = Graph.of(b.Interpolator(10**6) >> b.Magnitude() >> b.Decimator(10**6)).compile()
-    timer = threading.Timer(0.2, _thread.interrupt_main)
+
+    def interrupt_once_running():
+        while not stream._ticks:
+            time.sleep(0.01)
+        _thread.interrupt_main()
+
     with pytest.raises(KeyboardInterrupt):
-        timer.start()
+        threading.Thread(target=interrupt_once_running, daemon=True).start()
         stream.process(np.ones(10**7))
     with pytest.raises(RuntimeError, match="reset"):
         stream.process([1])

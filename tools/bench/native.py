@@ -89,7 +89,7 @@ def liquid(
 def plain_c(poles: Array, gains: Array, x: Array) -> Iterator[Contender]:
     bank = aligned((4, 88), float)
     bank[:, :85] = poles.real, poles.imag, gains.real, gains.imag
-    for lanes, name in (85, "plain C"), (88, "plain C, padded"):
+    for lanes, name in (85, "plain C"), (88, "padded C"):
         if library := _library((_HERE / "peers.c").read_text(), "c", f"LANES={lanes}"):
             y = aligned((len(x) + 1, 85), complex)
             yield Contender(name, _bound(library.resonate, y[:-1], bank, x, y, len(x)), len(x))
@@ -99,7 +99,8 @@ def peak() -> float | None:
     """Millions of single-precision multiply-adds per second."""
     if library := _library((_HERE / "peers.c").read_text(), "c", "LANES=88"):
         values, turns = np.full(15 * 16, 0.5, np.float32), 1 << 22
-        contender = Contender("peak", _bound(library.multiply_add, values, values, turns), 14 * 16 * turns)
+        run = functools.partial(library.multiply_add, ctypes.c_long(values.ctypes.data), ctypes.c_long(turns))
+        contender = Contender("peak", run, run())
         return max(contender.rate(1) for _ in range(9))
     return None
 

@@ -44,16 +44,24 @@ void resonate(const Bank *restrict bank, const double *restrict in, double *rest
     }
 }
 
-/* 14 independent chains of 16 single-precision multiply-adds per turn. */
-typedef float Wide __attribute__((vector_size(64), aligned(4)));
+/* Independent chains of single-precision multiply-adds, in the widest registers. Returns how many. */
+#if defined __AVX512F__
+#define WIDTH 16
+#elif defined __AVX__
+#define WIDTH 8
+#else
+#define WIDTH 4
+#endif
+typedef float Wide __attribute__((vector_size(4 * WIDTH), aligned(4)));
 
-void multiply_add(Wide *io, long turns) {
+long multiply_add(Wide *io, long turns) {
     Wide chains[14], factor = io[14];
     for (int k = 0; k < 14; k++) chains[k] = io[k];
-    while (turns--) {
+    for (long turn = 0; turn < turns; turn++) {
 #pragma GCC unroll 14
         for (int k = 0; k < 14; k++) chains[k] = chains[k] * factor + factor;
     }
     for (int k = 0; k < 14; k++) io[k] = chains[k];
+    return 14 * WIDTH * turns;
 }
 #endif

@@ -76,16 +76,13 @@ def seconds(action: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def figure(value: float) -> str:
+    return f"{value:.{0 if value >= 100 else 1 if value >= 10 else 2}f}"
+
+
 def row(*cells: object) -> str:
     """A line of a Markdown table."""
-    return (
-        "| "
-        + " | ".join(
-            f"{c:.{0 if c >= 100 else 1 if c >= 10 else 2}f}" if isinstance(c, float) else str(c)
-            for c in cells
-        )
-        + " |"
-    )
+    return f"| {' | '.join(figure(cell) if isinstance(cell, float) else str(cell) for cell in cells)} |"
 
 
 def heading(*cells: str) -> str:

@@ -14,7 +14,7 @@ from blocks._checks import Array
 from flow import Graph
 
 from . import native, numpy_peers
-from .timing import Contender, heading, noise, ours, race, row
+from .timing import Contender, figure, heading, noise, ours, race, row
 
 N = 1 << 20
 CENTERS = 20 * 2 ** (np.arange(85) / 8.5) / 48000
@@ -125,7 +125,7 @@ def resonator_loop(centers: Array = CENTERS) -> Graph:
     return graph
 
 
-def resonators(dtype: Any, samples: int = 256, natives: bool = True) -> Race:
+def resonators(dtype: Any, samples: int = 256, reuse: bool = False, natives: bool = True) -> Race:
     x, poles = noise(samples, dtype), np.exp(2j * np.pi * CENTERS)
     gains, expected = 0.002 * poles, np.zeros((257, 85), complex)
     for n in range(256):
@@ -135,7 +135,9 @@ def resonators(dtype: Any, samples: int = 256, natives: bool = True) -> Race:
         "cell(c, s, u, v, e) = turn ~ (_, _) with { turn(re, im) = c*re - s*im + u*e, s*re + c*im + v*e; };"
         f"process = (+ <: {cells}) ~ (par(k, 85, (_, !)) :> *(-2));"
     )
-    field = [ours(resonator_loop(), x, view=lambda y: y[1:]), *native.plain_c(poles, gains, x)]
+    stream, out = resonator_loop().compile(), native.aligned((samples, 85), complex) if reuse else None
+    mine = Contender("bandflow", lambda: stream.process(x, out=out), samples, lambda y: y[1:])
+    field = [mine, *native.plain_c(poles, gains, x)]
     if natives:
         field += native.faust("Faust", program, x, 170, lambda y: (y[::2] + 1j * y[1::2]).T)
     return Race(field, expected[1:], 85 * 7)
@@ -181,6 +183,7 @@ WORKLOADS: dict[str, tuple[str, Any, Sequence[Any], dict[str, Any]]] = {
     "W5": ("db4, 5 levels, round trip", wavelets, _BOTH, {}),
     "W6": ("85 resonators, 256 samples a call", resonators, [np.float64], {}),
     "W6b": ("85 resonators, 89 MB a call", resonators, [np.float64], {"samples": 1 << 16}),
+    "W6c": ("the same with out=", resonators, [np.float64], {"samples": 1 << 16, "reuse": True}),
     "W7": ("8 biquads", biquads, _BOTH, {}),
     "W8": ("32-band PQMF round trip", pqmf, _BOTH, {}),
 }
@@ -190,7 +193,7 @@ def standings(rates: dict[str, float]) -> tuple[float, str, float]:
     """Our rate, the best peer with its rate, and the ratio."""
     mine, *others = rates
     best = max(others, key=rates.__getitem__, default=mine)
-    return rates[mine], f"{best} {rates[best]:.0f}", rates[mine] / rates[best]
+    return rates[mine], f"{best} {figure(rates[best])}", rates[mine] / rates[best]
 
 
 def report(chosen: Sequence[str] = (), natives: bool = True) -> Iterator[str]:
@@ -203,9 +206,8 @@ def report(chosen: Sequence[str] = (), natives: bool = True) -> Iterator[str]:
             mine, best, ratio = standings(rates)
             double = build is biquads or np.finfo(dtype).bits == 64
             share = f"{mine * entry.products * (1 + double) / peak:.0%}" if peak else ""
-            rest = [
-                f"{name} {rate:.0f}" for name, rate in list(rates.items())[1:] if f"{name} {rate:.0f}" != best
-            ]
+            peers = [f"{name} {figure(rate)}" for name, rate in list(rates.items())[1:]]
+            rest = [peer for peer in peers if peer != best]
             yield row(f"{key} {title}", np.dtype(dtype).name, mine, best, ratio, share, ", ".join(rest))
     if peak:
         yield f"\nPeak: {peak / 1000:.0f} G single-precision multiply-adds a second."
