@@ -190,8 +190,8 @@ def _by_fft(step: StepView, period: Value, count: Value, kind: str, vector: int)
             (at + k).store(code.constant(0, kind, vector))
 
     def transform(kernel: str, source: Pointer, target: Pointer, number: Value) -> None:
-        cell = code.stack(POINTER, 1)
-        cell[0], step.scratch.of(POINTER)[PORTS] = source.address, cell.address
+        cell, clock, words = code.stack(POINTER, 1), code.stack(INT, CLOCK_WORDS), step.scratch.of(POINTER)
+        cell[0], clock[FIRST], words[PORTS], words[PORTS + 1] = source.address, 0, cell.address, clock.address
         _run(step, kernel, code.constant(1), target, 0, number)
 
     with code.loop(0, blocks) as b, code.loop(0, used) as phase:

@@ -11,6 +11,7 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,12 +28,24 @@ _RADICES = (8, 4, 2, 3, 5, 7)
 LARGEST = 4096
 _NEAR = 16 << 10  # bytes of a block that is finished before the next is begun
 _FIELDS = (
-    *("in_columns", "out_columns", "places", "pass_count", "passes", "twiddles", "scale"),
+    *("pass_count", "passes", "twiddles", "offset", "stride", "elements"),
+    *(f"{side}_{field}" for side in ("in", "out") for field in ("columns", "table", "zero_count", "zeros")),
     *(f"{when}_{field}" for when in ("before", "after") for field in ("count", "slots", "matrices")),
 )
 
 
-def _factors(size: int) -> list[int] | None:
+class Frames(NamedTuple):
+    """Number `first + k` of frame m is weights[k] · wire[m·stride + offset + k]; the others are 0."""
+
+    weights: Array
+    stride: int
+    elements: int  # numbers in a sample of the wire
+    offset: int = 0
+    first: int = 0
+
+
+def _factors(size: int) -> list[int]:
+    """The radix of each pass; none if the size has a large prime factor."""
     factors = []
     if target().registers <= 16:  # too few for radix 8 with its twiddles; the first pass has none
         twos = (size & -size).bit_length() - 1
@@ -43,7 +56,7 @@ def _factors(size: int) -> list[int] | None:
         while size % radix == 0:
             factors.append(radix)
             size //= radix
-    return factors if size == 1 else None
+    return factors if size == 1 else []
 
 
 def _passes(n: int, factors: Sequence[int]) -> tuple[Array, Array, Array]:
@@ -68,36 +81,60 @@ def _passes(n: int, factors: Sequence[int]) -> tuple[Array, Array, Array]:
     return np.array(sorted(passes), np.int64)[:, [2, 0, 3, 4, 5]], twiddles, powers
 
 
-def lane_kernel(kind: str, size: int, scale: float, real: type) -> Kernel | None:
-    """The kernel of a transform (a real one for "dct4"), or None if its size does not suit."""
-    halved = kind not in ("fft", "ifft")
-    n = size // 2 if halved else size
-    factors = _factors(n) if n > 1 else None
-    if not factors or n > LARGEST or (halved and size % 2):
-        return None
-    passes, twiddles, bins = _passes(n, factors)
+def complex_size(kind: str, size: int) -> int | None:
+    """The points of the complex FFT behind a transform, or None if its size does not suit."""
+    n, odd = (size, 0) if kind in ("fft", "ifft") else divmod(size, 2)
+    return n if 1 < n <= LARGEST and not odd and _factors(n) else None
+
+
+def lane_kernel(
+    kind: str, size: int, scale: float, real: type, frames: Frames | None = None, window: Array | None = None
+) -> Kernel:
+    """The kernel of a transform (a real one for "dct4") that has a `complex_size`.
+
+    It can cut its own `frames`, and give just the first numbers of each result, times a `window`.
+    """
+    n = complex_size(kind, size)
+    assert n is not None
+    passes, twiddles, bins = _passes(n, _factors(n))
     # The inverse transform is the forward one with its bins negated. Slot n is for the Nyquist bin.
     slot_of = np.append(np.argsort(-bins % n if kind.startswith("i") else bins), n)
-    mixes: dict[str, int | Array] = {}
+    fields: dict[str, int | Array] = {}
     for when, (slots, matrices) in _mirror_steps(kind, n).items():
         slots = slot_of[slots] if when == "after" else slots
         order = np.argsort(slots[:, :2].min(axis=1))
-        mixes |= {
+        fields |= {
             f"{when}_count": len(slots),
             f"{when}_slots": slots[order],
             f"{when}_matrices": matrices[order].astype(real),
         }
-    vector = vector_lanes(real)
+    vector, taken, given = vector_lanes(real), 2 * n + 2 * (kind == "irfft"), 2 * n + 2 * (kind == "rfft")
+    frames = frames or Frames(np.ones(taken), taken, taken)
+    used = slice(frames.first, frames.first + len(frames.weights))
+    in_weights: Array = np.zeros(taken, real)
+    in_weights[used], in_places = frames.weights, np.arange(taken) * vector
+    out_weights: Array = (scale * (np.ones(given) if window is None else window)).astype(real)
+    out_places = (2 * slot_of[:, None] + [0, 1]).ravel()[: len(out_weights)] * vector
+    # Where the weight is zero the number is cleared, so that a NaN there does not count.
+    for side, places, weights, part in (
+        ("in", in_places, in_weights, used),
+        ("out", out_places, out_weights, ...),
+    ):
+        fields |= {
+            f"{side}_columns": len(places[part]),
+            f"{side}_table": transpose.column_table(places[part], weights[part]),
+            f"{side}_zero_count": int((weights == 0).sum()),
+            f"{side}_zeros": places[weights == 0],
+        }
     data = pack(
         _FIELDS,
-        in_columns=2 * n + 2 * (kind == "irfft"),
-        out_columns=2 * n + 2 * (kind == "rfft"),
-        places=((2 * slot_of[:, None] + [0, 1]) * vector).astype(np.int32),
         pass_count=len(passes),
         passes=passes,
         twiddles=twiddles.view(float).astype(real),
-        scale=np.array([scale], real),
-        **mixes,
+        offset=frames.offset,
+        stride=frames.stride,
+        elements=frames.elements,
+        **fields,
     )
     about = f"{kind} {size}, {vector} frames at a time"
     return Kernel(compile_emitted(_emit, real), data, (2 * n + 2) * target().vector_bytes, vector, about)
@@ -177,12 +214,12 @@ def _turned(value: Complex, k: int, n: int) -> Complex:
 
 
 def _define_pass(code: Code, radix: int, kind: str, vector: int) -> None:
-    """Split each of some blocks into `radix`. The first pass has a scale in place of twiddles."""
-    with code.function(f"pass{radix}", *[POINTER] * 3, INT, INT, INT) as (*addresses, blocks, run, first):
-        x, twiddles, scale = (address.array(kind) for address in addresses)
+    """Split each of some blocks into `radix`. The first pass needs no twiddles."""
+    with code.function(f"pass{radix}", POINTER, POINTER, INT, INT, INT) as (*addresses, blocks, run, first):
+        x, twiddles = (address.array(kind) for address in addresses)
         stride = run * (2 * vector)
 
-        def butterflies(block: Pointer, factors: Sequence[Complex | Value | None]) -> None:
+        def butterflies(block: Pointer, factors: Sequence[Complex | None]) -> None:
             with code.loop(0, stride, 2 * vector) as offset:
                 places = [block + offset + stride * k for k in range(radix)]
                 values = [Complex(at.load(vector), (at + vector).load(vector)) for at in places]
@@ -192,7 +229,7 @@ def _define_pass(code: Code, radix: int, kind: str, vector: int) -> None:
                     (at + vector).store(value.imag)
 
         with code.when(first.differs(0)):
-            butterflies(x, [scale[0]] * radix)
+            butterflies(x, [None] * radix)
             code.leave()
         with code.loop(0, blocks) as block:
             row = twiddles + block * (2 * radix - 2)
@@ -223,12 +260,19 @@ def _emit(real: type) -> str:
     code, kind, vector = Code(), kind_of(real), vector_lanes(real)
     with code.function("kernel", POINTER) as (address,):
         step = StepView(address, _FIELDS)
-        count, taken, given, scratch = (
-            step.count(1),
-            step["in_columns"],
-            step["out_columns"],
-            step.scratch.of(kind),
+        count, stride, scratch = step.count(1), step["stride"], step.scratch.of(kind)
+        # Frame m stands at the input's sample m·hop, which may be past the first new one.
+        x = step.samples(0, kind) + (
+            step.first(1) * stride - step.first(0) * step["elements"] + step["offset"]
         )
+
+        def move(name: str, side: str, wire: Pointer, pitch: Value) -> None:
+            table = step.array(f"{side}_table").address.to(INT)
+            code.call(name, wire + frame * pitch, pitch, step[f"{side}_columns"], frames, scratch, table)
+
+        def clear(side: str) -> None:
+            with code.loop(0, step[f"{side}_zero_count"]) as k:
+                (scratch + step.array(f"{side}_zeros")[k]).store(code.constant(0, kind, vector))
 
         def mix(when: str) -> None:
             tables = step.array(f"{when}_slots"), step.array(f"{when}_matrices")
@@ -236,22 +280,23 @@ def _emit(real: type) -> str:
 
         with code.loop(0, count, vector) as frame:
             frames = (count - frame).minimum(vector)
-            code.call("gather", step.samples(0, kind) + frame * taken, taken, taken, frames, scratch, vector)
+            move("gather", "in", x, stride)
+            clear("in")
             mix("before")
             with code.loop(0, step["pass_count"]) as k:
                 radix, slot, blocks, run, offset = (step.array("passes")[k * 5 + j] for j in range(5))
-                tables = step.array("twiddles", kind) + offset, step.array("scale", kind)
+                twiddles = step.array("twiddles", kind) + offset
                 step.fetch_ahead(radix * blocks * run * 4)
                 first = k.equals(0).choose(code.constant(1), 0)
                 for size in _RADICES:
                     with code.when(radix.equals(size)):
-                        code.call(f"pass{size}", scratch + slot * (2 * vector), *tables, blocks, run, first)
+                        code.call(f"pass{size}", scratch + slot * (2 * vector), twiddles, blocks, run, first)
             mix("after")
-            y, places = step.samples(1, kind) + frame * given, step.array("places").address.to(INT)
-            code.call("scatter", y, given, given, frames, scratch, places)
+            clear("out")
+            move("scatter", "out", step.samples(1, kind), step["out_columns"])
     for radix_size in _RADICES:
         _define_pass(code, radix_size, kind, vector)
     _define_mix(code, kind, vector)
-    transpose.define(code, "gather", real, True)
+    transpose.define(code, "gather", real, True, tabled=True)
     transpose.define(code, "scatter", real, False, tabled=True)
     return str(code)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from blocks._checks import Array
 from blocks._native.emit import INT, POINTER, Code, Pointer, Value, kind_of
 from blocks._native.shuffles import load_columns, store_columns
 from blocks._native.target import vector_lanes
@@ -10,20 +13,11 @@ ARGUMENTS = (POINTER, INT, INT, INT, POINTER, INT)
 """wire, its row stride, columns, rows, scratch, its pitch from column to column."""
 
 
-def _block(wire: Pointer, stride: Value | None, columns: list[Pointer], vector: int, gather: bool) -> None:
-    """Move one vector's worth of rows. No `stride` means they are packed end to end."""
-    if gather:
-        for column, value in zip(columns, load_columns(wire, stride, len(columns), vector), strict=True):
-            column.store(value)
-    else:
-        store_columns(wire, stride, [column.load(vector) for column in columns])
-
-
 def define(code: Code, name: str, real: type, gather: bool, tabled: bool = False) -> None:
     """Define `name(*ARGUMENTS)`, which copies wire[row, column] to or from scratch[column, row].
 
-    It touches nothing else on either side. If `tabled`, the pitch is instead the address of each
-    column's offset, as int32.
+    It touches nothing else on either side. If `tabled`, the pitch is instead the address of a
+    `column_table`, and each number is weighted on the way.
     """
     kind, vector = kind_of(real), vector_lanes(real)
     with code.function(name, *ARGUMENTS) as (wire_address, stride, columns, rows, scratch_address, pitch):
@@ -31,18 +25,26 @@ def define(code: Code, name: str, real: type, gather: bool, tabled: bool = False
 
         def start(column: Value, k: int, row: Value) -> Pointer:
             if tabled:
-                return scratch + row + (pitch.array("i32") + column)[k].to(INT)
+                return scratch + row + (pitch.array(kind) + column * 2 + 2 * k).of("i32")[0].to(INT)
             return scratch + (column * pitch + row) + pitch * k
+
+        def weighted(value: Value, column: Value, k: int) -> Value:
+            return value * (pitch.array(kind) + column * 2)[2 * k + 1] if tabled else value
+
+        def block(row: Value, column: Value, size: int, packed: bool) -> None:
+            corner, step = wire + (row * stride + column), None if packed else stride
+            if gather:
+                for k, value in enumerate(load_columns(corner, step, size, vector)):
+                    start(column, k, row).store(weighted(value, column, k))
+            else:
+                values = [weighted(start(column, k, row).load(vector), column, k) for k in range(size)]
+                store_columns(corner, step, values)
 
         def blocks(size: int, packed: bool) -> None:
             # A ragged last block is moved back to overlap the one before.
             with code.loop(0, rows, vector) as row, code.loop(0, size if packed else columns, size) as column:
-                row, column = (
-                    row.minimum(rows - vector),
-                    0 * column if packed else column.minimum(columns - size),
-                )
-                places = [start(column, k, row) for k in range(size)]
-                _block(wire + (row * stride + column), None if packed else stride, places, vector, gather)
+                column = code.constant(0) if packed else column.minimum(columns - size)
+                block(row.minimum(rows - vector), column, size, packed)
             code.leave()
 
         with code.when(rows >= vector):
@@ -54,7 +56,14 @@ def define(code: Code, name: str, real: type, gather: bool, tabled: bool = False
                     blocks(size, False)
         with code.loop(0, columns) as column, code.loop(0, rows) as row:
             ends = wire + (row * stride + column), start(column, 0, row)
-            ends[gather].store(ends[not gather].load())
+            ends[gather].store(weighted(ends[not gather].load(), column, 0))
+
+
+def column_table(offsets: Array, weights: Array) -> Array:
+    """Each column's offset in scratch, as an int32, and its weight."""
+    table = np.zeros(len(offsets), np.dtype([("offset", np.int32), ("weight", weights.dtype)], align=True))
+    table["offset"], table["weight"] = offsets, weights
+    return table
 
 
 def emit(real: type, gather: bool) -> str:

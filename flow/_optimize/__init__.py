@@ -15,6 +15,7 @@ from flow._optimize.feedback import gather_loops
 from flow._optimize.long_filters import convolve_by_fft
 from flow._optimize.sections import cascade_sections
 from flow._optimize.sums import collect_sums
+from flow._optimize.windows import fuse_windows
 
 
 def optimized(net: Lowered, real: type, optimize: bool) -> list[str]:
@@ -24,4 +25,4 @@ def optimized(net: Lowered, real: type, optimize: bool) -> list[str]:
     steps = collect_sums(net)
     if any(map(is_loop, net.components())):
         steps += merge_branches(net) + sum_ahead(net) + cascade_sections(net) + gather_loops(net)
-    return steps + fuse_linear(net) + convolve_by_fft(net, real) + share_inputs(net)
+    return steps + fuse_linear(net) + fuse_windows(net) + convolve_by_fft(net, real) + share_inputs(net)

@@ -46,12 +46,13 @@ def _flow(wire: Wire) -> float:
     return float(wire.rate) * wire.shape.elements
 
 
-def fuse_linear(net: Lowered) -> list[str]:
-    def private(node: Node[Op], wire: Wire) -> bool:
-        """Whether only `node` sees the wire, and remembers none of it."""
-        reads = [read for read, other in enumerate(node.inputs) if other is wire]
-        return len(wire.readers) == 1 and not wire.exported and not any(map(node.item.history, reads))
+def private(node: Node[Op], wire: Wire) -> bool:
+    """Whether only `node` sees the wire, and remembers none of it."""
+    reads = [read for read, other in enumerate(node.inputs) if other is wire]
+    return len(wire.readers) == 1 and not wire.exported and not any(map(node.item.history, reads))
 
+
+def fuse_linear(net: Lowered) -> list[str]:
     def discarding(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
         return _routes(node) and _flow(node.outputs[0]) < _flow(wire) and private(node, wire)
 

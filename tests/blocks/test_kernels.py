@@ -96,6 +96,7 @@ def test_wide_loops_match_their_recursion(lanes):
         b.FIR([1, 0, 0, 1]),
         b.FIR(np.ones(3000)),
         b.Framer(24, 5) >> b.Window(np.arange(1, 25)) >> b.Fold(7),
+        b.Framer(16, 1) >> b.Window(np.hanning(16)) >> b.DCT4(16) >> b.Window(np.hanning(16)),
     ],
     ids=repr,
 )

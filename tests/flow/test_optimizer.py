@@ -45,6 +45,14 @@ def frames(graph, x, rng):
     return x >> b.CommutatorIn(size, hop) >> b.Window(rng.normal(size=size)) >> b.Fold(rng.integers(2, 20))
 
 
+def windowed_transforms(graph, x, rng):
+    size, hop = 2 * rng.integers(2, 11), rng.integers(1, 30)
+    window = rng.normal(size=size - 1) * (np.arange(size - 1) != 2)
+    framed = x >> b.Real() >> b.Framer(size - 1, hop) >> b.Window(window) >> b.Pad(size)
+    bins = framed >> b.RealFFT(size) >> b.Delay(2)
+    return bins >> b.RealIFFT(size) >> b.Window(np.hanning(size)) >> b.OverlapAdd(size, hop)
+
+
 def biquads(form):
     def body(graph, x, rng):
         for _ in range(rng.integers(2, 4)):
@@ -87,6 +95,7 @@ CASES = [
     (interpolating_branches, 3, "polyphase"),
     (separate_branches, 2, "polyphase"),
     (frames, 1, "polyphase"),
+    (windowed_transforms, 4, "rfft"),
     (biquads("I"), 1, "cascade"),
     (biquads("II"), 2, "cascade"),
     (biquads("transposed"), 1, "cascade"),

@@ -62,7 +62,10 @@ def redraw(page: Path) -> None:
 
 def main() -> None:
     """Rebuild the page and every picture."""
-    for illustrated in DOCS.parent / "README.md", *(DOCS / f"{n}.md" for n in ("drawing", "plots", "tutorial")):
+    for illustrated in (
+        DOCS.parent / "README.md",
+        *(DOCS / f"{n}.md" for n in ("drawing", "plots", "tutorial")),
+    ):
         redraw(illustrated)
     gallery = tomllib.loads((HERE / "entries.toml").read_text("utf-8"))
     page = ["# Gallery", gallery["introduction"].strip(), f"```python\n{gallery['imports'].strip()}\n```"]
