@@ -16,16 +16,18 @@ from flow._schedule.layout import lay_out
 from flow._schedule.program import Program
 
 _WORTH_A_THREAD = 16  # tiles
+_OWN_LINES = 32  # channels per worker; with fewer, the workers write to the same cache lines
 
 Task = Callable[[threading.Event | None], None]
 
 
 class Engine:
-    """Workers take a share of the channels if there are several, or else a stretch of time each."""
+    """Workers take a stretch of time each, or a share of the channels if those are many or recursive."""
 
     def __init__(self, program: Program, channels: int, workers: int) -> None:
         self.program, self.workers = program, workers
-        groups = min(workers, channels)
+        by_time = program.memory is not None and channels < _OWN_LINES * workers
+        groups = 1 if by_time else min(workers, channels)
         bounds = [channels * k // groups for k in range(groups + 1)]
         self.layout = lay_out(program, channels)
         self.machines = [
@@ -42,9 +44,9 @@ class Engine:
     def run(self, arrays: Sequence[Array], start: int, stop: int, divisible: bool) -> None:
         """Advance from tick `start` to `stop`. `divisible` allows cutting that time up."""
         machines, memory = self.machines, self.program.memory
-        pieces = (
-            (stop - start) * machines[0].total // (_WORTH_A_THREAD * self.layout.tile + 4 * (memory or 0))
-        )
+        total, warm_up = machines[0].total, (memory or 0) * (len(machines) == 1)
+        pieces = (stop - start) * total // (_WORTH_A_THREAD * self.layout.tile + 4 * warm_up * total)
+        pieces = min(pieces, stop - start) if len(machines) == 1 else pieces
         if len(machines) > 1 and pieces > 1:
             _together([functools.partial(machine.run, arrays, stop - start) for machine in machines])
         elif len(machines) == 1 and min(pieces, self.workers) > 1 and memory is not None and divisible:
@@ -54,8 +56,9 @@ class Engine:
                 machine.run(arrays, stop - start)
 
     def _by_time(self, arrays: Sequence[Array], start: int, stop: int, pieces: int, warm_up: int) -> None:
+        channels = self.machines[0].channels
         while len(self._spares) < pieces - 1:
-            self._spares.append(Machine(self.program, self.layout, range(1), 1))
+            self._spares.append(Machine(self.program, self.layout, channels, len(channels)))
         inputs = len(self.program.net.inputs)
 
         def cut(low: int, high: int) -> list[Array]:

@@ -139,6 +139,16 @@ def test_two_threads_on_one_stream_take_turns():
     np.testing.assert_array_equal(np.sort(np.concatenate(pieces)), np.arange(1, 2_000_001))
 
 
+@pytest.mark.parametrize("channels", [None, 5, 100])
+@pytest.mark.parametrize("last", [b.Mixer(0.123), b.IIR([1], [1, -0.9])], ids=["finite", "recursive"])
+def test_workers_give_the_same_bits(last, channels):
+    graph = Graph.of(b.Interpolator(2) >> b.FIR(np.arange(40)) >> b.Decimator(3) >> last)
+    x = np.random.default_rng(0).normal(size=(1_200_000 // channels, channels) if channels else 1_200_000)
+    stream = graph.compile(channels=channels, workers=3)
+    pieces = [stream.process(chunk) for chunk in np.split(x, [7, len(x) // 2, len(x) - 50])]
+    np.testing.assert_array_equal(np.concatenate(pieces), graph.run(x))
+
+
 def test_short_calls_take_turns_with_retuning():
     stream = Graph.of(b.IIR([1], [1, -1]) >> b.Gain(1, name="level")).compile()
 

@@ -73,7 +73,7 @@ def _ready(blocks: int) -> None:
 
 def _latency(graph: Any, **options: Any) -> float:
     call = functools.partial(Graph.of(graph).compile(np.float32).process, noise(64, np.float32), **options)
-    return min(timeit.repeat(call, number=20000, repeat=9)) / 20000 * 1e6
+    return min(timeit.repeat(call, number=5000, repeat=100)) / 5000 * 1e6
 
 
 def _allocated() -> int:
@@ -91,7 +91,7 @@ def _threads(graph: Any, x: Any, **options: Any) -> float:
     field = [ours(graph, x, str(workers), workers=workers, **options) for workers in (1, 2)]
     for contender in field:
         contender.clock = time.perf_counter
-    rates = race(field)
+    rates = race(field, rounds=60)  # a shared machine does not always have two cores to give
     return rates["2"] / rates["1"]
 
 
