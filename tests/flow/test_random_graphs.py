@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
+from flow._run.machine import Machine
 from flow._run.stream import _restored
 from flow._schedule import layout
 from random_wiring import RandomGraph, in_chunks, several
@@ -68,15 +69,22 @@ def test_long_runs_with_channels_and_workers_stay_inside_their_buffers(seed, mon
     plain = case.graph.compile(dtype, optimize=False)
     expected = [several(plain.copy().process(*inputs)) for inputs in x]
     stream = case.graph.compile(dtype, channels=channels, workers=1 + seed // 4 % 2)
-    guards = []
-    for machine in stream._engine.machines:
-        for own, offset in machine.layout.guards:
-            starts = [machine.own_start + k * machine.layout.own_bytes for k in range(len(machine.channels))]
-            guards += [
-                machine.arena[at + offset :][:128] for at in (starts if own else [machine.shared_start])
-            ]
-    for guard in guards:
-        guard[:] = 0xFF  # NaN in either precision, so using one would show too
+    run, watched = Machine.run, []
+
+    def guarded(machine, *arguments):
+        own = [machine.own_start + k * machine.layout.own_bytes for k in range(len(machine.channels))]
+        guards = [
+            machine.arena[start + offset :][:128]
+            for is_own, offset in machine.layout.guards
+            for start in (own if is_own else [machine.shared_start])
+        ]
+        for guard in guards:
+            guard[:] = 0xFF  # NaN in either precision, so using one would show too
+        run(machine, *arguments)
+        watched.extend((guard == 0xFF).all() for guard in guards)
+
+    monkeypatch.setattr(Machine, "run", guarded)
+    stream._quick = lambda chunks, out: None  # so that every call goes through `run`
     got = in_chunks(stream, [np.stack(values, -1) for values in zip(*x, strict=True)], [7, 1000])
     assert_close(got, [np.stack(values, -1) for values in zip(*expected, strict=True)], dtype)
-    assert guards and all((guard == 0xFF).all() for guard in guards)
+    assert watched and all(watched)

@@ -24,6 +24,7 @@ from .drawn import direct_form, wired
 from .timing import heading, noise, ours, race, row, seconds
 from .workloads import BIQUADS, N, lowpass
 
+_TRIES = 3
 _FIRST_OUTPUT = """
 import numpy as np
 from blocks import FIR, Decimator, Interpolator
@@ -49,6 +50,17 @@ def _python(code: str, cache: str | None = None) -> str:
     return subprocess.run(
         [sys.executable, "-c", code], env=environment, check=True, capture_output=True, text=True
     ).stdout
+
+
+def _cold(code: str) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        return float(_python(_TIMED.format(code), cache))
+
+
+def _first_outputs() -> list[float]:
+    """With an empty cache, and again once it is warm."""
+    with tempfile.TemporaryDirectory() as cache:
+        return [seconds(lambda: _python(_FIRST_OUTPUT, cache)) for _ in range(2)]
 
 
 def irregular(blocks: int, loop: bool = False) -> Graph:
@@ -110,7 +122,7 @@ def report() -> Iterator[str]:
     for size in 1000, 10_000:
         yield row(
             f"wire and compile {size:,} irregular feed-forward blocks",
-            seconds(functools.partial(_ready, size)),
+            min(seconds(functools.partial(_ready, size)) for _ in range(_TRIES)),
             "s",
         )
     ladder = seconds(lambda: wired(lambda _, x: direct_form(x, np.arange(3334) % 50 == 0)).compile())
@@ -119,17 +131,10 @@ def report() -> Iterator[str]:
         ("1,000-block irregular loop", "irregular(1000, True).compile()"),
         ("85-resonator bank", "graphs.fifb(0.45 * 2 ** -(np.arange(85) / 12)).analysis.compile()"),
     ):
-        with tempfile.TemporaryDirectory() as cache:
-            yield row(
-                f"compile from an empty cache: {title}", float(_python(_TIMED.format(code), cache)), "s"
-            )
-    with tempfile.TemporaryDirectory() as cache:
-        for state in "empty", "warm":
-            yield row(
-                f"fresh process to first output, {state} cache",
-                seconds(lambda: _python(_FIRST_OUTPUT, cache)),
-                "s",
-            )
+        yield row(f"compile from an empty cache: {title}", min(_cold(code) for _ in range(_TRIES)), "s")
+    starts = zip(*(_first_outputs() for _ in range(_TRIES)), strict=True)
+    for state, times in zip(("empty", "warm"), starts, strict=True):
+        yield row(f"fresh process to first output, {state} cache", min(times), "s")
     yield row(
         "workers=2, one long run of a 32-band PQMF",
         _threads(graphs.pqmf(32).round_trip, noise(8 * N, np.float32)),

@@ -63,4 +63,4 @@ def report(only: str = "") -> Iterator[str]:
     for title, build, dtype, arguments in _cases():
         if only in title:
             entry = build(dtype, *arguments, natives=False)
-            yield row(title, np.dtype(dtype).name, *w.standings(race(entry.contenders, entry.expected, 4)))
+            yield row(title, np.dtype(dtype).name, *w.standings(race(entry.contenders, entry.expected, 10)))

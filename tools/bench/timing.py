@@ -13,7 +13,7 @@ from blocks import Block
 from blocks._checks import Array
 from flow import Graph
 
-ROUNDS = 9
+ROUNDS = 30
 _STRETCH = 0.02  # seconds of work per measurement
 
 
