@@ -25,7 +25,7 @@ from blocks._native.target import target, vector_lanes
 from blocks._native.view import StepView
 
 _RADICES = (8, 4, 2, 3, 5, 7)
-LARGEST = 4096
+LARGEST = 16384
 _NEAR = 16 << 10  # bytes of a block that is finished before the next is begun
 _FIELDS = (
     *("pass_count", "passes", "twiddles", "offset", "stride", "elements"),
