@@ -83,6 +83,10 @@ def _ready(blocks: int) -> None:
     irregular(blocks).compile()
 
 
+def _ladder() -> None:
+    wired(lambda _, x: direct_form(x, np.arange(3334) % 50 == 0)).compile()
+
+
 def _latency(graph: Any, **options: Any) -> float:
     call = functools.partial(Graph.of(graph).compile(np.float32).process, noise(64, np.float32), **options)
     return min(timeit.repeat(call, number=5000, repeat=100)) / 5000 * 1e6
@@ -125,7 +129,7 @@ def report() -> Iterator[str]:
             min(seconds(functools.partial(_ready, size)) for _ in range(_TRIES)),
             "s",
         )
-    ladder = seconds(lambda: wired(lambda _, x: direct_form(x, np.arange(3334) % 50 == 0)).compile())
+    ladder = min(seconds(_ladder) for _ in range(_TRIES))
     yield row("wire and compile a 10,000-block direct-form FIR", ladder, "s")
     for title, code in (
         ("1,000-block irregular loop", "irregular(1000, True).compile()"),
