@@ -31,29 +31,32 @@ def define(code: Code, name: str, real: type, gather: bool, tabled: bool = False
         def weighted(value: Value, column: Value, k: int) -> Value:
             return value * (pitch.array(kind) + column * 2)[2 * k + 1] if tabled else value
 
-        def block(row: Value, column: Value, size: int, packed: bool) -> None:
+        def block(row: Value, column: Value, size: int, packed: bool, lanes: int) -> None:
             corner, step = wire + (row * stride + column), None if packed else stride
             if gather:
-                for k, value in enumerate(load_columns(corner, step, size, vector)):
+                for k, value in enumerate(load_columns(corner, step, size, lanes)):
                     start(column, k, row).store(weighted(value, column, k))
             else:
-                values = [weighted(start(column, k, row).load(vector), column, k) for k in range(size)]
+                values = [weighted(start(column, k, row).load(lanes), column, k) for k in range(size)]
                 store_columns(corner, step, values)
 
-        def blocks(size: int, packed: bool) -> None:
+        def blocks(size: int, packed: bool, lanes: int) -> None:
             # A ragged last block is moved back to overlap the one before.
-            with code.loop(0, rows, vector) as row, code.loop(0, size if packed else columns, size) as column:
+            with code.loop(0, rows, lanes) as row, code.loop(0, size if packed else columns, size) as column:
                 column = code.constant(0) if packed else column.minimum(columns - size)
-                block(row.minimum(rows - vector), column, size, packed)
+                block(row.minimum(rows - lanes), column, size, packed, lanes)
             code.leave()
 
         with code.when(rows >= vector):
             for size in (vector >> k for k in range(vector.bit_length() - 1)):
                 if size < vector:
                     with code.when(columns.equals(size) & stride.equals(size)):
-                        blocks(size, True)
+                        blocks(size, True, vector)
                 with code.when(columns >= size):
-                    blocks(size, False)
+                    blocks(size, False, vector)
+        for lanes in (vector >> k for k in range(1, vector.bit_length() - 1) if tabled):  # a few frames
+            with code.when((rows >= lanes) & (columns >= lanes)):
+                blocks(lanes, False, lanes)
         with code.loop(0, columns) as column, code.loop(0, rows) as row:
             ends = wire + (row * stride + column), start(column, 0, row)
             ends[gather].store(weighted(ends[not gather].load(), column, 0))
