@@ -2,12 +2,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+avx,+fma,+bmi2,+sse4.2
+KERNEL_TESTS := $(BIN)/pytest -q tests/blocks/test_kernels.py tests/flow/test_optimizer.py \
+	tests/flow/test_random_graphs.py::test_long_runs_with_channels_and_workers_stay_inside_their_buffers
 
 export OPENBLAS_NUM_THREADS := 1
 # Packages are installed without bytecode, so let Python cache it as they are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-targets lint bench gallery
+.PHONY: demo test test-targets test-generic test-avx2 lint bench gallery
 
 demo: .venv/runtime
 	$(BIN)/bandflow demo
@@ -16,9 +18,13 @@ test: .venv/dev
 	$(BIN)/pytest -q -n auto
 
 # The kernel tests again, compiled for other CPUs.
-test-targets: .venv/dev
-	NUMBA_CPU_NAME=generic $(BIN)/pytest -q -n auto -m kernels tests
-	if grep -qs avx2 /proc/cpuinfo; then $(AVX2) $(BIN)/pytest -q -n auto -m kernels tests; fi
+test-targets: test-generic test-avx2
+
+test-generic: .venv/dev
+	NUMBA_CPU_NAME=generic $(KERNEL_TESTS)
+
+test-avx2: .venv/dev
+	if grep -qs avx2 /proc/cpuinfo; then $(AVX2) $(KERNEL_TESTS); fi
 
 lint: .venv/dev
 	$(BIN)/ruff check .

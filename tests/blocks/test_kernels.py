@@ -13,7 +13,6 @@ import blocks as b
 from flow import Graph
 from random_wiring import in_chunks
 
-pytestmark = pytest.mark.kernels
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 

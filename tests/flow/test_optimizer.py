@@ -10,8 +10,6 @@ import blocks as b
 from flow import Graph
 from flow._run.stream import _restored
 
-pytestmark = pytest.mark.kernels
-
 
 def taps_of(x, count):
     return list(itertools.accumulate(range(count - 1), lambda tap, _: tap >> b.Delay(), initial=x))

@@ -10,7 +10,6 @@ from flow._run.stream import _restored
 from flow._schedule import layout
 from random_wiring import RandomGraph, in_chunks, several
 
-pytestmark = pytest.mark.kernels
 TYPES = [np.float64, np.float32, np.complex128, np.float64, np.complex64]
 
 
