@@ -106,8 +106,16 @@ def test_an_analysis_alone_is_merged_with_a_named_bank(cli, words):
     assert "does not take" in cli("merge", "bands", "-o", "out.wav", "--graph", "serializer(3)", code=2).err
 
 
+def version_1_set():
+    """Put the set in ./bands, with its WAV files made from their stored samples; returns its manifest."""
+    folder = Path(shutil.copytree(VERSION_1, "bands"))
+    for name, band in json.loads(Path(f"{VERSION_1}.samples.json").read_text()).items():
+        soundfile.write(folder / name, band["samples"], band["rate"], "DOUBLE")
+    return folder / "manifest.json"
+
+
 def test_the_version_1_set_merges(cli):
-    assert not cli("merge", VERSION_1, "-o", "out.wav").err
+    assert not cli("merge", version_1_set().parent, "-o", "out.wav").err
     samples, rate = soundfile.read("out.wav", dtype="int16")
     assert (samples.tolist(), rate, soundfile.info("out.wav").subtype) == (RAMP.tolist(), 44100, "PCM_16")
 
@@ -121,13 +129,13 @@ def test_the_version_1_set_merges(cli):
     ],
 )
 def test_a_bad_manifest_is_refused(cli, old, new, cause):
-    path = Path(shutil.copytree(VERSION_1, "bands"), "manifest.json")
+    path = version_1_set()
     path.write_text(path.read_text().replace(old, new))
     assert cause in cli("merge", "bands", "-o", "out.wav", code=2).err
 
 
 def test_damaged_manifests_merge_or_are_refused(cli):
-    path = Path(shutil.copytree(VERSION_1, "bands"), "manifest.json")
+    path = version_1_set()
     rng, document, codes = random.Random(0), json.loads(path.read_text()), set()
     for _ in range(trials(40)):
         path.write_text(json.dumps(altered(document, rng)))
