@@ -131,8 +131,7 @@ def test_transforms_match_scipy(size, real):
     for block, given, expected in cases:
         stream = Graph.of(block).compile(given.dtype)
         assert_close(Graph.of(block).run(given), expected)
-        if size > 1:
-            assert_close(in_chunks(stream, [given], [1, 3, 6, 11, 20])[0], expected)
+        assert_close(in_chunks(stream, [given], [1, 3, 6, 11, 20])[0], expected)
 
 
 @pytest.mark.parametrize(

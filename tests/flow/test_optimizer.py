@@ -15,8 +15,12 @@ def taps_of(x, count):
     return list(itertools.accumulate(range(count - 1), lambda tap, _: tap >> b.Delay(), initial=x))
 
 
-def ladder(graph, x, rng):
-    return sum(rng.normal() * tap for tap in taps_of(x, rng.integers(2, 40)))
+def short_ladder(graph, x, rng):
+    return sum(rng.normal() * tap for tap in taps_of(x, rng.integers(2, 24)))
+
+
+def long_ladder(graph, x, rng):
+    return sum(rng.normal() * tap for tap in taps_of(x, rng.integers(24, 40)))
 
 
 def decimating_branches(graph, x, rng):
@@ -88,7 +92,8 @@ def resonators_of_single_blocks(graph, x, rng):
 
 
 CASES = [
-    (ladder, 1, "weighted sum|polyphase ×1,"),
+    (short_ladder, 1, "weighted sum"),
+    (long_ladder, 1, "polyphase ×1,"),
     (decimating_branches, 1, "polyphase"),
     (interpolating_branches, 3, "polyphase"),
     (separate_branches, 2, "polyphase"),
