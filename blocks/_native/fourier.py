@@ -8,13 +8,13 @@ from collections.abc import Callable
 import numpy as np
 
 from blocks._native.jit import compile_numba
-from blocks._native.lane_fft import complex_size, lane_kernel
+from blocks._native.lane_fft import lane_kernel, suits
 from blocks._native.step import Kernel
 
 
 def transform_kernel(kind: str, size: int, scale: float, complex_input: bool, real: type) -> Kernel:
     """The kernel of `scale` times an unnormalized "fft", "ifft", "rfft", "irfft" or "dct4"."""
-    if not (kind == "dct4" and complex_input) and complex_size(kind, size):
+    if suits(kind, size, complex_input):
         return lane_kernel(kind, size, scale, real)
     data = struct.pack("qqqd", size, 1 + complex_input, 1, scale)
     return Kernel(compile_numba(_batched, kind, real), data, batch=16, about=f"{kind} {size} by rocket-fft")

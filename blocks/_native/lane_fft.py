@@ -81,21 +81,25 @@ def _passes(n: int, factors: Sequence[int]) -> tuple[Array, Array, Array]:
     return np.array(sorted(passes), np.int64)[:, [2, 0, 3, 4, 5]], twiddles, powers
 
 
-def complex_size(kind: str, size: int) -> int | None:
-    """The points of the complex FFT behind a transform, or None if its size does not suit."""
-    n, odd = (size, 0) if kind in ("fft", "ifft") else divmod(size, 2)
-    return n if 1 < n <= LARGEST and not odd and _factors(n) else None
+def _points(kind: str, size: int) -> tuple[int, int]:
+    """The size of the complex FFT behind a transform, and how many points that leaves over."""
+    return (size, 0) if kind in ("fft", "ifft") else divmod(size, 2)
+
+
+def suits(kind: str, size: int, complex_input: bool) -> bool:
+    """Whether `lane_kernel` can do this transform."""
+    n, odd = _points(kind, size)
+    return not (kind == "dct4" and complex_input) and 1 < n <= LARGEST and not odd and bool(_factors(n))
 
 
 def lane_kernel(
     kind: str, size: int, scale: float, real: type, frames: Frames | None = None, window: Array | None = None
 ) -> Kernel:
-    """The kernel of a transform (a real one for "dct4") that has a `complex_size`.
+    """The kernel of a transform that `suits` it.
 
     It can cut its own `frames`, and give just the first numbers of each result, times a `window`.
     """
-    n = complex_size(kind, size)
-    assert n is not None
+    n, _ = _points(kind, size)
     passes, twiddles, bins = _passes(n, _factors(n))
     # The inverse transform is the forward one with its bins negated. Slot n is for the Nyquist bin.
     slot_of = np.append(np.argsort(-bins % n if kind.startswith("i") else bins), n)

@@ -71,7 +71,7 @@ def load(at: Pointer, is_complex: bool, lanes: int, count: Value | int | None = 
         return Complex(at[0], at[1])
     if count is None or (isinstance(count, int) and count >= lanes):
         return Complex(*load_columns(at, None, 2, lanes))
-    return Complex(*split(at.load(lanes, count * 2), (at + lanes).load(lanes, count * 2 - lanes)))
+    return Complex(*split(at.load(lanes, count * 2), (at + lanes).load(lanes, count * 2 - lanes), lanes))
 
 
 def store(at: Pointer, number: Number, count: Value | int | None = None) -> None:
@@ -83,5 +83,5 @@ def store(at: Pointer, number: Number, count: Value | int | None = None) -> None
     elif count is None or (isinstance(count, int) and count >= lanes):
         store_columns(at, None, values)
     else:
-        for k, value in enumerate(weave(values[0], values[1])):
+        for k, value in enumerate(weave(values[0], values[1], lanes)):
             (at + k * lanes).store(value, count * 2 - k * lanes)

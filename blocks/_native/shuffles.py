@@ -10,25 +10,18 @@ from blocks._native.emit import Pointer, Value
 from blocks._native.target import target
 
 
-def split(a: Value, b: Value, reach: int = 0) -> tuple[Value, Value]:
+def split(a: Value, b: Value, reach: int) -> tuple[Value, Value]:
     """The even and the odd lanes of a followed by b, within each run of `reach` lanes."""
-    evens = [k for start in _starts(a, reach) for k in _both(a, start, reach)[::2]]
+    starts = range(0, a.lanes, reach)
+    evens = [start + side + k for start in starts for side in (0, a.lanes) for k in range(0, reach, 2)]
     return a.shuffle(evens, b), a.shuffle([k + 1 for k in evens], b)
 
 
-def weave(a: Value, b: Value, reach: int = 0) -> tuple[Value, Value]:
+def weave(a: Value, b: Value, reach: int) -> tuple[Value, Value]:
     """The inverse of `split`."""
-    half = (reach or a.lanes) // 2
-    low = [start + k + side for start in _starts(a, reach) for k in range(half) for side in (0, a.lanes)]
+    starts, half = range(0, a.lanes, reach), reach // 2
+    low = [start + k + side for start in starts for k in range(half) for side in (0, a.lanes)]
     return a.shuffle(low, b), a.shuffle([k + half for k in low], b)
-
-
-def _starts(a: Value, reach: int) -> range:
-    return range(0, a.lanes, reach or a.lanes)
-
-
-def _both(a: Value, start: int, reach: int) -> list[int]:
-    return [start + side + k for side in (0, a.lanes) for k in range(reach or a.lanes)]
 
 
 def _reach(wire: Pointer, lanes: int) -> int:

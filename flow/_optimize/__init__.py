@@ -18,11 +18,18 @@ from flow._optimize.sums import collect_sums
 from flow._optimize.windows import fuse_windows
 
 
-def optimized(net: Lowered, real: type, optimize: bool) -> list[str]:
-    """Rewrite `net` in place so that each loop is one node; returns the steps taken."""
+def optimized(net: Lowered, real: type, optimize: bool) -> None:
+    """Rewrite `net` in place so that each loop is one node."""
     if not optimize:
-        return gather_loops(net)
-    steps = collect_sums(net)
+        gather_loops(net)
+        return
+    collect_sums(net)
     if any(map(is_loop, net.components())):
-        steps += merge_branches(net) + sum_ahead(net) + cascade_sections(net) + gather_loops(net)
-    return steps + fuse_linear(net) + fuse_windows(net) + convolve_by_fft(net, real) + share_inputs(net)
+        merge_branches(net)
+        sum_ahead(net)
+        cascade_sections(net)
+        gather_loops(net)
+    fuse_linear(net)
+    fuse_windows(net)
+    convolve_by_fft(net, real)
+    share_inputs(net)

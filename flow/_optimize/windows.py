@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from blocks._checks import Array
-from blocks._native.lane_fft import Frames, complex_size, lane_kernel
+from blocks._native.lane_fft import Frames, lane_kernel, suits
 from blocks._native.step import Kernel
 from blocks._ops import Op
 from blocks._terms import Shape
@@ -56,11 +56,9 @@ def _diagonal(node: Node[Op]) -> Frames | None:
 def fuse_windows(net: Lowered) -> list[str]:
     def fuse(node: Node[Op]) -> str | None:
         op = node.item
-        if not isinstance(op, Transform) or not complex_size(op.kind, op.size):
+        if not isinstance(op, Transform) or not suits(op.kind, op.size, node.reads[0].complex):
             return None
         (x,), (y,), fused = node.inputs, node.outputs, Windowed(op, op)
-        if op.kind == "dct4" and x.shape.complex:
-            return None
         if x.source and private(node, x) and (frames := _diagonal(x.source)):
             fused.first, fused.frames = x.source.item, frames
             net.rewire(node, x.source.inputs)

@@ -43,17 +43,16 @@ class Engine:
 
     def run(self, arrays: Sequence[Array], start: int, stop: int, divisible: bool) -> None:
         """Advance from tick `start` to `stop`. `divisible` allows cutting that time up."""
-        machines, memory = self.machines, self.program.memory
-        total, warm_up = machines[0].total, (memory or 0) * (len(machines) == 1)
-        pieces = (stop - start) * total // (_WORTH_A_THREAD * self.layout.tile + 4 * warm_up * total)
-        pieces = min(pieces, stop - start) if len(machines) == 1 else pieces
-        if len(machines) > 1 and pieces > 1:
-            _together([functools.partial(machine.run, arrays, stop - start) for machine in machines])
-        elif len(machines) == 1 and min(pieces, self.workers) > 1 and memory is not None and divisible:
-            self._by_time(arrays, start, stop, min(pieces, self.workers), memory + 1)
-        else:
-            for machine in machines:
-                machine.run(arrays, stop - start)
+        machines, memory, ticks = self.machines, self.program.memory, stop - start
+        total, least = machines[0].total, _WORTH_A_THREAD * self.layout.tile
+        if len(machines) > 1 and ticks * total >= 2 * least:
+            return _together([functools.partial(machine.run, arrays, ticks) for machine in machines])
+        if len(machines) == 1 and memory is not None and divisible:
+            pieces = min(ticks * total // (least + 4 * memory * total), ticks, self.workers)
+            if pieces > 1:
+                return self._by_time(arrays, start, stop, pieces, memory + 1)
+        for machine in machines:
+            machine.run(arrays, ticks)
 
     def _by_time(self, arrays: Sequence[Array], start: int, stop: int, pieces: int, warm_up: int) -> None:
         channels = self.machines[0].channels

@@ -230,7 +230,8 @@ class Stream:
     def retune(self, name: str, **coefficients: ArrayLike) -> None:
         """Change coefficients, such as `gain=` or `taps=`, of the block called `name` from now on.
 
-        Every delay keeps its contents, and nothing is compiled.
+        Every delay keeps its contents. Nothing is compiled, unless a filter inside a loop changes
+        its length or its leading zeros.
         """
         with self._lock:
             snapshot = self._snapshot()

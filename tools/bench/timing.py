@@ -36,10 +36,10 @@ class Contender:
 
 
 def ours(graph: Graph | Block, x: Array, name: str = "bandflow", **options: Any) -> Contender:
-    """The graph through `Stream.process`, which allocates its output on every call."""
-    view = options.pop("view", np.asarray)
+    """The graph through `Stream.process`, which allocates its output on every call unless given `out`."""
+    view, out = options.pop("view", np.asarray), options.pop("out", None)
     stream = Graph.of(graph).compile(x.dtype, **options)
-    return Contender(name, lambda: stream.process(x), x.size, view)
+    return Contender(name, lambda: stream.process(x, out=out), x.size, view)
 
 
 def race(

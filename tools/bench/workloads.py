@@ -135,9 +135,8 @@ def resonators(dtype: Any, samples: int = 256, reuse: bool = False, natives: boo
         "cell(c, s, u, v, e) = turn ~ (_, _) with { turn(re, im) = c*re - s*im + u*e, s*re + c*im + v*e; };"
         f"process = (+ <: {cells}) ~ (par(k, 85, (_, !)) :> *(-2));"
     )
-    stream, out = resonator_loop().compile(), native.aligned((samples, 85), complex) if reuse else None
-    mine = Contender("bandflow", lambda: stream.process(x, out=out), samples, lambda y: y[1:])
-    field = [mine, *native.plain_c(poles, gains, x)]
+    out = native.aligned((samples, 85), complex) if reuse else None
+    field = [ours(resonator_loop(), x, view=lambda y: y[1:], out=out), *native.plain_c(poles, gains, x)]
     if natives:
         field += native.faust("Faust", program, x, 170, lambda y: (y[::2] + 1j * y[1::2]).T)
     return Race(field, expected[1:], 85 * 7)
