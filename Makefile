@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+avx,+fma,+bmi2,+sse4.2
-KERNEL_TESTS := $(BIN)/pytest -q tests/blocks/test_kernels.py tests/blocks/test_long_filters.py tests/flow/test_optimizer.py \
+KERNEL_TESTS := $(BIN)/pytest -q tests/flow/backend/native/test_kernels.py tests/flow/backend/native/test_long_filters.py tests/flow/passes/test_optimizer.py \
 	tests/flow/test_random_graphs.py::test_long_runs_with_channels_and_workers_stay_inside_their_buffers
 
 export OPENBLAS_NUM_THREADS := 1
@@ -19,7 +19,7 @@ test: .venv/dev
 
 # Exported C at full size: every bank, more random graphs, and the Arm runs.
 test-export: .venv/dev
-	BANDFLOW_TEST_SCALE=3 $(BIN)/pytest -q tests/flow/test_export_c.py tests/flow/test_export_words.py
+	BANDFLOW_TEST_SCALE=3 $(BIN)/pytest -q tests/flow/backend/c/test_export_c.py tests/flow/backend/c/test_export_words.py
 
 # The kernel tests again, compiled for other CPUs.
 test-targets: test-generic test-avx2

@@ -15,7 +15,7 @@ from flow._analysis.response import cycles, gains
 from flow._analysis.tones import Tones
 from flow._analysis.view import Names, Subject, View
 from flow._errors import GraphError
-from flow._net import Node, Wire
+from flow._ir.net import Node, Wire
 
 _STENCIL = {1: 8 / 12, 2: -1 / 12}  # a fourth-order central difference
 

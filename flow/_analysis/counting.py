@@ -26,7 +26,7 @@ from flow._analysis.view import Subject, quoted
 from flow._check import checked
 from flow._check.lower import lower
 from flow._graph import Graph
-from flow._net import Node
+from flow._ir.net import Node
 
 _FREE = ("negative", "real", "imag", "conj", "where")
 

@@ -14,7 +14,7 @@ import numpy as np
 from blocks.model import Array, Op, Terms, WeightedSum
 from flow._analysis.view import View
 from flow._errors import GraphError
-from flow._net import Node, Wire
+from flow._ir.net import Node, Wire
 
 MOST_TERMS = 1 << 24
 

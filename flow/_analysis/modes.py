@@ -19,7 +19,7 @@ from flow._analysis.roots import Roots, eigenvalues, section_roots, settled
 from flow._analysis.view import Names, Subject, View, quoted
 from flow._analysis.winding import Counter
 from flow._errors import GraphError
-from flow._net import Node, Wire, is_loop
+from flow._ir.net import Node, Wire, is_loop
 
 ON_CIRCLE = 1e-11
 """A pole this close to the unit circle is taken to be on it."""

@@ -10,7 +10,7 @@ import numpy as np
 from blocks import Quantizer
 from blocks.model import Array
 from flow._analysis.lifted import System
-from flow._net import Wire
+from flow._ir.net import Wire
 
 _MODES = ("nearest", "away", "floor", "zero")
 _DRAWS = 1 << 14

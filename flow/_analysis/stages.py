@@ -18,7 +18,7 @@ from flow._analysis.arithmetic import Balls, Doubles, Weights
 from flow._analysis.elimination import Elimination, Factors, Shifted, Triangle
 from flow._analysis.lifted import MOST_TERMS, layout, lift, terms_of, too_long
 from flow._analysis.view import View, common_multiple
-from flow._net import Node, Wire
+from flow._ir.net import Node, Wire
 
 Values = dict[Wire, Array]
 

@@ -11,7 +11,7 @@ from blocks.model import Array, Transform
 from flow._analysis.modes import ON_CIRCLE, lasting
 from flow._analysis.stages import Fast, Forward, Loop, Pattern, Tone, Values
 from flow._analysis.view import View, common_multiple
-from flow._net import Wire, is_loop
+from flow._ir.net import Wire, is_loop
 
 MOST_POINTS = 1 << 17
 """The even part of a grid has no more than this, unless more are asked for."""

@@ -19,7 +19,7 @@ from flow._check import checked
 from flow._check.lower import lower
 from flow._errors import GraphError
 from flow._graph import Graph
-from flow._net import Node, Wire, is_loop
+from flow._ir.net import Node, Wire, is_loop
 from flow._wire.diagram import Diagram, Input, Part
 
 Subject = Graph | Block

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Protocol
 
 from blocks.model import Op, Shape, Terms, Transform
-from flow._net import Node
+from flow._ir.net import Node
 
 
 class Costs(Protocol):

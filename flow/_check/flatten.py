@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from blocks import Block
 from flow._errors import GraphError
-from flow._net import Net, Node, Wire
+from flow._ir.net import Net, Node, Wire
 from flow._wire.diagram import Diagram, Input, Port, Unclosed, distinct
 
 Place = tuple[tuple[int, ...], Port]

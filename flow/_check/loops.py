@@ -8,7 +8,7 @@ import networkx as nx
 
 from blocks import Block
 from flow._errors import DelayFreeLoopError
-from flow._net import Net, Node, Wire, is_loop
+from flow._ir.net import Net, Node, Wire, is_loop
 
 
 def instant_graph(nodes: Sequence[Node[Block]]) -> nx.DiGraph:

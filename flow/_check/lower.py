@@ -3,36 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 
 from blocks import Block
-from blocks.model import Equation, Op
+from blocks.model import Equation
 from flow._errors import blaming
-from flow._net import Net, Wire, is_loop
-
-
-class Image(NamedTuple):
-    op: Op
-    sources: tuple[Wire, ...]
-
-
-class Lowered(Net[Op]):
-    """A net of operations. Its wires are new, but keep the names of the blocks' wires."""
-
-    def __init__(self, name: str | None = None) -> None:
-        super().__init__(name)
-        self.states: set[Wire] = set()  # wires that hold a kernel's own state
-        self.registers: set[Wire] = set()  # wires stored only as their last few samples, in place
-        self.images: dict[Wire, list[Image]] = {}
-        self.crossed: set[Wire] = set()  # wires whose past a rewrite did away with, leaving no copy
-        self.cautions: list[str] = []  # where its results may not be what the user expects
-
-    def note_image(self, wire: Wire, op: Op, sources: Sequence[Wire]) -> None:
-        """Record that a rewrite keeps the past of `wire` in `sources`, of which it is the copy `op`."""
-        self.images.setdefault(wire, []).append(Image(op, tuple(sources)))
+from flow._ir.lowered import Lowered
+from flow._ir.net import Net, Wire
 
 
 def lower(blocks: Net[Block], instead: Mapping[str, list[Equation]] | None = None) -> Lowered:
@@ -72,25 +50,3 @@ def _recursive(equations: Sequence[Equation]) -> bool:
         if ahead.intersection(reads):
             return True
     return False
-
-
-def memory(net: Net[Op]) -> dict[Wire, Fraction | int | None]:
-    """For how long an input sample can go on affecting each wire, in units of 1/rate.
-
-    It is None, for ever, on and after anything recursive.
-    """
-    span: dict[Wire, Fraction | int | None] = dict.fromkeys(
-        net.inputs.values(), 0
-    )  # ints while they last, which are quicker
-    for component in net.components():
-        longest: Fraction | int | None = None
-        if not is_loop(component):
-            (node,), longest = component, 0
-            for read, wire in enumerate(node.inputs):
-                before, reach = span[wire], node.item.reach(read)
-                if before is None or reach is None:
-                    longest = None
-                    break
-                longest = max(longest, before + (reach / wire.rate if reach and wire.rate != 1 else reach))
-        span.update({wire: longest for node in component for wire in node.outputs})
-    return span

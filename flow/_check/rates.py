@@ -9,8 +9,8 @@ from fractions import Fraction
 from blocks import Block
 from flow._check.flatten import Flat
 from flow._errors import RateError
+from flow._ir.net import Node, Wire
 from flow._limits import MAX_SPACING
-from flow._net import Node, Wire
 
 
 def solve_rates(net: Flat) -> None:

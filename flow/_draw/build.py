@@ -16,7 +16,7 @@ from flow._check.shapes import solve_shapes
 from flow._draw.figure import Figure, Frame, Kind, Line, Symbol, subscript
 from flow._draw.order import put_in_order
 from flow._errors import DelayFreeLoopError, GraphError, RateError
-from flow._net import Wire
+from flow._ir.net import Wire
 from flow._wire.diagram import Diagram, Input, Unclosed, ports
 
 MAX_CHECKED = 50_000

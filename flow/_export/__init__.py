@@ -20,7 +20,6 @@ from flow._backend.c.self_test import self_test as test_program
 from flow._backend.c.source import source
 from flow._check import checked
 from flow._check.flatten import Flat
-from flow._check.lower import Lowered, memory
 from flow._errors import GraphError, warn
 from flow._export.delay import delay_of
 from flow._export.integers import Integers
@@ -28,7 +27,9 @@ from flow._export.steps import default_tile, floating_steps, in_order
 from flow._export.tunable import tunable_equations
 from flow._export.vectors import vectors_for
 from flow._files import PathLike, replacing
-from flow._net import collector_paused
+from flow._ir.lowered import Lowered
+from flow._ir.net import collector_paused
+from flow._ir.queries import memory
 from flow._schedule.program import lower_within_limits
 from flow._wire.diagram import Diagram
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from blocks.model import Linear, Op, Rounding, WeightedSum
 from flow._backend.c.words import HEADROOM, RoundedProducts
-from flow._check.lower import Lowered
-from flow._fused import Quantize
-from flow._net import Node, Wire, apply_rule, is_loop
-from flow._numbers.formats import Format
-from flow._numbers.words import plainly, sum_before
-from flow._optimize.compose import private
-from flow._optimize.sums import Tap, sum_of, taps
+from flow._ir.fused import Quantize
+from flow._ir.lowered import Lowered
+from flow._ir.net import Node, Wire, apply_rule, is_loop
+from flow._passes.optimize.compose import private
+from flow._passes.optimize.sums import Tap, sum_of, taps
+from flow._passes.words.formats import Format
+from flow._passes.words.words import plainly, sum_before
 
 _FEWEST = 6  # products that are worth a loop
 

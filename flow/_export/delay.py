@@ -24,10 +24,10 @@ from blocks.model import (
     WeightedSum,
 )
 from flow._backend.c.text import quoted
-from flow._check.lower import Lowered
-from flow._net import Node, Wire, is_loop
-from flow._numbers.formats import is_product
-from flow._optimize.compose import fuse_linear, size_of
+from flow._ir.lowered import Lowered
+from flow._ir.net import Node, Wire, is_loop
+from flow._passes.optimize.compose import fuse_linear, size_of
+from flow._passes.words.formats import is_product
 
 _MOST_WORK = 3e7  # products in all
 _MOST_IN_LOOP = 1e6

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array, Expression, Formula, Op, Table
-from flow._numbers.formats import Format, lowest_bits, scale_of
+from flow._passes.words.formats import Format, lowest_bits, scale_of
 
 DOUBLE = 2.0**53
 LONG_COEFFICIENT = (

@@ -12,18 +12,18 @@ import numpy as np
 
 from blocks.model import Array, Linear, Op, Rounding, Table, Term, WeightedSum
 from flow._backend.c.text import BYTES, quoted
-from flow._check.lower import Lowered
 from flow._errors import GraphError
 from flow._export import exact
 from flow._export.accumulators import gather_products, lift_decimators, take_sums
 from flow._export.steps import close_loops
-from flow._fused import COPY, Loop, Quantize
-from flow._net import Node, Wire, is_loop, matrix
-from flow._numbers.formats import Format, formats_of, is_linear, is_product, scale_of, step_of
-from flow._numbers.words import hold_words, plainly
-from flow._optimize.compose import fuse_linear
-from flow._optimize.cycles import tight_loops
-from flow._optimize.sums import collect_sums
+from flow._ir.fused import COPY, Loop, Quantize
+from flow._ir.lowered import Lowered
+from flow._ir.net import Node, Wire, is_loop, matrix
+from flow._passes.optimize.compose import fuse_linear
+from flow._passes.optimize.cycles import tight_loops
+from flow._passes.optimize.sums import collect_sums
+from flow._passes.words.formats import Format, formats_of, is_linear, is_product, scale_of, step_of
+from flow._passes.words.words import hold_words, plainly
 
 _LONGEST = 2.0**63
 

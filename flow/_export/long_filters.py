@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from blocks.model import Array, Linear, Op, Shape, Term, Terms, Transform, WeightedSum
-from flow._check.lower import Lowered
-from flow._net import Node, Wire, is_loop, matrix
-from flow._optimize.compose import size_of
-from flow._optimize.product import MOST_TERMS
+from flow._ir.lowered import Lowered
+from flow._ir.net import Node, Wire, is_loop, matrix
+from flow._passes.optimize.compose import size_of
+from flow._passes.optimize.product import MOST_TERMS
 
 _SHORTEST = 512  # taps that are not zero
 

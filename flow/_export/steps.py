@@ -12,23 +12,23 @@ import numpy as np
 from blocks.model import Op
 from flow._backend.c import costs
 from flow._backend.c.text import BYTES, REALS
-from flow._check.lower import Lowered
 from flow._export.accumulators import gather_products
 from flow._export.long_filters import partition_long_filters
-from flow._fused import Cascade, LongLoop, Loop
-from flow._net import Node, is_loop
-from flow._numbers.drift import guard_integrators
-from flow._numbers.words import hold_words
-from flow._optimize.branches import merge_branches
-from flow._optimize.compose import fuse_linear
-from flow._optimize.cycles import LONG, tight_loops
-from flow._optimize.feedback import gather_loops
-from flow._optimize.formulas import fuse_formulas
-from flow._optimize.long_loops import gather_long_loops, keep_precision
-from flow._optimize.mixers import fold_mixers
-from flow._optimize.pruning import prune_transforms
-from flow._optimize.sections import cascade_sections
-from flow._optimize.sums import collect_sums
+from flow._ir.fused import Cascade, LongLoop, Loop
+from flow._ir.lowered import Lowered
+from flow._ir.net import Node, is_loop
+from flow._passes.optimize.branches import merge_branches
+from flow._passes.optimize.compose import fuse_linear
+from flow._passes.optimize.cycles import LONG, tight_loops
+from flow._passes.optimize.feedback import gather_loops
+from flow._passes.optimize.formulas import fuse_formulas
+from flow._passes.optimize.long_loops import gather_long_loops, keep_precision
+from flow._passes.optimize.mixers import fold_mixers
+from flow._passes.optimize.pruning import prune_transforms
+from flow._passes.optimize.sections import cascade_sections
+from flow._passes.optimize.sums import collect_sums
+from flow._passes.words.drift import guard_integrators
+from flow._passes.words.words import hold_words
 
 _TILE_BYTES = 1 << 15  # of all wires together, which should stay in the nearest cache
 _LONGEST_TILE, _LONGEST_INTEGER_TILE = 512, 32  # integers are mostly for machines with little memory

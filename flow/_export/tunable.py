@@ -13,9 +13,9 @@ from flow._backend.c.module import Setter, Setting
 from flow._backend.c.tuned import TunedFormula, given_numbers
 from flow._check.flatten import Flat
 from flow._errors import GraphError
-from flow._fused import Tuned, TunedCarrier, TunedFunction
-from flow._net import Node
-from flow._run.dials import Weights, scrambled
+from flow._ir.fused import Tuned, TunedCarrier, TunedFunction
+from flow._ir.net import Node
+from flow._passes.tunable import Weights, scrambled
 from flow._run.tuning import dials_for
 
 _CLOSE = 1e-13

@@ -9,9 +9,9 @@ import numpy as np
 
 from blocks.model import Array, Rounding
 from flow._backend.c.interface import Interface
-from flow._check.lower import Lowered
 from flow._export.integers import indexed
-from flow._net import Wire
+from flow._ir.lowered import Lowered
+from flow._ir.net import Wire
 from flow._run.stream import Stream
 from flow._wire.diagram import Diagram
 

@@ -16,7 +16,7 @@ from flow._analysis.lifted import Sparse, sparse, terms_of
 from flow._analysis.view import View, whole_system
 from flow._errors import GraphError
 from flow._graph import Graph
-from flow._net import Node
+from flow._ir.net import Node
 
 _STEP = 2.0**-17  # of a parameter's size: a central difference is then right to about 11 digits
 _SMALL = 1 << 17  # weights times parameters

@@ -16,7 +16,7 @@ from flow._analysis.roots import eigenvalues
 from flow._analysis.view import View, common_multiple
 from flow._errors import GraphError
 from flow._fit.family import Family, Member, Slopes
-from flow._net import is_loop
+from flow._ir.net import is_loop
 
 _LISTED = 256  # states of a varying loop whose poles are found at every step; longer ones are only counted
 _STEERED = 48  # outermost poles of a loop that a step takes into account

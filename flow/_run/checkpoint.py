@@ -13,7 +13,7 @@ from flow._check import checked
 from flow._check.lower import lower
 from flow._errors import GraphError
 from flow._files import PathLike
-from flow._net import histories
+from flow._ir.net import histories
 from flow._run.state import LOW_BITS, State
 from flow._schedule.program import Program
 from flow._storage import (

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from blocks.model import Array, Carrier, Terms
-from flow._net import Wire
+from flow._ir.net import Wire
 from flow._schedule.derivation import Recipe
 from flow._schedule.program import Program
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from blocks.model import Array, Op
 from flow._backend.native.step import Kernel
-from flow._net import Node
+from flow._ir.net import Node
 from flow._run.machine import Machine
 from flow._run.state import State, holds, read_state, write_state
 from flow._schedule.layout import lay_out

@@ -14,7 +14,7 @@ from blocks.model import Array
 from flow._check import checked
 from flow._check.lower import lower
 from flow._check.rates import common_clock
-from flow._net import Net, is_loop
+from flow._ir.net import Net, is_loop
 
 if TYPE_CHECKING:
     from flow._run.stream import Stream

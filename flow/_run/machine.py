@@ -29,7 +29,7 @@ from flow._backend.native.step import (
     aligned,
     record,
 )
-from flow._net import Node, Wire
+from flow._ir.net import Node, Wire
 from flow._schedule.layout import Layout
 from flow._schedule.program import Program
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from blocks import Block
 from blocks.model import Array
-from flow._net import Wire
+from flow._ir.net import Wire
 
 _SHORT = 16  # numbers in a chunk whose verdict is worth remembering
 _MOST_REMEMBERED = 1024

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from blocks.model import Array
-from flow._net import Wire
+from flow._ir.net import Wire
 from flow._run.derived import derive
 from flow._run.machine import Machine
 

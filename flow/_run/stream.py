@@ -17,9 +17,9 @@ from flow._backend.native.entry import QuickEntry
 from flow._check import checked
 from flow._errors import GraphError, warn
 from flow._forks import compiling
+from flow._ir.net import Wire, collector_paused
 from flow._limits import MAX_CHANNELS
-from flow._net import Wire, collector_paused
-from flow._optimize import Options
+from flow._passes.optimize import Options
 from flow._run import chunks as given
 from flow._run.checkpoint import Snapshot, read_checkpoint, write_checkpoint
 from flow._run.chunks import Port

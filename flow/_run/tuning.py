@@ -13,9 +13,9 @@ from blocks import Block
 from blocks.model import Array
 from flow._check.flatten import Flat
 from flow._errors import GraphError
-from flow._net import Node
-from flow._optimize import Options
-from flow._run.dials import Dial, dial_for
+from flow._ir.net import Node
+from flow._passes.optimize import Options
+from flow._passes.tunable import Dial, dial_for
 from flow._run.engine import Engine
 from flow._run.state import State
 from flow._schedule.patch import Patcher

@@ -9,10 +9,10 @@ import numpy as np
 
 from blocks.model import Array, Formula, Linear, Op, Rounding, Shape, Term, Terms, WeightedSum
 from flow._backend import Costs
-from flow._check.lower import Lowered
-from flow._net import Node, matrix
-from flow._optimize.compose import size_of
-from flow._optimize.cycles import tight_loops
+from flow._ir.lowered import Lowered
+from flow._ir.net import Node, matrix
+from flow._passes.optimize.compose import size_of
+from flow._passes.optimize.cycles import tight_loops
 
 _OUTSIDE = 16  # products outside the loops for each operation in them, past which loops matter little
 _MOST_TERMS, _MOST_LANES = 1 << 12, 256  # in one operation as drawn, and in a loop

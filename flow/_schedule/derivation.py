@@ -12,8 +12,8 @@ from typing import NamedTuple
 import networkx as nx
 
 from blocks.model import Carrier, Linear, Op, WeightedSum
-from flow._check.lower import Lowered
-from flow._net import Node, Wire
+from flow._ir.lowered import Lowered
+from flow._ir.net import Node, Wire
 
 
 class Recipe(NamedTuple):

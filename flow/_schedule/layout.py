@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from blocks.model import Op
 from flow._backend.native.step import ALIGNMENT, aligned
 from flow._errors import GraphError
+from flow._ir.net import Node, Wire
 from flow._limits import MAX_BUFFER_BYTES
-from flow._net import Node, Wire
 from flow._schedule.program import Program
 
 _NEAR = 64 << 10  # bytes of live samples to aim for, so that each step's share fits the first-level cache

@@ -13,8 +13,8 @@ from blocks import Block
 from blocks.model import Op
 from flow._backend.native.step import Kernel
 from flow._check.flatten import Flat
-from flow._net import Node, Wire
-from flow._optimize import Options
+from flow._ir.net import Node, Wire
+from flow._passes.optimize import Options
 from flow._schedule.program import Program, build_program
 
 

@@ -14,14 +14,16 @@ from flow._backend.native import costs
 from flow._backend.native.kernels import kernel_of
 from flow._backend.native.step import Kernel
 from flow._check.flatten import Flat
-from flow._check.lower import Lowered, lower, memory
+from flow._check.lower import lower
 from flow._check.rates import common_clock
 from flow._errors import GraphError, blaming
+from flow._ir.lowered import Lowered
+from flow._ir.net import Node, Wire, histories
+from flow._ir.queries import memory
 from flow._limits import MAX_BUFFER_BYTES
-from flow._net import Node, Wire, histories
-from flow._numbers.drift import guard_integrators
-from flow._numbers.words import hold_words
-from flow._optimize import Options, optimized
+from flow._passes.optimize import Options, optimized
+from flow._passes.words.drift import guard_integrators
+from flow._passes.words.words import hold_words
 from flow._schedule import derivation
 from flow._schedule.bundles import bundle_size, widen
 from flow._wire.diagram import distinct

@@ -10,7 +10,7 @@ from blocks import Block, Delay, Gain, Quantizer, Resonator
 from blocks.model import Array, Formula, Linear, Op, Rounding, WeightedSum
 from flow._errors import GraphError
 from flow._graph import Graph
-from flow._net import Net, Node, apply_rule
+from flow._ir.net import Net, Node, apply_rule
 from flow._wire.signal import Signal
 from flow.rewrite._edit import finished, opened
 from flow.rewrite._equations import is_filter, operations, weights

@@ -10,7 +10,7 @@ import networkx as nx
 
 from blocks import Block
 from flow._check.loops import instant_graph
-from flow._net import Net, Node, is_loop
+from flow._ir.net import Net, Node, is_loop
 from flow._wire.diagram import Diagram, Input, Part
 
 _UNNAMED_GRAPH = re.compile(r"(?<![^/])Graph\d+/")

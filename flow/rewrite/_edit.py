@@ -12,7 +12,7 @@ from flow._check import checked
 from flow._check.flatten import Flat
 from flow._errors import GraphError
 from flow._graph import Graph
-from flow._net import Net, Node, Wire
+from flow._ir.net import Net, Node, Wire
 from flow._wire.diagram import Diagram
 from flow.rewrite._diagram import to_diagram
 

@@ -23,7 +23,7 @@ from blocks.model import (
     WeightedSum,
 )
 from flow._errors import blaming
-from flow._net import Node
+from flow._ir.net import Node
 
 _MOST_WEIGHTS = 1 << 25
 

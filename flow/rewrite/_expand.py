@@ -7,7 +7,7 @@ import numpy as np
 from blocks import Block, Gain, Select
 from blocks.model import Array, Function
 from flow._graph import Graph
-from flow._net import Net, Node, Wire, apply_rule
+from flow._ir.net import Net, Node, Wire, apply_rule
 from flow.rewrite._edit import as_width, delay_chain, finished, given_name, opened, through
 from flow.rewrite._equations import Path, gain_of, is_filter, is_one, operations, paths
 from flow.rewrite._rebuild import rebuild, splice

@@ -9,7 +9,7 @@ import numpy as np
 
 from blocks import Block
 from blocks.model import Carrier, Term, WeightedSum
-from flow._net import Net, Node, Wire
+from flow._ir.net import Net, Node, Wire
 from flow.rewrite._edit import given_name, through
 from flow.rewrite._equations import Path, equations, paths, wire_shapes
 from flow.rewrite._rebuild import rebuild, splice

@@ -11,7 +11,7 @@ import numpy as np
 from blocks import FIR, IIR, Block, Decimator, Interpolator
 from blocks.model import Carrier
 from flow._graph import Graph
-from flow._net import Net, Node, Wire, apply_rule, is_loop
+from flow._ir.net import Net, Node, Wire, apply_rule, is_loop
 from flow.rewrite._edit import add, as_width, discard, finished, given_name, opened, substitute, through
 from flow.rewrite._equations import Path, has_memory, is_filter, operations, paths, stride
 from flow.rewrite._rebuild import rebuild

@@ -10,7 +10,7 @@ import numpy as np
 from blocks import FIR, Block, Decimator, Delay, Interpolator, PolynomialMatrix, PolyphaseBranch
 from blocks.model import Array, Function
 from flow._graph import Graph
-from flow._net import Net, Node, Wire, apply_rule
+from flow._ir.net import Net, Node, Wire, apply_rule
 from flow.rewrite._edit import as_width, discard, finished, given_name, opened, substitute, through, total
 from flow.rewrite._equations import has_memory, is_filter, operations, paths
 

@@ -10,7 +10,7 @@ from blocks import Block, Gain, Quantizer
 from blocks.model import Array, Linear, Rounding, Table, WeightedSum
 from flow._errors import GraphError
 from flow._graph import Graph
-from flow._net import Net, Node, Wire, apply_rule
+from flow._ir.net import Net, Node, Wire, apply_rule
 from flow.rewrite._coefficients import word_step
 from flow.rewrite._edit import finished, given_name, opened, substitute, through, total
 from flow.rewrite._equations import equations, gain_of, has_memory, is_filter, operations, wire_shapes

@@ -9,7 +9,7 @@ from blocks import Block, Conjugate, Decimator, Interpolator, LaneSum, Real
 from flow._check import checked
 from flow._errors import GraphError
 from flow._graph import Graph
-from flow._net import Net, Node, Wire
+from flow._ir.net import Net, Node, Wire
 from flow.rewrite._edit import as_width, given_name, through, total
 from flow.rewrite._equations import Path, equations, wire_shapes
 

@@ -19,7 +19,7 @@ from flow._check.loops import instant_graph
 from flow._check.rates import common_clock
 from flow._errors import DelayFreeLoopError
 from flow._graph import Graph
-from flow._net import Net, Node, Wire, is_loop
+from flow._ir.net import Net, Node, Wire, is_loop
 from flow.rewrite._edit import add, as_width, finished, opened, through, total, zeros
 from flow.rewrite._equations import has_memory, operations
 from flow.rewrite._feedthrough import instant_matrices, separate

@@ -21,7 +21,7 @@ from blocks import (
 from flow._check import checked
 from flow._errors import GraphError
 from flow._graph import Graph
-from flow._net import Net, Node, Wire, apply_rule
+from flow._ir.net import Net, Node, Wire, apply_rule
 from flow._wire.diagram import Input
 from flow.rewrite._diagram import signal_order, to_diagram
 from flow.rewrite._edit import (

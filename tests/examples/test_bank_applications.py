@@ -7,7 +7,7 @@ import pytest
 import soundfile
 from scipy.signal import welch
 
-from modulated_tools import db
+from support.modulated_tools import db
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 

@@ -8,7 +8,7 @@ import pytest
 from flow._run.machine import Machine
 from flow._run.stream import _restored
 from flow._schedule import layout
-from random_wiring import RandomGraph, in_chunks, several
+from support.random_wiring import RandomGraph, in_chunks, several
 
 TYPES = [np.float64, np.float32, np.complex128, np.float64, np.complex64]
 

@@ -5,7 +5,7 @@ from scipy import signal
 import flow
 import graphs
 from graphs import design
-from multirate_checks import assert_exact, close, error_db, noise, noted_db, stop_band_db
+from support.multirate_checks import assert_exact, close, error_db, noise, noted_db, stop_band_db
 
 N = np.arange(-64, 65)
 PORTNOFF = np.sinc(N / 16) * np.kaiser(129, 8) / 16

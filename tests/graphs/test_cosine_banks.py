@@ -7,7 +7,7 @@ from blocks import Gain
 from flow import check_reconstruction
 from graphs import design
 from graphs.design._modulated.cosine import cosine_bank_error
-from modulated_tools import assert_is_bank, assert_streams, db, error_db, noise, recording, restored
+from support.modulated_tools import assert_is_bank, assert_streams, db, error_db, noise, recording, restored
 
 
 def kaiser_sinc(taps, cutoff):

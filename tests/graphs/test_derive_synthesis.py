@@ -8,7 +8,7 @@ import flow
 import graphs
 from flow import Graph, GraphError
 from graphs import derive_synthesis
-from rewrite_cases import blocks_of, values
+from support.rewrite_cases import blocks_of, values
 
 
 def bank_of(filters, hop):

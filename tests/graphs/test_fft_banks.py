@@ -7,7 +7,7 @@ import graphs
 from blocks import FFT, Gain
 from flow import Graph, GraphError, check_reconstruction
 from graphs import design
-from modulated_tools import assert_streams, db, decimated, error_db, noise, recording, restored
+from support.modulated_tools import assert_streams, db, decimated, error_db, noise, recording, restored
 
 WINDOW = chebwin(127, 80)
 DESIGNS = {

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import flow
 from graphs import allpass_fifb, design, dft_fifb, fifb, pr_fifb
-from resonator_reference import THIRD_OCTAVE, circle, fifb_recursion, impulse, noise, set_distance
+from support.resonator_reference import THIRD_OCTAVE, circle, fifb_recursion, impulse, noise, set_distance
 
 EDGES = np.array([0.2, 0.5, 0.05, 0.0, 0.33])  # out of order, with DC and Nyquist
 LOPSIDED = np.array([0.2, -0.31, 0.05, 0.5, -0.1])

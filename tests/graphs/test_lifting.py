@@ -9,7 +9,7 @@ import pytest
 import flow
 import graphs
 from blocks import FIR, CommutatorIn, Decimator, PolynomialMatrix
-from hard_graphs import seeds
+from support.hard_graphs import seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*does not reconstruct")
 SEEDS = seeds(12)

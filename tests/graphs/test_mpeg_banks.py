@@ -7,7 +7,7 @@ from blocks import Gain, Quantizer
 from flow import check_reconstruction
 from graphs import BlockType, design
 from graphs.design._modulated.mpeg import ALIAS_CONSTANTS
-from modulated_tools import assert_is_bank, db, error_db, noise, recording, restored
+from support.modulated_tools import assert_is_bank, db, error_db, noise, recording, restored
 
 LONG, START, SHORT, STOP = BlockType
 # Every legal pair occurs in this, and it may be repeated.

@@ -7,7 +7,7 @@ from scipy import signal
 import graphs
 from blocks import Delay
 from graphs import design
-from multirate_checks import close, noise, residual, whole_output
+from support.multirate_checks import close, noise, residual, whole_output
 
 BANKS = {
     "cqf": (graphs.cqf, -240),

@@ -6,7 +6,7 @@ import flow
 import graphs
 from blocks import FIR, Decimator
 from graphs import design
-from multirate_checks import assert_exact, channel_filters, close, error_db, noise, noted_db, poor
+from support.multirate_checks import assert_exact, channel_filters, close, error_db, noise, noted_db, poor
 
 
 def delayed(matrix, lag):

@@ -4,7 +4,7 @@ from scipy import signal
 
 import graphs
 from graphs import design
-from multirate_checks import close, noise, whole_output
+from support.multirate_checks import close, noise, whole_output
 
 
 def assert_upfirdn(graph, taps, x, up, down):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from graphs import design
-from resonator_reference import (
+from support.resonator_reference import (
     THIRD_OCTAVE,
     UNIFORM,
     circle,

@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_lyapunov
 import flow
 from flow import rewrite
 from graphs import design, fifb, rfb
-from resonator_reference import (
+from support.resonator_reference import (
     THIRD_OCTAVE,
     circle,
     fifb_recursion,

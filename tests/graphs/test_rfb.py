@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import flow
 from graphs import design, octave_analyzer, rfb, windowed_rfb
-from resonator_reference import THIRD_OCTAVE, circle, impulse, noise, rfb_transfer, set_distance
+from support.resonator_reference import THIRD_OCTAVE, circle, impulse, noise, rfb_transfer, set_distance
 
 
 @pytest.mark.parametrize("structure", [1, 2, 3, 4])

@@ -6,7 +6,7 @@ import flow
 import graphs
 from blocks import FIR, Gain
 from graphs import design
-from multirate_checks import assert_exact, close, error_db, noise, noted_db, poor, whole_output
+from support.multirate_checks import assert_exact, close, error_db, noise, noted_db, poor, whole_output
 
 HANN = signal.get_window("hann", 16)
 

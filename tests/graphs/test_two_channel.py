@@ -4,7 +4,7 @@ from scipy import signal
 
 import graphs
 from graphs import design
-from multirate_checks import (
+from support.multirate_checks import (
     assert_exact,
     channel_filters,
     close,

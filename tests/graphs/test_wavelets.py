@@ -8,7 +8,7 @@ from scipy import signal
 import graphs
 from blocks import Delay
 from graphs import design
-from multirate_checks import assert_exact, channel_filters, close, error_db, noise, whole_output
+from support.multirate_checks import assert_exact, channel_filters, close, error_db, noise, whole_output
 
 
 def test_daubechies_matches_pywavelets():

@@ -15,9 +15,9 @@ import pytest
 import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
-from damage import damaged, trials
 from flow.io import Layout, Outputs, create_recording, open_recording
 from flow.io._recordings.parts import mpeg_parts
+from support.damage import damaged, trials
 
 WORDS = np.random.default_rng(0).integers(-30000, 30000, 5000).astype("<i2")
 BURST = np.r_[np.random.default_rng(1).uniform(-0.5, 0.5, 3000), np.zeros(21000)]

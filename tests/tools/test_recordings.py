@@ -20,9 +20,9 @@ from scipy import signal
 from bandflow import _pump
 from bandflow._cli import app
 from blocks import Decimator
-from damage import altered, damaged, trials
 from flow import Graph
 from flow.io._recordings import encoding, wav
+from support.damage import altered, damaged, trials
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 

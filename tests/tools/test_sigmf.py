@@ -15,9 +15,9 @@ from scipy import signal
 
 import graphs
 from blocks import FIR, IIR, Conjugate, Decimator, Delay, Magnitude, Mixer
-from damage import altered, damaged, trials
 from flow import Graph
 from flow.io import Layout, create_recording, open_recording, output_layouts
+from support.damage import altered, damaged, trials
 
 IQ = (0.5 * np.exp(0.3j * np.arange(2000))).astype("c8")
 START, COUNT, FREQUENCY, TIME = "core:sample_start", "core:sample_count", "core:frequency", "core:datetime"

@@ -14,8 +14,8 @@ import graphs
 from bandflow import _pump
 from bandflow._cli import app
 from bandflow._expressions import subject_for
-from damage import altered, trials
 from flow.io import BandSet
+from support.damage import altered, trials
 
 STORED = Path(__file__).parent / "data"
 """A band set of each version, split from RAMP. They must merge for good: never regenerate them."""

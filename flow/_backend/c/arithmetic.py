@@ -11,7 +11,7 @@ from blocks.model import Array
 from flow._backend.c import text
 from flow._backend.c.module import Module
 from flow._backend.c.text import BYTES, REALS, Lines
-from flow._net import Node
+from flow._ir.net import Node
 
 WIDE = "wide_sum"
 

@@ -10,7 +10,7 @@ from blocks.model import Carrier
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module
 from flow._backend.c.text import Lines, cast
-from flow._net import Node, Wire
+from flow._ir.net import Node, Wire
 
 _LARGEST_TABLE = 2048  # phasors
 _SPAN = 256  # samples for which a phasor is turned by multiplying, before it is worked out afresh

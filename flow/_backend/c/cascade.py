@@ -7,8 +7,8 @@ import numpy as np
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module, title
 from flow._backend.c.text import Lines, cast, counted
-from flow._fused import INPUT, Cascade
-from flow._net import Node
+from flow._ir.fused import INPUT, Cascade
+from flow._ir.net import Node
 
 _SKEW = 4  # samples by which a section follows the one before, so that it never waits for it
 _FEWEST_SKEWED, _SHORTEST_SKEWED = 4, 128  # sections, and samples in a tile

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from blocks.model import Op, Shape, Terms, Transform
-from flow._net import Node
+from flow._ir.net import Node
 
 
 def inlines(node: Node[Op]) -> bool:

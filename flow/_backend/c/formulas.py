@@ -14,8 +14,8 @@ from blocks.model import Expression, Formula
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module
 from flow._backend.c.text import REALS, Lines, cast, grouped
-from flow._fused import Recode
-from flow._net import Node
+from flow._ir.fused import Recode
+from flow._ir.net import Node
 
 Number = tuple[str, ...]
 """The real part, and the imaginary part if there is one."""

@@ -12,7 +12,7 @@ from blocks.model import Array, Transform
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module
 from flow._backend.c.text import Lines, affine, cast, counted
-from flow._net import Node
+from flow._ir.net import Node
 
 _LARGEST_RADIX = 31
 _NAMES = {"fft": "an FFT", "ifft": "an inverse FFT", "rfft": "a real FFT", "irfft": "an inverse real FFT"}

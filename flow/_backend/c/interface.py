@@ -12,7 +12,7 @@ from blocks.model import Array, Op
 from flow._backend.c import text
 from flow._backend.c.module import Field, Module, dimensions
 from flow._backend.c.text import Lines, affine
-from flow._net import Net, Wire
+from flow._ir.net import Net, Wire
 
 
 class Port(NamedTuple):

@@ -7,11 +7,11 @@ from typing import Any
 
 from blocks import model
 from blocks.model import Op
-from flow import _fused as fused
 from flow._backend.c import carrier, cascade, formulas, fourier, linear, lookups, loops, tuned, user, words
 from flow._backend.c.module import Kernel, Module
 from flow._errors import blaming
-from flow._net import Node
+from flow._ir import fused
+from flow._ir.net import Node
 
 _KERNELS: dict[type[Op], Callable[[Module, Node[Any]], Kernel]] = {
     model.WeightedSum: linear.sum_kernel,

@@ -14,7 +14,7 @@ from flow._backend.c.arithmetic import Accumulator, Product, integer_kind, large
 from flow._backend.c.module import Kernel, Module
 from flow._backend.c.products import Products, Start
 from flow._backend.c.text import REALS, Lines
-from flow._net import Node, matrix
+from flow._ir.net import Node, matrix
 
 _SHORT = 8  # terms that are written out as an expression
 

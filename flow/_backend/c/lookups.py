@@ -10,7 +10,7 @@ from blocks.model import Interpolation, MovingTap, Table
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module
 from flow._backend.c.text import REALS, affine, cast, counted
-from flow._net import Node
+from flow._ir.net import Node
 
 
 def table_kernel(module: Module, node: Node[Table]) -> Kernel:

@@ -10,8 +10,8 @@ from blocks.model import Formula, Linear, Op, WeightedSum
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module, title
 from flow._backend.c.text import Lines, affine
-from flow._fused import Loop, Quantize, Tuned
-from flow._net import Node, Wire
+from flow._ir.fused import Loop, Quantize, Tuned
+from flow._ir.net import Node, Wire
 
 _MOST_CARRIED = 1024  # numbers of one wire, on the stack
 _DEEPEST = 4  # samples of a wire's past that are moved along at every turn

@@ -15,7 +15,7 @@ from blocks.model import Array, Op
 from flow._backend.c import text
 from flow._backend.c.clock import Clock
 from flow._backend.c.text import BYTES, Lines
-from flow._net import Node, Wire
+from flow._ir.net import Node, Wire
 
 _UNNAMED = re.compile(r"[A-Z][A-Za-z]*4?\d+")  # as a block is called that was given no name
 

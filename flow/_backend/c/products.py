@@ -14,7 +14,7 @@ from flow._backend.c.arithmetic import Accumulator, Product
 from flow._backend.c.module import Module
 from flow._backend.c.nests import Axis, Box
 from flow._backend.c.text import REALS, Lines
-from flow._net import Node
+from flow._ir.net import Node
 
 _FEW = 6  # terms of one wire that are written out
 _MOST_BOXES = 10  # for one wire; beyond that, tables of places are easier to read

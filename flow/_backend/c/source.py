@@ -14,7 +14,7 @@ from flow._backend.c.module import Field, Module, origins, title
 from flow._backend.c.text import Lines, affine
 from flow._backend.c.tuned import setters
 from flow._errors import GraphError
-from flow._net import Node, Wire
+from flow._ir.net import Node, Wire
 
 _MOST_MOVED = 256  # numbers of a wire's past that are moved back after every tile
 _MOST_NUMBERS = 1 << 30  # in one array, which an int must index

@@ -17,8 +17,8 @@ from flow._backend.c.linear import sparse
 from flow._backend.c.module import Kernel, Module, Setter
 from flow._backend.c.text import Lines, affine, cast, counted
 from flow._backend.c.user import numbers
-from flow._fused import Tuned, TunedCarrier
-from flow._net import Node
+from flow._ir.fused import Tuned, TunedCarrier
+from flow._ir.net import Node
 
 
 @dataclass(eq=False)

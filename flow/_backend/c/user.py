@@ -10,8 +10,8 @@ from blocks.model import Array, Function, Shape
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module, title
 from flow._backend.c.text import Lines, affine, cast, counted
-from flow._fused import FunctionPart
-from flow._net import Node, Wire
+from flow._ir.fused import FunctionPart
+from flow._ir.net import Node, Wire
 
 
 def numbers(values: Array) -> Array:

@@ -14,8 +14,8 @@ from flow._backend.native.emit import DOUBLE, INT, Value
 from flow._backend.native.floats import is_nan
 from flow._backend.native.numbers import Number, assemble, parts
 from flow._backend.native.vectors import Constants, Sample, each
-from flow._fused import Quantize
-from flow._net import Wire
+from flow._ir.fused import Quantize
+from flow._ir.net import Wire
 
 
 def quantized(

@@ -20,7 +20,7 @@ from flow._backend.native.numbers import Complex
 from flow._backend.native.step import Kernel, pack
 from flow._backend.native.target import vector_lanes
 from flow._backend.native.view import StepView
-from flow._net import Node, matrix
+from flow._ir.net import Node, matrix
 
 _FIELDS = ("lanes", "span", "steps", "periods", "real", "imag")
 

@@ -13,8 +13,8 @@ from flow._backend.native.jit import compile_text
 from flow._backend.native.step import Kernel
 from flow._backend.native.vectors import Constants, Register, Sample, each
 from flow._backend.native.view import StepView
-from flow._fused import INPUT, Cascade
-from flow._net import Node, Wire
+from flow._ir.fused import INPUT, Cascade
+from flow._ir.net import Node, Wire
 
 _SKEW = 2  # with one, the move from lane to lane would lengthen every step
 

@@ -7,7 +7,7 @@ import numpy as np
 from blocks.model import Op, Shape, Terms, Transform
 from flow._backend.native import fourier, loop, partitions, vectors
 from flow._backend.native.target import vector_lanes
-from flow._net import Node
+from flow._ir.net import Node
 
 _MOST_OUTPUTS = 6  # at eight the FFT has drawn level, from 16 points to 8,192
 _MOST_VECTORS = 4  # of sections in one cascade

@@ -16,8 +16,8 @@ from blocks.model import Op, WeightedSum
 from flow._backend.native.emit import BOOL, DOUBLE, INT, Pointer, Value, Variable
 from flow._backend.native.rounding import wrapped
 from flow._backend.native.target import vector_lanes
-from flow._fused import Loop, Quantize
-from flow._net import Node, Wire
+from flow._ir.fused import Loop, Quantize
+from flow._ir.net import Node, Wire
 
 _STRETCH = 256  # samples
 _MOST_ELEMENTS = 8

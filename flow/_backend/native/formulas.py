@@ -13,7 +13,7 @@ from flow._backend.native.emit import DOUBLE, Value
 from flow._backend.native.floats import is_nan, like
 from flow._backend.native.numbers import Complex, Number, assemble, parts, product
 from flow._backend.native.rounding import rounding_of
-from flow._fused import Quantize
+from flow._ir.fused import Quantize
 
 Function = Callable[..., Number]
 

@@ -11,8 +11,8 @@ from blocks.model import Array, Transform
 from flow._backend.native import frame_fft, lane_fft
 from flow._backend.native.jit import compile_numba
 from flow._backend.native.step import Kernel
-from flow._fused import Frames, Windowed
-from flow._net import Node
+from flow._ir.fused import Frames, Windowed
+from flow._ir.net import Node
 
 
 def _points(op: Transform, complex_input: bool) -> int:

@@ -35,7 +35,7 @@ from flow._backend.native.numbers import Complex
 from flow._backend.native.step import ALIGNMENT, Kernel, aligned, pack
 from flow._backend.native.target import vector_lanes
 from flow._backend.native.view import StepView
-from flow._fused import Frames
+from flow._ir.fused import Frames
 
 _LARGEST = 1 << 20
 _HALF_WIDTH = 128  # points from which half a vector loses little to `lane_fft` in bulk

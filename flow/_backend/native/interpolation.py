@@ -12,7 +12,7 @@ from flow._backend.native.jit import compile_emitted
 from flow._backend.native.step import Kernel, pack
 from flow._backend.native.target import vector_lanes
 from flow._backend.native.view import StepView
-from flow._net import Node
+from flow._ir.net import Node
 
 _FIELDS = ("up", "down", "pieces", "lags", "elements", "length", "leaps", "table")
 _BATCH = 64  # outputs whose places are found before any is computed

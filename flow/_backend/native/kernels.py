@@ -7,7 +7,6 @@ from typing import Any
 
 from blocks import model
 from blocks.model import Op
-from flow import _fused as fused
 from flow._backend.native import (
     carrier,
     cascade,
@@ -25,7 +24,8 @@ from flow._backend.native import (
     variable_delay,
 )
 from flow._backend.native.step import Kernel
-from flow._net import Node
+from flow._ir import fused
+from flow._ir.net import Node
 
 _KERNELS: dict[type[Op], Callable[[Node[Any], type], Kernel]] = {
     model.WeightedSum: linear_plan.sum_kernel,

@@ -20,7 +20,7 @@ from flow._backend.native.jit import compile_emitted
 from flow._backend.native.step import Kernel, pack
 from flow._backend.native.target import target, vector_lanes
 from flow._backend.native.view import StepView
-from flow._fused import Frames
+from flow._ir.fused import Frames
 
 LARGEST = 16384
 _FIELDS = (

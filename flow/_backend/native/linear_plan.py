@@ -16,7 +16,7 @@ from flow._backend.native.linear import FIELDS, FORMS, STENCILS, emit_periodic, 
 from flow._backend.native.row_groups import row_groups
 from flow._backend.native.step import ALIGNMENT, Kernel, aligned, pack
 from flow._backend.native.target import vector_lanes
-from flow._net import Node, matrix
+from flow._ir.net import Node, matrix
 
 LONG = 24
 """Terms per output from which loads, not passes over memory, bound the speed."""

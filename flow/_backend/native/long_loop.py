@@ -30,8 +30,8 @@ from flow._backend.native.step import (
     pack,
 )
 from flow._backend.native.view import StepView
-from flow._fused import LongLoop
-from flow._net import Node
+from flow._ir.fused import LongLoop
+from flow._ir.net import Node
 
 _FIELDS = (
     *("span", "parts", "pace", "lent", "cells", "links", "content"),

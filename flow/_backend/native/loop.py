@@ -39,8 +39,8 @@ from flow._backend.native.step import (
 from flow._backend.native.tuned import ramped, samples_left
 from flow._backend.native.vectors import Constants, Register, Sample, Stacked, each
 from flow._backend.native.view import StepView
-from flow._fused import Loop, Quantize, Recode, Tuned, lanes_apart
-from flow._net import Node, Wire
+from flow._ir.fused import Loop, Quantize, Recode, Tuned, lanes_apart
+from flow._ir.net import Node, Wire
 
 _MOST_PRODUCTS = 640  # in one inlined operation
 _MOST_LONG_WORDS = 1024

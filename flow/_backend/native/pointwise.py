@@ -19,8 +19,8 @@ from flow._backend.native.numbers import Number, assemble, parts
 from flow._backend.native.step import Kernel, pack
 from flow._backend.native.target import vector_lanes
 from flow._backend.native.view import StepView
-from flow._fused import Quantize
-from flow._net import Node
+from flow._ir.fused import Quantize
+from flow._ir.net import Node
 
 _FIELDS = ("lanes", "row", "behind", "parameters")
 _ROW = 512  # numbers, about, over which the cost of starting a row is spread

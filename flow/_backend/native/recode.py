@@ -11,8 +11,8 @@ from flow._backend.native.rounding import NO_WORD
 from flow._backend.native.step import Kernel, pack
 from flow._backend.native.target import vector_lanes
 from flow._backend.native.view import StepView
-from flow._fused import Recode
-from flow._net import Node
+from flow._ir.fused import Recode
+from flow._ir.net import Node
 
 
 def recode_kernel(node: Node[Recode], real: type) -> Kernel:

@@ -10,7 +10,7 @@ import numpy as np
 from blocks.model import Array, Rounding
 from flow._backend.native.emit import DOUBLE, INT, WIDE, Value
 from flow._backend.native.numbers import Number, assemble, parts
-from flow._fused import Quantize
+from flow._ir.fused import Quantize
 
 _INTRINSICS = {"nearest": "rint", "away": "round", "floor": "floor", "zero": "trunc"}
 _LARGEST = 2.0**94  # that `widened` takes

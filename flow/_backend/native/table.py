@@ -9,7 +9,7 @@ import numpy as np
 from blocks.model import Table
 from flow._backend.native.jit import compile_numba
 from flow._backend.native.step import Kernel
-from flow._net import Node
+from flow._ir.net import Node
 
 _FAULTS = ("an index is not a row of its table", "its indices came in an illegal order")
 

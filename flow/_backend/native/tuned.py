@@ -14,8 +14,8 @@ from flow._backend.native.numbers import Complex
 from flow._backend.native.step import Kernel, pack
 from flow._backend.native.target import vector_lanes
 from flow._backend.native.view import StepView
-from flow._fused import Tuned, TunedCarrier
-from flow._net import Node
+from flow._ir.fused import Tuned, TunedCarrier
+from flow._ir.net import Node
 
 _FIELDS = ("control", "first", "size", "up", "reads", "elements", "inputs", "starts", "terms")
 _CHAINS = 4  # sums in flight

@@ -10,8 +10,8 @@ from blocks.model import Function, Shape
 from flow._backend.native.frozen_function import FrozenFunction
 from flow._backend.native.jit import cfunc, compile_user
 from flow._backend.native.step import Kernel, aligned, pack
-from flow._fused import FunctionPart, TunedFunction
-from flow._net import Node
+from flow._ir.fused import FunctionPart, TunedFunction
+from flow._ir.net import Node
 
 _FIELDS = ("state_size", "initial", "param_count", "params", "zeros", "params_elsewhere")
 _FEW = 32  # so many numbers of state or parameters are counted in the code, and may be held in registers

@@ -13,7 +13,7 @@ from flow._backend.native.floats import is_nan
 from flow._backend.native.jit import compile_emitted
 from flow._backend.native.step import Kernel, pack
 from flow._backend.native.view import StepView
-from flow._net import Node
+from flow._ir.net import Node
 
 _FIELDS = ("lanes", "signal_lanes", "delay_lanes", "shortest", "longest")
 

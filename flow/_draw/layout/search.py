@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from flow._draw.figure import Cell, Figure, Symbol, TooLarge
 from flow._draw.layout.cost import cost
-from flow._draw.layout.ink import ink
 from flow._draw.layout.place import Places
 from flow._draw.layout.plan import Choice, Form, Plan
 from flow._draw.layout.reading import Reading
+from flow._draw.layout.routing import ink
 from flow._draw.layout.sheet import Sheet
 from flow._draw.layout.skeleton import Box, Edge, Skeleton
 from flow._draw.layout.starts import starts

@@ -1,0 +1,149 @@
+"""Fuse formulas with each other, and with the gains, sums and delays beside them, into one step."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+
+import numpy as np
+
+from blocks.model import Array, Expression, Formula, Linear, Op, WeightedSum
+from flow._ir.lowered import Lowered
+from flow._ir.net import Node, Wire, apply_rule
+
+_MOST_PARTS = 8  # of a sum; a longer one has a kernel that does it better
+_MOST_SIZE = 160  # of a fused tree, which bounds the time to compile it
+_FIRST = Expression("input")
+
+
+def fuse_formulas(net: Lowered) -> None:
+    """Only wires whose past nothing remembers are removed, so no state is lost."""
+    if not any(isinstance(node.item, Formula) for node in net.nodes):
+        return
+
+    def fuse(node: Node[Op]) -> None:
+        if _as_formula(node) is None:
+            return
+        inner = _gather(node)
+        if not any(isinstance(member.item, Formula) for member in (node, *inner.values())):
+            return
+        builder = _Builder(net, node, inner)
+        expression = builder.expression(node)
+        wires, lags = zip(*builder.reads, strict=True)
+        node.item = Formula(expression, builder.parameters, lags)
+        net.rewire(node, wires)
+        for source in inner.values():
+            node.absorb(source)
+            net.remove(source)
+
+    net.sort()
+    apply_rule(net, fuse, backwards=True)
+    net.prune()
+
+
+def _as_formula(node: Node[Op]) -> tuple[Formula, list[Wire]] | None:
+    """What a node does as a formula of some wires, if it can be written as one."""
+    op = node.item
+    if not all(wire.plain for wire in (*node.inputs, *node.outputs)):
+        return None
+    if isinstance(op, Formula):
+        return op, node.inputs
+    if isinstance(op, Linear) and _conjugates(op, node):
+        return Formula(Expression("conj", (_FIRST,))), node.inputs
+    if isinstance(op, WeightedSum) and _is_short(op, node):
+        return _sum(op, node), [node.inputs[part.read] for part in op.parts]
+    return None
+
+
+def _conjugates(op: Linear, node: Node[Op]) -> bool:
+    terms, y = op.matrix, node.writes[0]
+    if not (y.complex and node.reads == node.writes and terms.down == (terms.up,) == (1,)):
+        return False
+    diagonal = np.array_equal(terms.row, np.arange(y.elements)) and np.array_equal(terms.row, terms.column)
+    return diagonal and np.array_equal(terms.weight, [1, -1] * y.lanes)
+
+
+def _is_short(op: WeightedSum, node: Node[Op]) -> bool:
+    """A filter keeps its own kernel, so that retuning it to another length compiles nothing."""
+    is_filter = op.tunable and len({part.read for part in op.parts}) < len(op.parts)
+    adds_lanes = any(x.lanes > node.writes[0].lanes for x in node.reads)
+    return 0 < len(op.parts) <= _MOST_PARTS and not (op.copies or is_filter or adds_lanes)
+
+
+def _sum(op: WeightedSum, node: Node[Op]) -> Formula:
+    terms = [
+        Expression("gain", (Expression("parameter", position=k), Expression("input", position=k)))
+        for k in range(len(op.parts))
+    ]
+    total = functools.reduce(lambda a, b: Expression("add", (a, b)), terms)
+    weights = [np.asarray(part.weight) for part in op.parts]
+    total = total if node.writes[0].complex else Expression("real", (total,))
+    return Formula(total, weights, [part.lag for part in op.parts])
+
+
+def _gather(last: Node[Op]) -> dict[Wire, Node[Op]]:
+    """The wires whose present samples go nowhere but into `last`, and the nodes that make them."""
+    members, inner, size = {last}, dict[Wire, Node[Op]](), 0
+    uses: Counter[Wire] = Counter()
+    remembered: set[Wire] = set()
+    todo: list[Wire] = []
+
+    def admit(node: Node[Op], times: int) -> bool:
+        nonlocal size
+        if (described := _as_formula(node)) is None:
+            return False
+        (formula, wires), parts = described, list(described[0].expression.walk())
+        if size + times * len(parts) > _MOST_SIZE:
+            return False
+        size += times * len(parts)
+        uses.update([wires[part.position] for part in parts if part.function == "input"] * times)
+        remembered.update(wire for k, wire in enumerate(wires) if formula.history(k))
+        todo.extend(wires)
+        return True
+
+    admit(last, 1)
+    while todo:
+        wire = todo.pop()
+        source = wire.source
+        if source is None or source in members or wire.exported or wire in remembered:
+            continue
+        # A scalar that is spread over lanes would be worked out again for each of them.
+        private = members.issuperset(wire.readers) and wire.shape.lanes == last.writes[0].lanes
+        if private and admit(source, uses[wire]):
+            members.add(source)
+            inner[wire] = source
+    return inner
+
+
+class _Builder:
+    """Writes a node as one tree over the wires that are not `inner`, which it reads through delays."""
+
+    def __init__(self, net: Lowered, node: Node[Op], inner: dict[Wire, Node[Op]]) -> None:
+        self.net, self.node, self.inner = net, node, inner
+        self.reads: dict[tuple[Wire, int], int] = {}
+        self.parameters: list[Array] = []
+        self.expression = functools.cache(self._expression)
+
+    def _expression(self, node: Node[Op]) -> Expression:
+        described = _as_formula(node)
+        assert described is not None
+        (formula, wires), offset = described, len(self.parameters)
+        self.parameters += formula.parameters
+
+        def leaf(old: Expression) -> Expression:
+            if old.function == "input":
+                return self._read(wires[old.position], formula.history(old.position))
+            return old._replace(position=old.position + offset * (old.function == "parameter"))
+
+        return formula.expression.substituted(leaf)
+
+    def _read(self, wire: Wire, lag: int) -> Expression:
+        if wire in self.inner:
+            return self.expression(self.inner[wire])
+        delay = wire.source
+        if delay and isinstance(op := delay.item, WeightedSum) and op.copies and delay.inputs[0].plain:
+            if wire not in self.net.images:
+                self.net.note_image(wire, op, delay.inputs)
+            self.node.absorb(delay)
+            wire, lag = delay.inputs[0], lag + op.parts[0].lag
+        return Expression("input", position=self.reads.setdefault((wire, lag), len(self.reads)))

@@ -1,0 +1,190 @@
+"""Quantized graphs exported as integer C give the very words of exact arithmetic, and of the stream."""
+
+import functools
+import itertools
+import re
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import blocks as b
+import graphs
+from blocks import FIR, IIR, Decimator, Delay, Quantizer
+from flow import Graph, GraphError, rewrite
+from support.exact_words import ROUNDINGS, whole_numbers, word
+from support.exported import SCALE, STRICT, Batch, call, numbers, thorough, tool
+from support.random_wiring import RandomGraph, several
+
+
+def words(rng, bits, *shape):
+    """Random words of which many are extreme, or small enough to make ties."""
+    x = rng.integers(-(1 << bits - 1), (1 << bits - 1) - 1, shape, endpoint=True)
+    extreme = rng.choice([-(1 << bits - 1), (1 << bits - 1) - 1, 0, 1, -1], shape)
+    return np.where(rng.random(shape) < 0.3, extreme, x).astype(np.int32 if bits <= 32 else np.int64)
+
+
+def assert_words(batch, wanted):
+    for case, (outputs, expected) in enumerate(zip(batch.run(), wanted, strict=True)):
+        assert [y.tolist() for y in outputs] == [list(y) for y in expected], case
+
+
+@pytest.mark.parametrize("seed", range(SCALE))
+def test_sections_give_the_words_of_exact_arithmetic_in_every_mode(seed, tmp_path):
+    rng, batch, wanted = np.random.default_rng(seed), Batch(tmp_path), []
+    for bits, fraction in (12, 3), (16, 15), (32, 31), (64, 2), (56, 38):
+        graph, x = Graph(), words(rng, bits, 120)
+        full_scale, taps, back_gain = float(rng.choice([1, 3.3])), *np.split(words(rng, fraction + 2, 4), [3])
+        given, outputs = graph.input("x") >> Quantizer(bits, full_scale), []
+        for rounding, overflow in itertools.product(ROUNDINGS, ["wrap", "saturate"]):
+            back = graph.feedback()
+            total = (given >> FIR(taps / 2**fraction)) + back_gain[0] / 2**fraction * (back >> Delay(1))
+            back.close(y := total >> Quantizer(bits, full_scale, rounding=rounding, overflow=overflow))
+            graph.output(f"{rounding} {overflow}", y)
+            outputs.append(exact := [])
+            for forward in np.convolve(x.astype(object), taps.astype(object))[: len(x)]:
+                total = forward + int(back_gain[0]) * (exact or [0])[-1]
+                exact.append(word(Fraction(total, 2**fraction), bits, rounding, overflow))
+        batch.add(graph, [x])
+        wanted.append(outputs)
+    assert_words(batch, wanted)
+    for name in batch.sources:
+        assert not re.search(r"\b(float|double|math)\b", (tmp_path / name).read_text())
+    batch.check_syntax("g++", "-x", "c++")
+
+
+class RandomWords(RandomGraph):
+    def single(self, x):
+        while True:
+            probe = super().single(x)
+            block = self.last
+            if not isinstance(block, b.FFT | b.IFFT | b.DCT4 | b.Mixer | b.Magnitude):
+                return probe
+
+    def feed(self, block, *wires, width="same"):
+        self.last = block
+        return super().feed(block, *wires, width=width)
+
+
+@pytest.mark.parametrize("group", range(SCALE))
+def test_random_quantized_graphs_give_the_words_of_the_stream(group, tmp_path):
+    batch, wanted = Batch(tmp_path), []
+    for seed in range(6 * group, 6 * group + (6 if SCALE > 1 else 2)):
+        case = RandomWords(seed, size=6, echoes=seed % 7 == 6)
+        bits, paired = case.pick([8, 16, 24]), seed % 5 == 3
+        modes = {"rounding": list(ROUNDINGS)[seed % 4], "overflow": case.pick(["saturate", "wrap", "none"])}
+        rounded = rewrite.round_coefficients(case.graph, 12)
+        graph = rewrite.quantize(rounded, bits, products=case.pick(["each", "sum"]), **modes)
+        # Words that nothing limits must stay small.
+        loud = bits - 5 * (modes["overflow"] == "none")
+        x = [words(case.rng, loud, 200, *[width] * bool(width), 1 + paired) for width in case.widths]
+        step = 2.0 ** (1 - bits)
+        given = [(v * step).view(complex if paired else float)[..., 0] for v in x]
+        stream = graph.compile([v.dtype for v in given])
+        wanted.append([numbers(y) / step for y in several(stream.process(*given))])
+        batch.add(graph, x, complex=paired, tile=[None, 3][seed % 2])
+    assert_words(batch, wanted)
+
+
+@thorough
+def test_filters_formulas_and_tables_on_words(tmp_path):
+    rng, batch, wanted = np.random.default_rng(0), Batch(tmp_path), []
+    x = words(rng, 16, 1500)
+    exact = x.astype(object)
+    moving_sums = functools.reduce(np.convolve, [np.ones(64, object)] * 8, exact)[: len(x) : 64]
+    batch.add(graphs.cic(8, 64, bits=16), [x.astype(np.int64)])
+    wanted.append([moving_sums])
+
+    taps = rng.integers(-(2**13), 2**13, 40)
+    for products in "sum", "each":
+        fixed = rewrite.quantize(FIR(taps / 2**15) >> Decimator(3), 16, products=products, rounding="floor")
+        batch.add(fixed, [x])
+        table = np.lib.stride_tricks.sliding_window_view(np.r_[[0] * 39, x], 40)[::3] * taps[::-1]
+        sums = table.sum(axis=1) >> 15 if products == "sum" else (table >> 15).sum(axis=1)
+        wanted.append([sums.clip(-(2**15), 2**15 - 1)])
+        assert (tmp_path / batch.sources[-1]).read_text().count("static void run_") <= 3
+
+    graph = Graph()
+    v = graph.input("x") >> Quantizer(16)
+    formula = np.where(v >= 0.25, 1 - v, np.floor(3 * v) / 4) + np.clip(abs(v) ** 2, 0.125, 0.5)
+    graph.output("y", formula >> Quantizer(18, 4))
+    graph.output(
+        "z", (v >> Quantizer(2, rounding="floor")) * 2 + 2 >> whole_numbers(3) >> b.Lookup([5, -7, 1, 0])
+    )
+    batch.add(graph, [x])
+    y, z = graph.run(x / 2**15)
+    wanted.append([y * 2**15, z])
+
+    lanes = Graph()
+    mixed = lanes.input("x", width=2) >> Quantizer([8, 12], [1, 2]) >> b.Matrix([[0.5, 0.25], [1, -0.75]])
+    lanes.output("y", mixed >> Quantizer([10, 6], 2))
+    batch.add(lanes, [pairs := words(rng, 8, 50, 2)])
+    wanted.append([(lanes.run(pairs / [2**7, 2**10]) * [2**8, 2**4]).ravel()])
+    assert_words(batch, wanted)
+
+
+@thorough
+def test_quantizers_give_the_same_words_between_floating_point_ports(tmp_path):
+    batch, x = Batch(tmp_path), np.random.default_rng(0).uniform(-40000, 40000, 900)
+    chains = [
+        graphs.cic(8, 64, bits=16) >> whole_numbers(20),
+        Quantizer(12, 3e4, rounding="floor") >> FIR([0.5, 1]) >> Quantizer(9, 3e4),
+    ]
+    chains.append(rewrite.quantize(FIR(np.arange(9) / 32), 12, 2**16, rounding="away"))
+    for chain in chains:
+        batch.add(chain, [x])
+    assert_words(batch, [[Graph.of(chain).run(x)] for chain in chains])
+
+
+def test_words_that_outgrow_their_full_scale_do_nothing_undefined(tmp_path):
+    batch = Batch(tmp_path)
+    batch.add(rewrite.quantize(IIR([1], [1, -2.5]), 16, overflow="none"), [np.full(200, 4, np.int32)])
+    assert batch.run()[0][0][:4].tolist() == [4, 14, 39, 102]
+
+
+def test_words_that_fill_the_port_can_be_joined_and_an_input_can_go_unread(tmp_path):
+    graph, x = Graph(), words(np.random.default_rng(0), 32, 20)
+    given, _ = graph.input("x"), graph.input("unread")
+    graph.output("y", [given >> Quantizer(32), given >> Quantizer(32) >> Delay(1)] >> b.Join(2))
+    (batch := Batch(tmp_path)).add(graph, [x, x], self_test=True)
+    assert_words(batch, [[np.c_[x, np.r_[0, x[:-1]]].ravel()]])
+    call("gcc", *STRICT, "-fsyntax-only", tmp_path / "case0_test.c")
+
+
+def refusals():
+    word16 = Quantizer(16)
+    yield FIR([0.5, 0.25], name="it") >> word16, "input 'x', which is not quantized; put a Quantizer"
+    yield word16 >> FIR([0.5, 0.25], name="it"), "output 'y', which is not quantized; put a Quantizer"
+    yield word16 >> FIR([0.3, 0.25], name="it") >> word16, "round_coefficients"
+    yield word16 >> IIR([1], [1, -0.5], name="it") >> word16, "loop that no Quantizer rounds"
+    yield word16 >> b.Mixer(0.1, name="it") >> word16, "no integer form"
+    yield word16 >> b.Formula("sqrt(x)", name="it") >> word16, "sqrt has no exact value"
+    yield word16 >> Quantizer(16, 3.3, name="it"), "power of two"
+    yield word16 >> Quantizer(40, name="it"), "40 bits wide; export with dtype=np.int64"
+    yield Quantizer(40, name="it") >> word16, "40-bit words; export with dtype=np.int64"
+    yield word16 >> Quantizer(64) >> FIR([1, 3], name="it") >> Decimator(2) >> word16, "too wide"
+
+
+@pytest.mark.parametrize(("chain", "cure"), list(refusals()))
+def test_what_is_not_wholly_quantized_is_refused_by_name(chain, cure, tmp_path):
+    with pytest.raises(GraphError, match=cure) as caught:
+        Graph.of(chain).export_c(tmp_path / "bank.c", np.int32)
+    assert caught.value.blocks == ("it",) and not list(tmp_path.iterdir())
+
+
+@thorough
+@pytest.mark.parametrize("name", ["qmf", "cic"])
+def test_self_tests_pass_on_a_32_bit_arm_and_need_no_floating_point(name, tmp_path):
+    compiler, emulator = tool("arm-none-eabi-gcc"), tool("qemu-arm")
+    qmf = rewrite.quantize(graphs.qmf("g722_24").round_trip, 16, products="sum")
+    graph, dtype = (qmf, np.int32) if name == "qmf" else (graphs.cic(5, 32, bits=16), np.int64)
+    source, _, test = graph.export_c(tmp_path / f"{name}.c", dtype, self_test=True)
+    call(compiler, "-std=c99", *STRICT, "-O2", "--specs=rdimon.specs", source, test, "-o", tmp_path / "test")
+    assert "passed" in call(emulator, tmp_path / "test")
+    call(compiler, "-mcpu=cortex-m4", "-mthumb", "-O2", "-c", source, "-o", tmp_path / "m4.o")
+    assert set(call("arm-none-eabi-nm", "-uj", tmp_path / "m4.o").split()) <= {
+        "memcpy",
+        "memmove",
+        "memset",
+        "__aeabi_uldivmod",
+    }

@@ -1,0 +1,190 @@
+"""Quantized graphs give the words that exact arithmetic does."""
+
+import functools
+import os
+import warnings
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from blocks import FIR, IIR, Decimator, Delay, Interpolator, Quantizer
+from flow import Graph, Stream, rewrite
+from support.exact_words import ROUNDINGS, whole_numbers, word
+from support.hard_graphs import lifting
+
+SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", 1))
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def in_pieces(stream, x, rng, tmp_path):
+    """Uneven chunks, with a trip through a checkpoint after the second."""
+    first, second, *rest = np.split(x, np.sort(rng.integers(0, len(x), 4)))
+    pieces = [stream.process(first), stream.process(second)]
+    stream.checkpoint(tmp_path / "state.json")
+    stream = Stream.restore(tmp_path / "state.json")
+    return np.concatenate(pieces + [stream.process(piece) for piece in rest])
+
+
+def section(x, b, a, bits, modes):
+    """A direct-form section on words, rounded once."""
+    y = []
+    for n in range(len(x)):
+        total = sum(Fraction(g) * x[n - k] for k, g in enumerate(b) if k <= n)
+        total += sum(Fraction(g) * y[n - k] for k, g in enumerate(a, 1) if k <= n)
+        y.append(word(total, bits, **modes))
+    return y
+
+
+@pytest.mark.parametrize("seed", range(16 * SCALE))
+def test_random_sections_give_the_words_of_exact_arithmetic(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    bits, fraction = [(12, 3), (32, 31), (48, 20), (64, 1)][seed % 4]
+    modes = {"rounding": list(ROUNDINGS)[seed // 4 % 4], "overflow": str(rng.choice(["wrap", "saturate"]))}
+    step = float(rng.choice([1, 3.3, 0.007])) / 2 ** (bits - 1)
+    kept = min(bits, 23)  # the lowest bits, which any error would show in and which every type can hold
+    graph, x = Graph(), rng.integers(-(1 << kept - 1), 1 << kept - 1, 150)
+    v, want = graph.input("x") >> Quantizer(kept, step * 2 ** (kept - 1)), x.tolist()
+    v, want = v * 2.0 ** (bits - kept), [n << bits - kept for n in want]
+    for _ in range(2):
+        b, a = (rng.integers(-(2**fraction), 2**fraction, n) / 2**fraction for n in (3, rng.integers(3)))
+        back = graph.feedback() if len(a) else None
+        v = sum([v >> FIR(b), *(g * (back >> Delay(k)) for k, g in enumerate(a, 1))])
+        v = v >> Quantizer(bits, step * 2 ** (bits - 1), **modes)
+        if back is not None:
+            back.close(v)
+        want = section(want, b, a, bits, modes)
+    graph.output("y", v >> Quantizer(kept, step * 2 ** (kept - 1), overflow="wrap"))
+    real = [np.float32, np.float64][rng.integers(2)]
+    stream = graph.compile(real, optimize=bool(rng.integers(2)))
+    got = in_pieces(stream, (x * step).astype(real), rng, tmp_path)
+    assert np.rint(got.astype(float) / step).tolist() == [word(n, kept) for n in want]
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+@pytest.mark.parametrize("full_scale", [3.3, 1e-3, 5.0])
+def test_words_and_ties_are_hit_in_any_full_scale(rounding, full_scale):
+    step, x = full_scale / 2048, np.arange(-2048, 2048)
+    word_of = Quantizer(12, full_scale, rounding=rounding)
+    got = Graph.of(word_of >> FIR([0.5, 1]) >> word_of).run(x * step) / step
+    modes = {"rounding": rounding, "overflow": "saturate"}
+    assert np.rint(got).tolist() == section(x.tolist(), [0.5, 1], [], 12, modes)
+
+
+def cic(stages, factor, bits, width=None):
+    graph = Graph()
+    v = graph.input("x", width=width)
+    for _ in range(stages):
+        back = graph.feedback()
+        v = (v + (back >> Delay(1))) >> whole_numbers(bits)
+        back.close(v)
+    v = v >> Decimator(factor)
+    for _ in range(stages):
+        v = (v - (v >> Delay(1))) >> whole_numbers(bits)
+    graph.output("y", v >> whole_numbers(24) if bits > 24 else v)
+    return graph
+
+
+@pytest.mark.parametrize(
+    ("bits", "dtype", "width"),
+    [(64, np.float64, None), (32, np.float32, None), (60, np.complex128, 3), (20, np.float64, 2)],
+)
+def test_a_wrapping_cic_is_its_moving_sums(bits, dtype, width, tmp_path):
+    rng, stages, factor = np.random.default_rng(bits), 6, 50
+    x = rng.integers(-(2**15), 2**15, (3000, width or 1))
+    taps = functools.reduce(np.convolve, [np.ones(factor, object)] * stages)
+    sums = np.array([np.convolve(lane.astype(object), taps)[: len(x) : factor] for lane in x.T]).T
+    want = np.vectorize(lambda n: word(n, min(bits, 24)))(sums)
+    given = (x if width else x[:, 0]).astype(dtype) * (1j if dtype is np.complex128 else 1)
+    got = in_pieces(cic(stages, factor, bits, width).compile(dtype), given, rng, tmp_path)
+    assert np.array_equal((got.real + got.imag).reshape(want.shape), want)
+
+
+def test_a_counter_rounds_fractions_that_come_between_whole_numbers():
+    x = np.random.default_rng(0).integers(-99, 99, 2000).astype(float)
+    x[[700, 1300]] = 2.5, -0.75
+    graph = Graph()
+    back = graph.feedback()
+    y = (graph.input("x") + (back >> Delay(1))) >> whole_numbers(10)
+    back.close(y)
+    graph.output("y", y)
+    assert graph.run(x).tolist() == section(list(map(Fraction, x)), [1], [1], 10, {})
+
+
+def test_a_product_of_two_long_words_is_exact():
+    a, b = np.random.default_rng(0).integers(-(2**31), 2**31, (2, 200))
+    graph = Graph()
+    product = (graph.input("a") >> whole_numbers(32)) * (graph.input("b") >> whole_numbers(32))
+    graph.output("y", product >> whole_numbers(16))
+    assert graph.run(a, b).tolist() == [word(int(n), 16) for n in a * b]
+
+
+def test_long_words_pass_through_filters_and_rate_changers():
+    rng = np.random.default_rng(0)
+    x, taps = rng.integers(-(2**31), 2**31, 400), rng.integers(-(2**21), 2**21, 300)
+    chain = whole_numbers(32) >> Interpolator(2) >> FIR(taps) >> Decimator(3) >> whole_numbers(16)
+    want = np.convolve(np.kron(x, [1, 0]), taps)[:800:3]
+    assert Graph.of(chain).run(x).tolist() == [word(int(n), 16) for n in want]
+
+
+def test_retuning_keeps_every_bit_of_a_long_word():
+    graph = Graph()
+    back = graph.feedback()
+    y = ((graph.input("x") >> FIR([1], name="in")) + 3 * (back >> Delay(1))) >> whole_numbers(64)
+    back.close(y)
+    graph.output("y", y >> whole_numbers(8))
+    stream = graph.compile()
+    first = stream.process(np.ones(60))
+    stream.retune("in", taps=[5])
+    want = section([1] * 60 + [5] * 9, [1], [3], 64, {})
+    assert [*first, *stream.process(np.ones(9))] == [word(n, 8) for n in want]
+
+
+def test_a_nan_passes_through_short_words_and_is_refused_by_long_ones():
+    x = np.array([1, np.nan, 2])
+    assert np.array_equal(Graph.of(whole_numbers(16)).run(x), x, equal_nan=True)
+    with pytest.raises(Exception, match=r"'long'.*NaN"):
+        Graph.of(Quantizer(64, name="long") >> Quantizer(8)).run(x)
+
+
+@pytest.mark.parametrize(("bits", "real"), [(32, np.float32), (64, np.float64)])
+def test_an_output_too_short_for_its_words_warns(bits, real):
+    chain = Graph.of(Quantizer(16) >> FIR([0.3, 0.4]) >> Quantizer(bits, name="wide"))
+    with pytest.warns(UserWarning, match="cannot hold the largest words from 'wide'") as caught:
+        chain.compile(real)
+    assert caught[0].filename == __file__
+
+
+def test_a_sum_too_long_for_any_word_warns():
+    chain = whole_numbers(64) >> IIR([1, 3], [1], name="sum") >> Decimator(2) >> whole_numbers(8)
+    with pytest.warns(UserWarning, match="'sum' works on words too long"):
+        Graph.of(chain).compile()
+
+
+def test_integrators_that_feed_combs_warn_and_other_integrators_do_not():
+    first, second = (IIR([1], [1, -1], name=name) for name in ("first", "second"))
+    comb = FIR([1, -1], name="comb")
+    with pytest.warns(UserWarning, match="'first', 'second'.*'comb'.*drift"):
+        Graph.of(first >> second >> Decimator(4) >> comb >> FIR([1, -1])).compile()
+    for harmless in (first >> second, IIR([1], [1, -0.99]) >> IIR([1], [1, -0.99]) >> comb):
+        Graph.of(harmless).compile()
+
+
+def test_a_moving_sum_in_single_precision_keeps_its_integrator_in_double():
+    x = np.full(200_000, 0.7, np.float32)
+    y = Graph.of(IIR([1], [1, -1]) >> Decimator(4) >> FIR([1, -1])).run(x)
+    assert abs(y[1:] - 4 * x[0]).max() < 1e-6
+
+
+def test_a_quantized_graph_is_the_same_in_both_precisions():
+    fixed = rewrite.quantize(IIR([0.2, 0.3, 0.2], [1, -1.2, 0.5]), 22)
+    x = np.random.default_rng(0).uniform(-0.3, 0.3, 3000).astype(np.float32)
+    with warnings.catch_warnings(action="error"):
+        assert np.array_equal(fixed.run(x), fixed.run(x.astype(float)))
+
+
+@pytest.mark.parametrize("rounding", ["floor", "nearest"])
+def test_lifting_with_inexact_steps_is_lossless(rounding):
+    x = np.random.default_rng(0).integers(-255, 255, 20_000)
+    y = lifting([[-1.586] * 2, [-0.053] * 2, [0.882] * 2], rounding).run(x)
+    assert np.array_equal(y[1:], x[:-1])
