@@ -4,15 +4,10 @@ import importlib
 from types import ModuleType
 
 from flow import goals, io, rewrite
-from flow._analysis.channels import ChannelShapes, channel_shapes
-from flow._analysis.coefficient import sensitivity
-from flow._analysis.counting import Cost, cost
-from flow._analysis.equivalence import Equivalence, check_equivalent
-from flow._analysis.frames import FrameBounds, frame_bounds
-from flow._analysis.impulse import impulse_response, polyphase_matrix, worst_case_gain
-from flow._analysis.modes import Stability, poles, stability
-from flow._analysis.noise import roundoff_noise
-from flow._analysis.properties import (
+from flow._analysis.checks.channel_shapes import ChannelShapes, channel_shapes
+from flow._analysis.checks.equivalence import Equivalence, check_equivalent
+from flow._analysis.checks.frame_bounds import FrameBounds, frame_bounds
+from flow._analysis.checks.properties import (
     Property,
     is_allpass,
     is_cola,
@@ -22,10 +17,20 @@ from flow._analysis.properties import (
     is_power_complementary,
     is_pseudo_circulant,
 )
-from flow._analysis.reconstruction import Reconstruction, check_reconstruction
-from flow._analysis.response import alias_component_matrix, alias_terms, frequency_response, group_delay
-from flow._analysis.statespace import StateSpace, state_space
-from flow._analysis.structure import period, signal_inputs
+from flow._analysis.checks.reconstruction import Reconstruction, check_reconstruction
+from flow._analysis.model.cost import Cost, cost
+from flow._analysis.model.state_space import StateSpace, state_space
+from flow._analysis.model.structure import period, signal_inputs
+from flow._analysis.poles.stability import Stability, poles, stability
+from flow._analysis.response.frequency import (
+    alias_component_matrix,
+    alias_terms,
+    frequency_response,
+    group_delay,
+)
+from flow._analysis.response.impulse import impulse_response, polyphase_matrix, worst_case_gain
+from flow._analysis.word_length.roundoff_noise import roundoff_noise
+from flow._analysis.word_length.sensitivity import sensitivity
 from flow._errors import DelayFreeLoopError, GraphError, RateError
 from flow._fit.fitting import fit
 from flow._fit.report import Fit

@@ -11,9 +11,9 @@ from numpy.typing import DTypeLike
 
 from blocks import Block
 from blocks.model import Array, Carrier, Linear, Op, Terms
-from flow._analysis.arithmetic import EPSILON
-from flow._analysis.lifted import Sparse, sparse, terms_of
-from flow._analysis.view import View, whole_system
+from flow._analysis.model.arithmetic import EPSILON
+from flow._analysis.model.lifted import Sparse, sparse, terms_of
+from flow._analysis.model.view import View, whole_system
 from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.net import Node

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from blocks.model import coefficients, whole
-from flow._analysis.modes import ON_CIRCLE, judge, lasting
-from flow._analysis.view import View, decibels
+from flow._analysis.model.view import View, decibels
+from flow._analysis.poles.stability import ON_CIRCLE, judge, lasting
 from flow._errors import GraphError, warn
 from flow._fit.family import Family
 from flow._fit.goal import Band, Goal, Points, RoundTrip

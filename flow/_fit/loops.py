@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.lifted import System, layout, lift, sparse
-from flow._analysis.modes import ON_CIRCLE, Modes
-from flow._analysis.roots import eigenvalues
-from flow._analysis.view import View, common_multiple
+from flow._analysis.model.lifted import System, layout, lift, sparse
+from flow._analysis.model.view import View, common_multiple
+from flow._analysis.poles.roots import eigenvalues
+from flow._analysis.poles.stability import ON_CIRCLE, Modes
 from flow._errors import GraphError
 from flow._fit.family import Family, Member, Slopes
 from flow._ir.net import is_loop

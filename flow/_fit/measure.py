@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.modes import ON_CIRCLE
-from flow._analysis.view import View
+from flow._analysis.model.view import View
+from flow._analysis.poles.stability import ON_CIRCLE
 from flow._errors import GraphError
 from flow._fit.family import Family, Member, Slopes
 from flow._fit.goal import Goal

@@ -7,7 +7,7 @@ import copy
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.view import View
+from flow._analysis.model.view import View
 from flow._errors import GraphError
 from flow._fit.family import Family, Member, Slopes
 from flow._fit.goal import RoundTrip

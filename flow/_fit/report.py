@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.view import decibels, quoted
+from flow._analysis.model.view import decibels, quoted
 from flow._fit.goal import Band, Goal
 from flow._fit.loops import inside
 from flow._fit.measure import Measure

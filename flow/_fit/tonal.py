@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from blocks.model import Array, Carrier
-from flow._analysis.response import gains, wanted_terms
-from flow._analysis.tones import Tones
-from flow._analysis.view import View
+from flow._analysis.model.view import View
+from flow._analysis.response.frequency import gains, wanted_terms
+from flow._analysis.response.tones import Tones
 from flow._errors import GraphError
 from flow._fit.family import Family, Member, Slopes
 from flow._fit.goal import Band, Points

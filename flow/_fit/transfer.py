@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.lifted import System, layout, lift, sparse
-from flow._analysis.view import View, common_multiple
+from flow._analysis.model.lifted import System, layout, lift, sparse
+from flow._analysis.model.view import View, common_multiple
 from flow._fit.family import Family, Slopes
 
 Ports = Callable[[Array], tuple[Array, Array]]

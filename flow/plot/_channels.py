@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array
-from flow._analysis.response import cycles, delays, gains
-from flow._analysis.tones import Tones
-from flow._analysis.view import Names, View
+from flow._analysis.model.view import Names, View
+from flow._analysis.response.frequency import cycles, delays, gains
+from flow._analysis.response.tones import Tones
 from flow._errors import GraphError
 from flow.plot._axes import subscript
 

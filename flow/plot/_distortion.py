@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import sample_rate
-from flow._analysis.response import alias_terms
-from flow._analysis.view import whole_system
+from flow._analysis.model.view import whole_system
+from flow._analysis.response.frequency import alias_terms
 from flow._errors import GraphError
 from flow.plot._axes import INK, at_least, axes, color, frequency_axis, legend, level, remark, subscript
 from flow.plot._channels import Band, Channels, checked_band

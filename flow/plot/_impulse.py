@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array, sample_rate, whole
-from flow._analysis import impulse
-from flow._analysis.modes import loop_modes
-from flow._analysis.probe import Probe
-from flow._analysis.view import Names
+from flow._analysis.model.probe import Probe
+from flow._analysis.model.view import Names
+from flow._analysis.poles.stability import loop_modes
+from flow._analysis.response import impulse
 from flow.plot._axes import FAINT, axes, color, legend, remark, shortened, time_unit
 from flow.plot._channels import Channels, Chosen
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array, sample_rate
-from flow._analysis.view import Names
+from flow._analysis.model.view import Names
 from flow.plot._axes import INK, at_least, axes, color, frequency_axis, legend, level, remark, time_unit
 from flow.plot._channels import Band, Channels, Chosen, checked_range
 

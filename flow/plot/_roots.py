@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blocks.model import Array, sample_rate
-from flow._analysis.modes import poles, stability
-from flow._analysis.statespace import state_space
-from flow._analysis.view import Names
+from flow._analysis.model.state_space import state_space
+from flow._analysis.model.view import Names
+from flow._analysis.poles.stability import poles, stability
 from flow.plot._axes import FAINT, axes, color, legend, remark, short
 from flow.plot._channels import Channels
 from flow.plot._impulse import extent, filters

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model import Array, sample_rate
-from flow._analysis.response import cycles
+from flow._analysis.response.frequency import cycles
 from flow._errors import GraphError
 from flow._graph import Graph
 from flow.plot._axes import axes, frequency_axis, shortened, time_unit

@@ -1,0 +1,1 @@
+"""Verdicts and figures of merit: reconstruction, equivalence, frame bounds and named properties."""

@@ -1,0 +1,257 @@
+"""Named properties of filters, banks and windows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks.model import Array, coefficients, printable, whole
+from flow._analysis.checks.frame_bounds import analysis_graph, analysis_matrix, gram, slow_extremes
+from flow._analysis.model.probe import tolerance, unit_of
+from flow._analysis.model.view import Names, Subject, View, whole_system
+from flow._analysis.response.frequency import delays
+from flow._analysis.response.grid import grids
+from flow._analysis.response.impulse import polyphase_matrix
+from flow._analysis.response.tones import Tones
+from flow._errors import GraphError
+
+
+@dataclass(frozen=True, repr=False)
+class Property:
+    """The answer of an `is_…` test. Its truth value is `holds`.
+
+    Attributes
+    ----------
+    name : str
+        The property, in words.
+    error : float
+        The largest relative departure from the property.
+    tol : float
+        The largest error that would have passed.
+    value : float, complex, array or None
+        The constant that the property implies; each test says which.
+    """
+
+    name: str
+    holds: bool
+    error: float
+    tol: float
+    value: Any = None
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    @printable
+    def __repr__(self) -> str:
+        verdict = f"{'Is' if self else 'Not'} {self.name}: error {self.error:.2g} (tolerance {self.tol:.2g})"
+        if self.value is None or not self:
+            return verdict
+        return f"{verdict}, value {np.array2string(np.asarray(self.value), precision=7, threshold=8)}"
+
+
+def _judged(name: str, error: Any, scale: Any, tol: float | None, value: Any = None) -> Property:
+    """The verdict on the largest error over scale. Nothing holds of a system that is zero or infinite."""
+    tol = tolerance(tol, np.dtype(float))
+    with np.errstate(all="ignore"):
+        worst = float(np.nan_to_num(np.abs(error) / np.abs(scale), nan=np.inf, posinf=np.inf).max())
+    if value is not None and np.size(value) == 1:
+        value = np.asarray(value).item()
+    return Property(name, worst <= tol, worst, tol, value)
+
+
+def is_paraunitary(
+    graph: Subject | ArrayLike, *, tol: float | None = None, input: str | None = None, output: Names = None
+) -> Property:
+    """Whether Ẽ(z)·E(z) = c·I, so that output energy is c times input energy; `value` is c.
+
+    Parameters
+    ----------
+    graph : Graph, Block, Bank or array
+        An analysis graph, a bank, or an array shaped as `polyphase_matrix` gives.
+    tol : float, optional
+        The largest relative error allowed; by default 1e-10.
+    input, output
+        As for `frequency_response`.
+
+    Examples
+    --------
+    >>> from blocks import FIR, Decimator
+    >>> is_paraunitary(FIR([[1, 1], [1, -1]]) >> Decimator(2)).value
+    2.0
+    """
+    if sizes := slow_extremes(graph, input, output):
+        low, high = sizes
+        ratio = (low / high) ** 2 if high else math.nan
+        return _judged("paraunitary", 1 - ratio, 1 + ratio, tol, (low * low + high * high) / 2)
+    matrices = analysis_matrix(graph, input, output)
+    unit = unit_of(matrices)
+    lags = gram(matrices / unit)
+    constant = float(np.diagonal(lags[0]).real.mean())
+    lags[0] -= constant * np.eye(lags.shape[1])
+    return _judged("paraunitary", np.abs(lags).max(), constant, tol, constant * unit * unit)
+
+
+def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None) -> Property:
+    """Whether each row of P(z) is the one above moved right, what wraps round gaining a z^−1.
+
+    That is when a round trip is free of aliasing.
+
+    Parameters
+    ----------
+    graph : Graph, Block, Bank or array
+        A round trip, a bank, or the matrix P = R·E as an array of shape (order + 1, N, N).
+    tol : float, optional
+        The largest relative error allowed; by default 1e-10.
+    """
+    if analysis_graph(graph) is not None:
+        view = View(whole_system(graph))
+        if view.source.shape.lanes > 1:
+            raise GraphError("this needs a scalar input; for a matrix, pass its coefficients as an array")
+        graph = polyphase_matrix(view.graph)
+    matrices = analysis_matrix(graph, None, None)
+    size = matrices.shape[2]
+    if matrices.shape[1] != size:
+        raise ValueError(
+            f"the matrix must be square, not {matrices.shape[1]}×{size}; pass the whole round trip"
+        )
+    # Laid end to end in powers of z, each row is the one above delayed by a sample.
+    rows = np.pad(matrices.swapaxes(0, 1).reshape(size, -1), [(0, 0), (0, size)])
+    error = max(np.abs(np.roll(row, -k) - rows[0]).max() for k, row in enumerate(rows))
+    return _judged("pseudo-circulant", error, np.abs(rows).max(), tol)
+
+
+def _everywhere(view: View, judge: Callable[[Tones, Array, Array], Property]) -> Property:
+    """The verdict of `judge` on the response, at frequencies enough to settle it."""
+    tones = Tones(view)
+    for f, gains in grids(tones):
+        with np.errstate(all="ignore"):
+            verdict = judge(tones, f, gains)
+        if not verdict:
+            break
+    return verdict
+
+
+def is_allpass(
+    graph: Subject, *, tol: float | None = None, input: str | None = None, output: Names = None
+) -> Property:
+    """Whether |H(f)| of `frequency_response` is constant, on every lane; `value` is that constant.
+
+    Parameters
+    ----------
+    graph : Graph or Block
+    tol : float, optional
+        The largest relative error allowed; by default 1e-10.
+    input, output
+        As for `frequency_response`.
+    """
+
+    def judge(tones: Tones, f: Array, gains: Array) -> Property:
+        level = np.median(magnitude := np.abs(gains), axis=0)
+        return _judged("allpass", magnitude - level, level, tol, level)
+
+    return _everywhere(View(graph, input, output), judge)
+
+
+def is_power_complementary(
+    graph: Subject, *, tol: float | None = None, input: str | None = None, output: Names = None
+) -> Property:
+    """Whether Σ|H_k(f)|² over the lanes of all outputs is constant; `value` is that constant.
+
+    Parameters
+    ----------
+    graph : Graph or Block
+    tol : float, optional
+        The largest relative error allowed; by default 1e-10.
+    input, output
+        As for `frequency_response`.
+    """
+
+    def judge(tones: Tones, f: Array, gains: Array) -> Property:
+        unit = unit_of(gains)
+        level = float(np.median(power := (np.abs(gains / unit) ** 2).sum(axis=1)))
+        return _judged("power-complementary", power - level, level, tol, level * unit * unit)
+
+    return _everywhere(View(getattr(graph, "analysis", graph), input, output), judge)
+
+
+def is_linear_phase(
+    graph: Subject, *, tol: float | None = None, input: str | None = None, output: Names = None
+) -> Property:
+    """Whether each lane's H(f) is a real function times exp(jφ − j2πfτ); `value` is τ in input samples.
+
+    Symmetric and antisymmetric taps both pass.
+
+    Parameters
+    ----------
+    graph : Graph or Block
+    tol : float, optional
+        The largest relative error allowed; by default 1e-10.
+    input, output
+        As for `frequency_response`.
+    """
+
+    def judge(tones: Tones, f: Array, gains: Array) -> Property:
+        view, lanes, peak = tones.view, np.arange(gains.shape[1]), np.abs(gains).argmax(axis=0)
+        delay = np.concatenate(delays(tones, f[peak]), axis=1)[lanes, lanes, 0]
+        # A response can be symmetric only about a tick of the fastest clock, or half way between two.
+        ticks = 2 * math.lcm(*(view.rate(wire).numerator for wire in view.net.wires()))
+        delay = np.round(delay * ticks) / ticks + 0.0
+        turned = gains * np.exp(2j * np.pi * ((f[:, None] - f[peak]) * delay % 1)) / gains[peak, lanes]
+        return _judged("linear-phase", turned.imag, 1.0, tol, delay)
+
+    return _everywhere(View(graph, input, output), judge)
+
+
+def is_cola(window: ArrayLike, hop: int, *, tol: float | None = None) -> Property:
+    """Whether copies of `window`, `hop` apart, add up to a constant; `value` is that constant.
+
+    For weighted overlap-add, pass the product of the two windows.
+
+    Parameters
+    ----------
+    window : sequence
+    hop : int
+        Samples from one copy to the next.
+    tol : float, optional
+        The largest relative error allowed; by default 1e-10.
+
+    Examples
+    --------
+    >>> is_cola([0, 0.5, 1, 0.5], 2).value
+    1.0
+    """
+    taps, hop = coefficients(window, "window", (1,)), whole(hop, "hop")
+    sums = np.pad(taps, (0, -len(taps) % hop)).reshape(-1, hop).sum(axis=0)
+    return _judged(f"COLA at hop {hop}", sums - sums.mean(), sums.mean(), tol, sums.mean())
+
+
+def is_nyquist(
+    taps: ArrayLike, bands: int, *, center: int | None = None, tol: float | None = None
+) -> Property:
+    """Whether taps[center + r·bands] = 0 for every r ≠ 0; `value` is the center tap.
+
+    Then the `bands` channels of an undecimated DFT bank add up to a delay.
+
+    Parameters
+    ----------
+    taps : sequence
+    bands : int
+        The spacing of the zeros; 2 for a half-band filter.
+    center : int, optional
+        The index of the center tap. By default it is the largest tap, the one nearest the middle if several
+        are.
+    tol : float, optional
+        The largest relative error allowed; by default 1e-10.
+    """
+    taps, bands = coefficients(taps, "taps", (1,)), whole(bands, "bands")
+    if center is None:
+        largest = np.flatnonzero(np.abs(taps) == np.abs(taps).max())
+        center = int(largest[np.abs(largest - (len(taps) - 1) / 2).argmin()])
+    center = whole(center, "center", 0, len(taps) - 1)
+    others = np.delete(taps[center % bands :: bands], center // bands)
+    return _judged(f"Nyquist({bands})", np.abs(others).max(initial=0.0), taps[center], tol, taps[center])

@@ -1,0 +1,1 @@
+"""The poles of feedback loops, and whether they are stable."""

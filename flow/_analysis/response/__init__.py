@@ -1,0 +1,1 @@
+"""The responses of a linear graph to tones and to impulses."""

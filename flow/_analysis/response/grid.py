@@ -1,0 +1,91 @@
+"""The response round the whole circle, at frequencies close enough that nothing can hide between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from blocks.model import Array, Carrier
+from flow._analysis.model.probe import Probe
+from flow._analysis.model.view import View
+from flow._analysis.response.frequency import channel_gains
+from flow._analysis.response.tones import Tones
+from flow._errors import GraphError
+
+_QUICK, _BUDGET = 1 << 25, 1 << 31  # products: about half a second, and half a minute
+_MOST_VALUES = 1 << 26
+_MOST_POINTS = 1 << 23
+_SAMPLE = 64
+
+
+def channel_count(view: View) -> int:
+    return sum(wire.shape.lanes for wire in view.targets.values())
+
+
+def whole_grid(tones: Tones, density: int) -> tuple[Array, Iterator[Array]]:
+    """Rising frequencies with `density` on every lobe and resonance, and their `channel_gains` in pieces."""
+    view, count = tones.view, tones.points(density)
+    if count <= _MOST_POINTS and count * channel_count(view) <= 4 * _MOST_VALUES:
+        f = tones.grid(density, count)
+        pieces = np.array_split(np.arange(len(f)), 1 + (len(f) * channel_count(view) >> 21))
+        if len(f) * tones.effort > _QUICK and (gains := _by_impulses(view, count)) is not None:
+            return f, (gains[piece] for piece in pieces)
+        if len(f) * tones.effort <= _BUDGET:
+            return f, (channel_gains(tones, f[piece]) for piece in pieces)
+    raise GraphError(
+        f"cannot tell: the response of {view.blocks.diagram} has so much detail that {count:,} frequencies "
+        "would have to be tried. Shorten its delays, or analyze it in parts"
+    )
+
+
+def grids(tones: Tones) -> Iterator[tuple[Array, Array]]:
+    """Frequencies and gains on which to test a property. It holds only if it does on each.
+
+    A random sample comes first if the whole grid is slow, since that refutes most false claims.
+    """
+    count, span = tones.points(4), tones.span
+    if count * tones.effort > _QUICK or count > _MOST_POINTS:
+        f = span * (np.random.default_rng(0).integers(count, size=_SAMPLE) / count - 0.5)
+        yield f, channel_gains(tones, f)
+    f, pieces = whole_grid(tones, 4)
+    gains = np.concatenate(list(pieces))
+    yield f, gains
+    if len(peaks := _singular(tones)):
+        yield np.append(f, peaks), np.concatenate([gains, channel_gains(tones, peaks)])
+
+
+def _singular(tones: Tones) -> Array:
+    """The frequencies of the poles on the circle, and of the outermost pole of each loop too long to list."""
+    unlisted = [loop for loop in dict.fromkeys(tones.loops) if not loop.listed]
+    outermost = [np.angle(loop.dominant[0]) / (2 * np.pi * float(loop.cycle)) for loop in unlisted]
+    own = tones.poles[tones.poles.imag == 0].real
+    return np.unique(np.append(own, outermost))
+
+
+def _by_impulses(view: View, count: int) -> Array | None:
+    """The gains on the even grid, by an FFT of the impulse responses if they are finite and affordable."""
+    rates = [view.rate(wire) for wire in view.targets.values()]
+    # Lags are counted in ticks, of which an input sample has the numerator of the target's rate.
+    sizes = [rate.numerator * count / max(Fraction(1), *rates) for rate in rates]
+    if (
+        not view.finite
+        or view.source.shape.lanes > 1
+        or any(isinstance(node.item, Carrier) for node in view.net.nodes)
+        or any(size.denominator > 1 or size * channel_count(view) > _MOST_VALUES for size in sizes)
+        or view.period * view.window[1] * min(view.effort, 64) > _BUDGET
+    ):
+        return None
+    probe = Probe(view)
+    gap, done = probe.spacing(view.window[1] + 1), [0] * len(rates)
+    folded: dict[int, Array] = {}
+    for outputs in probe.train(0, view.period, gap):
+        for k, (y, rate, size) in enumerate(zip(outputs, rates, map(int, sizes), strict=True)):
+            if k not in folded:
+                folded[k] = np.zeros((size, y.shape[1]), y.dtype)
+            lags = (done[k] + np.arange(len(y))) * rate.denominator % (gap * rate.numerator)
+            np.add.at(folded[k], lags % size, y / float(view.period * rate))
+            done[k] += len(y)
+    steps = np.arange(count) - count // 2
+    return np.concatenate([np.fft.fft(h, axis=0)[steps % len(h)] for h in folded.values()], axis=1)

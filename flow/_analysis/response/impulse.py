@@ -1,0 +1,213 @@
+"""What impulses show: the impulse response, the polyphase matrix and the worst-case gain."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from blocks.model import Array, whole
+from flow._analysis.model.probe import Probe
+from flow._analysis.model.view import Names, Subject, View
+from flow._analysis.poles.stability import lasting, require_stable
+from flow._analysis.response.cancelled_poles import Cancelled, cancelled
+from flow._errors import GraphError
+
+_MOST_VALUES = 1 << 27
+
+
+def _duration(probe: Probe, model: Cancelled | None) -> int:
+    """Input samples until the response is over. A pole on the circle will do if a zero cancels it."""
+    if model and model.ends.all():
+        return model.length
+    lasting(probe.view)
+    if model or not probe.decay.ends:
+        require_stable(probe.view)
+        raise GraphError("the response lasts for too many samples to be followed to its end")
+    return probe.decay.length
+
+
+def _response(probe: Probe, model: Cancelled | None, time: int, phase: int, lane: int) -> list[Array]:
+    """Each target for `time`, after an impulse on one lane."""
+    runs = probe.run(time, probe.impulse(probe.view.input, phase, lane))
+    return model.corrected(runs, phase, lane) if model else runs
+
+
+def _fits(view: View, samples: float, cure: str) -> None:
+    rows = sum(wire.shape.lanes * view.rate(wire) for wire in view.targets.values())
+    if (total := samples * view.source.shape.lanes * float(rows)) > _MOST_VALUES:
+        raise GraphError(f"the result would hold {total:,.0f} values; {cure}")
+
+
+def _trimmed(values: Array) -> Array:
+    """Without the zeros at the end of axis 0."""
+    used = np.flatnonzero(values.reshape(len(values), -1).any(axis=1))
+    return values[: used[-1] + 1 if len(used) else 1]
+
+
+def impulse_response(
+    graph: Subject,
+    length: int | None = None,
+    *,
+    phase: int = 0,
+    input: str | None = None,
+    output: Names = None,
+    dtype: DTypeLike = np.float64,
+) -> Any:
+    """The output of a linear graph for a unit impulse at input sample `phase`.
+
+    The result is shaped as that of `frequency_response`, with time in place of frequency.
+
+    Parameters
+    ----------
+    graph : Graph or Block
+    length : int, optional
+        Samples of each output, from time 0. By default the response is given whole, or until it has fallen
+        to 1e-13 of its peak.
+    phase : int
+        The input sample at which the impulse stands. In a multirate graph the response depends on it.
+    input, output, dtype
+        As for `frequency_response`.
+
+    Examples
+    --------
+    >>> from blocks import FIR, Decimator
+    >>> impulse_response(FIR([1, 2, 3, 4]) >> Decimator(2), phase=1).tolist()
+    [0.0, 2.0, 4.0]
+    """
+    view = View(graph, input, output, dtype).one_input().linear()
+    phase, model = whole(phase, "phase", 0, _MOST_VALUES), None
+    with contextlib.suppress(GraphError):  # a response of a given length exists for an unstable graph too
+        model = cancelled(View(graph, input, output) if view.dtype.kind == "c" else view)
+    probe = Probe(view, quiet=model is not None, alone=True)
+    if length is None:
+        time = phase + _duration(probe, model)
+    else:
+        length = whole(length, "length", 1, _MOST_VALUES)
+        time = max(math.ceil(length / view.rate(wire)) for wire in view.targets.values())
+    _fits(view, time, "ask for a shorter length")
+    runs = [_response(probe, model, time, phase, lane) for lane in range(view.source.shape.lanes)]
+    results = [np.stack(lanes, axis=-1)[:length] for lanes in zip(*runs, strict=True)]
+    if not all(np.isfinite(result).all() for result in results):
+        lasting(view)
+    return view.shaped(results if length else [_trimmed(result) for result in results])
+
+
+def polyphase_matrix(
+    graph: Subject, *, phases: int | None = None, input: str | None = None, output: Names = None
+) -> Array:
+    """The type I polyphase matrix E(z) = Σ E[n] · z^−n; shape (order + 1, outputs, phases).
+
+    Column l is the input x[mN − l], so for an analysis bank E[n, k, l] = h_k[nN + l]. The rows
+    are the outputs in turn; one with c samples in a period has the rows y[mc − i], i = 0 … c − 1.
+    Lanes count fastest, in rows and columns alike. A recursive response is cut where it has
+    fallen to 1e-13 of its peak.
+
+    Parameters
+    ----------
+    graph : Graph or Block
+    phases : int, optional
+        N, a multiple of the graph's period in input samples. By default, the period itself.
+    input, output
+        As for `frequency_response`.
+
+    Examples
+    --------
+    >>> from blocks import FIR, Decimator
+    >>> polyphase_matrix(FIR([[1, 1], [1, -1]]) >> Decimator(2)).tolist()
+    [[[1.0, 1.0], [1.0, -1.0]]]
+    """
+    view = View(graph, input, output).one_input().linear()
+    size = view.period if phases is None else whole(phases, "phases")
+    if size % view.period:
+        raise ValueError(f"phases must be a multiple of the graph's period, {view.period}, not {size}")
+    _fits(view, size * size, "the period is too long for a polyphase matrix")
+    model, lanes = cancelled(view), view.source.shape.lanes
+    probe = Probe(view, quiet=model is not None, alone=True)
+    count = -(-_duration(probe, model) // size) + 1
+    _fits(view, count * size * size, "pick fewer outputs with output=")
+    columns = []
+    for phase, lane in np.ndindex(size, lanes):
+        rows = []
+        for y in _response(probe, model, (count + 1) * size, size - phase, lane):
+            samples = len(y) // (count + 1)
+            rows.append(y[1 : 1 + count * samples].reshape(count, samples, -1)[:, ::-1].reshape(count, -1))
+        columns.append(np.concatenate(rows, axis=1))
+    return _trimmed(np.stack(columns, axis=-1))
+
+
+def worst_case_gain(
+    graph: Subject, wires: str | Sequence[str] | None = None, *, input: str | None = None
+) -> dict[str, Any]:
+    """The largest magnitude each wire can reach while the input stays within ±1: Σ|h[n]|.
+
+    A wire of full scale S cannot overflow if the input stays below S over its gain. In a
+    multirate graph it is that of the wire's worst sample phase. For a complex wire it is the sum
+    of moduli, which bounds both parts. With several inputs, and no `input`, all act at once.
+
+    Parameters
+    ----------
+    graph : Graph or Block
+        A linear graph whose outputs die away. A pole on the unit circle will do if a zero cancels it.
+    wires : str or sequence of str, optional
+        By default every block, named wire and output. Inner wires that never die away, such as the
+        integrators of a CIC filter, are then given as infinite.
+    input : str, optional
+        The one input that acts.
+
+    Returns
+    -------
+    dict
+        A float, or one per lane, for each of `wires`.
+
+    Examples
+    --------
+    >>> from blocks import FIR
+    >>> worst_case_gain(FIR([1, -2, 1]), "y")
+    {'y': 4.0}
+    """
+    plain = View(graph, input)
+    names, net = wires, plain.blocks
+    if wires is None:
+        names = list(dict.fromkeys([*(wire.name for wire in net.wires()), *net.labels, *net.outputs]))
+    totals: list[Array] = []
+    for name in plain.signals if input is None else [input]:
+        view = View(graph, name, names).linear()
+        if model := cancelled(view):
+            ends = dict(zip(view.targets, model.ends, strict=True))
+            if endless := [key for key in (net.outputs if wires is None else ends) if not ends[key]]:
+                require_stable(View(graph, name, endless))
+            sums = model.sums()
+        else:
+            sums = _simulated_sums(view)
+        totals = [_added(a, b) for a, b in zip(totals, sums, strict=True)] if totals else sums
+    return {
+        name: float(total.max()) if wire.shape.width is None else total.max(axis=0)
+        for (name, wire), total in zip(view.targets.items(), totals, strict=True)
+    }
+
+
+def _simulated_sums(view: View) -> list[Array]:
+    """Σ|h[n]| of each target, for each of its samples in a period and each lane."""
+    probe = Probe(view, quiet=True, alone=True)
+    gap = probe.spacing(_duration(probe, None))
+    if view.period * gap * view.effort * view.source.shape.lanes > 1 << 35:
+        raise GraphError(f"{view.period:,} phases of {gap:,} samples are too many to sum; name fewer wires")
+    sums = [np.zeros((int(view.period * view.rate(w)), w.shape.lanes)) for w in view.targets.values()]
+    for lane in range(view.source.shape.lanes):
+        done = [0] * len(sums)
+        for outputs in probe.train(lane, view.period, gap):
+            for k, y in enumerate(outputs):
+                np.add.at(sums[k], (done[k] + np.arange(len(y))) % len(sums[k]), np.abs(y))
+                done[k] += len(y)
+    return sums
+
+
+def _added(a: Array, b: Array) -> Array:
+    """The sum of two periodic sequences."""
+    index = np.arange(math.lcm(len(a), len(b)))
+    return np.asarray(a[index % len(a)] + b[index % len(b)])

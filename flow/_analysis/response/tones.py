@@ -1,0 +1,162 @@
+"""The steady response of a linear graph to tones, in any arithmetic."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from blocks.model import Array, Transform
+from flow._analysis.model.view import View, common_multiple
+from flow._analysis.poles.stability import ON_CIRCLE, lasting
+from flow._analysis.response.stages import Fast, Forward, Loop, Pattern, Tone, Values
+from flow._ir.net import Wire, is_loop
+
+MOST_POINTS = 1 << 17
+"""The even part of a grid has no more than this, unless more are asked for."""
+
+
+class Tones:
+    """A linear view as a chain of stages, and where its poles make the response sharp.
+
+    Attributes
+    ----------
+    undamped : list of Modes
+        The loops with a pole on the unit circle.
+    poles, spacing, exact
+        Each listed pole and its mirror image as a complex frequency, how often it recurs along f, and
+        whether it lies on the circle with no rounding at all.
+    scale : float
+        How far f can move before the response changes much, poles apart.
+    """
+
+    def __init__(self, view: View) -> None:
+        self.view = view.one_input()
+        self.loops, self.undamped = lasting(view)
+        self._find_poles()
+        elements = view.source.shape.elements
+        self.patterns = {view.source: Pattern(Fraction(1), elements, np.arange(elements))}
+        self._stages: list[tuple[Forward | Fast | Loop, list[Wire]]] = []
+        last_use: dict[Wire, list[Wire]] = {}
+        for nodes in view.components:
+            reads = [wire for node in nodes for wire in node.inputs if wire in self.patterns]
+            if not reads:
+                continue
+            stage: Forward | Fast | Loop
+            if is_loop(nodes):
+                stage = Loop(view, nodes, self.patterns)
+            elif isinstance(nodes[0].item, Transform):
+                stage = Fast(view, nodes[0], self.patterns[reads[0]])
+            else:
+                stage = Forward(view, nodes[0], self.patterns)
+            if not any(len(p.live) for p in stage.patterns.values()):
+                continue
+            self._stages.append((stage, []))
+            last_use.update(dict.fromkeys(reads, self._stages[-1][1]))
+            self.patterns.update({wire: p for wire, p in stage.patterns.items() if len(p.live)})
+        for wire in last_use.keys() - view.targets.values():
+            last_use[wire].append(wire)
+        for wire in view.targets.values():
+            self.patterns.setdefault(
+                wire, Pattern(1 / view.rate(wire), wire.shape.elements, np.zeros(0, int))
+            )
+        self.periods = [self.patterns[wire].period for wire in view.targets.values()]
+        held = sum(self.patterns[wire].size for wire in view.targets.values())
+        rows = [stage.rows for stage, _ in self._stages]
+        self.batch = max(1, (1 << 19) // (held + max(rows, default=0) + sum(rows) // 8))
+        self.effort = 4 * held + sum(stage.effort for stage, _ in self._stages)
+
+    def _find_poles(self) -> None:
+        view, found, spacing, exact = self.view, [np.zeros(0, complex)], [np.zeros(0)], [np.zeros(0, bool)]
+        self.scale = 1 / (2 * np.pi * (view.window[1] + min(view.period, 1 << 24)))
+        for loop in dict.fromkeys(self.loops):
+            if not loop.listed:
+                continue
+            values = loop.landmarks[np.abs(loop.landmarks) > 1e-3]
+            damping = np.abs(np.log(np.abs(values)))
+            damping[damping < ON_CIRCLE] = 0
+            both = np.concatenate([sign * np.angle(values) + 1j * damping for sign in (1, -1)])
+            found.append(both / (2 * np.pi * float(loop.cycle)))
+            spacing.append(
+                np.full(len(both), float(1 / common_multiple([loop.cycle, Fraction(view.period)])))
+            )
+            exact.append(np.tile(np.isin(values, [1, 1j, -1, -1j]), 2))
+        self.poles, self.spacing, self.exact = map(np.concatenate, (found, spacing, exact))
+
+    def distances(self, f: Array, chosen: Array | slice = slice(None)) -> Array:
+        """From each f to each of the chosen poles."""
+        poles, spacing = self.poles[chosen], self.spacing[chosen]
+        along = f[:, None] - poles.real
+        return np.asarray(np.hypot(along - spacing * np.round(along / spacing), poles.imag))
+
+    def images(self, chosen: Array, span: float) -> Array:
+        """The chosen poles wherever they recur within ±span/2."""
+        found = [np.zeros(0, complex)]
+        for step in np.unique(self.spacing[chosen]):
+            reach = math.ceil(span / step / 2) + 1
+            own = np.unique(self.poles[chosen & (self.spacing == step)].round(15))
+            own -= step * np.round(own.real / step)
+            found.append(np.ravel(own[:, None] + step * np.arange(-reach, reach + 1)))
+        images = np.concatenate(found)
+        return np.asarray(images[np.abs(images.real) <= span / 2])
+
+    @np.errstate(all="ignore")  # next to a pole; the caller checks
+    def spectra(self, tone: Tone, lane: int) -> list[Array]:
+        """For each target, (term, lane, order, F) for a tone on one lane of the input.
+
+        Term k is the gain from an input at f to the output at f + k/period, with the target's period.
+        """
+        source = self.view.source
+        values: Values = {source: tone.zeros(source.shape.elements)}
+        if source.shape.complex:  # the parts of cos and sin that turn with exp(j2πft)
+            values[source][2 * lane : 2 * lane + 2, 0] += np.array([[0.5], [-0.5j]])
+        else:
+            values[source][lane, 0] += 1
+        for stage, finished in self._stages:
+            values.update(stage(values, tone))
+            for wire in finished:
+                del values[wire]
+        spectra = []
+        for wire in self.view.targets.values():
+            y = self.patterns[wire].filled(values.get(wire, tone.zeros(0)), tone)
+            y = y.reshape(-1, wire.shape.elements, *y.shape[1:])
+            y = y[:, ::2] + 1j * y[:, 1::2] if wire.shape.complex else y
+            if len(y) > 1:
+                y = tone.numbers.dft(tone.advanced(y, -np.arange(len(y)), 1 / self.view.rate(wire))) / len(y)
+            spectra.append(y)
+        return spectra
+
+    @property
+    def span(self) -> float:
+        """The width of the band after which the responses repeat."""
+        return max(1.0, *(float(self.view.rate(wire)) for wire in self.view.targets.values()))
+
+    def points(self, density: int) -> int:
+        """How many even steps round the circle put `density` of them on every lobe."""
+        wanted = density * self.span * (self.view.window[1] - self.view.window[0] + 1)
+        return 1 << max(math.ceil(math.log2(wanted)), 7 + density.bit_length())
+
+    def resonances(self, density: int, count: int) -> Array:
+        """Frequencies across each resonance that `count` even steps round the circle would not resolve."""
+        span = self.span
+        sharp = (self.poles.imag > 0) & (self.poles.imag < density * span / count)
+        offsets = np.sinh(np.linspace(-5, 5, 2 * density + 1))
+        recurring = (span / self.spacing[sharp]).sum() * len(offsets) <= 4 * max(count, MOST_POINTS)
+        poles = self.images(sharp, span) if recurring else self.poles[sharp]
+        extra = np.ravel(poles.real[:, None] + poles.imag[:, None] * offsets).round(14)
+        return np.asarray(extra[np.abs(extra) < span / 2])
+
+    def grid(self, density: int = 16, points: int | None = None) -> Array:
+        """Rising frequencies round the whole circle: so many even `points`, and more at each resonance.
+
+        By default there are at most `MOST_POINTS`. If that is too few, they are moved at random, so
+        that they do not all fall on the same part of a comb's teeth.
+        """
+        count = points or min(self.points(density), MOST_POINTS)
+        steps = np.arange(count, dtype=float)
+        if points is None and count < self.points(density):
+            steps[1:] += np.random.default_rng(0).uniform(-0.5, 0.5, count - 1) * (steps[1:] != count // 2)
+        extra = self.resonances(density, count)
+        extra = extra[np.abs((extra / self.span * count + 0.5) % 1 - 0.5) > 1e-14 * count]
+        return np.unique(np.append(extra, self.span * (steps / count - 0.5)))

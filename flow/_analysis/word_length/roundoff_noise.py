@@ -1,0 +1,182 @@
+"""Round-off noise, with each quantizer taken as a wire plus white noise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from blocks import Quantizer
+from blocks.model import Array, Term, WeightedSum, coefficients
+from flow._analysis.model.arithmetic import Balls, Shaken
+from flow._analysis.model.lifted import MOST_TERMS, Sparse, System, layout, lift, selector, sparse
+from flow._analysis.model.probe import peak
+from flow._analysis.model.view import Names, Subject, View
+from flow._analysis.poles.stability import require_stable
+from flow._analysis.word_length.error_sources import with_errors
+from flow._errors import GraphError
+
+_DENSE_ORDER = 600
+_DOUBLINGS = 52
+_PRECISE_BUDGET = 1 << 33  # states cubed, times bits
+_MOST_STEPS = 50_000
+
+
+def roundoff_noise(
+    graph: Subject, *, output: Names = None, input_step: float = 0.0, dtype: DTypeLike = np.float64
+) -> Any:
+    """The mean-square error that a graph's `Quantizer` blocks add to each output.
+
+    Each real number that is rounded gains white noise of variance step²/12, and with "floor" a
+    bias too. Values that are already on the grid, or always zero, gain none. Products of one value
+    by related coefficients get correlated errors. The model holds for busy signals that do not
+    overflow; errors that follow the signal's sign, as in rounding toward zero, are not white.
+
+    Parameters
+    ----------
+    graph
+        Linear blocks and quantizers, such as `rewrite.quantize` gives.
+    output, dtype
+        As for `frequency_response`.
+    input_step : float
+        The spacing of the input's values, if it is quantized already.
+
+    Returns
+    -------
+    float or array, or a tuple for several outputs
+        Power, averaged over time: one per lane, real and imaginary parts together.
+
+    Examples
+    --------
+    >>> from blocks import Gain
+    >>> round(roundoff_noise(Quantizer(1) >> Gain(6)), 9)
+    3.0
+    """
+    view = View(graph, None, output, dtype)
+    if (spacing := float(coefficients(input_step, "input_step", (0,), real=True))) < 0:
+        raise ValueError(f"input_step must not be negative, not {input_step}")
+    blocks = {node.name: node.item for node in view.blocks.nodes if isinstance(node.item, Quantizer)}
+    if not blocks:
+        raise GraphError(
+            f"{view.blocks.diagram} has no Quantizer; flow.rewrite.quantize(graph, bits) inserts them"
+        )
+    view.nonlinear = [name for name in view.nonlinear if name not in blocks]
+    words = {}
+    for node in view.net.nodes:
+        if node.name in blocks:
+            node.item, words[node.outputs[0]] = WeightedSum([Term(0, 0, 1.0)]), blocks[node.name]
+    require_stable(view)
+    places = layout(view, view.net.wires(), view.period)
+    system = lift(list(view.net.nodes), places)
+    grid = np.full(system.size, np.inf)
+    for wire in view.driven:
+        grid[places[wire]] = spacing
+    rows = np.concatenate([places[wire].ravel() for wire in view.targets.values()])
+    parts = _power(*with_errors(system, places, words, grid), rows)
+    results = []
+    for wire in view.targets.values():
+        own, parts = np.split(parts, [places[wire].size])
+        power = own.reshape(len(places[wire]), wire.shape.lanes, -1).sum(axis=2).mean(axis=0)
+        results.append(float(power[0]) if wire.shape.width is None else power)
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+def _power(system: System, sources: Array, bias: Array, rows: Array) -> Array:
+    """The mean square of the unknowns `rows`."""
+    from scipy.sparse import identity
+    from scipy.sparse.linalg import spsolve
+
+    used = system.reached(sources) & system.transposed().reached(rows)
+    if not used.any():
+        return np.zeros(len(rows))
+    outputs = selector(rows, system.size)[:, np.flatnonzero(used)]
+    inputs = selector(sources[used[sources]], system.size)[:, np.flatnonzero(used)].T
+    system, bias = system.among(used), bias[used]
+    power = (_by_doubling if system.order <= _DENSE_ORDER else _by_tracing)(system, inputs, outputs)
+    if bias.any():
+        power += (outputs @ spsolve((identity(system.size) - system.matrix()).tocsc(), bias)) ** 2
+    return power
+
+
+def _by_doubling(system: System, inputs: Sparse, outputs: Sparse) -> Array:
+    """Solve P = A·P·Aᵀ + B·Bᵀ by squaring A, in higher precision if the result depends on rounding."""
+    a, b, c, d = system.realize(inputs, outputs)
+    a, b, direct = a.toarray(), b.toarray(), np.asarray((d * d).sum(axis=1))
+    power, growth = _doubled(a, b, c)
+    if not growth < 100:
+        shaken = _doubled(Shaken().shaken(a.ravel()).real.reshape(a.shape), b, c)[0]
+        if not (np.abs(shaken - power) <= 1e-5 * (power + direct) + 1e-20 * power.max()).all():
+            power = _doubled_precisely(a, b, c.toarray())
+    return np.asarray(power + direct)
+
+
+@np.errstate(all="ignore")
+def _doubled(a: Array, b: Array, c: Sparse) -> tuple[Array, float]:
+    """The diagonal of C·P·Cᵀ from a factor of P, and the largest entry of any power of A."""
+    root, growth = b.T, 0.0
+    for _ in range(_DOUBLINGS):
+        size = peak(a)
+        growth = max(growth, size)
+        if not 1e-30 < size < np.inf:
+            break
+        root, a = np.asarray(np.linalg.qr(np.vstack([root, root @ a.T]), mode="r")), a @ a
+    return np.asarray(
+        ((c @ root.T) ** 2).sum(axis=1) if growth < np.inf else np.full(c.shape[0], np.nan)
+    ), growth
+
+
+def _doubled_precisely(a: Array, b: Array, c: Array) -> Array:
+    """The same diagonal, in ball arithmetic."""
+    from flint import arb_mat
+
+    balls = Balls()
+    for bits in balls.precisions():
+        if len(a) ** 3 * bits > _PRECISE_BUDGET:
+            break
+        with balls.working(bits):
+            step, into, out_of = (arb_mat(matrix.tolist()) for matrix in (a, b, c))
+            covariance = into * into.transpose()
+            for _ in range(_DOUBLINGS):
+                covariance, step = covariance + step * covariance * step.transpose(), step * step
+                if all(abs(entry) < 1e-60 for entry in step.entries()):
+                    seen = np.array((out_of * covariance).tolist(), object) * c.astype(object)
+                    power, radii = balls.rounded(seen.sum(axis=1))
+                    if (radii <= 1e-9 * power.real + 1e-30 * power.real.max()).all():
+                        return np.asarray(power.real)
+                    break
+    raise GraphError(
+        f"cannot tell the noise: it is too sensitive to rounding in the graph's {len(a):,} states. "
+        "Draw its filters as second-order sections, or analyze it in parts"
+    )
+
+
+def _by_tracing(system: System, inputs: Sparse, outputs: Sparse) -> Array:
+    """Trace impulse responses back from the outputs. A delay is one step, however long."""
+    from scipy.sparse import vstack
+
+    count, size = outputs.shape
+    lags, layer = np.unique(system.lag, return_inverse=True)
+    wide = sparse(system.weight, system.row, layer * size + system.column, (size, len(lags) * size))
+    # A row of `front` is one output at one age, keyed age · count + output.
+    front, keys, found, held, largest = outputs.tocsr(), np.arange(count), [], 0, 0.0
+    for _ in range(_MOST_STEPS):
+        found.append((keys, front @ inputs))
+        held, largest = held + found[-1][1].nnz, max(largest, np.abs(front.data).max(initial=0.0))
+        terms = (front @ wide).tocoo()
+        kept = np.abs(terms.data) > 1e-10 * largest
+        if not kept.any():
+            keys, row = np.unique(np.concatenate([own for own, _ in found]), return_inverse=True)
+            merge = sparse(np.ones(len(row)), row, np.arange(len(row)), (len(keys), len(row)))
+            response = merge @ vstack([part for _, part in found], "csr")
+            return np.asarray(np.bincount(keys % count, (response * response).sum(axis=1), count), float)
+        if held > MOST_TERMS:
+            break
+        layer, column = np.divmod(terms.col[kept], size)
+        keys, row = np.unique(keys[terms.row[kept]] + lags[layer] * count, return_inverse=True)
+        front = sparse(terms.data[kept], row, column, (len(keys), size))
+    if system.order <= 4 * _DENSE_ORDER:
+        return _by_doubling(system, inputs, outputs)
+    raise GraphError(
+        f"{system.order:,} states that ring for this long are too many; analyze the graph in parts"
+    )
