@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from blocks.model import Array, Op
-from flow._backend.native.step import Kernel
+from flow._backend.native.emit.step import Kernel
 from flow._ir.net import Node
 from flow._run.machine import Machine
 from flow._run.state import State, holds, read_state, write_state

@@ -10,10 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from blocks.model import Array, Op
-from flow._backend.native import driver as d
-from flow._backend.native import transpose
-from flow._backend.native.jit import compile_emitted, compile_numba
-from flow._backend.native.step import (
+from flow._backend.native.emit import transpose
+from flow._backend.native.emit.step import (
     ALIGNMENT,
     CLOCK_WORDS,
     DATA,
@@ -29,6 +27,8 @@ from flow._backend.native.step import (
     aligned,
     record,
 )
+from flow._backend.native.runtime import driver as d
+from flow._backend.native.runtime.jit import compile_emitted, compile_numba
 from flow._ir.net import Node, Wire
 from flow._schedule.layout import Layout
 from flow._schedule.program import Program

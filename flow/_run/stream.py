@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from blocks.model import Array, printable, whole
-from flow._backend.native.entry import QuickEntry
+from flow._backend.native.runtime.entry import QuickEntry
 from flow._check import checked
 from flow._errors import GraphError, warn
 from flow._forks import compiling

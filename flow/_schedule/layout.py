@@ -11,7 +11,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from blocks.model import Op
-from flow._backend.native.step import ALIGNMENT, aligned
+from flow._backend.native.emit.step import ALIGNMENT, aligned
 from flow._errors import GraphError
 from flow._ir.net import Node, Wire
 from flow._limits import MAX_BUFFER_BYTES

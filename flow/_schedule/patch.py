@@ -11,7 +11,7 @@ from collections.abc import Hashable, Mapping
 
 from blocks import Block
 from blocks.model import Op
-from flow._backend.native.step import Kernel
+from flow._backend.native.emit.step import Kernel
 from flow._check.flatten import Flat
 from flow._ir.net import Node, Wire
 from flow._passes.optimize import Options

@@ -11,8 +11,8 @@ import numpy as np
 
 from blocks.model import Equation, Op, Shape, WeightedSum
 from flow._backend.native import costs
+from flow._backend.native.emit.step import Kernel
 from flow._backend.native.kernels import kernel_of
-from flow._backend.native.step import Kernel
 from flow._check.flatten import Flat
 from flow._check.lower import lower
 from flow._check.rates import common_clock

@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from blocks.model import printable
-from flow._backend.native.target import target
+from flow._backend.native.emit.target import target
 from flow._schedule.program import Program
 
 

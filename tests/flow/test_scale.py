@@ -14,7 +14,7 @@ from flow import Graph, Stream
 PRELUDE = """
 import numpy as np
 from blocks import *
-from flow._backend.native import jit
+from flow._backend.native.runtime import jit
 from flow import *
 """
 ONE_POLE = """
@@ -58,7 +58,8 @@ def test_a_cache_that_cannot_be_written_is_no_error(tmp_path, monkeypatch):
 
 
 def test_an_upgrade_does_not_reuse_old_code(monkeypatch, tmp_path):
-    from flow._backend.native import jit, transpose
+    from flow._backend.native.emit import transpose
+    from flow._backend.native.runtime import jit
 
     monkeypatch.setenv("BANDFLOW_CACHE_DIR", str(tmp_path))
     for version in "old", "new":

@@ -5,8 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from blocks.model import Op, Shape, Terms, Transform
-from flow._backend.native import fourier, loop, partitions, vectors
-from flow._backend.native.target import vector_lanes
+from flow._backend.native.convolution import partitions
+from flow._backend.native.emit.target import vector_lanes
+from flow._backend.native.fft import plan as fourier
+from flow._backend.native.loop import per_sample as loop
+from flow._backend.native.loop import samples as vectors
 from flow._ir.net import Node
 
 _MOST_OUTPUTS = 6  # at eight the FFT has drawn level, from 16 points to 8,192

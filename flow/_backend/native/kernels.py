@@ -7,23 +7,19 @@ from typing import Any
 
 from blocks import model
 from blocks.model import Op
-from flow._backend.native import (
-    carrier,
-    cascade,
-    convolution_plan,
-    fourier,
-    interpolation,
-    linear_plan,
-    long_loop,
-    loop,
-    pointwise,
-    recode,
-    table,
-    tuned,
-    user,
-    variable_delay,
-)
-from flow._backend.native.step import Kernel
+from flow._backend.native.convolution import plan as convolution_plan
+from flow._backend.native.emit.step import Kernel
+from flow._backend.native.fft import plan as fourier
+from flow._backend.native.linear import interpolation, variable_delay
+from flow._backend.native.linear import oscillator as carrier
+from flow._backend.native.linear import plan as linear_plan
+from flow._backend.native.linear import tunable as tuned
+from flow._backend.native.loop import cascade
+from flow._backend.native.loop import long_delay as long_loop
+from flow._backend.native.loop import per_sample as loop
+from flow._backend.native.math import lookup as table
+from flow._backend.native.math import pointwise, recode
+from flow._backend.native.runtime import custom as user
 from flow._ir import fused
 from flow._ir.net import Node
 

@@ -17,7 +17,7 @@ from scipy import signal
 
 import blocks as b
 from flow import Graph, GraphError, Stream
-from flow._backend.native import jit
+from flow._backend.native.runtime import jit
 from support.random_wiring import in_chunks
 
 NOISE = np.random.default_rng(0).standard_normal(5000)

@@ -11,7 +11,7 @@ from scipy import signal, special
 
 from blocks import FIR, Conjugate, Decimator, Delay, Formula, Gain, Magnitude, Real
 from flow import Graph, GraphError, Stream, cost, frequency_response
-from flow._backend.native import jit
+from flow._backend.native.runtime import jit
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=203)

@@ -11,7 +11,7 @@ from scipy import signal
 
 from blocks import Custom
 from flow import Graph
-from flow._backend.native.frozen_function import FrozenFunction
+from flow._backend.native.runtime.frozen_function import FrozenFunction
 
 PROGRAM = """
 import numpy as np
@@ -100,7 +100,7 @@ def test_each_lane_has_its_params_and_a_second_process_compiles_nothing():
     assert stream.process([0.0]).tolist() == [[0, 4]]
 
     program = f"from blocks import Custom\nfrom flow import Graph\n{FOLLOWER}"
-    program += "from flow._backend.native.jit import compiled\n"
+    program += "from flow._backend.native.runtime.jit import compiled\n"
     program += "print(Graph.of(block).compile().process([4.0]).tolist(), compiled)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout.strip() == "[[2.0, 4.0]] []", done.stderr

@@ -11,7 +11,7 @@ from scipy import fft, signal
 
 import blocks as b
 from flow import Graph
-from flow._backend.native import jit
+from flow._backend.native.runtime import jit
 from support.random_wiring import in_chunks
 
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]

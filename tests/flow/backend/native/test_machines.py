@@ -16,7 +16,9 @@ import blocks as b
 import flow
 import graphs
 from flow import Graph
-from flow._backend.native import cache, entry, jit, objects, transpose
+from flow._backend.native.emit import transpose
+from flow._backend.native.runtime import cache, entry, jit
+from flow._backend.native.runtime import object_layout as objects
 
 X = np.random.default_rng(0).standard_normal(300)
 
@@ -100,7 +102,7 @@ def test_a_bound_that_is_no_size_is_reported(monkeypatch, tmp_path, size):
 
 WITHOUT_JIT = """
 import numba, blocks, flow
-from flow._backend.native import jit
+from flow._backend.native.runtime import jit
 
 @numba.njit
 def times(x, n):

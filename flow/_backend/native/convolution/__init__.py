@@ -1,0 +1,1 @@
+"""The kernel of long filters, which convolves by FFT."""

@@ -1,0 +1,124 @@
+"""Lay a long linear map out as data for the kernel of `convolution`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from blocks.model import Array, Terms
+from flow._backend.native.convolution import spectra
+from flow._backend.native.convolution.kernel import FIELDS, STAGE, STATE_WORDS, emit_convolution
+from flow._backend.native.convolution.partitions import Cut, Filters, cut
+from flow._backend.native.emit import transpose
+from flow._backend.native.emit.step import ALIGNMENT, PORTS, Kernel, aligned, pack
+from flow._backend.native.linear.plan import linear_kernel
+from flow._backend.native.runtime.jit import compile_emitted
+
+_BATCH = 8192  # numbers that a tile should hold at least
+
+
+def convolution_kernel(terms: Terms, real: type) -> Kernel:
+    filters, item = Filters(terms, real), np.dtype(real).itemsize
+    sizes, (short_cost, blocks) = filters.sizes, filters.ladder
+    stages, work, listed = [], 0, 0
+    for size in sizes:
+        whole = cut(filters, slice(None), size, size)
+        # A row that alone reads one spectrum is worked out in its place.
+        own = np.array([whole.lines[line].start + component for line, _, component in whole.products])
+        alone = (whole.bounds[:, 2] - whole.bounds[:, 0] == 1).all() and len(set(own)) == terms.rows
+        targets = own if alone else whole.spectra + np.arange(terms.rows)
+        stages.append(_stage(whole, size, filters.block(size), targets, real))
+        work = (whole.spectra + terms.rows * (not alone)) * _pitch(size, real) * item
+        listed = len(whole.products) + len(whole.lines)
+    left, memory = np.ones(len(filters.lag), bool), 0
+    for block in blocks:
+        if (chosen := left & filters.fits(block)).any():
+            parts, left = cut(filters, chosen, block, 2 * block), left & ~chosen
+            ring = memory + aligned(8 * STATE_WORDS)
+            output = ring + (parts.spectra + terms.rows) * _pitch(2 * block, real) * item
+            targets = parts.spectra + np.arange(terms.rows)
+            stages.append(
+                _stage(parts, 2 * block, block, targets, real, state=memory, ring=ring, output=output)
+            )
+            memory = output + aligned(block * terms.rows * item)
+            listed = max(listed, len(parts.products) + len(parts.lines))
+    direct = linear_kernel(terms, real)
+    ends = direct if left.all() else linear_kernel(filters.terms.select(left), real)
+    strided = [source.columns for source in filters.sources if source.stride > 1]
+    planes = max([*strided, terms.rows * (terms.rows > 1)]) * _pitch(sizes[-1], real) * item
+    # Scratch: a step for the direct kernels and then what it lends them, or else the FFT's buffers.
+    lent = aligned(8 * (PORTS + 2 * len(terms.down) + 2))
+    staging = aligned(16 * listed)
+    places = np.cumsum([0, *map(len, stages)])
+    data = pack(
+        FIELDS,
+        reads=len(terms.down),
+        up=terms.up,
+        rows=terms.rows,
+        sources=np.array(filters.sources, np.int64),
+        fewest=_fewest(filters, short_cost if memory else filters.direct_cost),
+        fewest_left=_fewest(filters, filters.direct_cost),
+        size_count=len(sizes),
+        stage_count=len(stages),
+        places=places,
+        stages=np.frombuffer(b"".join(stages), np.uint8),
+        lent=lent,
+        staging=staging,
+        work=staging + planes,
+        gather=compile_emitted(transpose.emit, real, True) if strided else 0,
+        scatter=compile_emitted(transpose.emit, real, False) if terms.rows > 1 else 0,
+        direct=direct.address,
+        direct_data=np.frombuffer(direct.data, np.uint8),
+        ends=ends.address,
+        ends_data=np.frombuffer(ends.data if memory else b"", np.uint8),
+    )
+    # A tile of several times the past lets the input be read where it lies.
+    block = filters.block(sizes[-1])
+    batch = block * -(-max(4 * filters.taps, _BATCH // max(terms.rows, filters.phases)) // block)
+    about = f"FFT convolution of size {sizes[-1]}, for {len(terms.row) / terms.rows:.0f} products per output"
+    if memory:
+        about += f", and in short calls by partitions of {', '.join(map(str, blocks[::-1]))}"
+    return Kernel(
+        compile_emitted(emit_convolution, real),
+        data,
+        max(staging + planes + work, lent + max(direct.scratch, ends.scratch)),
+        batch * terms.up,
+        about,
+        max(direct.margin, ends.margin, max(strided, default=0) * item + 2 * ALIGNMENT),
+        memory=memory,
+    )
+
+
+def _fewest(filters: Filters, cost: float) -> int:
+    """From how many periods a frame is cheaper than some other way that has this cost for each."""
+    counts = {size: int(filters.frame_cost(size) / cost) + 1 for size in filters.sizes}
+    return min((count for size, count in counts.items() if count <= filters.block(size)), default=1 << 62)
+
+
+def _pitch(size: int, real: type) -> int:
+    """Numbers from one spectrum to the next, such that they fall in different sets of the cache."""
+    return size + 5 * ALIGNMENT // np.dtype(real).itemsize
+
+
+def _stage(parts: Cut, size: int, block: int, targets: Array, real: type, **places: int) -> bytes:
+    plan, pitch = spectra.plan(size, real), _pitch(size, real)
+    alike: dict[bytes, int] = {}
+    firsts, which = np.unique(
+        [alike.setdefault(t.tobytes(), k) for k, t in enumerate(parts.taps)], return_inverse=True
+    )
+    return pack(
+        STAGE,
+        size=size,
+        block=block,
+        pitch=pitch,
+        forward=plan.forward,
+        backward=plan.backward,
+        pieces=len(plan.cuts) - 1,
+        cuts=plan.cuts,
+        line_count=len(parts.lines),
+        lines=np.array(parts.lines, np.int64),
+        product_count=len(parts.products),
+        products=np.column_stack([parts.products, which]),
+        rows=np.column_stack([parts.bounds, targets]),
+        spectra=np.pad(plan.spectra(parts.taps[firsts], real), ((0, 0), (0, pitch - size))),
+        **places,
+    )

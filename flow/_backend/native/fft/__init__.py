@@ -1,0 +1,1 @@
+"""The kernels of Fourier and cosine transforms."""

@@ -1,0 +1,89 @@
+"""Transforms of frames of any size: along each frame, across frames, or else by rocket-fft."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable
+
+import numpy as np
+
+from blocks.model import Array, Transform
+from flow._backend.native.emit.step import Kernel
+from flow._backend.native.fft import across_frames as lane_fft
+from flow._backend.native.fft import along_frame as frame_fft
+from flow._backend.native.runtime.jit import compile_numba
+from flow._ir.fused import Frames, Windowed
+from flow._ir.net import Node
+
+
+def _points(op: Transform, complex_input: bool) -> int:
+    """The size of the complex FFT behind a transform; 0 if there is none."""
+    if op.kind in ("fft", "ifft"):
+        return op.size
+    return 0 if op.size % 2 or (op.kind == "dct4" and complex_input) else op.size // 2
+
+
+def cuts_frames(op: Transform, complex_input: bool) -> bool:
+    """Whether this transform has a kernel of our own, in either precision, which can also window."""
+    n = _points(op, complex_input)
+    return n > 1 and (lane_fft.suits(n) or all(frame_fft.lanes_for(n, r) for r in (np.float32, np.float64)))
+
+
+def _own_kernel(
+    op: Transform, real: type, frames: Frames | None = None, window: Array | None = None
+) -> Kernel:
+    n = _points(op, False)
+    taken, given = 2 * n + 2 * (op.kind == "irfft"), 2 * n + 2 * (op.kind == "rfft")
+    frames, window = (
+        frames or Frames(np.ones(taken), taken, taken),
+        np.ones(given) if window is None else window,
+    )
+    build = frame_fft.frame_kernel if frame_fft.lanes_for(n, real) else lane_fft.lane_kernel
+    kernel = build(op.kind, n, op.scale, real, frames, window)
+    return kernel._replace(about=f"{op.kind} {op.size}{kernel.about}")
+
+
+def windowed_kernel(node: Node[Windowed], real: type) -> Kernel:
+    return _own_kernel(node.item.transform, real, node.item.frames, node.item.window)
+
+
+def transform_kernel(op: Transform, complex_input: bool, real: type) -> Kernel:
+    if cuts_frames(op, complex_input):
+        return _own_kernel(op, real)
+    kind, size, scale = op.kind, op.size, op.scale
+    data = struct.pack("qqqd", size, 1 + complex_input, 1, scale)
+    return Kernel(compile_numba(_batched, kind, real), data, batch=16, about=f"{kind} {size} by rocket-fft")
+
+
+def _batched(kind: str, real: type) -> Callable[[int], int]:
+    from rocket_fft import c2c, c2r, dct, r2c
+
+    from flow._backend.native.runtime.numba_access import array, count, data, inline, samples, word
+
+    pair = np.complex64 if real is np.float32 else np.complex128
+    forward = kind == "fft"
+
+    def fft(x: int, y: int, n: int, size: int, parts: int, axes: np.ndarray, scale: float) -> None:
+        c2c(array(x, (n, size), pair), array(y, (n, size), pair), axes, forward, scale, 1)
+
+    def rfft(x: int, y: int, n: int, size: int, parts: int, axes: np.ndarray, scale: float) -> None:
+        r2c(array(x, (n, size), real), array(y, (n, size // 2 + 1), pair), axes, True, scale, 1)
+
+    def irfft(x: int, y: int, n: int, size: int, parts: int, axes: np.ndarray, scale: float) -> None:
+        c2r(array(x, (n, size // 2 + 1), pair), array(y, (n, size), real), axes, False, scale, 1)
+
+    def dct4(x: int, y: int, n: int, size: int, parts: int, axes: np.ndarray, scale: float) -> None:
+        dct(array(x, (n, size, parts), real), array(y, (n, size, parts), real), axes, 4, scale, False, 1)
+
+    transform = inline({"rfft": rfft, "irfft": irfft, "dct4": dct4}.get(kind, fft))
+
+    def kernel(step: int) -> int:
+        if count(step, 1):
+            at = data(step)
+            axes, scale = array(at + 16, 1, np.int64), array(at + 24, 1, np.float64)[0]
+            transform(
+                samples(step, 0), samples(step, 1), count(step, 1), word(at, 0), word(at, 1), axes, scale
+            )
+        return 0
+
+    return kernel

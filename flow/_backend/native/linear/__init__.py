@@ -1,0 +1,1 @@
+"""The kernels of filters, matrices, oscillators and interpolation, computed as direct sums."""

@@ -1,0 +1,138 @@
+"""The kernels of tunable blocks, which read their coefficients from the caller's memory as they run."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from flow._backend.native.emit import numbers
+from flow._backend.native.emit.code import DOUBLE, INT, POINTER, Code, Pointer, Value, Variable, kind_of
+from flow._backend.native.emit.numbers import Complex
+from flow._backend.native.emit.step import Kernel, pack
+from flow._backend.native.emit.step_view import StepView
+from flow._backend.native.emit.target import vector_lanes
+from flow._backend.native.math.trigonometry import sin_and_cos
+from flow._backend.native.runtime.jit import compile_emitted
+from flow._ir.fused import Tuned, TunedCarrier
+from flow._ir.net import Node
+
+_FIELDS = ("control", "first", "size", "up", "reads", "elements", "inputs", "starts", "terms")
+_CHAINS = 4  # sums in flight
+
+
+def ramped(control: Pointer, size: Value | int, place: Value | int, left: Value) -> Value:
+    """A weight of a `Tuned` map, with `left` samples of its ramp to go."""
+    return (control + 1)[place + size].fma(left, (control + 1)[place])
+
+
+def samples_left(control: Pointer, sample: Value) -> Value:
+    left = control[0].spread(sample.lanes) - sample.to(DOUBLE)
+    return (left > 0).choose(left, 0)
+
+
+def tuned_kernel(node: Node[Tuned], real: type) -> Kernel:
+    op, terms = node.item, node.item.matrix
+    data = pack(
+        _FIELDS,
+        control=op.control.ctypes.data,
+        first=op.first,
+        size=len(op.control) // 2,
+        up=terms.up,
+        reads=len(terms.down),
+        elements=terms.out_elements[0],
+        inputs=np.c_[terms.strides, terms.in_elements].astype(np.int64),
+        starts=np.searchsorted(terms.row, np.arange(terms.rows + 1)).astype(np.int64),
+        terms=np.c_[terms.read, terms.column].astype(np.int64),
+    )
+    contiguous = terms.rows == 1 and bool((terms.strides == 1).all())
+    return Kernel(compile_emitted(_emit_map, real, contiguous), data, about="tunable linear map")
+
+
+def _emit_map(real: type, contiguous: bool) -> str:
+    """Row by row, several periods at a time; those fill a vector if the wires are `contiguous`."""
+    code, kind, vector = Code(), kind_of(real), vector_lanes(np.float64)
+    with code.function("kernel", POINTER) as (address,):
+        step = StepView(address, _FIELDS)
+        control, up, elements, out = (
+            step["control"].array(DOUBLE),
+            step["up"],
+            step["elements"],
+            step["reads"],
+        )
+        y, first, count, inputs = (
+            step.samples(out, kind),
+            step.first(out),
+            step.count(out),
+            step.array("inputs"),
+        )
+
+        def sums(row: Value, period: Value, lanes: int, chains: int, shift: Value | int) -> list[Value]:
+            """With the weights, or with the slopes that lie `shift` further on."""
+            totals = [Variable(code.constant(0, DOUBLE, lanes)) for _ in range(chains)]
+            with code.loop(step.array("starts")[row], step.array("starts")[row + 1]) as k:
+                weight = control[k + step["first"] + shift + 1]
+                with code.when(weight.differs(0)):  # a zero blocks a NaN
+                    read, column = step.array("terms")[k * 2], step.array("terms")[k * 2 + 1]
+                    stride = inputs[read * 2]
+                    x = step.samples(read, kind) + (
+                        period * stride + column - step.first(read) * inputs[read * 2 + 1]
+                    )
+                    for j, total in enumerate(totals):
+                        total.value = weight.fma(
+                            (x + stride * (j * (lanes or 1))).load(lanes).to(DOUBLE), total.value
+                        )
+            return [total.value for total in totals]
+
+        def piece(row: Value, period: Value, lanes: int, chains: int) -> None:
+            sample = period * up + row // elements
+            totals = list(map(Variable, sums(row, period, lanes, chains, 0)))
+            with code.when(samples_left(control, sample) > 0):
+                for j, slope in enumerate(sums(row, period, lanes, chains, step["size"])):
+                    at = sample + (
+                        code.constants(range(j * lanes, (j + 1) * lanes), INT) if lanes else up * j
+                    )
+                    left, total = samples_left(control, at), totals[j].value
+                    totals[j].value = (left > 0).choose(slope.fma(left, total), total)
+            for j, result in enumerate(totals):
+                place = (sample + up * (j * (lanes or 1)) - first) * elements + row % elements
+                (y + place).store(result.value.to(kind))
+
+        with code.loop(0, up * elements) as row:
+            low, high = ((at - row // elements + up - 1) // up for at in (first, first + count))
+            sizes = (_CHAINS * vector, vector, 1) if contiguous else (_CHAINS, 1)
+            for start, size in code.sweep(high - low, sizes):
+                lanes = vector if contiguous and size > 1 else 0
+                piece(row, low + start, lanes, size // (lanes or 1))
+    return str(code)
+
+
+def tuned_carrier_kernel(node: Node[TunedCarrier], real: type) -> Kernel:
+    op, (x,), (y,) = node.item, node.reads, node.writes
+    data = pack(_FIELDS, control=op.control.ctypes.data, size=y.lanes, elements=x.lanes)
+    address = compile_emitted(_emit_carrier, real, x.complex, op.mixes, y.lanes > 1)
+    return Kernel(address, data, about="tunable oscillator")
+
+
+def _emit_carrier(real: type, complex_input: bool, mixes: bool, wide: bool) -> str:
+    code, kind, vector = Code(), kind_of(real), 0 if wide else vector_lanes(np.float64)
+    with code.function("kernel", POINTER) as (address,):
+        step = StepView(address, _FIELDS)
+        control, lanes, in_lanes, count = (
+            step["control"].array(DOUBLE),
+            step["size"],
+            step["elements"],
+            step.count(1),
+        )
+        with code.loop(0, lanes) as lane, code.loop(0, count, vector or 1) as time:
+            own, rest = control + (lane * 4 + 1), count - time if vector else None
+            sample = step.first(1) + time + (code.constants(range(vector), INT) if vector else 0)
+            left, turns = samples_left(control, sample), (sample * own.of(INT)[0]).to(DOUBLE)
+            angle = turns * (2 * math.pi / 2**64) + own[1] + left * (own[2] - own[3] * (left + 1))
+            sine, cosine = sin_and_cos(angle)
+            value = Complex(cosine, sine)
+            if mixes:
+                at = step.samples(0, kind) + (time * in_lanes + lane % in_lanes) * (1 + complex_input)
+                value = value * numbers.load(at, complex_input, vector, rest).to(DOUBLE)
+            numbers.store(step.samples(1, kind) + (time * lanes + lane) * 2, value, rest)
+    return str(code)

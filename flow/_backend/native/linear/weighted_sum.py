@@ -1,0 +1,141 @@
+"""The kernel of a map made of whole diagonals with one weight each: the vector runs along the wire.
+
+That is any filter or sum at one rate, and also such maps as overlap-add, which do the same to every
+number of a long period. Terms a vector apart form a chain, in which each load serves them all.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from blocks.model import Array, Terms
+from flow._backend.native.emit.code import POINTER, Code, Pointer, Value, Variable, kind_of
+from flow._backend.native.emit.step import Kernel, pack
+from flow._backend.native.emit.step_view import StepView
+from flow._backend.native.emit.target import target, vector_lanes
+from flow._backend.native.runtime.jit import compile_emitted
+
+CHAINS = (4, 3, 2, 1)
+_FIELDS = ("elements", "up", "reads", "ports", "terms", "weights", *(f"end{length}" for length in CHAINS))
+_LEAST_PERIOD = 8  # vectors
+_PERIODS = 16  # in a call, so that the past of a wire of frames is seldom moved
+
+
+def _sizes() -> tuple[int, ...]:
+    """How many vectors of output are summed at once."""
+    return (16, 8, 2, 1) if target().registers > 16 else (10, 8, 2, 1)
+
+
+def flat_kernel(
+    diagonals: Array, weights: Array, elements: int, ports: Array, real: type, up: int = 0
+) -> Kernel:
+    """The kernel of y[n] = Σ weight · x_read[n + offset], with a (read, offset) for each diagonal.
+
+    With `up`, n counts within each period of that many samples. `ports` has a row for each input:
+    its numbers per sample and per period.
+    """
+    order, ends = _chains(diagonals, vector_lanes(real))
+    data = pack(
+        _FIELDS,
+        elements=elements,
+        up=up,
+        reads=len(ports),
+        ports=ports,
+        terms=diagonals[order],
+        weights=weights[order].astype(real),
+        **{f"end{length}": end for length, end in zip(CHAINS, ends, strict=True)},
+    )
+    batch = _PERIODS * up or -(-_sizes()[0] * vector_lanes(real) // elements)
+    about = f"weighted sum of {len(diagonals)}"
+    return Kernel(compile_emitted(_emit, real), data, 8 * len(ports), batch, about)
+
+
+def diagonal_kernel(terms: Terms, real: type) -> Kernel | None:
+    """The kernel of a merged map without zero weights, if this one suits it."""
+    count, rest = divmod(len(terms.row), terms.rows)
+    endless = terms.up == 1 and (terms.strides == terms.rows).all()
+    long = terms.rows >= _LEAST_PERIOD * vector_lanes(real)
+    if rest or not count or len(terms.out_elements) > 1 or not (endless or long):
+        return None
+    fields = [field.reshape(-1, count) for field in (terms.read, terms.column - terms.row, terms.weight)]
+    if (terms.row != np.arange(terms.rows).repeat(count)).any() or any((f != f[0]).any() for f in fields):
+        return None
+    diagonals = np.column_stack([fields[0][0], fields[1][0]])
+    ports, up = np.column_stack([terms.in_elements, terms.strides]), 0 if endless else terms.up
+    return flat_kernel(diagonals, fields[2][0], terms.out_elements[0], ports, real, up)
+
+
+def _chains(diagonals: Array, vector: int) -> tuple[Array | slice, list[int]]:
+    """An order that puts the diagonals in chains, the longest first, and where each length ends."""
+    if len(diagonals) <= 4:
+        return slice(None), [0, 0, 0, len(diagonals)]
+    read, offset = diagonals.T
+    order = np.lexsort((offset, offset % vector, read))
+    new = (np.diff(read[order], prepend=-1) != 0) | (np.diff(offset[order], prepend=0) != vector)
+    kind = chain_kinds(new)
+    return order[np.argsort(kind, kind="stable")], np.bincount(kind, minlength=len(CHAINS)).cumsum().tolist()
+
+
+def chain_kinds(new: Array) -> Array:
+    """Cut runs of terms, which start where `new` is true, into chains: each term's place in `CHAINS`."""
+    run, most = np.cumsum(new) - 1, CHAINS[0]
+    place, length = np.arange(len(run)) - np.flatnonzero(new)[run], np.bincount(run)[run]
+    return np.where(place < length // most * most, 0, most - length % most)
+
+
+def store_sums(y: Pointer, sums: list[Variable], room: Value) -> None:
+    """Store consecutive vectors, of which only the last can overshoot `room`."""
+    vector = sums[0].value.lanes
+    for k, total in enumerate(sums[:-1]):
+        (y + k * vector).store(total.value)
+    before = (len(sums) - 1) * vector
+    with y.code.when(room >= before + vector):
+        (y + before).store(sums[-1].value)
+    with y.code.when(room < before + vector):
+        (y + before).store(sums[-1].value, room - before)
+
+
+def _emit(real: type) -> str:
+    code, kind = Code(), kind_of(real)
+    with code.function("kernel", POINTER) as (address,):
+        step = StepView(address, _FIELDS)
+        reads, up, elements, ports = step["reads"], step["up"], step["elements"], step.array("ports")
+        first, stop, done = (
+            step.first(reads),
+            step.first(reads) + step.count(reads),
+            Variable(step.first(reads)),
+        )
+        with code.repeat(lambda: done.value < stop):
+            start, end = done.value, Variable(stop)
+            period = Variable(start)
+            with code.when(up > 0):
+                period.value = start // up
+                end.value = stop.minimum((period.value + 1) * up)
+            within = (up > 0).choose((start - period.value * up) * elements, 0)
+            with code.loop(0, reads) as read:
+                offset = period.value * ports[read * 2 + 1] - step.first(read) * ports[read * 2] + within
+                step.scratch.of(POINTER)[read] = (step.samples(read, kind) + offset).address
+            y = step.samples(reads, kind) + (start - first) * elements
+            _stretch(step, y, (end.value - start) * elements, vector_lanes(real))
+            done.value = end.value
+    return str(code)
+
+
+def _stretch(step: StepView, y: Pointer, length: Value, vector: int) -> None:
+    """Compute `length` numbers, with the address of each input's first in scratch."""
+    code, kind, wires = y.code, y.kind, step.scratch.of(POINTER)
+    terms, weights = step.array("terms"), step.array("weights", kind)
+    ends = [code.constant(0), *(step[f"end{chain}"] for chain in CHAINS)]
+    for start, size in code.sweep((length + (vector - 1)) // vector, _sizes()):
+        sums, at = [Variable(code.constant(0, kind, vector)) for _ in range(size)], start * vector
+        if size >= 8:
+            step.fetch_ahead(ends[-1] * size)
+        for chain, low, high in zip(CHAINS, ends, ends[1:], strict=False):
+            with code.loop(low, high, chain) as term:
+                x = wires[terms[term * 2]].array(kind) + (at + terms[term * 2 + 1])
+                taps = [(weights + term)[k].spread(vector) for k in range(chain)]
+                for row in range(size + chain - 1):
+                    value = (x + row * vector).load(vector)
+                    for k in range(max(row - size + 1, 0), min(row + 1, chain)):
+                        sums[row - k].value = taps[k].fma(value, sums[row - k].value)
+        store_sums(y + at, sums, length - at)

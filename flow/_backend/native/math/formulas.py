@@ -1,0 +1,159 @@
+"""Memoryless operations as functions of numbers in registers, for tile kernels and loops alike."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+
+from blocks.model import Array, Expression, Formula
+from flow._backend.native.emit.code import DOUBLE, Value
+from flow._backend.native.emit.numbers import Complex, Number, assemble, parts, product
+from flow._backend.native.math import complex_functions, exponentials
+from flow._backend.native.math import trigonometry as angles
+from flow._backend.native.math.complex_functions import as_complex, choose
+from flow._backend.native.math.floats import is_nan, like
+from flow._backend.native.math.rounding import rounding_of
+from flow._ir.fused import Quantize
+
+Function = Callable[..., Number]
+
+_MULTIPLIED_OUT = range(-2, 5)  # whole exponents at which a real power is still accurate that way
+
+
+def formula_of(op: Formula | Quantize) -> tuple[Function, Sequence[Array]]:
+    """A function of the inputs and then the parameters, the same one for like operations; and those."""
+    if isinstance(op, Quantize):
+        return rounding_of(op)
+    return _function(op.expression, len(op.parameters)), op.parameters
+
+
+@functools.lru_cache(4096)
+def _function(expression: Expression, parameters: int) -> Function:
+    def formula(*given: Number) -> Number:
+        @functools.cache
+        def value(tree: Expression) -> Number:
+            function, arguments, position = tree
+            if function in ("input", "parameter"):
+                return given[position - parameters * (function == "parameter")]
+            if function == "integer":
+                return like(parts(given[0])[0], position)
+            if function == "power" and arguments[1].function == "integer":
+                return _whole_power(value(arguments[0]), arguments[1].position)
+            return _FUNCTIONS[function](*map(value, arguments))
+
+        return value(expression)
+
+    return formula
+
+
+def _either(on_real: Function, on_complex: Function) -> Function:
+    return lambda *given: (on_complex if any(isinstance(x, Complex) for x in given) else on_real)(*given)
+
+
+def _add(a: Number, b: Number) -> Number:
+    if isinstance(a, Complex) == isinstance(b, Complex):
+        return assemble(list(map(operator.add, parts(a), parts(b))))
+    return Complex(parts(a)[0] + parts(b)[0], (*parts(a)[1:], *parts(b)[1:])[0])
+
+
+def _gain(weight: Number, x: Number) -> Number:
+    """Each part of the weight that is zero lets nothing through."""
+    real, *imag = (assemble([w.differs(0).choose(w * v, 0) for v in parts(x)]) for w in parts(weight))
+    if not imag:
+        return real
+    if isinstance(real, Complex):
+        return real + Complex(-parts(imag[0])[1], parts(imag[0])[0])
+    return Complex(real, parts(imag[0])[0])
+
+
+def _whole_power(x: Number, exponent: int) -> Number:
+    first = parts(x)[0]
+    if exponent == 0:
+        return assemble([like(first, 1), like(first, 0)][: len(parts(x))])
+    if exponent not in _MULTIPLIED_OUT and first.kind != DOUBLE:
+        return _whole_power(x.to(DOUBLE), exponent).to(first.kind)
+    if exponent not in _MULTIPLIED_OUT and isinstance(x, Value):
+        return exponentials.power(x, like(x, exponent))
+    result = x = _FUNCTIONS["divide"](like(first, 1), x) if exponent < 0 else x
+    for digit in f"{abs(exponent):b}"[1:]:
+        result = product(result, result)
+        result = product(result, x) if digit == "1" else result
+    return result
+
+
+def _any(test: Callable[..., Value], *given: Number) -> Value:
+    """Whether a test holds for the real parts or for the imaginary parts."""
+    if any(isinstance(x, Complex) for x in given):
+        return functools.reduce(operator.or_, map(test, *(parts(as_complex(x)) for x in given)))
+    return test(*given)
+
+
+def _true(x: Number) -> Value:
+    return _any(lambda part: part.differs(0), x)
+
+
+def _ordered(compare: Callable[[Value, Value], Value], a: Number, b: Number) -> Value:
+    """Complex numbers are ordered by their real parts, and then by their imaginary parts."""
+    if isinstance(a, Value) and isinstance(b, Value):
+        return compare(a, b)
+    a, b = as_complex(a), as_complex(b)
+    by_real = compare(a.real, b.real) & ~(is_nan(a.imag) | is_nan(b.imag))
+    return a.real.equals(b.real).choose(compare(a.imag, b.imag), by_real)
+
+
+def _test(holds: Callable[..., Value]) -> Function:
+    return lambda *given: holds(*given).choose(like(parts(given[0])[0], 1), 0)
+
+
+def _extreme(beats: Callable[[Value, Value], Value]) -> Function:
+    return lambda a, b: choose(_any(is_nan, a), a, choose(_ordered(beats, a, b), a, b))
+
+
+def _sign(x: Value) -> Value:
+    return (x > 0).choose(like(x, 1), (x < 0).choose(like(x, -1), abs(x)))
+
+
+_FUNCTIONS: dict[str, Function] = {
+    "add": _add,
+    "subtract": lambda a, b: _add(a, -b),
+    "negative": operator.neg,
+    "multiply": product,
+    "gain": _gain,
+    "divide": _either(operator.truediv, complex_functions.divide),
+    "power": _either(exponentials.power, complex_functions.power),
+    "less": _test(functools.partial(_ordered, operator.lt)),
+    "less_equal": _test(functools.partial(_ordered, operator.le)),
+    "greater": _test(functools.partial(_ordered, operator.gt)),
+    "greater_equal": _test(functools.partial(_ordered, operator.ge)),
+    "equal": _test(lambda a, b: ~_any(Value.differs, a, b)),
+    "not_equal": _test(lambda a, b: _any(Value.differs, a, b)),
+    "logical_and": _test(lambda a, b: _true(a) & _true(b)),
+    "logical_or": _test(lambda a, b: _true(a) | _true(b)),
+    "logical_not": _test(lambda x: ~_true(x)),
+    "where": lambda condition, yes, no: choose(_true(condition), yes, no),
+    "minimum": _extreme(operator.lt),
+    "maximum": _extreme(operator.gt),
+    "clip": lambda x, low, high: _FUNCTIONS["minimum"](_FUNCTIONS["maximum"](x, low), high),
+    "exp": _either(exponentials.exp, complex_functions.exp),
+    **{
+        name: _either(
+            functools.partial(exponentials.log, log_of_base=base),
+            lambda z, base=base: complex_functions.log(z, base),
+        )
+        for name, base in exponentials.LOG_OF_BASE.items()
+    },
+    "sqrt": _either(lambda x: x.apply("sqrt"), complex_functions.sqrt),
+    "sin": _either(lambda x: angles.sin_and_cos(x)[0], complex_functions.sin),
+    "cos": _either(lambda x: angles.sin_and_cos(x)[1], complex_functions.cos),
+    "tanh": _either(exponentials.tanh, complex_functions.tanh),
+    "sign": _either(_sign, complex_functions.sign),
+    "floor": lambda x: x.apply("floor"),
+    "round": lambda x: assemble([part.apply("rint") for part in parts(x)]),
+    "abs": abs,
+    "angle": lambda x: angles.arctan2(*parts(as_complex(x))[::-1]),
+    "arctan2": angles.arctan2,
+    "real": lambda x: parts(x)[0],
+    "imag": lambda x: as_complex(x).imag,
+    "conj": _either(lambda x: x, lambda z: Complex(z.real, -z.imag)),
+}

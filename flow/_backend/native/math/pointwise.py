@@ -1,0 +1,115 @@
+"""The tile kernel of a memoryless formula."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blocks.model import Array, Op
+from flow._backend.native.emit import numbers
+from flow._backend.native.emit.code import POINTER, Code, Pointer, Value, kind_of
+from flow._backend.native.emit.numbers import Number, assemble, parts
+from flow._backend.native.emit.step import Kernel, pack
+from flow._backend.native.emit.step_view import StepView
+from flow._backend.native.emit.target import vector_lanes
+from flow._backend.native.math.complex_functions import as_complex
+from flow._backend.native.math.formulas import formula_of
+from flow._backend.native.runtime.jit import compile_text
+from flow._ir.fused import Quantize
+from flow._ir.net import Node
+
+_FIELDS = ("lanes", "row", "behind", "parameters")
+_ROW = 512  # numbers, about, over which the cost of starting a row is spread
+
+
+class _Operand(NamedTuple):
+    complex: bool
+    shared: bool  # one value serves all lanes
+
+
+def is_pointwise(node: Node[Op]) -> bool:
+    """Whether a quantizer just rounds the present sample of one wire of doubles."""
+    assert isinstance(node.item, Quantize)
+    (part, *others), wires = node.item.total.parts, node.inputs + node.outputs
+    in_doubles = not any(node.item.exact) and all(wire.number is not np.int64 for wire in wires)
+    return in_doubles and not (others or part.lag or part.complex)
+
+
+def pointwise_kernel(node: Node[Any], real: type) -> Kernel:
+    (formula, parameters), (y,) = formula_of(node.item), node.writes
+    reads = tuple(_Operand(x.complex, x.lanes < y.lanes) for x in node.reads)
+    given = tuple(_Operand(np.iscomplexobj(values), values.size == 1) for values in parameters)
+    # A row is one sample if a scalar is spread over it. Otherwise it is many, and fills whole vectors.
+    row, vector = y.lanes, vector_lanes(real)
+    if row < _ROW and not any(x.shared for x in reads):
+        row = math.lcm(row, 2 * vector) * -(-_ROW // math.lcm(row, 2 * vector))
+    # Two registers at a time give the CPU other work while it waits on a long chain of operations.
+    vector *= 2 if row >= 2 * vector else 1
+    planes = [
+        np.resize(part, 1 if kind.shared else row + vector)
+        for values, kind in zip(parameters, given, strict=True)
+        for part in (values.real, values.imag)[: 1 + kind.complex]
+    ]
+    with np.errstate(over="ignore"):
+        table: Array = np.concatenate([*planes, []]).astype(real)
+    behind = np.array([node.item.history(k) * x.elements for k, x in enumerate(node.reads)], np.int64)
+    data = pack(_FIELDS, lanes=y.lanes, row=row, behind=behind, parameters=table)
+    return Kernel(_compiled(formula, reads, given, y.complex, real, vector), data, about="pointwise")
+
+
+@functools.lru_cache(4096)
+def _compiled(
+    formula: Callable[..., Number],
+    reads: tuple[_Operand, ...],
+    parameters: tuple[_Operand, ...],
+    complex_write: bool,
+    real: type,
+    vector: int,
+) -> int:
+    code, kind = Code(), kind_of(real)
+    with code.function("kernel", POINTER) as (address,):
+        step, out = StepView(address, _FIELDS), len(reads)
+        row, total, y = step["row"], step.count(out) * step["lanes"], step.samples(out, kind)
+        wires = [step.samples(port, kind) + -step.array("behind")[port] for port in range(out)]
+        constants = _constants(step.array("parameters", kind), parameters, row + vector, vector)
+
+        def piece(index: Value, lane: Value, count: Value | None) -> None:
+            at, given = index * row + lane, []
+            for wire, (is_complex, shared) in zip(wires, reads, strict=True):
+                first = wire + (index if shared else at) * (1 + is_complex)
+                x = numbers.load(first, is_complex, 0 if shared else vector, count)
+                given.append(assemble([part.spread(vector) for part in parts(x)]))
+            for planes in constants:
+                given.append(
+                    assemble([p if isinstance(p, Value) else (p + lane).load(vector) for p in planes])
+                )
+            result = as_complex(formula(*given))
+            numbers.store(y + at * (1 + complex_write), result if complex_write else result.real, count)
+
+        with code.loop(0, (total + row - 1) // row) as index:
+            # A vector may run on into the next row, which overwrites it, but not past the last.
+            left = total - index * row
+            length = row.minimum(left)
+            whole = (length + vector - 1).minimum(left) // vector * vector
+            with code.loop(0, whole, vector) as lane:
+                piece(index, lane, None)
+            with code.when(whole < length):
+                piece(index, whole, length - whole)
+    return compile_text(str(code))
+
+
+def _constants(
+    table: Pointer, parameters: tuple[_Operand, ...], length: Value, vector: int
+) -> list[list[Value | Pointer]]:
+    """The real and imaginary parts of each parameter: a register if it is shared, and else a row."""
+    found: list[list[Value | Pointer]] = []
+    for is_complex, shared in parameters:
+        found.append([])
+        for _ in range(1 + is_complex):
+            found[-1].append(table[0].spread(vector) if shared else table)
+            table += 1 if shared else length
+    return found

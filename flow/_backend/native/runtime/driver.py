@@ -1,0 +1,144 @@
+"""The numba loop that walks a step table, tile by tile. It is the same for every graph.
+
+The table is 64-bit words: a header, then runs of records whose addresses the header holds.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+
+from flow._backend.native.emit.step import CLOCK_WORDS, COUNT, DUE, FIRST, KERNEL, SPACING
+
+# The header. Each on its second line is a pair: where its records or samples start, and where they end.
+TILE, ALIGN, PHASE, BUDGET, RESUMING, FAILED, STATUS, CHANNELS, BUNDLES, PITCH, MARGIN = range(11)
+CLOCKS, STEPS, SLIDES, OWNED, INPUTS, OUTPUTS, NEXT_INPUT, NEXT_OUTPUT, HEADER_WORDS = range(11, 29, 2)
+# A wire that slides.
+CELL, CLOCK, BYTES, HOME, LIMIT, PAST, SLIDE_WORDS = range(7)
+# An input or output. It starts as a slide does; IN_PLACE is 1 if kernels may use the array in place.
+# The caller's array has its data at START, where a number takes ITEM bytes and a sample STRIDE; COLUMNS
+# channels start at OFFSET. ARRAY is the array object, which only the quick entry looks into.
+ARRAY, START, LENGTH, DONE, ITEM, STRIDE, COLUMNS, OFFSET, TRANSPOSE, IN_PLACE, PORT_WORDS = range(
+    SLIDE_WORDS, SLIDE_WORDS + 11
+)
+
+if sys.implementation.name != "cpython" or sys.maxsize < 1 << 32:
+    raise ImportError("bandflow needs a 64-bit CPython")
+
+_MOST_AHEAD = 128 << 10  # bytes, which the second-level cache can spare
+
+
+def driver() -> Callable[[int, int], int]:
+    """`run(table, ticks)` returns the ticks left when its budget of tiles ran out, or −1 on a fault."""
+    from flow._backend.native.runtime.numba_access import (
+        FLUSH_DENORMALS,
+        call,
+        inline,
+        move,
+        put,
+        swap_float_mode,
+        word,
+    )
+
+    @inline
+    def records(table: int, which: int, words: int) -> range:
+        return range(word(table, which), word(table, which + 1), 8 * words)
+
+    @inline
+    def transfer(table: int, port: int, at: int, count: int, inward: int) -> None:
+        """Copy a tile between the caller's array and the wire of each bundle of channels."""
+        wire, item, channels = word(word(port, CELL), 0), word(port, ITEM), word(table, CHANNELS)
+        size = count * word(port, STRIDE)
+        if word(port, TRANSPOSE):
+            rows, pitch = size // (item * channels), word(table, PITCH) // item
+            call(word(port, TRANSPOSE), (at, channels, word(port, COLUMNS), rows, wire, pitch))
+        else:
+            move(wire if inward else at, at if inward else wire, size)
+
+    @inline
+    def position(table: int, port: int) -> int:
+        done = word(port, DONE) * word(port, STRIDE)
+        return word(port, START) + word(port, OFFSET) + done  # type: ignore[no-any-return]
+
+    @inline
+    def announce(table: int, which: int, port: int, ahead: int) -> None:
+        """Tell the kernels where a port's next tile lies, `ahead` tiles on from where it stands."""
+        size, count = word(port, STRIDE), word(word(port, CLOCK), COUNT)
+        left = min(count, word(port, LENGTH) - word(port, DONE) - ahead * count)
+        start = position(table, port) + ahead * count * size
+        put(table, which, start)
+        put(table, which + 1, start + min(left * size, _MOST_AHEAD))
+
+    @inline
+    def tile(table: int) -> int:
+        own, pitch, margin = word(table, BUNDLES), word(table, PITCH), word(table, MARGIN)
+        for port in records(table, INPUTS, PORT_WORDS):
+            done, count, size = word(port, DONE), word(word(port, CLOCK), COUNT), word(port, BYTES)
+            inside = (
+                done * size >= word(port, PAST) + margin
+                and (word(port, LENGTH) - done - count) * size >= margin
+            )
+            if word(port, IN_PLACE) and inside:
+                put(word(port, CELL), 0, position(table, port))
+            else:
+                transfer(table, port, position(table, port), count, 1)
+            put(port, DONE, done + count)
+        for port in records(table, OUTPUTS, PORT_WORDS):
+            if word(port, IN_PLACE):
+                put(word(port, CELL), 0, position(table, port))
+        announce(table, NEXT_INPUT, word(table, INPUTS), 0)
+        announce(table, NEXT_OUTPUT, word(table, OUTPUTS), 1)
+        for channel in range(own):
+            for entry in records(table, STEPS, 1):
+                step = word(entry, 0)
+                status = call(word(step, KERNEL), (step,))
+                if status:
+                    put(table, FAILED, (entry - word(table, STEPS)) // 8)
+                    put(table, STATUS, status)
+                    return -1
+            if own > 1:
+                for cell in records(table, OWNED, 1):
+                    put(cell, 0, word(cell, 0) + (pitch if channel + 1 < own else -channel * pitch))
+        for port in records(table, OUTPUTS, PORT_WORDS):
+            count = word(word(port, CLOCK), COUNT)
+            if not word(port, IN_PLACE):
+                transfer(table, port, position(table, port), count, 0)
+            put(port, DONE, word(port, DONE) + count)
+        for slide in records(table, SLIDES, SLIDE_WORDS):
+            cell, home, past = word(slide, CELL), word(slide, HOME), word(slide, PAST)
+            at = word(cell, 0) + word(word(slide, CLOCK), COUNT) * word(slide, BYTES)
+            if not home <= at <= word(slide, LIMIT):
+                for channel in range(own if past else 0):
+                    move(home - past + channel * pitch, at - past + channel * pitch, past)
+                at = home
+            put(cell, 0, at)
+        return 0
+
+    def run(table: int, ticks: int) -> int:
+        if not word(table, RESUMING):
+            for port in range(word(table, INPUTS), word(table, OUTPUTS + 1), 8 * PORT_WORDS):
+                put(port, DONE, 0)
+        mode = swap_float_mode(-1, FLUSH_DENORMALS)
+        budget = word(table, BUDGET)
+        while ticks > 0 and budget > 0:
+            length = min(ticks, word(table, TILE) - word(table, PHASE))
+            for clock in records(table, CLOCKS, CLOCK_WORDS):
+                spacing = word(clock, SPACING)
+                put(
+                    clock,
+                    COUNT,
+                    length if spacing == 1 else (length - word(clock, DUE) + spacing - 1) // spacing,
+                )
+            if tile(table):
+                ticks = -1
+                break
+            for clock in records(table, CLOCKS, CLOCK_WORDS):
+                put(clock, FIRST, word(clock, FIRST) + word(clock, COUNT))
+                put(clock, DUE, word(clock, DUE) + word(clock, COUNT) * word(clock, SPACING) - length)
+            put(table, PHASE, (word(table, PHASE) + length) % word(table, ALIGN))
+            ticks, budget = ticks - length, budget - 1
+        swap_float_mode(0, mode)
+        put(table, RESUMING, ticks > 0)
+        return ticks
+
+    return run
