@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from blocks import Block, Chain
 from blocks.model import printable
 from flow._check import checked
+from flow._check.limits import lower_within_limits
 from flow._errors import GraphError
 from flow._networkx import from_networkx, to_networkx
 from flow._run.once import run_once
 from flow._run.stream import Stream
-from flow._schedule.program import lower_within_limits
 from flow._wire.diagram import Diagram, Input
 from flow._wire.edit import replaced
 from flow._wire.signal import Feedback, Sheet, Signal, diagram_of
@@ -305,9 +305,12 @@ class Graph:
         tile : int, optional
             The most input samples that are worked on at a time. Fewer make the state smaller.
         """
-        from flow._export import export_c
+        from flow._backend.c.export import export_c
 
-        return export_c(self._diagram, path, dtype, complex, tunable, self_test, tile)
+        def run(*inputs: np.ndarray) -> Any:
+            return self.compile([x.dtype for x in inputs]).process(*inputs)
+
+        return export_c(self._diagram, path, dtype, complex, tunable, run if self_test else None, tile)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the graph to `path` as versioned JSON, with its nesting, names and exact coefficients."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,17 +14,10 @@ from flow._backend.c.module import Kernel, Module
 from flow._backend.c.text import BYTES
 from flow._ir.fused import Quantize
 from flow._ir.net import Node
+from flow._passes.words.accumulators import HEADROOM, RoundedProducts
 
 _IN_DOUBLES = {"nearest": "rint", "away": "round", "floor": "floor", "zero": "trunc"}
 _ROUNDED = {"nearest": "half to even", "away": "half away from zero", "floor": "down", "zero": "towards zero"}
-HEADROOM = 2.0**8  # for words that nothing keeps within their full scale
-
-
-@dataclass(eq=False)
-class RoundedProducts(Quantize):
-    """The sum of the products of `total`, each rounded on its own; and of that every `down`th sample."""
-
-    down: int = 1
 
 
 def _in_integers(op: Quantize) -> WeightedSum:

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Equation
-from flow._backend import Costs
 from flow._ir.lowered import Lowered
 from flow._ir.net import is_loop
 from flow._passes.optimize.branches import merge_branches, sum_ahead
 from flow._passes.optimize.compose import fuse_linear, share_inputs
+from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.cycles import tight_loops
 from flow._passes.optimize.feedback import gather_loops, join_loops
 from flow._passes.optimize.formulas import fuse_formulas

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Linear, Op, Shape, Terms, WeightedSum
-from flow._backend import Costs
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule
+from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.cycles import loop_numbers, tight_loops
 from flow._passes.optimize.sums import Tap, sum_of, taps
 

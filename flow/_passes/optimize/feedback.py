@@ -8,10 +8,10 @@ import networkx as nx
 import numpy as np
 
 from blocks.model import Function, Op, Shape
-from flow._backend import Costs
 from flow._ir.fused import COPY, FunctionPart, Loop, lanes_apart
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, histories
+from flow._passes.optimize.costs import Costs
 
 _MOST_JOINED = 32  # operations
 

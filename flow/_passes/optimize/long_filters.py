@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from blocks.model import Op, Terms
-from flow._backend import Costs
 from flow._ir.fused import Convolution
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, apply_rule, matrix
 from flow._passes.optimize.compose import size_of
+from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.product import MOST_TERMS
 
 _EXACT = 256  # samples of memory, below which a filter keeps its bits under any chunking

@@ -7,9 +7,9 @@ import dataclasses
 import numpy as np
 
 from blocks.model import Array, Carrier, Linear, Op, Shape, Terms, Transform
-from flow._backend import Costs
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule
+from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.product import MOST_TERMS
 
 

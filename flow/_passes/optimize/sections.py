@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Op, WeightedSum
-from flow._backend import Costs
 from flow._ir.fused import COPY, INPUT, Cascade, Recurrence
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire
+from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.cycles import tight_loops
 from flow._passes.optimize.feedback import ordered, replace_all
 from flow._passes.optimize.sums import taps

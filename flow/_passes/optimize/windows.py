@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from blocks.model import Op, Transform
-from flow._backend import Costs
 from flow._ir.fused import Frames, Windowed
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, apply_rule, matrix
 from flow._passes.optimize.compose import private, size_of
+from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.product import MOST_TERMS
 
 

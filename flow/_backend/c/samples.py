@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from blocks.model import Array, Rounding
 from flow._backend.c.interface import Interface
-from flow._export.integers import indexed
 from flow._ir.lowered import Lowered
 from flow._ir.net import Wire
-from flow._run.stream import Stream
-from flow._wire.diagram import Diagram
+from flow._passes.words.integers import indexed
+
+Run = Callable[..., Any]
+"""Gives the output of the graph, or a tuple of them, for an array at each input."""
 
 _FEWEST, _MOST_NUMBERS = 400, 1 << 17
 _LONGEST_WORD = 44  # bits; the stream takes its input as doubles, in any full scale
@@ -41,7 +44,7 @@ def _per_number(step: Array | None, wire: Wire) -> Array:
 
 
 def vectors_for(
-    diagram: Diagram, net: Lowered, interface: Interface, memory: int | None
+    run: Run, net: Lowered, interface: Interface, memory: int | None
 ) -> tuple[int, list[Array], list[Array]]:
     """How many samples the first input has, and the numbers at every input and output."""
     base, ports = interface.module.clock.base, (*interface.inputs, *interface.outputs)
@@ -58,7 +61,7 @@ def vectors_for(
         values = (numbers * _per_number(port.step, wire)).astype(real)
         values = values.view(np.result_type(real, np.complex64)) if wire.shape.complex else values
         chunks.append(values if wire.shape.width else values[:, 0])
-    results = Stream(diagram, [chunk.dtype for chunk in chunks], None, True, 1).process(*chunks)
+    results = run(*chunks)
     outputs = []
     for port, y in zip(interface.outputs, results if isinstance(results, tuple) else [results], strict=True):
         numbers = np.ascontiguousarray(y).view(real).reshape(len(y), -1)

@@ -12,8 +12,6 @@ import numpy as np
 from blocks.model import Op
 from flow._backend.c import costs
 from flow._backend.c.text import BYTES, REALS
-from flow._export.accumulators import gather_products
-from flow._export.long_filters import partition_long_filters
 from flow._ir.fused import Cascade, LongLoop, Loop
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, is_loop
@@ -24,9 +22,11 @@ from flow._passes.optimize.feedback import gather_loops
 from flow._passes.optimize.formulas import fuse_formulas
 from flow._passes.optimize.long_loops import gather_long_loops, keep_precision
 from flow._passes.optimize.mixers import fold_mixers
+from flow._passes.optimize.partitions import partition_long_filters
 from flow._passes.optimize.pruning import prune_transforms
 from flow._passes.optimize.sections import cascade_sections
 from flow._passes.optimize.sums import collect_sums
+from flow._passes.words.accumulators import gather_products
 from flow._passes.words.drift import guard_integrators
 from flow._passes.words.words import hold_words
 

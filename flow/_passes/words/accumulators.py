@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Linear, Op, Rounding, WeightedSum
-from flow._backend.c.words import HEADROOM, RoundedProducts
 from flow._ir.fused import Quantize
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule, is_loop
@@ -19,6 +18,14 @@ from flow._passes.words.formats import Format
 from flow._passes.words.words import plainly, sum_before
 
 _FEWEST = 6  # products that are worth a loop
+HEADROOM = 2.0**8  # for words that nothing keeps within their full scale
+
+
+@dataclasses.dataclass(eq=False)
+class RoundedProducts(Quantize):
+    """The sum of the products of `total`, each rounded on its own; and of that every `down`th sample."""
+
+    down: int = 1
 
 
 def _bare(node: Node[Op] | None) -> Quantize | None:

@@ -5,23 +5,21 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import numpy as np
 
 from blocks.model import Array, Linear, Op, Rounding, Table, Term, WeightedSum
-from flow._backend.c.text import BYTES, quoted
 from flow._errors import GraphError
-from flow._export import exact
-from flow._export.accumulators import gather_products, lift_decimators, take_sums
-from flow._export.steps import close_loops
 from flow._ir.fused import COPY, Loop, Quantize
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, is_loop, matrix
 from flow._passes.optimize.compose import fuse_linear
 from flow._passes.optimize.cycles import tight_loops
 from flow._passes.optimize.sums import collect_sums
+from flow._passes.words import exact
+from flow._passes.words.accumulators import gather_products, lift_decimators, take_sums
 from flow._passes.words.formats import Format, formats_of, is_linear, is_product, scale_of, step_of
 from flow._passes.words.words import hold_words, plainly
 
@@ -54,7 +52,7 @@ def _quantizer(word: Rounding, weight: Array, scale: Array) -> Quantize:
 
 
 class Integers:
-    """Edits `net`, whose ports have the C type `kind`. `twin` is a copy of it, to try the stream's way on.
+    """Edits `net`, whose ports have so many `bits`. `twin` is a copy of it, to try the stream's way on.
 
     Attributes
     ----------
@@ -64,8 +62,8 @@ class Integers:
         What 1 stands for at each port, by ("in" or "out", name).
     """
 
-    def __init__(self, net: Lowered, twin: Lowered, kind: str) -> None:
-        self.net, self._bits = net, 8 * BYTES[kind]
+    def __init__(self, net: Lowered, twin: Lowered, bits: int) -> None:
+        self.net, self._bits = net, bits
         self.steps = {("in", name): self._input_step(name, wire) for name, wire in net.inputs.items()}
         self._restated: dict[Node[Op], Op] = {}
         given = {x: Format(1.0, 2.0**31, origin=name) for name, x in net.inputs.items() if indexed(x)}
@@ -217,7 +215,7 @@ class Integers:
             dataclasses.replace(op.matrix, weight=op.matrix.weight * (units / unit)[op.matrix.read])
         )
 
-    def optimize(self) -> None:
+    def optimize(self, close_loops: Callable[[Lowered], None]) -> None:
         """The linear rewrites are exact on whole numbers, as long as a double holds each new weight."""
         net, formats = self.net, self.formats
         smallest = min(
@@ -244,7 +242,7 @@ class Integers:
                     "to store; put a Quantizer straight after it, or shorten the words to keep within 64",
                 )
 
-    def notes(self) -> list[str]:
+    def notes(self, quoted: Callable[[str], str]) -> list[str]:
         """What the header should say."""
         loose = sorted({found.origin for found in self.formats.values() if not found.sure})
         if not loose:

@@ -14,23 +14,23 @@ from numpy.typing import DTypeLike
 from blocks.model import whole
 from flow._backend.c import text
 from flow._backend.c.clock import Clock
+from flow._backend.c.delay import delay_of
 from flow._backend.c.interface import Facts, Interface
 from flow._backend.c.module import Module
+from flow._backend.c.pipeline import close_loops, default_tile, floating_steps, in_order
+from flow._backend.c.samples import Run, vectors_for
 from flow._backend.c.self_test import self_test as test_program
 from flow._backend.c.source import source
+from flow._backend.c.tunable import tunable_equations
 from flow._check import checked
 from flow._check.flatten import Flat
+from flow._check.limits import lower_within_limits
 from flow._errors import GraphError, warn
-from flow._export.delay import delay_of
-from flow._export.integers import Integers
-from flow._export.steps import default_tile, floating_steps, in_order
-from flow._export.tunable import tunable_equations
-from flow._export.vectors import vectors_for
 from flow._files import PathLike, replacing
 from flow._ir.lowered import Lowered
 from flow._ir.net import collector_paused
 from flow._ir.queries import memory
-from flow._schedule.program import lower_within_limits
+from flow._passes.words.integers import Integers
 from flow._wire.diagram import Diagram
 
 _KINDS = {"float32": "float", "complex64": "float", "float64": "double", "complex128": "double"}
@@ -79,7 +79,7 @@ def export_c(
     dtype: DTypeLike | Sequence[DTypeLike],
     complex_inputs: bool,
     tunable: Sequence[str],
-    self_test: bool,
+    self_test: Run | None,
     tile: int | None,
 ) -> tuple[Path, ...]:
     """Write the files that `Graph.export_c` describes: all of them, or none if the graph is refused."""
@@ -97,7 +97,7 @@ def export_c(
 
 
 def _texts(
-    flat: Flat, stem: str, kind: str, tunable: Sequence[str], self_test: bool, tile: int | None
+    flat: Flat, stem: str, kind: str, tunable: Sequence[str], self_test: Run | None, tile: int | None
 ) -> tuple[list[str], list[str]]:
     """The source, the header and any self-test; and what to warn of."""
     tuned, settings = tunable_equations(flat, tunable)
@@ -112,14 +112,18 @@ def _texts(
     if kind in text.REALS:
         floating_steps(net, np.float32 if kind == "float" else np.float64)
     else:
-        integers = Integers(net, lower_within_limits(flat)[0], kind)
-        integers.optimize()
+        integers = Integers(net, lower_within_limits(flat)[0], 8 * text.BYTES[kind])
+        integers.optimize(close_loops)
     steps, longest = in_order(net)
     clock = Clock(next(iter(net.inputs.values())).rate, min(tile or default_tile(net, kind), longest))
     formats = integers.formats if integers else None
     module = Module(text.identifier(stem, "graph"), kind, clock, formats, settings)
     interface = Interface(module, net, f"{stem}.h", kind, integers.steps if integers else {})
     code, cautions = source(module, steps, interface), list(dict.fromkeys(net.cautions))
-    notes = integers.notes() if integers else [f"Caution: {text.plain(caution)}." for caution in cautions]
-    tests = [test_program(interface, *vectors_for(flat.diagram, drawn, interface, span))] if self_test else []
+    notes = (
+        integers.notes(text.quoted)
+        if integers
+        else [f"Caution: {text.plain(caution)}." for caution in cautions]
+    )
+    tests = [test_program(interface, *vectors_for(self_test, drawn, interface, span))] if self_test else []
     return [code, interface.header_text(Facts(*delay_of(drawn, span), span, notes)), *tests], cautions
