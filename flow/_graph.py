@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import ChainMap
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
@@ -16,12 +17,12 @@ from blocks import Block, Chain
 from blocks.model import printable
 from flow._check import checked
 from flow._check.limits import lower_within_limits
-from flow._errors import GraphError
 from flow._networkx import from_networkx, to_networkx
 from flow._run.once import run_once
 from flow._run.stream import Stream
 from flow._wire.diagram import Diagram, Input
 from flow._wire.edit import replaced
+from flow._wire.names import resolve
 from flow._wire.signal import Feedback, Sheet, Signal, diagram_of
 
 if TYPE_CHECKING:
@@ -126,17 +127,15 @@ class Graph:
     def signal(self, name: str) -> Signal:
         """The output, named wire, input or block output called `name`, to wire on from."""
         sheet = self._sheet
-        port = sheet.outputs.get(name) or sheet.labels.get(name)
-        if port is None:
-            if name not in self._diagram.names:
-                raise GraphError(f"{sheet} has no output, wire, input or block called '{name}'")
-            port = sheet.part_called(name), 0
-        return Signal(sheet, port)
+        ports = ChainMap(sheet.outputs, sheet.labels)
+        if name not in ports:
+            ports.maps.append(sheet.first_ports())
+        return Signal(sheet, ports[resolve(name, ports, "output, wire, input or block", sheet)])
 
     def replace(self, name: str, block: Block | Graph) -> Graph:
         """A new graph with the block called `name` ("outer/inner" if nested) swapped for `block`."""
         item = block._diagram if isinstance(block, Graph) else block
-        return Graph._from(replaced(self._diagram, name, lambda _: item))
+        return Graph._from(replaced(self._diagram, name, item))
 
     def validate(self) -> None:
         """Raise what `compile` would: `GraphError`, `DelayFreeLoopError` or `RateError`.

@@ -45,7 +45,7 @@ def with_carriers(stream: Stream, change: Callable[[Mixer | Oscillator, Fraction
     for address, node in flatten(diagram).node_at.items():
         if isinstance(node.item, Mixer | Oscillator):
             rate = stream._tuning.flat.node_at[address].outputs[0].rate / stream.inputs[0].rate
-            diagram = replaced_at(diagram, address, change(node.item, rate))
+            diagram = replaced_at(diagram, {address: change(node.item, rate)})
     return diagram
 
 

@@ -28,7 +28,6 @@ from flow._run.settling import settled
 from flow._run.tuning import Tuning
 from flow._schedule.schedule import Schedule, describe
 from flow._wire.diagram import Diagram
-from flow._wire.edit import replaced, retuned
 
 _CONVERTED_BYTES = 1 << 22  # how much of a chunk is converted at a time
 _MOST_CAUTIONS = 5
@@ -311,7 +310,7 @@ class Stream:
                 self.__dict__.pop("schedule", None)
                 return
             snapshot = self._snapshot()
-            diagram = replaced(snapshot.diagram, name, lambda block: retuned(block, name, coefficients))
+            diagram = self._tuning.with_changes(snapshot.diagram, name, coefficients)
             if ramp is None:
                 new = self._rebuilt(snapshot._replace(diagram=diagram), name)
             else:

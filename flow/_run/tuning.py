@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from blocks import Block
 from blocks.model import Array
-from flow._check.flatten import Flat
+from flow._check.flatten import Flat, flatten
 from flow._errors import GraphError
 from flow._ir.net import Node
 from flow._passes.optimize import Options
@@ -21,7 +20,8 @@ from flow._run.state import State
 from flow._schedule.patch import Patcher
 from flow._schedule.program import build_program
 from flow._wire.diagram import Diagram
-from flow._wire.edit import addresses, replaced, retuned
+from flow._wire.edit import replaced_at, retuned
+from flow._wire.names import BlockNames
 
 _MOVING = " (ramp)"
 
@@ -32,41 +32,38 @@ class Tuning:
     def __init__(self, flat: Flat, tunable: Sequence[str], channels: int, options: Options) -> None:
         self.flat, self._diagram, self._compiled_for = flat, flat.diagram, channels
         self._changes: dict[tuple[str, str], Array] = {}  # not yet in the diagram, oldest first
-        self._named: dict[str, list[Node[Block]]] = {}
+        self.names = BlockNames(flat.diagram)
         self._patcher: Patcher | None = None
         self._dials = {node: dial for node, dial in dials_for(flat, tunable, as_signals=True).items() if dial}
         self._options = options._replace(
             tuned={node.name: dial.equations for node, dial in self._dials.items()}
         )
         self.engine = Engine(build_program(flat, channels, self._options), channels, options.workers)
-        self._turned: dict[str, list[tuple[Dial, int]]] = {}
-        for name in tunable:
-            self._dials_of(name)
 
-    def _nodes(self, name: str) -> list[Node[Block]]:
-        if name not in self._named:
-            node_at = self.flat.node_at
-            self._named[name] = [node_at[at] for at in addresses(self._diagram, name) if at in node_at]
-        return self._named[name]
+    def _nodes(self, name: str, keys: Iterable[str] = ()) -> list[Node[Block]]:
+        return [self.flat.node_at[at] for at in self.names.holders(name, set(keys))]
 
-    def _dials_of(self, name: str) -> list[tuple[Dial, int]]:
+    def _dials_of(self, name: str, keys: Iterable[str]) -> list[tuple[Dial, int]]:
         """With the ticks between the samples of each; none unless all blocks of that name have one."""
-        nodes, spacing = self._nodes(name), self.engine.program.spacing
+        nodes, spacing = self._nodes(name, keys), self.engine.program.spacing
         rates: list[Fraction] = [node.outputs[0].rate for node in nodes]
         dials = [
             (self._dials[n], spacing.get(r, 1)) for n, r in zip(nodes, rates, strict=True) if n in self._dials
         ]
-        self._turned[name] = dials if len(dials) == len(nodes) else []
-        return self._turned[name]
+        return dials if len(dials) == len(nodes) else []
 
     @property
     def diagram(self) -> Diagram:
         # Only what was applied is forgotten, since another thread may retune meanwhile.
         for name, key in list(self._changes):
             if (values := self._changes.pop((name, key), None)) is not None:
-                change = functools.partial(retuned, name=name, coefficients={key: values})
-                self._diagram = replaced(self._diagram, name, change)
+                self._diagram = self.with_changes(self._diagram, name, {key: values})
         return self._diagram
+
+    def with_changes(self, diagram: Diagram, name: str, changes: Mapping[str, Any]) -> Diagram:
+        blocks = flatten(diagram).node_at
+        places = self.names.holders(name, set(changes))
+        return replaced_at(diagram, {at: retuned(blocks[at].item, name, changes) for at in places})
 
     def _note(self, name: str, keys: Mapping[str, Any], values: Mapping[str, Array]) -> None:
         for key in keys:
@@ -76,7 +73,7 @@ class Tuning:
     def turn(self, name: str, changes: Mapping[str, Any], ramp: int) -> bool:
         """Retune a tunable block. False, with nothing changed, for any other or too deep a change."""
         plans = []
-        for dial, spacing in self._turned.get(name) or self._dials_of(name):
+        for dial, spacing in self._dials_of(name, changes):
             values = dial.accept(changes) if ramp == 1 or dial.ramps else None
             if values is None or (setting := dial.setting(values)) is None:
                 return False
@@ -90,7 +87,7 @@ class Tuning:
 
     def patch(self, name: str, changes: Mapping[str, Any]) -> bool:
         """Retune any other block by compiling just its steps. False, with nothing changed, if it cannot."""
-        nodes = self._nodes(name)
+        nodes = self._nodes(name, changes)
         if not nodes or self.engine.stand_in or any(node in self._dials for node in nodes):
             return False
         blocks = {node: retuned(node.item, name, changes) for node in nodes}
@@ -118,7 +115,11 @@ class Tuning:
 
     def stand(self, ticks: int, state: Mapping[str, Array], retuned: str | None = None) -> None:
         """Stand at `ticks` with this state, which is from before the block of that name was `retuned`."""
-        fresh = {node.name for node in self._nodes(retuned)} if retuned else set()
+        fresh = (
+            {node.name for node in map(self.flat.node_at.__getitem__, self.names.blocks(retuned))}
+            if retuned
+            else set()
+        )
         for dial in self._dials.values():
             rest = np.zeros_like(dial.state())
             given = rest if dial.name in fresh else state.get(dial.name + _MOVING, rest).ravel()
@@ -130,7 +131,8 @@ class Tuning:
 
 def dials_for(flat: Flat, tunable: Sequence[str], as_signals: bool = False) -> dict[Node[Block], Dial | None]:
     """The blocks that some names stand for, with None for any that has no tunable form."""
-    chosen = dict.fromkeys(node for name in tunable for node in _inside(flat, name))
+    names = BlockNames(flat.diagram)
+    chosen = dict.fromkeys(node for name in tunable for node in _inside(flat, names, name))
     tunable_nodes = set(chosen)
     return {
         node: dial_for(node.name, node.item, node.reads, _closes_loop(node, tunable_nodes), as_signals)
@@ -138,10 +140,9 @@ def dials_for(flat: Flat, tunable: Sequence[str], as_signals: bool = False) -> d
     }
 
 
-def _inside(flat: Flat, name: str) -> list[Node[Block]]:
+def _inside(flat: Flat, names: BlockNames, name: str) -> list[Node[Block]]:
     """The blocks with coefficients that a name stands for, which may be that of a nested graph."""
-    places = addresses(flat.diagram, name)
-    found = [node for at, node in flat.node_at.items() if any(at[: len(p)] == p for p in places)]
+    found = [flat.node_at[address] for address in names.blocks(name)]
     if not (found := [node for node in found if node.item.coefficients()]):
         raise GraphError(f"'{name}' has no coefficients, so it cannot be tunable", [name])
     return found

@@ -113,10 +113,10 @@ class Sheet:
         self._operations[index] = operation
         return index, 0
 
-    def part_called(self, name: str) -> int:
-        """The index of the part that has this name in the snapshot."""
+    def first_ports(self) -> dict[str, Port]:
+        """The first output of each part, by the name that the part has in the snapshot."""
         names = self.snapshot().names
-        return self._shown[names.index(name)]
+        return {name: (index, 0) for name, index in zip(names, self._shown, strict=True)}
 
     def port(self, signal: object, user: object) -> Port:
         if not isinstance(signal, Signal):

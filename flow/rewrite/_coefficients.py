@@ -8,9 +8,11 @@ import numpy as np
 
 from blocks import Block, Delay, Gain, Quantizer, Resonator
 from blocks.model import Array, Formula, Linear, Op, Rounding, WeightedSum
-from flow._errors import GraphError
+from flow._check.flatten import Flat
+from flow._errors import warn
 from flow._graph import Graph
-from flow._ir.net import Net, Node, apply_rule
+from flow._ir.net import Node, apply_rule
+from flow._wire.names import BlockNames
 from flow._wire.signal import Signal
 from flow.rewrite._edit import finished, opened
 from flow.rewrite._equations import is_filter, operations, weights
@@ -99,15 +101,15 @@ def word_step(word: Quantizer) -> float:
     return float(word.full_scale / 2 ** (word.bits - 1))
 
 
-def _named(net: Net[Block], names: Sequence[str]) -> set[Node[Block]]:
-    chosen: set[Node[Block]] = set()
+def _named(net: Flat, names: Sequence[str]) -> set[Node[Block]]:
+    """Return the nodes of the blocks with these names, or the copies of them that each frame was given."""
+    known, chosen = BlockNames(net.diagram), set()
     for name in [names] if isinstance(names, str) else names:
-        found = [node for node in net.nodes if f"/{name}/" in f"/{node.name}/"]
-        if not found:
-            known = ", ".join(node.name for node in list(net.nodes)[:12])
-            raise GraphError(f"the graph has no block called '{name}'; it has {known}")
-        chosen.update(found)
-    return chosen
+        paths = known.paths(name) if isinstance(name, str) else []
+        if len(paths) > 1:
+            warn(f"'{name}' is ambiguous, so all of these are rounded; say which: {', '.join(paths[:8])}")
+        chosen.update(net.node_at[address] for path in paths or [name] for address in known.blocks(path))
+    return {node for node in net.nodes if node in chosen or chosen.intersection(node.fused)}
 
 
 def _is_exact(op: Op) -> bool:

@@ -57,6 +57,9 @@ def _part_frames(net: Net[Block]) -> None:
         if [y.lanes * count for y in node.item.shapes(one)] != [y.lanes for y in node.writes]:
             continue  # it takes all the frames as one vector
         copies = [add(net, node.item, wires, given_name(node)) for wires in zip(*inputs, strict=True)]
+        for wires in copies:
+            assert wires[0].source is not None
+            wires[0].source.absorb(node)
         net.remove(node)
         for y, wires in zip(node.outputs, zip(*copies, strict=True), strict=True):
             pieces[y, count] = list(wires)

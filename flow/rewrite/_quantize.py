@@ -8,9 +8,9 @@ import numpy as np
 
 from blocks import Block, Gain, Quantizer
 from blocks.model import Array, Linear, Rounding, Table, WeightedSum
-from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, apply_rule
+from flow._wire.names import wire_named
 from flow.rewrite._coefficients import word_step
 from flow.rewrite._edit import finished, given_name, opened, substitute, through, total
 from flow.rewrite._equations import equations, gain_of, has_memory, is_filter, operations, wire_shapes
@@ -65,7 +65,7 @@ def quantize(
         raise ValueError(f"products must be 'each' or 'sum', not {products!r}")
     net = opened(graph)
     if wires is not None:
-        chosen = {_wire(net, name): name for name in ([wires] if isinstance(wires, str) else wires)}
+        chosen = {wire_named(net, name): name for name in ([wires] if isinstance(wires, str) else wires)}
         for wire in chosen:
             _insert(net, wire, word)
         return finished(net, [f"quantized '{name}' to {bits} bits" for name in chosen.values()])
@@ -93,15 +93,6 @@ def quantize(
             _insert(net, wire, word)
             steps.append(f"quantized input '{name}' to {bits} bits")
     return finished(net, steps, notes)
-
-
-def _wire(net: Net[Block], name: str) -> Wire:
-    known = {wire.name: wire for wire in net.wires()} | net.labels | net.outputs
-    found = [known[name]] if name in known else [w for path, w in known.items() if path.endswith(f"/{name}")]
-    if len(set(found)) != 1:
-        problem = "several wires" if found else "no wire, port or block"
-        raise GraphError(f"the graph has {problem} called '{name}'; it has {', '.join(list(known)[:12])}")
-    return found[0]
 
 
 def _insert(net: Net[Block], wire: Wire, word: Quantizer) -> None:

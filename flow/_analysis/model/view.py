@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import difflib
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -21,6 +20,7 @@ from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.net import Node, Wire, is_loop
 from flow._wire.diagram import Diagram, Input, Part
+from flow._wire.names import resolve, wire_named
 
 Subject = Graph | Block
 Names = str | Sequence[str] | None
@@ -45,32 +45,17 @@ class View:
             names = [output] if isinstance(output, str) else list(output)
             if not names:
                 raise ValueError("output must name at least one output or wire")
-            wires = self._wires()
-            self.blocks.outputs = {name: wires[self.known(name, wires, "output or wire")] for name in names}
+            self.blocks.outputs = {name: wire_named(self.blocks, name) for name in names}
         self.net = lower(self.blocks)
         self.net.prune()
         self.targets = self.net.outputs
         self.sides = {name: rule for name, w in self.blocks.inputs.items() if (rule := _rule(w)) is not None}
         self.signals = [name for name in self.net.inputs if name not in self.sides] or list(self.net.inputs)
-        self.input = self.signals[0] if input is None else self.known(input, self.net.inputs, "input")
+        self.input = resolve(
+            self.signals[0] if input is None else input, self.net.inputs, "input", self.blocks.diagram
+        )
         self.source = self.net.inputs[self.input]
         self.driven = [self.net.inputs[name] for name in (self.signals if input is None else [self.input])]
-
-    def _wires(self) -> dict[str, Wire]:
-        return {wire.name: wire for wire in self.blocks.wires()} | self.blocks.labels | self.blocks.outputs
-
-    def known(self, name: str, names: Iterable[str], what: str) -> str:
-        """The one of `names` that is `name`, or ends in it."""
-        names = list(names)
-        if not isinstance(name, str):
-            raise TypeError(f"give the {what} by name, such as '{names[0]}', not {name!r}")
-        matches = [name] if name in names else [path for path in names if path.endswith("/" + name)]
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            raise GraphError(f"'{name}' is ambiguous; say which: {', '.join(matches[:8])}")
-        near = difflib.get_close_matches(name, names[:5000], 5, 0.4) or names[:8]
-        raise GraphError(f"{self.blocks.diagram} has no {what} called '{name}'; it has {', '.join(near)}")
 
     def one_input(self) -> View:
         """Itself, once it is clear which input is meant."""

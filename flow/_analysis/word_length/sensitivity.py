@@ -16,6 +16,7 @@ from flow._analysis.response.frequency import cycles, gains
 from flow._analysis.response.tones import Tones
 from flow._errors import GraphError
 from flow._ir.net import Node, Wire
+from flow._wire.names import BlockNames
 
 _STENCIL = {1: 8 / 12, 2: -1 / 12}  # a fourth-order central difference
 
@@ -55,10 +56,11 @@ def sensitivity(
     [1.0]
     """
     f, view = cycles(frequencies, fs), View(graph, input, output).one_input().linear()
-    nodes = {node.name: node for node in view.blocks.nodes}
-    node = nodes[view.known(block, nodes, "block")]
-    parameter, direction = _direction(node, parameter, index, imaginary)
-    _differentiate(view, node, parameter, direction)
+    places = BlockNames(view.blocks.diagram).holders(block, {parameter} if parameter else set())
+    nodes = [view.blocks.node_at[address] for address in places]
+    _differentiate(
+        view, {node.name: (node, *_direction(node, parameter, index, imaginary)) for node in nodes}
+    )
     return view.shaped(gains(Tones(view), f))
 
 
@@ -88,17 +90,19 @@ def _direction(node: Node[Block], parameter: str | None, index: Any, imaginary: 
     return parameter, direction
 
 
-def _differentiate(view: View, varied: Node[Block], parameter: str, direction: Array) -> None:
+def _differentiate(view: View, varied: dict[str, tuple[Node[Block], str, Array]]) -> None:
     """Add a copy of the net that carries derivatives, v′ = M·v′ + M′·v, and look at that instead."""
     net = view.net
     twin = {wire: Wire(wire.name, wire.rate, wire.shape) for wire in net.wires()}
     net.inputs.update({f"{name}′": twin[wire] for name, wire in net.inputs.items()})
-    position = 0
+    position = dict.fromkeys(varied, 0)
     for node in list(net.nodes):
         op, reads = node.item, [twin[wire] for wire in node.inputs]
-        if node.name == varied.name:
-            op = _coupled(node, varied, position, parameter, direction)
-            reads, position = [*reads, *node.inputs, *node.outputs], position + 1
+        if node.name in varied:
+            block, parameter, direction = varied[node.name]
+            op = _coupled(node, block, position[node.name], parameter, direction)
+            reads = [*reads, *node.inputs, *node.outputs]
+            position[node.name] += 1
         net.add(node.name, op, reads, [twin[wire] for wire in node.outputs])
     view.targets = net.outputs = {name: twin[wire] for name, wire in view.targets.items()}
     net.prune()

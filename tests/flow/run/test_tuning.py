@@ -254,7 +254,7 @@ def test_any_block_of_a_random_graph_is_retuned_as_in_its_drawing(seed):
                 np.testing.assert_allclose(y, right, atol=1e-11 * max(1, abs(right).max(initial=0)))
         if node:
             key, values = list(node.item.coefficients().items())[-1]
-            changed = drawn._diagram, node.name, lambda old: old.replace(**{key: 0.9 * values})  # noqa: B023
+            changed = drawn._diagram, node.name, node.item.replace(**{key: 0.9 * values})
             drawn = drawn._rebuilt(drawn._snapshot()._replace(diagram=replaced(*changed)), node.name)
             for stream in streams:
                 stream.retune(node.name, **{key: 0.9 * values})
