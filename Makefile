@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+avx,+fma,+bmi2,+sse4.2
-KERNEL_TESTS := $(BIN)/pytest -q tests/flow/backend/native/test_kernels.py tests/flow/backend/native/test_long_filters.py tests/flow/passes/test_optimizer.py \
+KERNEL_TESTS := $(BIN)/pytest -q tests/flow/backend/native/loop tests/flow/backend/native/test_kernels.py tests/flow/backend/native/convolution/test_long_filters.py tests/flow/passes/test_optimizer.py \
 	tests/flow/test_random_graphs.py::test_long_runs_with_channels_and_workers_stay_inside_their_buffers
 
 export OPENBLAS_NUM_THREADS := 1

@@ -194,13 +194,13 @@ def test_constants_are_data():
     wired(decibels).compile()
     stream = wired(limiter).compile()
     stream.process(X[:50])
-    known = len(jit._loaded)
+    known = set(jit._loaded)
     stream.retune("limiter", top=0.25)
     stream.retune("drive", gain=0)
     stream.retune("drive", gain=3)
     meter = wired(lambda x: decibels(x, 0.5)).compile()
     meter.retune("Formula1", c0=20)
-    assert len(jit._loaded) == known
+    assert set(jit._loaded) <= known
     np.testing.assert_array_equal(stream.process(X[50:]), np.minimum(3 * late(X, 2), 0.25)[50:])
     np.testing.assert_allclose(meter.process(X), 2 * decibels(X, 0.5), 1e-14)
 

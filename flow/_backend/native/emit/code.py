@@ -117,14 +117,18 @@ class Value:
         return self.code.intrinsic(f"vector.reduce.or.{self.mangled}", BOOL, 0, [self])
 
     def spread(self, lanes: int) -> Value:
+        """This scalar in each of so many lanes."""
         if self.lanes == lanes:
             return self
-        return Value(self.code, "poison", self.kind, 1).with_lane(0, self).shuffle([0] * lanes)
+        return Value(self.code, "poison", self.kind, lanes).with_lane(0, self).shuffle([0] * lanes)
 
     def shuffle(self, lanes: Sequence[int], other: Value | None = None) -> Value:
-        """Pick lanes by index from this vector followed by `other`."""
+        """Pick lanes by index from this vector followed by `other`. A single lane comes as a scalar."""
+        other = other or self
+        if len(lanes) == 1:  # LLVM 22's optimizer can abort the process on a shuffle to a vector of one lane
+            return (self if lanes[0] < self.lanes else other).lane(lanes[0] % self.lanes)
         mask = self.code.constants(lanes, "i32")
-        return self.code.emit(f"shufflevector {self}, {other or self}, {mask}", self.kind, len(lanes))
+        return self.code.emit(f"shufflevector {self}, {other}, {mask}", self.kind, len(lanes))
 
     def lane(self, index: int) -> Value:
         return self.code.emit(f"extractelement {self}, i64 {index}", self.kind) if self.lanes else self

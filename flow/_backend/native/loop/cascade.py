@@ -18,6 +18,7 @@ from flow._ir.fused import INPUT, Cascade
 from flow._ir.net import Node, Wire
 
 _SKEW = 2  # with one, the move from lane to lane would lengthen every step
+_BATCH = 512  # samples in a call, enough to spread the cost of taking up the skew
 
 
 def cascade_kernel(node: Node[Cascade], real: type) -> Kernel:
@@ -26,7 +27,9 @@ def cascade_kernel(node: Node[Cascade], real: type) -> Kernel:
         emitter = _Emitter(node.item, StepView(address), node.inputs[0], node.outputs[0], real)
         emitter.emit()
     about = f"cascade of {node.item.sections} recursive sections, one per lane"
-    return Kernel(compile_text(str(code)), bytes(emitter.constants.content), batch=512, about=about)
+    compiled = compile_text(str(code))
+    data = bytes(emitter.constants.content)
+    return Kernel(compiled.address, data, batch=_BATCH, about=about, generated=(compiled,))
 
 
 class _Emitter:

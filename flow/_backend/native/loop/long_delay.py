@@ -85,6 +85,7 @@ def long_loop_kernel(loop: LongLoop, real: type, kernel_of: Callable[[Node[Op], 
         margin=max(kernel.margin for kernel in kernels),
         faults=tuple(faults),
         memory=memory,
+        generated=tuple(kernel.generated for kernel in kernels),
     )
 
 

@@ -76,15 +76,16 @@ def loop_kernel(loop: Loop, real: type, kernel_of: Callable[[Node[Op], type], Ke
     with code.function("kernel", POINTER) as (address,):
         emitter = _Emitter(loop, StepView(address), real, kernel_of)
         emitter.emit()
-    called = emitter.called
+    called, compiled = emitter.called, compile_text(str(code))
     return Kernel(
-        compile_text(str(code)),
+        compiled.address,
         bytes(emitter.constants.content),
         max((kernel.scratch for kernel in called), default=0),
         about=f"feedback loop of {len(loop.members)} operations, "
         + (f"calling {'; '.join(dict.fromkeys(k.about for k in called))}" if called else "all inline"),
         margin=max((kernel.margin for kernel in called), default=0),
         faults=tuple(emitter.faults),
+        generated=(compiled, *(kernel.generated for kernel in called)),
     )
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,11 +19,15 @@ from flow._backend.native.emit.target import vector_lanes
 from flow._backend.native.math.complex_functions import as_complex
 from flow._backend.native.math.formulas import formula_of
 from flow._backend.native.runtime.jit import compile_text
+from flow._backend.native.runtime.machine_code import MachineCode
 from flow._ir.fused import Quantize
 from flow._ir.net import Node
 
 _FIELDS = ("lanes", "row", "behind", "parameters")
 _ROW = 512  # numbers, about, over which the cost of starting a row is spread
+
+# Writing the IR takes longer than all the rest, so it is not done again while its code is loaded.
+_loaded: weakref.WeakValueDictionary[object, MachineCode] = weakref.WeakValueDictionary()
 
 
 class _Operand(NamedTuple):
@@ -58,18 +62,19 @@ def pointwise_kernel(node: Node[Any], real: type) -> Kernel:
         table: Array = np.concatenate([*planes, []]).astype(real)
     behind = np.array([node.item.history(k) * x.elements for k, x in enumerate(node.reads)], np.int64)
     data = pack(_FIELDS, lanes=y.lanes, row=row, behind=behind, parameters=table)
-    return Kernel(_compiled(formula, reads, given, y.complex, real, vector), data, about="pointwise")
+    form = formula, reads, given, y.complex, real, vector
+    compiled = _loaded[form] = _loaded.get(form) or compile_text(_emit(*form))
+    return Kernel(compiled.address, data, about="pointwise", generated=(compiled,))
 
 
-@functools.lru_cache(4096)
-def _compiled(
+def _emit(
     formula: Callable[..., Number],
     reads: tuple[_Operand, ...],
     parameters: tuple[_Operand, ...],
     complex_write: bool,
     real: type,
     vector: int,
-) -> int:
+) -> str:
     code, kind = Code(), kind_of(real)
     with code.function("kernel", POINTER) as (address,):
         step, out = StepView(address, _FIELDS), len(reads)
@@ -99,7 +104,7 @@ def _compiled(
                 piece(index, lane, None)
             with code.when(whole < length):
                 piece(index, whole, length - whole)
-    return compile_text(str(code))
+    return str(code)
 
 
 def _constants(

@@ -2,6 +2,7 @@
 
 numba takes globals and closures for constants, and a helper that it has compiled once keeps the
 old ones. So compiled code is looked up by a digest of all these, and made from fresh helpers.
+Some of what this reads of numba is private. Where it is not as expected, the code is kept off the disk.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from flow._backend.native.runtime.jit import numba_on
 _LIBRARIES = ("numpy", "numba", "math", "cmath", "operator", "_operator", "random", "builtins")
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), type(...), range, slice, np.dtype)
 _CODE = ("code", "names", "varnames", "freevars", "cellvars", "exceptiontable", "flags", "argcount")
+_OF_A_HELPER = ("py_func", "targetoptions", "locals", "nopython_signatures", "_can_compile")
 
 
 class FrozenFunction:
@@ -42,9 +44,12 @@ class FrozenFunction:
         self._copies: dict[object, tuple[int, Any]] = {}
         self._names: set[str] = set()
         self._signatures: list[tuple[Any, list[Any]]] = []
-        self._options = getattr(function, "targetoptions", {})
-        plain = getattr(function, "py_func", function)
-        self._note(self._options.get("fastmath") is False)
+        plain: Any = function
+        self._may_contract = True  # whether a product and a sum may be fused
+        if _is_readable_helper(plain):
+            self._may_contract = plain.targetoptions.get("fastmath") is not False
+            plain = plain.py_func
+        self._note(self._may_contract)
         self._copy = self._function(plain) if isinstance(plain, FunctionType) else self._value(plain, ())
         self.digest = self._hash.hexdigest()
 
@@ -56,38 +61,32 @@ class FrozenFunction:
             for signature in signatures:
                 helper.compile(signature)
             helper.disable_compile()
-        fastmath = self._options.get("fastmath") is not False and {"contract"}
+        if _is_jitted(self._copy):  # it could not be copied
+            return self._copy
+        fastmath = {"contract"} if self._may_contract else False
         options = {"boundscheck": True, "error_model": "numpy", "forceinline": True}
         return numba.njit(self._copy, fastmath=fastmath, no_cpython_wrapper=True, **options)
 
     def portable(self) -> bool:
         """Whether the digest holds in other processes: not if it uses a name that others taught numba."""
-        from numba.core.typing.templates import builtin_registry
-
-        taught = {
-            getattr(template, "_attr", None) or getattr(template.key, "__name__", None)
-            for template in (*builtin_registry.functions, *builtin_registry.attributes)
-            if (overload := getattr(template, "_overload_func", None))
-            and str(overload.__module__).partition(".")[0] not in ("numba", "rocket_fft")
-        }
-        return not self.opaque and not taught & self._names
+        taught = _names_taught_to_numba()
+        return not self.opaque and taught is not None and not taught & self._names
 
     def places_read(self) -> set[int] | None:
         """The constant indices of the last argument that it reads, if it does nothing else with it."""
-        code = getattr(self._copy, "__code__", None)
-        if (
-            code is None
-            or code.co_flags & inspect.CO_VARARGS
-            or not code.co_argcount
-            or self._copy.__defaults__
-        ):
+        if not isinstance(self._copy, FunctionType):
+            return None
+        code = self._copy.__code__
+        if code.co_flags & inspect.CO_VARARGS or not code.co_argcount or self._copy.__defaults__:
             return None
         name, steps, places = code.co_varnames[code.co_argcount - 1], list(dis.get_instructions(code)), set()
         for at, step in enumerate(steps):
             named = step.argval if isinstance(step.argval, tuple) else (step.argval,)
             if step.opcode in dis.hasconst or name not in named:
                 continue
-            index, use = (steps + steps)[at + 1 : at + 3]
+            if at + 2 >= len(steps):
+                return None
+            index, use = steps[at + 1], steps[at + 2]
             loaded = "LOAD_FAST" in step.opname and named.index(name) == len(named) - 1
             constant = index.opname in ("LOAD_CONST", "LOAD_SMALL_INT") and type(index.argval) is int
             subscript = use.opname == "BINARY_SUBSCR" or use.argrepr == "[]"
@@ -100,7 +99,10 @@ class FrozenFunction:
         self._hash.update(repr(facts).encode())
 
     def _value(self, value: Any, names: tuple[str, ...]) -> Any:
-        """Note a value and return what stands for it. `names` are the attributes that may be read of it."""
+        """Add a value to the digest, and return what the copy should use in its place.
+
+        `names` are the attributes that the function may read of it.
+        """
         kind = type(value)
         self._note(kind.__module__, kind.__qualname__)
         key = (id(value), names if isinstance(value, ModuleType) else ())
@@ -131,7 +133,7 @@ class FrozenFunction:
             self._names.add(path.rpartition(".")[2])
         elif isinstance(value, ModuleType):
             return self._module(value, names, key)
-        elif kind.__name__ == "CPUDispatcher":
+        elif _is_readable_helper(value):
             return self._helper(value, key)
         elif isinstance(value, FunctionType) and _jit_disabled():  # `njit` has handed it back as it was
             with numba_on():
@@ -188,6 +190,38 @@ class FrozenFunction:
                 self._note(name)
                 copy.__globals__[name] = self._value(function.__globals__[name], names)
         return copy
+
+
+def _is_jitted(value: object) -> bool:
+    if "numba" not in sys.modules:  # a warm start does without it
+        return False
+    from numba.extending import is_jitted
+
+    return bool(is_jitted(value))
+
+
+def _is_readable_helper(value: object) -> bool:
+    """Whether a value is a function under numba's `jit`, with all the attributes that copying it needs."""
+    return _is_jitted(value) and all(hasattr(value, name) for name in _OF_A_HELPER)
+
+
+def _names_taught_to_numba() -> set[str] | None:
+    """The functions and attributes that other packages have overloaded, or None if there is no telling."""
+    try:
+        from numba.core.typing.templates import builtin_registry as registry
+
+        functions, attributes = (
+            [template for template in templates if hasattr(template, "_overload_func")]
+            for templates in (registry.functions, registry.attributes)
+        )
+        overloads = [(getattr(t.key, "__name__", ""), t._overload_func) for t in functions]
+        overloads += [(t._attr, t._overload_func) for t in attributes]
+    except (ImportError, AttributeError):
+        return None
+    if not functions or not attributes:  # numba has overloads of both kinds itself, so it has changed
+        return None
+    known = "numba", "rocket_fft"
+    return {name for name, overload in overloads if str(overload.__module__).partition(".")[0] not in known}
 
 
 def _jit_disabled() -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,7 +14,7 @@ from numba.extending import intrinsic
 from flow._backend.native.emit.step import COUNT, DATA, FIRST, PORTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_WORD, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
+_WORD, _HALF_WORD, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 _PROCESSOR = binding.get_process_triple().partition("-")[0]
 _ARM = _PROCESSOR in ("aarch64", "arm64")
 
@@ -35,15 +36,24 @@ def _primitive(typer: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _words(count: int) -> Any:
+    """The signature of a function from so many int64s to an int64."""
     return numba.int64(*[numba.int64] * count)
+
+
+def _word_pointer(builder: Any, address: Any, index: Any) -> Any:
+    return builder.gep(builder.inttoptr(address, _POINTER), [index], source_etype=_WORD)
+
+
+def _llvm_function(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    return cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, arguments), name)
 
 
 @_primitive
 def word(typing: Any, address: Any, index: Any) -> Any:
     """The 64-bit word number `index` from `address`."""
 
-    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
-        return b.load(b.gep(b.inttoptr(args[0], _WORD.as_pointer()), [args[1]]))
+    def code(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.load(_word_pointer(builder, args[0], args[1]), typ=_WORD)
 
     return _words(2), code
 
@@ -52,8 +62,8 @@ def word(typing: Any, address: Any, index: Any) -> Any:
 def put(typing: Any, address: Any, index: Any, value: Any) -> Any:
     """Set the 64-bit word number `index` from `address`."""
 
-    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
-        b.store(args[2], b.gep(b.inttoptr(args[0], _WORD.as_pointer()), [args[1]]))
+    def code(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        builder.store(args[2], _word_pointer(builder, args[0], args[1]))
         return args[2]
 
     return _words(3), code
@@ -61,10 +71,12 @@ def put(typing: Any, address: Any, index: Any, value: Any) -> Any:
 
 @_primitive
 def move(typing: Any, target: Any, source: Any, size: Any) -> Any:
-    """memmove."""
+    """Copy `size` bytes from `source` to `target`, which may overlap."""
 
-    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
-        cgutils.raw_memmove(b, b.inttoptr(args[0], _BYTES), b.inttoptr(args[1], _BYTES), args[2], 1)
+    def code(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        cgutils.raw_memmove(
+            builder, builder.inttoptr(args[0], _POINTER), builder.inttoptr(args[1], _POINTER), args[2], 1
+        )
         return args[2]
 
     return _words(3), code
@@ -72,13 +84,13 @@ def move(typing: Any, target: Any, source: Any, size: Any) -> Any:
 
 @_primitive
 def stack(typing: Any, size: Any) -> Any:
-    """The address of `size` bytes, a constant, that nothing else can alias, so they may live in registers."""
+    """The address of `size` bytes on the stack, which LLVM may keep in registers. The size is a constant."""
     if not isinstance(size, numba.types.IntegerLiteral):
         return None
 
-    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
-        return b.ptrtoint(
-            cgutils.alloca_once(b, ir.ArrayType(ir.DoubleType(), size.literal_value // 8)), _WORD
+    def code(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.ptrtoint(
+            cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), size.literal_value // 8)), _WORD
         )
 
     return numba.int64(size), code
@@ -88,9 +100,15 @@ def stack(typing: Any, size: Any) -> Any:
 def call(typing: Any, address: Any, arguments: Any) -> Any:
     """Call native code with a tuple of int64s."""
 
-    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_WORD, [_WORD] * len(arguments))
-        return b.call(b.inttoptr(args[0], kind.as_pointer()), cgutils.unpack_tuple(b, args[1]))
+    def code(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        callee = builder.inttoptr(args[0], _POINTER)
+        # An opaque pointer does not say what it points at, and llvmlite asks the callee for its type.
+        callee = SimpleNamespace(
+            type=_POINTER,
+            function_type=ir.FunctionType(_WORD, [_WORD] * len(arguments)),
+            get_reference=callee.get_reference,
+        )
+        return builder.call(callee, cgutils.unpack_tuple(builder, args[1]))
 
     return numba.int64(numba.int64, numba.types.UniTuple(numba.int64, len(arguments))), code
 
@@ -99,28 +117,23 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
 def swap_float_mode(typing: Any, keep: Any, bits: Any) -> Any:
     """Set the floating-point control register to (old & keep) | bits and return the old value."""
 
-    def code(_: Any, b: Any, __: Any, args: Any) -> Any:
+    def code(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        def changed(old: Any) -> Any:
+            return builder.or_(builder.and_(old, args[0]), args[1])
+
         if _ARM:
-            get, set_ = (
-                cgutils.get_or_insert_function(b.module, kind, f"llvm.aarch64.{op}.fpcr")
-                for op, kind in (
-                    ("get", ir.FunctionType(_WORD, [])),
-                    ("set", ir.FunctionType(ir.VoidType(), [_WORD])),
-                )
+            old = builder.call(_llvm_function(builder, "llvm.aarch64.get.fpcr", _WORD), [])
+            builder.call(
+                _llvm_function(builder, "llvm.aarch64.set.fpcr", ir.VoidType(), _WORD), [changed(old)]
             )
-            old = b.call(get, [])
-            b.call(set_, [b.or_(b.and_(old, args[0]), args[1])])
             return old
         if _PROCESSOR != "x86_64":
             return args[1]
-        slot, kind = cgutils.alloca_once(b, ir.IntType(32)), ir.FunctionType(ir.VoidType(), [_BYTES])
-        get, set_ = (
-            cgutils.get_or_insert_function(b.module, kind, f"llvm.x86.sse.{op}mxcsr") for op in ("st", "ld")
-        )
-        b.call(get, [b.bitcast(slot, _BYTES)])
-        old = b.zext(b.load(slot), _WORD)
-        b.store(b.trunc(b.or_(b.and_(old, args[0]), args[1]), ir.IntType(32)), slot)
-        b.call(set_, [b.bitcast(slot, _BYTES)])
+        slot = cgutils.alloca_once(builder, _HALF_WORD)
+        builder.call(_llvm_function(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), _POINTER), [slot])
+        old = builder.zext(builder.load(slot, typ=_HALF_WORD), _WORD)
+        builder.store(builder.trunc(changed(old), _HALF_WORD), slot)
+        builder.call(_llvm_function(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), _POINTER), [slot])
         return old
 
     return _words(2), code
@@ -129,7 +142,7 @@ def swap_float_mode(typing: Any, keep: Any, bits: Any) -> Any:
 @_primitive
 def frozen(typing: Any, values: Any) -> Any:
     """The same array, typed as read-only."""
-    return values.copy(readonly=True)(values), lambda _, b, __, args: args[0]
+    return values.copy(readonly=True)(values), lambda _, builder, __, args: args[0]
 
 
 @_primitive
@@ -138,21 +151,20 @@ def array(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
     several = isinstance(shape, numba.types.BaseTuple)
     kind = numba.types.Array(dtype.dtype, len(shape) if several else 1, "C")
 
-    def code(context: Any, b: Any, _: Any, args: Any) -> Any:
-        result = context.make_array(kind)(context, b)
-        sizes = cgutils.unpack_tuple(b, args[1]) if several else [args[1]]
+    def code(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        result = context.make_array(kind)(context, builder)
+        sizes = cgutils.unpack_tuple(builder, args[1]) if several else [args[1]]
         strides = [_WORD(kind.dtype.bitwidth // 8)]
         for size in sizes[:0:-1]:
-            strides.insert(0, b.mul(strides[0], size))
-        start = b.inttoptr(args[0], result.data.type)
+            strides.insert(0, builder.mul(strides[0], size))
+        start = builder.inttoptr(args[0], result.data.type)
         context.populate_array(
             result, data=start, shape=sizes, strides=strides, itemsize=strides[-1], meminfo=None
         )
         return result._getvalue()
 
-    return kind(
-        numba.int64, numba.types.UniTuple(numba.int64, kind.ndim) if several else numba.int64, dtype
-    ), code
+    shape_type = numba.types.UniTuple(numba.int64, kind.ndim) if several else numba.int64
+    return kind(numba.int64, shape_type, dtype), code
 
 
 @inline

@@ -1,5 +1,6 @@
 """Other interpreters, settings and consoles, forks, and the bound on the cache."""
 
+import functools
 import io
 import os
 import subprocess
@@ -17,7 +18,7 @@ import flow
 import graphs
 from flow import Graph
 from flow._backend.native.emit import transpose
-from flow._backend.native.runtime import cache, entry, jit
+from flow._backend.native.runtime import cache, entry, jit, machine_code
 from flow._backend.native.runtime import object_layout as objects
 
 X = np.random.default_rng(0).standard_normal(300)
@@ -51,7 +52,7 @@ def test_a_function_that_python_lacks_closes_the_quick_entry():
 def test_other_interpreters_and_settings_get_code_of_their_own(monkeypatch, tmp_path):
     monkeypatch.setenv("BANDFLOW_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(jit, "_loaded", {})
-    monkeypatch.setattr(jit, "_engine", jit._engine.__wrapped__)
+    monkeypatch.setattr(machine_code, "_lasting_engine", functools.cache(machine_code._new_engine))
     for name in "_platform", "_surroundings":
         monkeypatch.setattr(jit, name, getattr(jit, name).__wrapped__)
 

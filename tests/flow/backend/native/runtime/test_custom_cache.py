@@ -7,10 +7,14 @@ import types
 import numba
 import numpy as np
 import pytest
+from numba.core.ccallback import CFunc
+from numba.core.registry import CPUDispatcher
+from numba.core.typing.templates import Registry, builtin_registry
 from scipy import signal
 
-from blocks import Custom
+from blocks import Custom, Gain
 from flow import Graph
+from flow._backend.native.runtime import jit
 from flow._backend.native.runtime.frozen_function import FrozenFunction
 
 PROGRAM = """
@@ -79,6 +83,69 @@ def test_what_cannot_be_looked_into_stays_off_the_disk():
     assert FrozenFunction(lambda x, state, params: np.sin(x)).portable()
     assert not FrozenFunction(lambda x, state, params: hidden(x)).portable()
     assert not FrozenFunction(lambda x, state, params: np.ma.getdata(x)).portable()
+
+
+def _without(owner, name):
+    """As if a release of numba had renamed this attribute, for all but numba itself."""
+
+    def look_up(self, wanted):
+        if wanted == name and sys._getframe(1).f_globals["__name__"].startswith("flow."):
+            raise AttributeError(name)
+        return original(self, wanted)
+
+    original = owner.__getattribute__
+    return owner, "__getattribute__", look_up
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [
+        (None, None),
+        (Registry, "attributes"),
+        *[(CPUDispatcher, name) for name in ("py_func", "targetoptions", "_can_compile")],
+        (CFunc, "_library"),
+    ],
+)
+def test_a_rename_inside_numba_keeps_code_off_the_disk(owner, name, monkeypatch, tmp_path):
+    Graph.of(Gain(2)).compile()
+    monkeypatch.setenv("BANDFLOW_CACHE_DIR", str(tmp_path))
+    offset = float(sum(map(ord, str(name))))  # so that each case has code of its own
+    helper = numba.njit(lambda x: x + offset)
+    step = numba.njit(lambda x, state, params: 2 * helper(x))
+    if owner:
+        monkeypatch.setattr(*_without(owner, name), raising=False)
+    assert Graph.of(Custom(step)).run([1.0]).tolist() == [2 + 2 * offset]
+    assert len(list(tmp_path.iterdir())) == (0 if owner else 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [("functions", "_overload_func"), ("attributes", "_overload_func"), ("attributes", "_attr")],
+)
+def test_overloads_that_cannot_be_read_keep_code_off_the_disk(kind, name, monkeypatch):
+    function = FrozenFunction(lambda x, state, params: np.sin(x))
+    assert function.portable()
+    renamed = [
+        types.SimpleNamespace(
+            **{key + "_new" * (key == name): value for key, value in vars(template).items()}
+        )
+        for template in getattr(builtin_registry, kind)
+    ]
+    monkeypatch.setattr(builtin_registry, kind, renamed)
+    assert not function.portable()
+
+
+@pytest.mark.parametrize(
+    ("declared", "tied"),
+    [("common global ptr null", True), ("external global ptr", True), ("internal constant ptr null", False)],
+)
+@pytest.mark.parametrize("name", ["@new.name", '@"new name"'])
+def test_addresses_in_globals_are_found_whatever_numba_calls_them(name, declared, tied):
+    function = types.SimpleNamespace(_library=types.SimpleNamespace(has_dynamic_globals=False))
+    assert (
+        jit._tied_to_process(function, f"{name} = {declared}\n  %x = load ptr, ptr {name}, align 8\n") == tied
+    )
+    assert not jit._tied_to_process(function, f"{name} = {declared}\n")
 
 
 FOLLOWER = """
