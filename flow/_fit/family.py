@@ -13,7 +13,7 @@ from blocks import Block
 from blocks.model import Array, Carrier, Linear, Op, Terms
 from flow._analysis.model.arithmetic import EPSILON
 from flow._analysis.model.lifted import Sparse, sparse, terms_of
-from flow._analysis.model.view import View, whole_system
+from flow._analysis.model.view import View, end_to_end
 from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.net import Node
@@ -82,7 +82,7 @@ class Family:
             made = self._build(self.parameters(x))
         if not isinstance(made, Graph | Block) and not hasattr(made, "analysis"):
             raise TypeError(f"build must return a graph, a block or a bank, not {type(made).__name__}")
-        return made.analysis if getattr(made, "synthesis", True) is None else whole_system(made)
+        return made.analysis if getattr(made, "synthesis", True) is None else end_to_end(made)
 
     def settle(self, names: Sequence[str]) -> None:
         """Find the structure, as far as these wires and the rest of the linear part need it."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import sample_rate
-from flow._analysis.model.view import whole_system
+from flow._analysis.model.view import end_to_end
 from flow._analysis.response.frequency import alias_terms
 from flow._errors import GraphError
 from flow.plot._axes import INK, at_least, axes, color, frequency_axis, legend, level, remark, subscript
@@ -49,7 +49,7 @@ def distortion(
     band : (low, high), optional
         The frequencies to show. By default all, or the first 16/P of Nyquist if P is over 100.
     """
-    fs, graph = sample_rate(fs, "the sample rate"), whole_system(graph)
+    fs, graph = sample_rate(fs, "the sample rate"), end_to_end(graph)
     system = Channels(graph, input, output, dtype)
     if system.count > 1:
         raise GraphError(

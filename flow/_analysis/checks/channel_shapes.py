@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from blocks.model import Array, printable, sample_rate
 from flow._analysis.model.view import Names, Subject, View, decibels
 from flow._analysis.response.frequency import channel_gains, cycles
-from flow._analysis.response.grid import channel_count, whole_grid
+from flow._analysis.response.grid import channel_count, circle_grid
 from flow._analysis.response.tones import Tones
 
 
@@ -86,7 +86,7 @@ def channel_shapes(
         Tones(View(getattr(graph, "analysis", graph), input, output)),
     )
     count = channel_count(tones.view)
-    f, pieces = whole_grid(tones, 32 if count * tones.view.window[1] < 1 << 18 else 8)
+    f, pieces = circle_grid(tones, 32 if count * tones.view.window[1] < 1 << 18 else 8)
     lobes = [_Lobe(f, magnitude) for magnitude in np.concatenate([np.abs(piece) for piece in pieces]).T]
     center, stop = np.array([lobe.center for lobe in lobes]), np.full(count, np.nan)
     if stopband is not None:

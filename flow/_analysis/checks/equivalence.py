@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from blocks.model import Array, printable
 from flow._analysis.model.probe import LONGEST_CYCLE, Probe, Signals, levels, peak, tolerance
-from flow._analysis.model.view import View, quoted, whole_system, widened
+from flow._analysis.model.view import View, end_to_end, quoted, widened
 from flow._analysis.response.cancelled_poles import Cancelled, cancelled
 from flow._errors import GraphError
 
@@ -98,7 +98,7 @@ def check_equivalent(
     >>> bool(check_equivalent(FIR([1, 0, 2]) >> Decimator(2), Decimator(2) >> FIR([1, 2])))
     True
     """
-    left, right = whole_system(a), whole_system(b)
+    left, right = end_to_end(a), end_to_end(b)
     views = View(widened(left, right), dtype=dtype), View(widened(right, left), dtype=dtype)
     tol = tolerance(tol, views[0].dtype)
     nonlinear = views[0].nonlinear + views[1].nonlinear

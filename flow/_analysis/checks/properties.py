@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from blocks.model import Array, coefficients, printable, whole
 from flow._analysis.checks.frame_bounds import analysis_graph, analysis_matrix, gram, slow_extremes
 from flow._analysis.model.probe import tolerance, unit_of
-from flow._analysis.model.view import Names, Subject, View, whole_system
+from flow._analysis.model.view import Names, Subject, View, end_to_end
 from flow._analysis.response.frequency import delays
 from flow._analysis.response.grid import grids
 from flow._analysis.response.impulse import polyphase_matrix
@@ -109,7 +109,7 @@ def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None)
         The largest relative error allowed; by default 1e-10.
     """
     if analysis_graph(graph) is not None:
-        view = View(whole_system(graph))
+        view = View(end_to_end(graph))
         if view.source.shape.lanes > 1:
             raise GraphError("this needs a scalar input; for a matrix, pass its coefficients as an array")
         graph = polyphase_matrix(view.graph)

@@ -15,7 +15,7 @@ from blocks.model import printable
 from flow._analysis.checks.distortion import Distortion, measure
 from flow._analysis.checks.trials import Outcome, on_integers, on_noise
 from flow._analysis.model.probe import Probe, levels, tolerance
-from flow._analysis.model.view import View, decibels, quoted, whole_system
+from flow._analysis.model.view import View, decibels, end_to_end, quoted
 from flow._analysis.poles.stability import ON_CIRCLE, loop_modes, refusal
 from flow._errors import GraphError
 
@@ -110,7 +110,7 @@ def check_reconstruction(
     """
     integers = np.dtype(dtype) if np.dtype(dtype).kind in "iu" else None
     dtype = dtype if integers is None else np.float64
-    view = View(whole_system(graph), input, output, dtype).one_input()
+    view = View(end_to_end(graph), input, output, dtype).one_input()
     if len(view.targets) > 1 and output is None:
         rest = [name for name in view.targets if name not in view.sides]
         view = View(view.graph, input, rest, dtype) if len(rest) == 1 else view

@@ -23,7 +23,7 @@ EPSILON = 2.0**-52
 _MOST_BITS = 1 << 14
 
 
-class Weights:
+class SparseMatrix:
     """A sparse matrix that any arithmetic can apply to the first axis of an array."""
 
     def __init__(self, weight: Array, row: Array, column: Array, shape: tuple[int, int]) -> None:
@@ -54,13 +54,13 @@ class Doubles:
         """`values`, whose rows have been through this many roundings."""
         return values
 
-    def times(self, weights: Weights, rows: Array) -> Array:
+    def times(self, weights: SparseMatrix, rows: Array) -> Array:
         flat = np.ascontiguousarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
         # A real matrix takes the real and imaginary parts as columns, at the cost of real products.
         product = weights.fastest @ (flat if weights.matrix.dtype.kind == "c" else flat.view(float))
         return np.asarray(product).view(complex).reshape(len(product), *rows.shape[1:])
 
-    def filtered(self, taps: Weights, rows: Array) -> Array:
+    def filtered(self, taps: SparseMatrix, rows: Array) -> Array:
         """`times`, for weights that are the taps of a feed-forward path."""
         return self.times(taps, rows)
 
@@ -125,7 +125,7 @@ class Balls(Doubles):
         import flint
 
         self._flint, self._tidy, self._nudged = flint, tidy, nudged
-        self._taps: dict[Weights, Array] = {}
+        self._taps: dict[SparseMatrix, Array] = {}
 
     def precisions(self) -> Iterator[int]:
         """The numbers of bits to try, in order."""
@@ -149,10 +149,10 @@ class Balls(Doubles):
     def ratios(self, counts: Array, unit: Fraction) -> Array:
         return np.asarray(self.array(counts * unit.numerator) / unit.denominator)
 
-    def times(self, weights: Weights, rows: Array) -> Array:
+    def times(self, weights: SparseMatrix, rows: Array) -> Array:
         return self._product(weights.matrix, weights.matrix.data.astype(object), rows)
 
-    def filtered(self, taps: Weights, rows: Array) -> Array:
+    def filtered(self, taps: SparseMatrix, rows: Array) -> Array:
         if taps not in self._taps:
             matrix = taps.matrix
             base, multiple = _multiples(matrix) if self._tidy else (abs(matrix.data), np.sign(matrix.data))

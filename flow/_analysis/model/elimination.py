@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.model.arithmetic import Doubles, Weights
+from flow._analysis.model.arithmetic import Doubles, SparseMatrix
 from flow._analysis.model.lifted import System, selector
 
 
@@ -29,9 +29,9 @@ class _Round(NamedTuple):
     unknowns: Array
     sources: Array  # the unknown that each of `upper` multiplies
     targets: Array  # the unknowns whose rows `lower` lies in
-    merge: Weights  # from kept entries and fill to the entries after
-    forward: Weights  # sums of `lower`, by target
-    backward: Weights  # sums of `upper`, by pivot
+    merge: SparseMatrix  # from kept entries and fill to the entries after
+    forward: SparseMatrix  # sums of `lower`, by target
+    backward: SparseMatrix  # sums of `upper`, by pivot
 
 
 class Elimination:
@@ -47,7 +47,7 @@ class Elimination:
         )
         self.lags, layer = np.unique(np.append(system.lag, 0 * every), return_inverse=True)
         weights = np.append(-system.weight, np.ones(size))
-        self.taps = Weights(weights, entry, layer, (len(keys), len(self.lags)))
+        self.taps = SparseMatrix(weights, entry, layer, (len(keys), len(self.lags)))
         self.rounds: list[_Round] = []
         self.effort, self.rows = self.taps.size + 4 * len(self.lags), len(keys) + len(self.lags) + size
         row, column = np.divmod(keys, size)
@@ -182,6 +182,6 @@ def _remove(chosen: Array, row: Array, column: Array) -> tuple[_Round, Array, Ar
     return step, after // size, after % size
 
 
-def _sums(groups: Array, count: int, signs: Array | float = 1.0) -> Weights:
+def _sums(groups: Array, count: int, signs: Array | float = 1.0) -> SparseMatrix:
     """The matrix that adds up rows by group."""
-    return Weights(signs * np.ones(len(groups)), groups, np.arange(len(groups)), (count, len(groups)))
+    return SparseMatrix(signs * np.ones(len(groups)), groups, np.arange(len(groups)), (count, len(groups)))

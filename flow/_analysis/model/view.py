@@ -177,7 +177,7 @@ def complex_view(graph: Subject, input: str | None, output: Names) -> View | Non
     return None if conjugates or not all(wire.shape.complex for wire in view.net.wires()) else view
 
 
-def whole_system(subject: Any) -> Graph:
+def end_to_end(subject: Any) -> Graph:
     """The graph of a block or graph, or the round trip of a bank."""
     return Graph.of(getattr(subject, "round_trip", subject))
 

@@ -37,7 +37,7 @@ class Cancelled:
         self._tones, view = tones, tones.view
         self._rates = [view.rate(wire) for wire in view.targets.values()]
         self._sweeps = [Sweep(tones, lane, accuracy=_ACCURACY) for lane in range(view.source.shape.lanes)]
-        self._held = sum(tones.patterns[wire].size for wire in view.targets.values())
+        self._held = sum(tones.wire_rows[wire].size for wire in view.targets.values())
         poles = np.unique(tones.images(tones.poles.imag == 0, 1).real)
         self._afford(len(poles))
         self.ends = np.all([[np.isfinite(y).all() for y in s.samples(poles)] for s in self._sweeps], axis=0)

@@ -24,7 +24,7 @@ def channel_count(view: View) -> int:
     return sum(wire.shape.lanes for wire in view.targets.values())
 
 
-def whole_grid(tones: Tones, density: int) -> tuple[Array, Iterator[Array]]:
+def circle_grid(tones: Tones, density: int) -> tuple[Array, Iterator[Array]]:
     """Rising frequencies with `density` on every lobe and resonance, and their `channel_gains` in pieces."""
     view, count = tones.view, tones.points(density)
     if count <= _MOST_POINTS and count * channel_count(view) <= 4 * _MOST_VALUES:
@@ -49,7 +49,7 @@ def grids(tones: Tones) -> Iterator[tuple[Array, Array]]:
     if count * tones.effort > _QUICK or count > _MOST_POINTS:
         f = span * (np.random.default_rng(0).integers(count, size=_SAMPLE) / count - 0.5)
         yield f, channel_gains(tones, f)
-    f, pieces = whole_grid(tones, 4)
+    f, pieces = circle_grid(tones, 4)
     gains = np.concatenate(list(pieces))
     yield f, gains
     if len(peaks := _singular(tones)):

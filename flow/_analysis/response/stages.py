@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array, Op, Transform
-from flow._analysis.model.arithmetic import Balls, Doubles, Weights
+from flow._analysis.model.arithmetic import Balls, Doubles, SparseMatrix
 from flow._analysis.model.elimination import Elimination, Factors, Shifted, Triangle
 from flow._analysis.model.lifted import MOST_TERMS, layout, lift, terms_of, too_long
 from flow._analysis.model.view import View, common_multiple
@@ -51,7 +51,7 @@ class Tone:
         return self.numbers.shaken(rows)
 
 
-class Pattern(NamedTuple):
+class WireRows(NamedTuple):
     """A wire's period, and which of the `size` real numbers in it have a row."""
 
     period: Fraction
@@ -67,22 +67,22 @@ class Pattern(NamedTuple):
         return full
 
 
-def _period(view: View, nodes: Sequence[Node[Op]], patterns: Mapping[Wire, Pattern]) -> Fraction:
-    given = [patterns[wire].period for node in nodes for wire in node.inputs if wire in patterns]
+def _period(view: View, nodes: Sequence[Node[Op]], wire_rows: Mapping[Wire, WireRows]) -> Fraction:
+    given = [wire_rows[wire].period for node in nodes for wire in node.inputs if wire in wire_rows]
     return common_multiple([view.period_of(nodes), *given])
 
 
-class Forward:
+class ForwardStage:
     """One operation's response to those of its inputs that have a pattern.
 
     As for every stage, `effort` counts the products for one frequency, and `rows` the numbers held.
     """
 
     def __init__(
-        self, view: View, node: Node[Op], patterns: Mapping[Wire, Pattern], period: Fraction | None = None
+        self, view: View, node: Node[Op], wire_rows: Mapping[Wire, WireRows], period: Fraction | None = None
     ) -> None:
         self.wire = node.outputs[0]
-        period = period or _period(view, [node], patterns)
+        period = period or _period(view, [node], wire_rows)
         terms, size = terms_of(node), int(period * view.rate(self.wire)) * self.wire.shape.elements
         repeats = size // terms.rows
         if size > MOST_TERMS or repeats * len(terms.row) > 16 * MOST_TERMS:
@@ -90,9 +90,9 @@ class Forward:
         found, used = [], np.zeros(size, bool)
         for read, wire in enumerate(node.inputs):
             own = terms.select(terms.read == read)
-            if wire not in patterns or not len(own.row):
+            if wire not in wire_rows or not len(own.row):
                 continue
-            given, fields = patterns[wire], []
+            given, fields = wire_rows[wire], []
             slot = np.full(given.size, -1)
             slot[given.live] = np.arange(len(given.live))
             for repeat in np.array_split(np.arange(repeats)[:, None], 1 + (repeats * len(own.row) >> 21)):
@@ -105,39 +105,39 @@ class Forward:
             row, key, weight = map(np.concatenate, zip(*fields, strict=True))
             used[row] = True
             found.append((wire, given, row, key, weight))
-        self.pattern = Pattern(period, size, np.flatnonzero(used))
-        self.patterns = {self.wire: self.pattern}
-        self.rows, self._reads, number = len(self.pattern.live), [], np.cumsum(used) - 1
+        self.own_rows = WireRows(period, size, np.flatnonzero(used))
+        self.wire_rows = {self.wire: self.own_rows}
+        self.rows, self._reads, number = len(self.own_rows.live), [], np.cumsum(used) - 1
         for wire, given, row, key, weight in found:
             keys, column = np.unique(key, return_inverse=True)
             ahead, slots = np.divmod(keys, len(given.live))
             shifts, shift = np.unique(ahead, return_inverse=True)
-            taps = Weights(weight, number[row], column, (len(self.pattern.live), len(keys)))
+            taps = SparseMatrix(weight, number[row], column, (len(self.own_rows.live), len(keys)))
             self._reads.append((wire, taps, slots, shifts, given.period, shift))
             self.rows = max(self.rows, len(keys))
         self.effort = sum(taps.size + 4 * len(shifts) for _, taps, _, shifts, *_ in self._reads) + self.rows
 
     def __call__(self, values: Values, tone: Tone) -> Values:
-        total = tone.zeros(len(self.pattern.live))
+        total = tone.zeros(len(self.own_rows.live))
         for wire, taps, slots, shifts, period, shift in self._reads:
             total += tone.numbers.filtered(taps, tone.advanced(values[wire][slots], shifts, period, shift))
         return {self.wire: total}
 
 
-class Fast:
+class TransformStage:
     """A transform, applied without forming its matrix unless the precision is high."""
 
-    def __init__(self, view: View, node: Node[Op], given: Pattern) -> None:
+    def __init__(self, view: View, node: Node[Op], given: WireRows) -> None:
         self.view, self.node, self.given = view, node, given
         self.x, self.y = node.inputs[0], node.outputs[0]
         size = given.size // self.x.shape.elements * self.y.shape.elements
-        self.patterns = {self.y: Pattern(given.period, size, np.arange(size))}
+        self.wire_rows = {self.y: WireRows(given.period, size, np.arange(size))}
         self.rows, self.effort = size, len(given.live) * self.y.shape.elements
 
     def __call__(self, values: Values, tone: Tone) -> Values:
         if isinstance(tone.numbers, Balls):
-            plain = Forward(self.view, self.node, {self.x: self.given})
-            return {self.y: plain.pattern.filled(plain(values, tone)[self.y], tone)}
+            plain = ForwardStage(self.view, self.node, {self.x: self.given})
+            return {self.y: plain.own_rows.filled(plain(values, tone)[self.y], tone)}
         assert isinstance(self.node.item, Transform)
         # The transform is linear over the reals, so the tone's cosine and sine go through apart.
         rows = tone.numbers.shaken(self.given.filled(values[self.x], tone))
@@ -148,27 +148,27 @@ class Fast:
         return {self.y: np.ascontiguousarray(flat.T).view(complex).reshape(-1, *rows.shape[1:])}
 
 
-class Loop:
+class FeedbackStage:
     """A feedback loop, solved closed: poles of its parts on the unit circle do no harm."""
 
-    def __init__(self, view: View, nodes: Sequence[Node[Op]], patterns: Mapping[Wire, Pattern]) -> None:
-        self.cycle, period = view.period_of(nodes), _period(view, nodes, patterns)
+    def __init__(self, view: View, nodes: Sequence[Node[Op]], wire_rows: Mapping[Wire, WireRows]) -> None:
+        self.cycle, period = view.period_of(nodes), _period(view, nodes, wire_rows)
         self.repeats = int(period / self.cycle)
         places = layout(view, (node.outputs[0] for node in nodes), self.cycle)
         system = lift(nodes, places)
         self.feeds = [
-            Forward(view, node, patterns, period) for node in nodes if patterns.keys() & node.inputs
+            ForwardStage(view, node, wire_rows, period) for node in nodes if wire_rows.keys() & node.inputs
         ]
-        spots = [np.divmod(feed.pattern.live, places[feed.wire].size) for feed in self.feeds]
+        spots = [np.divmod(feed.own_rows.live, places[feed.wire].size) for feed in self.feeds]
         entries = [places[feed.wire].ravel()[k] for feed, (_, k) in zip(self.feeds, spots, strict=True)]
         live, inside = system.reached(np.unique(np.concatenate(entries))), set(nodes)
         number = np.cumsum(live) - 1
         self._spots = [(t, number[entry]) for entry, (t, _) in zip(entries, spots, strict=True)]
-        self.patterns, self._wanted = {}, {}
+        self.wire_rows, self._wanted = {}, {}
         for wire, place in places.items():
             if wire in view.targets.values() or not inside.issuperset(wire.readers):
                 mask = np.tile(live[place.ravel()], self.repeats)
-                self.patterns[wire] = Pattern(period, len(mask), np.flatnonzero(mask))
+                self.wire_rows[wire] = WireRows(period, len(mask), np.flatnonzero(mask))
                 self._wanted[wire] = number[place[live[place]]]
         self.system = system = system.among(live)
         self.plan = plan = Elimination(system)
@@ -176,7 +176,7 @@ class Loop:
         self._triangles: dict[type, Triangle] = {}
         late = system.lag > 0
         keys, key = np.unique(system.lag[late] * system.size + system.column[late], return_inverse=True)
-        self._lagged = Weights(system.weight[late], system.row[late], key, (system.size, len(keys)))
+        self._lagged = SparseMatrix(system.weight[late], system.row[late], key, (system.size, len(keys)))
         self._lags, self._sources = np.divmod(keys, max(system.size, 1))
         self.rows = self.repeats * (system.size if self._dense else plan.rows // 2)
         self.effort = self.repeats * (plan.effort + 4 * system.size) + sum(x.effort for x in self.feeds)

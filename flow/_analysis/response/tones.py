@@ -10,7 +10,7 @@ import numpy as np
 from blocks.model import Array, Transform
 from flow._analysis.model.view import View, common_multiple
 from flow._analysis.poles.stability import ON_CIRCLE, lasting
-from flow._analysis.response.stages import Fast, Forward, Loop, Pattern, Tone, Values
+from flow._analysis.response.stages import FeedbackStage, ForwardStage, Tone, TransformStage, Values, WireRows
 from flow._ir.net import Wire, is_loop
 
 MOST_POINTS = 1 << 17
@@ -36,33 +36,33 @@ class Tones:
         self.loops, self.undamped = lasting(view)
         self._find_poles()
         elements = view.source.shape.elements
-        self.patterns = {view.source: Pattern(Fraction(1), elements, np.arange(elements))}
-        self._stages: list[tuple[Forward | Fast | Loop, list[Wire]]] = []
+        self.wire_rows = {view.source: WireRows(Fraction(1), elements, np.arange(elements))}
+        self._stages: list[tuple[ForwardStage | TransformStage | FeedbackStage, list[Wire]]] = []
         last_use: dict[Wire, list[Wire]] = {}
         for nodes in view.components:
-            reads = [wire for node in nodes for wire in node.inputs if wire in self.patterns]
+            reads = [wire for node in nodes for wire in node.inputs if wire in self.wire_rows]
             if not reads:
                 continue
-            stage: Forward | Fast | Loop
+            stage: ForwardStage | TransformStage | FeedbackStage
             if is_loop(nodes):
-                stage = Loop(view, nodes, self.patterns)
+                stage = FeedbackStage(view, nodes, self.wire_rows)
             elif isinstance(nodes[0].item, Transform):
-                stage = Fast(view, nodes[0], self.patterns[reads[0]])
+                stage = TransformStage(view, nodes[0], self.wire_rows[reads[0]])
             else:
-                stage = Forward(view, nodes[0], self.patterns)
-            if not any(len(p.live) for p in stage.patterns.values()):
+                stage = ForwardStage(view, nodes[0], self.wire_rows)
+            if not any(len(p.live) for p in stage.wire_rows.values()):
                 continue
             self._stages.append((stage, []))
             last_use.update(dict.fromkeys(reads, self._stages[-1][1]))
-            self.patterns.update({wire: p for wire, p in stage.patterns.items() if len(p.live)})
+            self.wire_rows.update({wire: p for wire, p in stage.wire_rows.items() if len(p.live)})
         for wire in last_use.keys() - view.targets.values():
             last_use[wire].append(wire)
         for wire in view.targets.values():
-            self.patterns.setdefault(
-                wire, Pattern(1 / view.rate(wire), wire.shape.elements, np.zeros(0, int))
+            self.wire_rows.setdefault(
+                wire, WireRows(1 / view.rate(wire), wire.shape.elements, np.zeros(0, int))
             )
-        self.periods = [self.patterns[wire].period for wire in view.targets.values()]
-        held = sum(self.patterns[wire].size for wire in view.targets.values())
+        self.periods = [self.wire_rows[wire].period for wire in view.targets.values()]
+        held = sum(self.wire_rows[wire].size for wire in view.targets.values())
         rows = [stage.rows for stage, _ in self._stages]
         self.batch = max(1, (1 << 19) // (held + max(rows, default=0) + sum(rows) // 8))
         self.effort = 4 * held + sum(stage.effort for stage, _ in self._stages)
@@ -119,7 +119,7 @@ class Tones:
                 del values[wire]
         spectra = []
         for wire in self.view.targets.values():
-            y = self.patterns[wire].filled(values.get(wire, tone.zeros(0)), tone)
+            y = self.wire_rows[wire].filled(values.get(wire, tone.zeros(0)), tone)
             y = y.reshape(-1, wire.shape.elements, *y.shape[1:])
             y = y[:, ::2] + 1j * y[:, 1::2] if wire.shape.complex else y
             if len(y) > 1:
