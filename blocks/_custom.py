@@ -108,13 +108,10 @@ class Custom(Block):
         ) * self.outputs
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
-        y = self.shapes(inputs)[0]
-        copies = y.lanes if self.width is None else 1
-        state = Shape(max(copies * len(self.state), 1), y.complex or self.state.dtype.kind == "c")
         reads = tuple(f"x{i}" for i in range(self.inputs))
         writes = (*(f"y{i}" for i in range(self.outputs)), "state")
         op = Function(self.step, self.state, self.params, self._direct, self.width is not None, self.memory)
-        return [Equation(op, reads, writes, {"state": state})]
+        return [Equation(op, reads, writes, {"state": op.state_shape(self.shapes(inputs)[0])})]
 
 
 def _values(values: ArrayLike, what: str, dimensions: tuple[int, ...]) -> Array:

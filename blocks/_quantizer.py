@@ -4,14 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks._block import Block
-from blocks.model import Equation, Rounding, Shape, coefficients, common_lanes, equation, lanes_of
-
-_ROUNDING = ("nearest", "away", "floor", "zero")
-_OVERFLOW = ("saturate", "wrap", "none")
+from blocks.model import Equation, Rounding, Shape, common_lanes, equation, lanes_of
 
 
 class Quantizer(Block):
@@ -41,18 +37,8 @@ class Quantizer(Block):
         overflow: str = "saturate",
         name: str | None = None,
     ) -> None:
-        self.bits = coefficients(bits, "Quantizer bits", (0, 1), real=True)
-        self.full_scale = coefficients(full_scale, "Quantizer full_scale", (0, 1), real=True)
-        if not np.isin(self.bits, np.arange(1, 65)).all():
-            raise ValueError(f"Quantizer bits must be whole numbers from 1 to 64, not {self.bits}")
-        if (self.full_scale <= 0).any():
-            raise ValueError(f"Quantizer full_scale must be positive, not {self.full_scale}")
-        for what, value, allowed in (
-            ("rounding", rounding, [*_ROUNDING]),
-            ("overflow", overflow, [*_OVERFLOW]),
-        ):
-            if not isinstance(value, str) or value not in allowed:
-                raise ValueError(f"Quantizer {what} must be one of {allowed}, not {value!r}")
+        word = Rounding(bits, full_scale, rounding, overflow).validated("Quantizer")  # type: ignore[arg-type]
+        self.bits, self.full_scale = word.bits, word.full_scale
         self.rounding, self.overflow = rounding, overflow
         self.coefficient_lanes = common_lanes(
             "Quantizer bits and full_scale", *map(lanes_of, (self.bits, self.full_scale))

@@ -7,6 +7,9 @@ import pytest
 # Tests run side by side, where BLAS threads only fight each other. NumPy reads this as it loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# Check the net after every pass of the compiler.
+os.environ.setdefault("BANDFLOW_VERIFY", "1")
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -12,7 +13,7 @@ from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocks.model._checks import Array
+from blocks.model._checks import MAX_DELAY, Array
 
 MAX_TERMS = 1 << 25
 
@@ -48,9 +49,19 @@ class Shape(NamedTuple):
 class Memory(NamedTuple):
     """How a map looks back along one wire; see the methods of the same names on `Op`."""
 
+    lead: Fraction
     history: int
     reach: Fraction
-    instant: bool
+
+
+class Places(NamedTuple):
+    """Where each term of a map writes and reads. Elements count real numbers within a sample."""
+
+    phase: Array  # of the sample written, within the period
+    out_element: Array
+    index: Array  # of the sample read, counted from the start of the period
+    in_element: Array
+    age: Array  # how much older that sample is than the one written, in units of 1/up of an input sample
 
 
 def check_size(terms: int) -> None:
@@ -188,6 +199,16 @@ class Terms:
         plain = not self.tunable and (self.weight == 1).all()
         return bool(plain and np.bincount(self.row, minlength=1).max() <= 1)
 
+    def places(self) -> Places:
+        """The rows and columns, told apart into samples and the elements of those."""
+        sizes = np.array(self.out_elements)
+        starts = self.up * (np.cumsum(sizes) - sizes)
+        output = np.searchsorted(starts, self.row, side="right") - 1 if len(sizes) > 1 else 0
+        phase, out_element = np.divmod(self.row - starts[output], sizes[output])
+        index, in_element = np.divmod(self.column, np.array(self.in_elements, np.int64)[self.read])
+        age = phase * np.array(self.down, np.int64)[self.read] - index * self.up
+        return Places(phase, out_element, index, in_element, age)
+
     def select(self, chosen: Array) -> Terms:
         """The terms that are `chosen`, by a mask or by indices."""
         fields = self.row[chosen], self.read[chosen], self.column[chosen], self.weight[chosen]
@@ -275,17 +296,9 @@ def _merging(pattern: Pattern) -> tuple[Terms, Array, Array]:
 @by_pattern
 def _memory(pattern: Pattern) -> list[Memory]:
     terms = pattern.terms
-    sizes = np.array(terms.out_elements)
-    starts = terms.up * (np.cumsum(sizes) - sizes)
-    output = np.searchsorted(starts, terms.row, side="right") - 1
-    phase = (terms.row - starts[output]) // sizes[output]
-    index = terms.column // np.array(terms.in_elements, np.int64)[terms.read]
-    # The age of the sample read, in units of 1/up of an input sample.
-    age = phase * np.array(terms.down, np.int64)[terms.read] - index * terms.up
-    oldest, instant = np.zeros(len(terms.down), np.int64), np.zeros(len(terms.down), bool)
+    age = terms.places().age
+    newest, oldest = np.full(len(terms.down), MAX_DELAY * terms.up), np.zeros(len(terms.down), np.int64)
+    np.minimum.at(newest, terms.read, age)
     np.maximum.at(oldest, terms.read, age)
-    instant[terms.read[age == 0]] = True
-    return [
-        Memory(-(-ticks // terms.up), Fraction(ticks, terms.up), now)
-        for ticks, now in zip(oldest.tolist(), instant.tolist(), strict=True)
-    ]
+    leads, reaches = ([Fraction(ticks, terms.up) for ticks in ages.tolist()] for ages in (newest, oldest))
+    return [Memory(lead, math.ceil(reach), reach) for lead, reach in zip(leads, reaches, strict=True)]

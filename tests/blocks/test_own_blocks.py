@@ -10,7 +10,7 @@ from scipy import signal
 
 import flow
 from blocks import FIR, IIR, Block, Custom, Decimator, Interpolator, register
-from blocks.model import Equation, Rounding, resampled, weighted_sum
+from blocks.model import Equation, Op, resampled, weighted_sum
 from flow import Graph, GraphError, Stream, rewrite
 
 X = np.random.default_rng(0).uniform(-0.4, 0.4, 120)
@@ -162,7 +162,7 @@ def test_it_is_drawn_saved_and_retuned(tmp_path):
         (lambda: [weighted_sum("y0", (1, "x0", 0), (0.5, "y0", 0))], 1, "its own present sample"),
         (lambda: [weighted_sum("y0", (1, "x0", 0))], 2, "resampled"),
         (lambda: weighted_sum("y0", (1, "x0", 0)), 1, "a list of Equation"),
-        (lambda: [Equation(Rounding(8, 1, "floor", "wrap"), ("x0",), ("y0",))], 1, "not an operation"),
+        (lambda: [Equation(Op(), ("x0",), ("y0",))], 1, "not an operation"),
     ],
 )
 def test_a_mistake_in_the_equations_is_refused_by_name(equations, rate, message):

@@ -23,10 +23,12 @@ from blocks.model import (
     Transform,
     WeightedSum,
 )
+from flow._backend.c import costs
 from flow._backend.c.text import quoted
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, is_loop
 from flow._passes.optimize.compose import fuse_linear, size_of
+from flow._passes.pipeline import Settings
 from flow._passes.words.formats import is_product
 
 _MOST_WORK = 3e7  # products in all
@@ -175,7 +177,7 @@ def _energies(net: Lowered, memory: int | None) -> list[tuple[Array, Array]]:
     while math.gcd(stretch, period) > 1:  # so that each impulse comes in another phase
         stretch += 1
     if memory is not None and any(wire.rate > x.rate for wire in net.wires()):
-        fuse_linear(net, False)  # which spares it the products with an interpolator's zeros
+        fuse_linear(net, Settings(np.float64, costs, False, cross_delays=False))
     work = stretch * _work(net, net.nodes)
     looping = stretch * _work(net, (node for group in filter(is_loop, net.components()) for node in group))
     if work > _MOST_WORK or (memory is None and looping > _MOST_IN_LOOP) or len(net.nodes) > _MOST_NODES:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import whole
-from flow._backend.c import text
+from flow._backend.c import costs, text
 from flow._backend.c.clock import Clock
 from flow._backend.c.delay import delay_of
 from flow._backend.c.interface import Facts, Interface
@@ -30,6 +30,7 @@ from flow._files import PathLike, replacing
 from flow._ir.lowered import Lowered
 from flow._ir.net import collector_paused
 from flow._ir.queries import memory
+from flow._passes.pipeline import Settings
 from flow._passes.words.integers import Integers
 from flow._wire.diagram import Diagram
 
@@ -113,7 +114,7 @@ def _texts(
         floating_steps(net, np.float32 if kind == "float" else np.float64)
     else:
         integers = Integers(net, lower_within_limits(flat)[0], 8 * text.BYTES[kind])
-        integers.optimize(close_loops)
+        integers.optimize(close_loops, Settings(np.float64, costs, recursive=True))
     steps, longest = in_order(net)
     clock = Clock(next(iter(net.inputs.values())).rate, min(tile or default_tile(net, kind), longest))
     formats = integers.formats if integers else None

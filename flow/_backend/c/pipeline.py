@@ -12,9 +12,10 @@ import numpy as np
 from blocks.model import Op
 from flow._backend.c import costs
 from flow._backend.c.text import BYTES, REALS
-from flow._ir.fused import Cascade, LongLoop, Loop
+from flow._ir.fused import LongLoop, Recursion
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, is_loop
+from flow._passes.optimize import single_precision
 from flow._passes.optimize.branches import merge_branches
 from flow._passes.optimize.compose import fuse_linear
 from flow._passes.optimize.cycles import LONG, tight_loops
@@ -26,6 +27,7 @@ from flow._passes.optimize.partitions import partition_long_filters
 from flow._passes.optimize.pruning import prune_transforms
 from flow._passes.optimize.sections import cascade_sections
 from flow._passes.optimize.sums import collect_sums
+from flow._passes.pipeline import Pipeline, Settings, When, run_passes
 from flow._passes.words.accumulators import gather_products
 from flow._passes.words.drift import guard_integrators
 from flow._passes.words.words import hold_words
@@ -37,22 +39,14 @@ _LONGEST_TILE, _LONGEST_INTEGER_TILE = 512, 32  # integers are mostly for machin
 def floating_steps(net: Lowered, real: type) -> None:
     guard_integrators(net, real)
     hold_words(net, real)
-    collect_sums(net, tight_loops(net), True)
+    run_passes(net, FLOATING, Settings(real, costs, recursive=True))
+
+
+def _gather_products(net: Lowered, settings: Settings) -> None:
     gather_products(net)
-    if real is np.float32:
-        keep_precision(net)
-    merge_branches(net)
-    cascade_sections(net, costs)
-    close_loops(net)
-    fuse_formulas(net)
-    fuse_linear(net, True)
-    if prune_transforms(net, costs):
-        fuse_linear(net, True)
-    fold_mixers(net)
-    partition_long_filters(net)
 
 
-def close_loops(net: Lowered) -> None:
+def close_loops(net: Lowered, settings: Settings) -> None:
     """Make one node of each loop whose delay is not sure to last for an input sample."""
     fastest = LONG * next(iter(net.inputs.values())).rate
     groups = filter(is_loop, net.components())
@@ -60,13 +54,28 @@ def close_loops(net: Lowered) -> None:
     gather_loops(net, [g for g in tight_loops(net) if not _closed(g)], costs)
 
 
+FLOATING: Pipeline = [
+    collect_sums,
+    _gather_products,
+    When(single_precision, [keep_precision]),
+    merge_branches,
+    cascade_sections,
+    close_loops,
+    fuse_formulas,
+    fuse_linear,
+    prune_transforms,
+    fold_mixers,
+    partition_long_filters,
+]
+
+
 def _closed(group: list[Node[Op]]) -> bool:
-    return len(group) == 1 and isinstance(group[0].item, Loop | Cascade)
+    return len(group) == 1 and isinstance(group[0].item, Recursion)
 
 
 def in_order(net: Lowered) -> tuple[list[Node[Op]], int]:
     """The steps, and the longest tile in which none needs a sample that a later one makes."""
-    gather_long_loops(net)
+    gather_long_loops(net, Settings(np.float64, costs, recursive=True))
     net.sort()
     steps, longest, base = list[Node[Op]](), 1 << 30, next(iter(net.inputs.values())).rate
     for node in net.nodes:

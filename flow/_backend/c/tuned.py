@@ -27,6 +27,19 @@ class TunedFormula(Op):
 
     formula: Formula
 
+    linear = False
+    time_invariant = False
+
+    def lead(self, read: int) -> int:
+        return 0
+
+    def history(self, read: int) -> int:
+        return 0
+
+    def checked(self, reads: Any, writes: Any, ratios: Any) -> Op:
+        self.formula.checked(reads, writes, ratios)
+        return self
+
 
 def _ramped(module: Module, node: Node[Any], name: str, kind: str, chosen: Array) -> Lines:
     """Keep the `chosen` numbers of a node's setting in the state; and give what moves them on a sample."""

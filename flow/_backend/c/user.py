@@ -77,7 +77,7 @@ def user_kernel(module: Module, node: Node[Function | FunctionPart]) -> Kernel:
     op, shapes = (
         (part, node.reads + node.writes)
         if isinstance(part, Function)
-        else (part.whole, [*part.reads, *part.writes])
+        else (part.function, [*part.reads, *part.writes])
     )
     if op not in module.shared:
         module.shared[op] = _Declared(module, node, op, shapes)

@@ -16,11 +16,10 @@ import numpy as np
 from blocks.model import Equation
 from flow._ir.lowered import Lowered
 from flow._ir.net import is_loop
+from flow._passes.costs import Costs
 from flow._passes.optimize.branches import merge_branches, sum_ahead
 from flow._passes.optimize.compose import fuse_linear, share_inputs
-from flow._passes.optimize.costs import Costs
-from flow._passes.optimize.cycles import tight_loops
-from flow._passes.optimize.feedback import gather_loops, join_loops
+from flow._passes.optimize.feedback import gather_drawn_loops, gather_tight_loops
 from flow._passes.optimize.formulas import fuse_formulas
 from flow._passes.optimize.lanes import split_lanes
 from flow._passes.optimize.long_filters import convolve_by_fft
@@ -31,6 +30,7 @@ from flow._passes.optimize.pruning import prune_transforms
 from flow._passes.optimize.sections import cascade_sections
 from flow._passes.optimize.sums import collect_sums
 from flow._passes.optimize.windows import fuse_windows
+from flow._passes.pipeline import Pipeline, Settings, When, run_passes
 
 
 class Options(NamedTuple):
@@ -45,31 +45,49 @@ class Options(NamedTuple):
     bundle: int | None = None  # channels side by side, if that is settled already
 
 
+def recursive(settings: Settings) -> bool:
+    return settings.recursive
+
+
+def single_precision(settings: Settings) -> bool:
+    return settings.real is np.float32
+
+
+def crosses_delays(settings: Settings) -> bool:
+    return settings.cross_delays
+
+
+# These leave each loop as one node, and each node working in one number type.
+_FINISH: Pipeline = [When(single_precision, [convert_types]), When(recursive, [gather_long_loops])]
+
+AS_DRAWN: Pipeline = [When(recursive, [gather_drawn_loops]), *_FINISH]
+
+OPTIMIZED: Pipeline = [
+    collect_sums,
+    When(
+        recursive,
+        [
+            When(single_precision, [keep_precision]),
+            merge_branches,
+            sum_ahead,
+            cascade_sections,
+            gather_tight_loops,
+        ],
+    ),
+    fuse_formulas,
+    fuse_linear,
+    prune_transforms,
+    When(crosses_delays, [fold_mixers]),
+    fuse_windows,
+    split_lanes,
+    convolve_by_fft,
+    share_inputs,
+    *_FINISH,
+]
+
+
 def optimized(net: Lowered, options: Options, costs: Costs) -> None:
-    """Rewrite `net` in place so that each loop is one node, and each node works in one number type."""
-    loops, single = list(filter(is_loop, net.components())), options.real is np.float32
-    if options.optimize:
-        collect_sums(net, tight_loops(net) if loops else [], options.cross_delays)
-        if loops:
-            if single:
-                keep_precision(net)
-            merge_branches(net)
-            sum_ahead(net, costs)
-            cascade_sections(net, costs)
-            gather_loops(net, join_loops(tight_loops(net), costs), costs)
-        fuse_formulas(net)
-        fuse_linear(net, options.cross_delays)
-        if prune_transforms(net, costs):
-            fuse_linear(net, options.cross_delays)
-        if options.cross_delays:
-            fold_mixers(net)
-        fuse_windows(net, costs)
-        split_lanes(net)
-        convolve_by_fft(net, options.real, costs, options.exact_chunking)
-        share_inputs(net)
-    else:
-        gather_loops(net, loops, costs)
-    if single:
-        convert_types(net)
-    if loops:
-        gather_long_loops(net)
+    """Rewrite `net` in place into the form that the native back end runs."""
+    has_loops = any(map(is_loop, net.components()))
+    settings = Settings(options.real, costs, has_loops, options.cross_delays, options.exact_chunking)
+    run_passes(net, OPTIMIZED if options.optimize else AS_DRAWN, settings)

@@ -11,22 +11,22 @@ import numpy as np
 from blocks.model import Linear, Op, Shape, Terms, WeightedSum
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule
-from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.cycles import loop_numbers, tight_loops
 from flow._passes.optimize.sums import Tap, sum_of, taps
+from flow._passes.pipeline import Settings
 
 _FEWEST = 4
 _ROUNDS = 6
 
 
-def merge_branches(net: Lowered) -> None:
+def merge_branches(net: Lowered, settings: Settings) -> None:
     for group in tight_loops(net):
         if len(group) > _FEWEST and (families := _families(group)):
             _merge(net, families)
     net.prune()
 
 
-def sum_ahead(net: Lowered, costs: Costs) -> None:
+def sum_ahead(net: Lowered, settings: Settings) -> None:
     """Let a loop add up its lanes from what they are made of, without waiting for them.
 
     In a resonator bank, Σ(p·y[n−1] + g·e[n−1]) becomes Σ p·y[n−1] + (Σ g)·e[n−1]. The slow sum
@@ -37,7 +37,7 @@ def sum_ahead(net: Lowered, costs: Costs) -> None:
 
     def opened(node: Node[Op], wire: Wire, lag: int, weight: Any) -> list[Tap] | None:
         source = wire.source
-        if lag or wire.whole or wire.shape.lanes < 2 * _FEWEST or costs.room(wire.shape) > 1:
+        if lag or wire.whole or wire.shape.lanes < 2 * _FEWEST or settings.costs.room(wire.shape) > 1:
             return None
         if source is None or loop_of.get(source) != loop_of[node]:
             return None

@@ -15,6 +15,7 @@ from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule, is_loop, matrix
 from flow._passes.optimize.product import MOST_TERMS, product
 from flow._passes.optimize.sums import crossable
+from flow._passes.pipeline import Settings
 
 _SMALL_PAST = 1024  # numbers
 _MOST_DERIVED = 1 << 22  # products that it may take to work out the past of a wire that is gone
@@ -61,7 +62,7 @@ def _skips(node: Node[Op], wire: Wire) -> bool:
     return bool(np.count_nonzero(terms.read == read) < terms.strides[read])
 
 
-def fuse_linear(net: Lowered, cross_delays: bool) -> None:
+def fuse_linear(net: Lowered, settings: Settings) -> None:
     def discarding(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
         return _routes(node) and _flow(node.outputs[0]) < _flow(wire) and private(node, wire)
 
@@ -75,7 +76,7 @@ def fuse_linear(net: Lowered, cross_delays: bool) -> None:
         """Take in what comes before a decimator, and go on through any delays to the filters behind them."""
         rule(discarding)(node)
         item = None
-        while cross_delays and node.item is not item:
+        while settings.cross_delays and node.item is not item:
             item = node.item
             rule(across)(node)
 
@@ -161,7 +162,7 @@ def _fuse(net: Lowered, node: Node[Op], sources: dict[Wire, Node[Op]]) -> bool:
     return True
 
 
-def share_inputs(net: Lowered) -> None:
+def share_inputs(net: Lowered, settings: Settings) -> None:
     """Make one node of scalar branches that filter the same wires at the same rates."""
     families: dict[tuple[object, ...], list[Node[Op]]] = {}
     family_of = {}

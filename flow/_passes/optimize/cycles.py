@@ -4,51 +4,19 @@ from __future__ import annotations
 
 from fractions import Fraction
 
-import numpy as np
-
-from blocks.model import Formula, Linear, MovingTap, Op, WeightedSum
-from flow._ir.fused import Cascade, Group, Quantize, Windowed
+from blocks.model import Op
+from flow._ir.fused import Cascade, Recursion
 from flow._ir.net import Net, Node, Wire, components, is_loop
 
 LONG = 32
 """Samples of delay from which a loop runs faster as stretches of ordinary steps."""
 
 
-def lead(op: Op, read: int, wire: Wire) -> Fraction | int:
-    """How many samples old the newest sample is that an operation takes from one of its wires."""
-    if isinstance(op, WeightedSum):
-        return min((part.lag for part in op.parts if part.read == read), default=0)
-    if isinstance(op, Linear):
-        terms = op.matrix
-        mine = np.flatnonzero(terms.read == read)
-        if not len(mine):
-            return 1 << 30
-        sizes = np.array(terms.out_elements)
-        starts = terms.up * (np.cumsum(sizes) - sizes)
-        output = np.searchsorted(starts, terms.row[mine], side="right") - 1
-        phase = (terms.row[mine] - starts[output]) // sizes[output]
-        ages = phase * terms.down[read] - terms.column[mine] // terms.in_elements[read] * terms.up
-        return Fraction(int(ages.min()), terms.up)
-    if isinstance(op, Formula):
-        return op.history(read)
-    if isinstance(op, MovingTap):
-        return 0 if read else op.shortest
-    if isinstance(op, Quantize):
-        return lead(op.total, read, wire)
-    if isinstance(op, Windowed):
-        return lead(op.first, read, wire)
-    if isinstance(op, Group):
-        own = op.inputs[read]  # a rewrite may since have put another wire in its place
-        return min(lead(m.item, k, w) for m in op.members for k, w in enumerate(m.inputs) if w is own)
-    return 0
-
-
 def leads(node: Node[Op]) -> list[tuple[Wire, Fraction | int]]:
-    """The `lead` on each wire that a node reads, but for those that it feeds back inside itself."""
-    op = node.item
-    closed = isinstance(op, Group | Cascade)
+    """Each wire that a node reads with its lead on it, but for those that it feeds back inside itself."""
+    closed = isinstance(node.item, Recursion)
     return [
-        (wire, 0 if op.history(read) == 0 and op.instant(read) else lead(op, read, wire))
+        (wire, node.item.lead(read))
         for read, wire in enumerate(node.inputs)
         if not (closed and wire.source is node)
     ]

@@ -7,16 +7,28 @@ import itertools
 import networkx as nx
 import numpy as np
 
-from blocks.model import Function, Op, Shape
-from flow._ir.fused import COPY, FunctionPart, Loop, lanes_apart
+from blocks.model import Function, Linear, Op, Shape
+from flow._ir.fused import COPY, FunctionPart, Loop, Tuned, lanes_apart
 from flow._ir.lowered import Lowered
-from flow._ir.net import Node, Wire, histories
-from flow._passes.optimize.costs import Costs
+from flow._ir.net import Node, Wire, histories, is_loop
+from flow._passes.costs import Costs
+from flow._passes.optimize.cycles import tight_loops
+from flow._passes.pipeline import Settings
 
 _MOST_JOINED = 32  # operations
 
 
-def join_loops(loops: list[list[Node[Op]]], costs: Costs) -> list[list[Node[Op]]]:
+def gather_drawn_loops(net: Lowered, settings: Settings) -> None:
+    """Make one node of each loop, however long its delays are."""
+    gather_loops(net, list(filter(is_loop, net.components())), settings.costs)
+
+
+def gather_tight_loops(net: Lowered, settings: Settings) -> None:
+    """Make one node of each loop that has no long delay, or of several small ones in series."""
+    gather_loops(net, _joined(tight_loops(net), settings.costs), settings.costs)
+
+
+def _joined(loops: list[list[Node[Op]]], costs: Costs) -> list[list[Node[Op]]]:
     """Put small loops in series together. Each is bound by its own latency, so several cost no more."""
 
     def room(group: list[Node[Op]]) -> float:
@@ -51,7 +63,9 @@ def gather_loops(net: Lowered, loops: list[list[Node[Op]]], costs: Costs) -> Non
     for group in loops:
         members, private = _enclosed(net, [part for node in group for part in _split(net, node)], costs)
         members = ordered(net, members)
-        loop = Loop(members, net.states, private, [m for m in members if not costs.inlines(m)])
+        stored = {w for m in members if not costs.inlines(m) for w in (*m.inputs, *m.outputs)}
+        stored |= {w for m in members if isinstance(m.item, Linear | Tuned) for w in m.inputs}
+        loop = Loop(members, net.states, private, stored)
         net.registers |= loop.carried
         replace_all(net, members, loop, loop.inputs, loop.outputs)
 

@@ -10,13 +10,14 @@ import numpy as np
 from blocks.model import Array, Expression, Formula, Linear, Op, WeightedSum
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule
+from flow._passes.pipeline import Settings
 
 _MOST_PARTS = 8  # of a sum; a longer one has a kernel that does it better
 _MOST_SIZE = 160  # of a fused tree, which bounds the time to compile it
 _FIRST = Expression("input")
 
 
-def fuse_formulas(net: Lowered) -> None:
+def fuse_formulas(net: Lowered, settings: Settings) -> None:
     """Only wires whose past nothing remembers are removed, so no state is lost."""
     if not any(isinstance(node.item, Formula) for node in net.nodes):
         return

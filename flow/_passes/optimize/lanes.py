@@ -12,12 +12,13 @@ from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, matrix
 from flow._passes.optimize.compose import size_of
 from flow._passes.optimize.product import MOST_TERMS
+from flow._passes.pipeline import Settings
 
 _MOST_LANES = 128
 _FAR = 16  # samples between the delays of two lanes
 
 
-def split_lanes(net: Lowered) -> None:
+def split_lanes(net: Lowered, settings: Settings) -> None:
     for wire in net.wires():
         source = wire.source
         if source is None or wire.exported or not 1 < wire.shape.lanes <= _MOST_LANES:

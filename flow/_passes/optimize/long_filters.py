@@ -9,15 +9,15 @@ from flow._ir.fused import Convolution
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, apply_rule, matrix
 from flow._passes.optimize.compose import size_of
-from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.product import MOST_TERMS
+from flow._passes.pipeline import Settings
 
 _EXACT = 256  # samples of memory, below which a filter keeps its bits under any chunking
 _SHORTEST = 64  # and below which the FFT never gains
 
 
-def convolve_by_fft(net: Lowered, real: type, costs: Costs, exact_chunking: bool) -> None:
-    least = _EXACT if exact_chunking else _SHORTEST
+def convolve_by_fft(net: Lowered, settings: Settings) -> None:
+    least = _EXACT if settings.exact_chunking else _SHORTEST
 
     def switch(node: Node[Op]) -> None:
         if not least <= size_of(node) <= MOST_TERMS or len(node.outputs) > 1 or node.outputs[0].whole:
@@ -27,7 +27,11 @@ def convolve_by_fft(net: Lowered, real: type, costs: Costs, exact_chunking: bool
             return None
         terms = matrix(node)
         long = history >= least or (history * terms.up >= least and _taps(terms) > least)
-        if long and np.count_nonzero(terms.weight) >= least and costs.convolves(terms, real):
+        if (
+            long
+            and np.count_nonzero(terms.weight) >= least
+            and settings.costs.convolves(terms, settings.real)
+        ):
             node.item = Convolution(terms)
 
     apply_rule(net, switch)

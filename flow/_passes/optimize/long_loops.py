@@ -16,6 +16,7 @@ from flow._ir.net import Node, Wire, components, is_loop, matrix
 from flow._passes.optimize.compose import size_of
 from flow._passes.optimize.cycles import LONG, leads
 from flow._passes.optimize.feedback import replace_all
+from flow._passes.pipeline import Settings
 
 _MOST_GAIN = 0.98  # once round; rounding errors then grow at most 50-fold
 _MOST_NUMBERS, _MOST_TERMS = 256, 1 << 16  # in a loop whose gain is worked out
@@ -34,7 +35,7 @@ def _lazily(node: Node[Op]) -> list[tuple[Wire, Fraction | int]]:
     return leads(node) if any(node.item.history(k) >= LONG for k in range(len(node.inputs))) else []
 
 
-def keep_precision(net: Lowered) -> None:
+def keep_precision(net: Lowered, settings: Settings) -> None:
     """Put a long loop in double precision, unless its gain shows that rounding errors soon die away."""
     for group in long_loops(net):
         if _loop_gain(group) > _MOST_GAIN:
@@ -74,7 +75,7 @@ def _loop_gain(group: Sequence[Node[Op]]) -> float:
         return np.inf
 
 
-def gather_long_loops(net: Lowered) -> None:
+def gather_long_loops(net: Lowered, settings: Settings) -> None:
     """Make one node of each loop that is left, once the tight loops are single nodes."""
     for group in filter(is_loop, net.components()):
         inside = set(group)

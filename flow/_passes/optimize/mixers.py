@@ -13,11 +13,12 @@ from blocks.model import Array, Carrier, Linear, Op, Terms
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, apply_rule
 from flow._passes.optimize.sums import crossable
+from flow._passes.pipeline import Settings
 
 _MIXER_COST = 8  # for one complex sample, in multiplications
 
 
-def fold_mixers(net: Lowered) -> None:
+def fold_mixers(net: Lowered, settings: Settings) -> None:
     drawn = set(net.nodes)  # a mixer moves once; again, and a wire that nobody drew would hold state
 
     def fold(node: Node[Op]) -> None:

@@ -9,6 +9,7 @@ from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, is_loop, matrix
 from flow._passes.optimize.compose import size_of
 from flow._passes.optimize.product import MOST_TERMS
+from flow._passes.pipeline import Settings
 
 _SHORTEST = 512  # taps that are not zero
 
@@ -30,7 +31,7 @@ def _taps(node: Node[Op]) -> Array | None:
     return taps if np.count_nonzero(taps) >= max(_SHORTEST, len(taps) // 4) else None
 
 
-def partition_long_filters(net: Lowered) -> None:
+def partition_long_filters(net: Lowered, settings: Settings) -> None:
     for node in [group[0] for group in net.components() if not is_loop(group)]:
         if (taps := _taps(node)) is not None:
             _partition(net, node, taps)

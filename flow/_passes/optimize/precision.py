@@ -8,9 +8,10 @@ from blocks.model import Op
 from flow._ir.fused import COPY, Cascade, Loop, Quantize, Recode
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire
+from flow._passes.pipeline import Settings
 
 
-def convert_types(net: Lowered) -> None:
+def convert_types(net: Lowered, settings: Settings) -> None:
     """In a single-precision stream, widen every wire of a step that has one in double precision."""
 
     def mixed(node: Node[Op]) -> bool:

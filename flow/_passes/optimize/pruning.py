@@ -9,12 +9,13 @@ import numpy as np
 from blocks.model import Array, Carrier, Linear, Op, Shape, Terms, Transform
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule
-from flow._passes.optimize.costs import Costs
+from flow._passes.optimize.compose import fuse_linear
 from flow._passes.optimize.product import MOST_TERMS
+from flow._passes.pipeline import Settings
 
 
-def prune_transforms(net: Lowered, costs: Costs) -> bool:
-    """Return whether any transform has become a matrix."""
+def prune_transforms(net: Lowered, settings: Settings) -> None:
+    """Make a matrix of each such transform, and fuse it with its neighbors."""
     pruned = []
 
     def select_before_mixing(node: Node[Op]) -> None:
@@ -39,7 +40,7 @@ def prune_transforms(net: Lowered, costs: Costs) -> bool:
         op = node.item
         if not isinstance(op, Transform) or (lanes := _lanes_read(net, node.outputs[0])) is None:
             return None
-        if not 0 < len(lanes) <= min(costs.outputs_worth(op), MOST_TERMS // (4 * op.size)):
+        if not 0 < len(lanes) <= min(settings.costs.outputs_worth(op), MOST_TERMS // (4 * op.size)):
             return None
         _narrow(net, node, lanes)
         rows, columns = np.ogrid[: len(lanes), : node.reads[0].lanes]
@@ -49,7 +50,8 @@ def prune_transforms(net: Lowered, costs: Costs) -> bool:
 
     apply_rule(net, select_before_mixing)
     apply_rule(net, prune)
-    return bool(pruned)
+    if pruned:
+        fuse_linear(net, settings)
 
 
 def _narrow(net: Lowered, node: Node[Op], lanes: Array) -> None:

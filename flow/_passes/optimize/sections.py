@@ -11,10 +11,10 @@ from blocks.model import Op, WeightedSum
 from flow._ir.fused import COPY, INPUT, Cascade, Recurrence
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire
-from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.cycles import tight_loops
 from flow._passes.optimize.feedback import ordered, replace_all
 from flow._passes.optimize.sums import taps
+from flow._passes.pipeline import Settings
 
 _MOST_WIRES = _MOST_LAG = 4
 
@@ -34,7 +34,7 @@ class _Section(NamedTuple):
         return len(self.members), self.wires.index(self.output), self.output.shape
 
 
-def cascade_sections(net: Lowered, costs: Costs) -> None:
+def cascade_sections(net: Lowered, settings: Settings) -> None:
     chains: list[list[_Section]] = []
     ending: dict[Wire, list[_Section]] = {}
     for group in tight_loops(net):
@@ -47,7 +47,7 @@ def cascade_sections(net: Lowered, costs: Costs) -> None:
             and chain
             and {*chain[-1].members, *group} >= section.input.readers.keys()
         )
-        fits = len(chain) < costs.side_by_side(section.output.shape)
+        fits = len(chain) < settings.costs.side_by_side(section.output.shape)
         if not (alone and fits and chain[-1].form == section.form):
             chains.append(chain := [])
         chain.append(section)

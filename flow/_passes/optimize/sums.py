@@ -11,7 +11,8 @@ import numpy as np
 from blocks.model import Op, Term, WeightedSum
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule, histories
-from flow._passes.optimize.cycles import loop_numbers
+from flow._passes.optimize.cycles import loop_numbers, tight_loops
+from flow._passes.pipeline import Settings
 
 Tap = tuple[Wire, int, Any]
 """A wire, a lag and a weight."""
@@ -40,8 +41,8 @@ def sum_of(
     ), list(read)
 
 
-def collect_sums(net: Lowered, loops: list[list[Node[Op]]], cross_delays: bool) -> None:
-    loop_of = loop_numbers(loops)
+def collect_sums(net: Lowered, settings: Settings) -> None:
+    loop_of = loop_numbers(tight_loops(net)) if settings.recursive else {}
 
     def redefine(node: Node[Op], parts: list[Tap]) -> None:
         assert isinstance(node.item, WeightedSum)
@@ -76,7 +77,7 @@ def collect_sums(net: Lowered, loops: list[list[Node[Op]]], cross_delays: bool) 
         # Wires are opened one by one; `held` has the weights with which each is still read.
         held: dict[Wire, dict[int, Any]] = {}
         gone: set[Node[Op]] = {node}
-        may_cross, crossed = cross_delays and node not in loop_of and not node.item.copies, False
+        may_cross, crossed = settings.cross_delays and node not in loop_of and not node.item.copies, False
         budget = _Budget()
 
         def hold(parts: Iterable[Tap]) -> None:

@@ -9,8 +9,8 @@ from flow._ir.fused import Frames, Windowed
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, apply_rule, matrix
 from flow._passes.optimize.compose import private, size_of
-from flow._passes.optimize.costs import Costs
 from flow._passes.optimize.product import MOST_TERMS
+from flow._passes.pipeline import Settings
 
 
 def _diagonal(node: Node[Op]) -> Frames | None:
@@ -26,12 +26,12 @@ def _diagonal(node: Node[Op]) -> Frames | None:
     return Frames(terms.weight, stride, elements, int(terms.column[0]), int(terms.row[0]))
 
 
-def fuse_windows(net: Lowered, costs: Costs) -> None:
+def fuse_windows(net: Lowered, settings: Settings) -> None:
     def fuse(node: Node[Op]) -> None:
         op = node.item
-        if not isinstance(op, Transform) or not costs.cuts_frames(op, node.reads[0]):
+        if not isinstance(op, Transform) or not settings.costs.cuts_frames(op, node.reads[0]):
             return None
-        (x,), (y,), fused = node.inputs, node.outputs, Windowed(op, op)
+        (x,), (y,), fused = node.inputs, node.outputs, Windowed(op, node.reads[0])
         if x.source and private(node, x) and (frames := _diagonal(x.source)):
             fused.first, fused.frames = x.source.item, frames
             net.rewire(node, x.source.inputs)

@@ -27,6 +27,13 @@ class RoundedProducts(Quantize):
 
     down: int = 1
 
+    def checked(self, reads: Any, writes: Any, ratios: Any) -> Any:
+        return super().checked(reads, writes, [ratio * self.down for ratio in ratios])
+
+    def evaluate(self, inputs: Any, outputs: Any, times: Any) -> list[Any]:
+        parts = self.total.parts
+        return [sum(self.rounded(w * inputs[read].at(times * self.down - lag)) for read, lag, w in parts)]
+
 
 def _bare(node: Node[Op] | None) -> Quantize | None:
     """A quantizer that has taken in no sum."""

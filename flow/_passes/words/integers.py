@@ -16,8 +16,8 @@ from flow._ir.fused import COPY, Loop, Quantize
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, is_loop, matrix
 from flow._passes.optimize.compose import fuse_linear
-from flow._passes.optimize.cycles import tight_loops
 from flow._passes.optimize.sums import collect_sums
+from flow._passes.pipeline import Pass, Settings
 from flow._passes.words import exact
 from flow._passes.words.accumulators import gather_products, lift_decimators, take_sums
 from flow._passes.words.formats import Format, formats_of, is_linear, is_product, scale_of, step_of
@@ -215,7 +215,7 @@ class Integers:
             dataclasses.replace(op.matrix, weight=op.matrix.weight * (units / unit)[op.matrix.read])
         )
 
-    def optimize(self, close_loops: Callable[[Lowered], None]) -> None:
+    def optimize(self, close_loops: Pass, settings: Settings) -> None:
         """The linear rewrites are exact on whole numbers, as long as a double holds each new weight."""
         net, formats = self.net, self.formats
         smallest = min(
@@ -223,16 +223,16 @@ class Integers:
         )
         for wire in net.wires():
             wire.number = np.int64 if formats[wire].bound > exact.DOUBLE * smallest else None
-        collect_sums(net, tight_loops(net), True)
+        collect_sums(net, settings)
         gather_products(net, formats)
         lift_decimators(net, formats)
         looping = {node for group in filter(is_loop, net.components()) for node in group}
         take_sums(net, [n for n in net.nodes if n in looping or formats[n.inputs[0]].bound > _LONGEST])
-        close_loops(net)
+        close_loops(net, settings)
         for member in (m for node in net.nodes if isinstance(node.item, Loop) for m in node.item.members):
             if member.item is COPY:
                 formats[member.inputs[0]] = formats[member.outputs[0]]
-        fuse_linear(net, True)
+        fuse_linear(net, settings)
         take_sums(net, list(net.nodes))
         for wire in net.wires():
             if wire.source and formats[wire].bound > _LONGEST:

@@ -66,7 +66,7 @@ def quantize_kernel(node: Node[Op], real: type, kernel_of: Callable[[Node[Op], t
         return pointwise_kernel(node, np.float64)
     if node.writes[0].lanes > _MOST_LONG_WORDS:
         raise ValueError(f"words of more than 54 bits can have at most {_MOST_LONG_WORDS} lanes")
-    loop = Loop([node], set(), set(), [])
+    loop = Loop([node], set(), set(), set())
     loop.inputs = node.inputs
     return loop_kernel(loop, real, kernel_of)._replace(about="quantizer, in integer arithmetic")
 

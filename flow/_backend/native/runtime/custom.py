@@ -43,7 +43,7 @@ def user_kernel(node: Node[Function] | Node[FunctionPart], real: type) -> Kernel
     op, reads, writes = (
         (part, node.reads, node.writes)
         if isinstance(part, Function)
-        else (part.whole, part.reads, part.writes)
+        else (part.function, part.reads, part.writes)
     )
     initial, params = op.initial, op.parameters
     call = Call(

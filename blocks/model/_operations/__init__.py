@@ -1,0 +1,49 @@
+"""The few operations that every block's equations are written in.
+
+An operation reads and writes wires. Its memory is the recent past of the wires it reads, so
+the whole state of a graph is a few past samples of some of its wires.
+"""
+
+from blocks.model._operations.base import NEVER, Elementwise, Equation, Op, Samples, Work, equation
+from blocks.model._operations.function import Function
+from blocks.model._operations.interpolation import Interpolation, MovingTap
+from blocks.model._operations.linear import Linear, LinearMap, Term, WeightedSum
+from blocks.model._operations.memoryless import Formula, Rounding, Table
+from blocks.model._operations.sinusoids import Carrier, Transform
+
+OPERATIONS = (
+    WeightedSum,
+    Linear,
+    Formula,
+    Rounding,
+    Table,
+    Transform,
+    Carrier,
+    Interpolation,
+    MovingTap,
+    Function,
+)
+"""Every operation that a block's equations may use."""
+
+__all__ = [
+    "NEVER",
+    "OPERATIONS",
+    "Carrier",
+    "Elementwise",
+    "Equation",
+    "Formula",
+    "Function",
+    "Interpolation",
+    "Linear",
+    "LinearMap",
+    "MovingTap",
+    "Op",
+    "Rounding",
+    "Samples",
+    "Table",
+    "Term",
+    "Transform",
+    "WeightedSum",
+    "Work",
+    "equation",
+]

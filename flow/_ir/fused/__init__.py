@@ -1,0 +1,40 @@
+"""The operations that passes make out of those of `blocks.model`. They answer the same questions."""
+
+from flow._ir.fused.linear import COPY, Convolution, Frames, Windowed
+from flow._ir.fused.loops import (
+    INPUT,
+    Cascade,
+    FunctionPart,
+    Group,
+    LongLoop,
+    Loop,
+    Recurrence,
+    Recursion,
+    lanes_apart,
+    opened,
+)
+from flow._ir.fused.tunable import Tuned, TunedCarrier, TunedFunction
+from flow._ir.fused.words import OrderedSum, Quantize, Recode
+
+__all__ = [
+    "COPY",
+    "INPUT",
+    "Cascade",
+    "Convolution",
+    "Frames",
+    "FunctionPart",
+    "Group",
+    "LongLoop",
+    "Loop",
+    "OrderedSum",
+    "Quantize",
+    "Recode",
+    "Recurrence",
+    "Recursion",
+    "Tuned",
+    "TunedCarrier",
+    "TunedFunction",
+    "Windowed",
+    "lanes_apart",
+    "opened",
+]
