@@ -59,7 +59,7 @@ class Places(NamedTuple):
 
     phase: Array  # of the sample written, within the period
     out_element: Array
-    index: Array  # of the sample read, counted from the start of the period
+    sample: Array  # the index of the sample read, counted from the start of the period
     in_element: Array
     age: Array  # how much older that sample is than the one written, in units of 1/up of an input sample
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 
 from blocks.model import Op
-from flow._ir.net import Net, Wire, is_loop
+from flow._ir.net import Net, Node, Wire, is_loop
 
 
 def memory(net: Net[Op]) -> dict[Wire, Fraction | int | None]:
@@ -13,18 +14,39 @@ def memory(net: Net[Op]) -> dict[Wire, Fraction | int | None]:
 
     It is None, for ever, on and after anything recursive.
     """
-    span: dict[Wire, Fraction | int | None] = dict.fromkeys(
-        net.inputs.values(), 0
-    )  # ints while they last, which are quicker
+    spans: dict[Wire, Fraction | int | None] = dict.fromkeys(net.inputs.values(), 0)
+
+    def span_after(node: Node[Op]) -> Fraction | int | None:
+        longest: Fraction | int = 0  # it stays an int while it can, since fractions are slow
+        for read, wire in enumerate(node.inputs):
+            before, reach = spans[wire], node.item.reach(read)
+            if before is None or reach is None:
+                return None
+            longest = max(longest, before + (reach / wire.rate if reach and wire.rate != 1 else reach))
+        return longest
+
     for component in net.components():
-        longest: Fraction | int | None = None
-        if not is_loop(component):
-            (node,), longest = component, 0
-            for read, wire in enumerate(node.inputs):
-                before, reach = span[wire], node.item.reach(read)
-                if before is None or reach is None:
-                    longest = None
-                    break
-                longest = max(longest, before + (reach / wire.rate if reach and wire.rate != 1 else reach))
-        span.update({wire: longest for node in component for wire in node.outputs})
-    return span
+        span = None if is_loop(component) else span_after(component[0])
+        spans.update({wire: span for node in component for wire in node.outputs})
+    return spans
+
+
+def private(node: Node[Op], wire: Wire) -> bool:
+    """Whether only `node` sees the wire, and remembers none of it."""
+    return len(wire.readers) == 1 and not wire.exported and not remembers(node, wire)
+
+
+def remembers(node: Node[Op], wire: Wire) -> bool:
+    """Whether a node needs any past sample of a wire."""
+    return any(node.item.history(read) for read, other in enumerate(node.inputs) if other is wire)
+
+
+def reachable(start: Iterable[Wire], following: Callable[[Wire], Iterable[Wire]]) -> set[Wire]:
+    """The wires `start`, those `following` any of them, and so on."""
+    found = set(start)
+    todo = list(found)
+    while todo:
+        new = set(following(todo.pop())) - found
+        found |= new
+        todo += new
+    return found

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Array, Formula, Linear, Op, Rounding, Shape, Term, Terms, WeightedSum
+from flow._ir.cycles import tight_loops
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, matrix
 from flow._passes.costs import Costs
 from flow._passes.optimize.compose import size_of
-from flow._passes.optimize.cycles import tight_loops
 
 _OUTSIDE = 16  # products outside the loops for each operation in them, past which loops matter little
 _MOST_TERMS, _MOST_LANES = 1 << 12, 256  # in one operation as drawn, and in a loop

@@ -269,7 +269,7 @@ class Linear(LinearMap):
         if ((row < 0) | (row >= terms.rows) | (read < 0) | (read >= len(reads))).any():
             raise ValueError("a term names a lane, phase or wire that does not exist")
         where = terms.places()
-        if (where.index < -MAX_DELAY).any():
+        if (where.sample < -MAX_DELAY).any():
             raise ValueError(f"it reaches back more than the limit of {MAX_DELAY:,} samples")
         if (where.age < 0).any():
             raise ValueError("it reads ahead, a sample that comes after the one it writes; delay its output")
@@ -285,7 +285,7 @@ class Linear(LinearMap):
             mine = np.flatnonzero(terms.read == read)
             for first in range(0, len(mine), stride):
                 term = mine[first : first + stride, None]
-                place = periods * terms.down[read] + where.index[term] - x.start
+                place = periods * terms.down[read] + where.sample[term] - x.start
                 held = (place >= 0) & (place < len(numbers))
                 element = np.broadcast_to(where.in_element[term], place.shape)
                 samples = np.zeros(place.shape)

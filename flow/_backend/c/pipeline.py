@@ -12,13 +12,13 @@ import numpy as np
 from blocks.model import Op
 from flow._backend.c import costs
 from flow._backend.c.text import BYTES, REALS
+from flow._ir.cycles import LONG, tight_loops
 from flow._ir.fused import LongLoop, Recursion
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, is_loop
 from flow._passes.optimize import single_precision
 from flow._passes.optimize.branches import merge_branches
 from flow._passes.optimize.compose import fuse_linear
-from flow._passes.optimize.cycles import LONG, tight_loops
 from flow._passes.optimize.feedback import gather_loops
 from flow._passes.optimize.formulas import fuse_formulas
 from flow._passes.optimize.long_loops import gather_long_loops, keep_precision

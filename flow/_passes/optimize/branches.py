@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Linear, Op, Shape, Terms, WeightedSum
+from flow._ir.cycles import loop_numbers, tight_loops
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule
-from flow._passes.optimize.cycles import loop_numbers, tight_loops
-from flow._passes.optimize.sums import Tap, sum_of, taps
+from flow._ir.sums import Tap, sum_of, taps
 from flow._passes.pipeline import Settings
 
 _FEWEST = 4

@@ -13,6 +13,7 @@ import numpy as np
 from blocks.model import Linear, Op, Terms, WeightedSum
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule, is_loop, matrix
+from flow._ir.queries import private
 from flow._passes.optimize.product import MOST_TERMS, product
 from flow._passes.optimize.sums import crossable
 from flow._passes.pipeline import Settings
@@ -46,12 +47,6 @@ def _period(node: Node[Op]) -> int:
 
 def _flow(wire: Wire) -> float:
     return float(wire.rate) * wire.shape.elements
-
-
-def private(node: Node[Op], wire: Wire) -> bool:
-    """Whether only `node` sees the wire, and remembers none of it."""
-    reads = [read for read, other in enumerate(node.inputs) if other is wire]
-    return len(wire.readers) == 1 and not wire.exported and not any(map(node.item.history, reads))
 
 
 def _skips(node: Node[Op], wire: Wire) -> bool:

@@ -8,11 +8,11 @@ import networkx as nx
 import numpy as np
 
 from blocks.model import Function, Linear, Op, Shape
+from flow._ir.cycles import tight_loops
 from flow._ir.fused import COPY, FunctionPart, Loop, Tuned, lanes_apart
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, histories, is_loop
 from flow._passes.costs import Costs
-from flow._passes.optimize.cycles import tight_loops
 from flow._passes.pipeline import Settings
 
 _MOST_JOINED = 32  # operations

@@ -10,11 +10,11 @@ from fractions import Fraction
 import numpy as np
 
 from blocks.model import Linear, Op, WeightedSum
+from flow._ir.cycles import LONG, leads
 from flow._ir.fused import LongLoop
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, components, is_loop, matrix
 from flow._passes.optimize.compose import size_of
-from flow._passes.optimize.cycles import LONG, leads
 from flow._passes.optimize.feedback import replace_all
 from flow._passes.pipeline import Settings
 

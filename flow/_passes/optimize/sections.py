@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Op, WeightedSum
+from flow._ir.cycles import tight_loops
 from flow._ir.fused import COPY, INPUT, Cascade, Recurrence
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire
-from flow._passes.optimize.cycles import tight_loops
+from flow._ir.sums import taps
 from flow._passes.optimize.feedback import ordered, replace_all
-from flow._passes.optimize.sums import taps
 from flow._passes.pipeline import Settings
 
 _MOST_WIRES = _MOST_LAG = 4

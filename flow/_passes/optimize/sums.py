@@ -9,36 +9,16 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Op, Term, WeightedSum
+from flow._ir.cycles import loop_numbers, tight_loops
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule, histories
-from flow._passes.optimize.cycles import loop_numbers, tight_loops
+from flow._ir.sums import Tap, sum_of, taps
 from flow._passes.pipeline import Settings
-
-Tap = tuple[Wire, int, Any]
-"""A wire, a lag and a weight."""
 
 _INTO_LOOP = 4  # longest sum worth moving from a tile kernel into per-sample code
 _SHORT = 8  # terms; a longer sum gains too little from being moved across a delay
 _VERY_LONG = 1024  # terms; such a sum stays apart, so that retuning a gain after it need not touch it
 _SMALL_PAST = 1024  # numbers
-
-
-def taps(node: Node[Op]) -> list[Tap]:
-    assert isinstance(node.item, WeightedSum)
-    return [(node.inputs[read], lag, weight) for read, lag, weight in node.item.parts]
-
-
-def sum_of(
-    parts: Iterable[Tap], copies: bool = False, tunable: bool = True
-) -> tuple[WeightedSum, list[Wire]]:
-    """The operation and the inputs of a node that adds up `parts`."""
-    weights: dict[tuple[Wire, int], Any] = {}
-    for wire, lag, weight in parts:
-        weights[wire, lag] = weights[wire, lag] + weight if (wire, lag) in weights else weight
-    read = {wire: k for k, wire in enumerate(dict.fromkeys(wire for wire, _ in weights))}
-    return WeightedSum(
-        [Term(read[wire], lag, w) for (wire, lag), w in weights.items()], copies, tunable
-    ), list(read)
 
 
 def collect_sums(net: Lowered, settings: Settings) -> None:

@@ -8,7 +8,8 @@ from blocks.model import Op, Transform
 from flow._ir.fused import Frames, Windowed
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, apply_rule, matrix
-from flow._passes.optimize.compose import private, size_of
+from flow._ir.queries import private
+from flow._passes.optimize.compose import size_of
 from flow._passes.optimize.product import MOST_TERMS
 from flow._passes.pipeline import Settings
 

@@ -12,8 +12,8 @@ from blocks.model import Linear, Op, Rounding, WeightedSum
 from flow._ir.fused import Quantize
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule, is_loop
-from flow._passes.optimize.compose import private
-from flow._passes.optimize.sums import Tap, sum_of, taps
+from flow._ir.queries import private
+from flow._ir.sums import Tap, sum_of, taps
 from flow._passes.words.formats import Format
 from flow._passes.words.words import plainly, sum_before
 

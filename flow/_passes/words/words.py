@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Array, Linear, Op, Rounding, Term, WeightedSum
+from flow._ir.cycles import loop_numbers, tight_loops
 from flow._ir.fused import COPY, OrderedSum, Quantize, Recode
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire
-from flow._passes.optimize.cycles import loop_numbers, tight_loops
-from flow._passes.optimize.sums import Tap, sum_of, taps
+from flow._ir.sums import Tap, sum_of, taps
 from flow._passes.words.formats import (
     Format,
     formats_of,
