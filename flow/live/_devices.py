@@ -37,6 +37,7 @@ class Device(NamedTuple):
 
 
 def library() -> Any:
+    """The `sounddevice` module."""
     try:
         import sounddevice
     except ImportError:
@@ -47,6 +48,10 @@ def library() -> Any:
         raise ImportError(
             "live sound needs the PortAudio library; on Debian or Ubuntu run 'apt install libportaudio2', "
             "and on Fedora 'dnf install portaudio'"
+        ) from None
+    except Exception as error:  # the import starts PortAudio, and takes the class of its errors with it
+        raise RuntimeError(
+            f"PortAudio would not start ({error}); check that the sound server is running"
         ) from None
     return sounddevice
 
@@ -96,29 +101,28 @@ def device(wanted: int | str | None = None, side: str = "input") -> Device:
     return found[0]
 
 
-def require(device: Device, side: str, channels: int, fs: float) -> None:
-    """Refuse channels or a rate that a device does not have."""
-    sounddevice, most = library(), getattr(device, side + "s")
-    if channels > most:
+def require_channels(device: Device, side: str, channels: int) -> None:
+    """Refuse more channels than a device has."""
+    if channels > (most := getattr(device, side + "s")):
         raise ValueError(
             f"the graph has {channels} {side} channels, but '{device.name}' has {most}; "
             "mix them down, or choose another device"
         )
 
+
+def rates(device: Device, side: str, channels: int, wanted: float) -> list[float]:
+    """Just the `wanted` sample rate if the device takes it, and otherwise the usual ones that it does."""
+    sounddevice = library()
+
     def accepts(rate: float) -> bool:
+        check = getattr(sounddevice, f"check_{side}_settings")
         try:
-            getattr(sounddevice, f"check_{side}_settings")(
-                device.number, channels, "float32", samplerate=rate
-            )
+            check(device.number, channels, "float32", samplerate=rate)
         except sounddevice.PortAudioError:
             return False
         return True
 
-    if not accepts(fs):
-        rates = [f"{rate:g}" for rate in sorted({device.fs, *_USUAL_RATES}) if accepts(rate)]
-        if not rates:
-            raise RuntimeError(f"'{device.name}' cannot be opened; close the program that is using it")
-        raise ValueError(
-            f"the graph's {side} runs at {fs:.10g} Hz, but '{device.name}' takes {', '.join(rates)} Hz; "
-            "choose another rate, or convert with graphs.resampler or 'bandflow resample'"
-        )
+    found = [wanted] if accepts(wanted) else [*filter(accepts, sorted({device.fs, *_USUAL_RATES}))]
+    if not found:
+        raise RuntimeError(f"'{device.name}' cannot be opened; close the program that is using it")
+    return found

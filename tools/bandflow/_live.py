@@ -49,6 +49,8 @@ def play(
         )
         with contextlib.suppress(KeyboardInterrupt):
             origin = session.input.name if session.input else recording
+            if session.resampled:
+                notes = [*notes, f"resampling to {session.resampled:g} Hz for '{session.output.name}'"]
             for line in (*notes, f"{origin} -> {session.output.name}; Ctrl-C stops it"):
                 print(line, file=sys.stderr, flush=True)
             session.wait(seconds)
@@ -57,6 +59,8 @@ def play(
         "rate": session.fs,
         "latency": session.latency,
         "dropouts": session.dropouts,
+        "clipped": session.clipped,
+        "not_finite": session.not_finite,
     }
     latency = f"{1000 * session.latency:.1f} ms of latency"
     lines = [f"played {session.frames:,} frames with {latency} and {session.dropouts} dropout(s)"]

@@ -101,6 +101,9 @@ class Reader:
         What is wrong with the recording. Some faults show only when the end has been read.
     """
 
+    _unscaled: np.dtype[Any] | None = None
+    """The type of the file's integers, if they keep their values and are not scaled to ±1."""
+
     def __init__(self, name: str, layout: Layout) -> None:
         self.name, self.layout, self.position = name, layout, 0
         self.paths: list[Path] = []

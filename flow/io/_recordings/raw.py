@@ -119,6 +119,7 @@ class NpyReader(RawReader):
         layout = Layout(shape[1:], self._word.kind == "c", single, frames=shape[0])
         frame = layout.columns * self._word.itemsize
         super().__init__(name, layout, file, frame, size := shape[0] * frame)
+        self._unscaled = self._word if self._word.kind in "iu" else None
         self._length, self._by_column = shape[0], fortran and layout.shape and size
         if self._by_column and (not file.seekable() or os.fstat(file.fileno()).st_size - file.tell() < size):
             raise ValueError(
