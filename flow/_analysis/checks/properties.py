@@ -5,20 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model import Array, coefficients, printable, whole
-from flow._analysis.checks.frame_bounds import analysis_graph, analysis_matrix, gram, slow_extremes
+from flow._analysis.checks.frame_bounds import (
+    analysis_graph,
+    analysis_matrix,
+    analysis_view,
+    budget_for,
+    slow_extremes,
+)
+from flow._analysis.checks.singular_values import Extremes, gram, of_gram
 from flow._analysis.model.probe import tolerance, unit_of
 from flow._analysis.model.view import Names, Subject, View, end_to_end
 from flow._analysis.response.frequency import delays
-from flow._analysis.response.grid import grids
+from flow._analysis.response.grid import grids, largest
 from flow._analysis.response.impulse import polyphase_matrix
 from flow._analysis.response.tones import Tones
 from flow._errors import GraphError
+
+_NEAR_MISS = 0.25  # an error on the grid above this share of the tolerance may exceed it between the points
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,16 +93,30 @@ def is_paraunitary(
     >>> is_paraunitary(FIR([[1, 1], [1, -1]]) >> Decimator(2)).value
     2.0
     """
-    if sizes := slow_extremes(graph, input, output):
-        low, high = sizes
-        ratio = (low / high) ** 2 if high else math.nan
-        return _judged("paraunitary", 1 - ratio, 1 + ratio, tol, (low * low + high * high) / 2)
+    view = analysis_view(graph, input, output)
+    budget = budget_for(view)
+    if extremes := slow_extremes(view, input, output, budget):
+        low, high = extremes
+        return _judged("paraunitary", _unevenness(extremes), 1.0, tol, (low * low + high * high) / 2)
     matrices = analysis_matrix(graph, input, output)
     unit = unit_of(matrices)
+    budget.require(1, matrices.size * matrices.shape[2] // 4)
     lags = gram(matrices / unit)
     constant = float(np.diagonal(lags[0]).real.mean())
-    lags[0] -= constant * np.eye(lags.shape[1])
-    return _judged("paraunitary", np.abs(lags).max(), constant, tol, constant * unit * unit)
+    errors = np.abs(lags)
+    np.fill_diagonal(errors[0], np.abs(np.diagonal(lags[0]) - constant))
+    verdict = _judged("paraunitary", errors.max(), constant, tol, constant * unit * unit)
+    # Small errors at many lags can add up at one frequency, though to no more than this.
+    total = errors.sum(axis=0) + errors[1:].sum(axis=0).T
+    if verdict and total.sum(axis=1).max() > verdict.tol * constant:
+        return _judged("paraunitary", _unevenness(of_gram(lags, budget)), 1.0, tol, verdict.value)
+    return verdict
+
+
+def _unevenness(extremes: Extremes) -> float:
+    """How far the energy gain strays from the middle of its range, over that middle."""
+    ratio = (extremes.low / extremes.high) ** 2 if extremes.high else math.nan
+    return (1 - ratio) / (1 + ratio)
 
 
 def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None) -> Property:
@@ -116,23 +139,33 @@ def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None)
     matrices = analysis_matrix(graph, None, None)
     size = matrices.shape[2]
     if matrices.shape[1] != size:
-        raise ValueError(
-            f"the matrix must be square, not {matrices.shape[1]}×{size}; pass the whole round trip"
-        )
+        raise ValueError(f"the matrix must be square, not {matrices.shape[1]}×{size}; pass the round trip")
     # Laid end to end in powers of z, each row is the one above delayed by a sample.
     rows = np.pad(matrices.swapaxes(0, 1).reshape(size, -1), [(0, 0), (0, size)])
     error = max(np.abs(np.roll(row, -k) - rows[0]).max() for k, row in enumerate(rows))
     return _judged("pseudo-circulant", error, np.abs(rows).max(), tol)
 
 
-def _everywhere(view: View, judge: Callable[[Tones, Array, Array], Property]) -> Property:
-    """The verdict of `judge` on the response, at frequencies enough to settle it."""
+class _Claim(NamedTuple):
+    """What a property says of a response: its constant, and the relative departure from it at (f, gains)."""
+
+    value: Any
+    departure: Callable[[Array, Array], Array]
+
+
+@np.errstate(all="ignore")
+def _everywhere(
+    name: str, view: View, tol: float | None, claim_for: Callable[[Tones, Array, Array], _Claim]
+) -> Property:
+    """The verdict on a claim about the response, at frequencies enough to settle it."""
     tones = Tones(view)
     for f, gains in grids(tones):
-        with np.errstate(all="ignore"):
-            verdict = judge(tones, f, gains)
+        claim = claim_for(tones, f, gains)
+        verdict = _judged(name, claim.departure(f, gains), 1.0, tol, claim.value)
         if not verdict:
-            break
+            return verdict
+    if verdict.error > _NEAR_MISS * verdict.tol:
+        return _judged(name, max(verdict.error, largest(tones, claim.departure)), 1.0, tol, claim.value)
     return verdict
 
 
@@ -150,11 +183,11 @@ def is_allpass(
         As for `frequency_response`.
     """
 
-    def judge(tones: Tones, f: Array, gains: Array) -> Property:
-        level = np.median(magnitude := np.abs(gains), axis=0)
-        return _judged("allpass", magnitude - level, level, tol, level)
+    def claim_for(tones: Tones, f: Array, gains: Array) -> _Claim:
+        level = np.median(np.abs(gains), axis=0)
+        return _Claim(level, lambda f, gains: (np.abs(gains) - level) / level)
 
-    return _everywhere(View(graph, input, output), judge)
+    return _everywhere("allpass", View(graph, input, output), tol, claim_for)
 
 
 def is_power_complementary(
@@ -171,12 +204,17 @@ def is_power_complementary(
         As for `frequency_response`.
     """
 
-    def judge(tones: Tones, f: Array, gains: Array) -> Property:
+    def claim_for(tones: Tones, f: Array, gains: Array) -> _Claim:
         unit = unit_of(gains)
-        level = float(np.median(power := (np.abs(gains / unit) ** 2).sum(axis=1)))
-        return _judged("power-complementary", power - level, level, tol, level * unit * unit)
 
-    return _everywhere(View(getattr(graph, "analysis", graph), input, output), judge)
+        def power(gains: Array) -> Array:
+            return np.asarray((np.abs(gains / unit) ** 2).sum(axis=1, keepdims=True))
+
+        level = float(np.median(power(gains)))
+        return _Claim(level * unit * unit, lambda f, gains: (power(gains) - level) / level)
+
+    view = View(getattr(graph, "analysis", graph), input, output)
+    return _everywhere("power-complementary", view, tol, claim_for)
 
 
 def is_linear_phase(
@@ -195,16 +233,21 @@ def is_linear_phase(
         As for `frequency_response`.
     """
 
-    def judge(tones: Tones, f: Array, gains: Array) -> Property:
+    def claim_for(tones: Tones, f: Array, gains: Array) -> _Claim:
         view, lanes, peak = tones.view, np.arange(gains.shape[1]), np.abs(gains).argmax(axis=0)
         delay = np.concatenate(delays(tones, f[peak]), axis=1)[lanes, lanes, 0]
         # A response can be symmetric only about a tick of the fastest clock, or half way between two.
         ticks = 2 * math.lcm(*(view.rate(wire).numerator for wire in view.net.wires()))
         delay = np.round(delay * ticks) / ticks + 0.0
-        turned = gains * np.exp(2j * np.pi * ((f[:, None] - f[peak]) * delay % 1)) / gains[peak, lanes]
-        return _judged("linear-phase", turned.imag, 1.0, tol, delay)
+        f_peak, gain_peak = f[peak], gains[peak, lanes]
 
-    return _everywhere(View(graph, input, output), judge)
+        def departure(f: Array, gains: Array) -> Array:
+            turned = gains * np.exp(2j * np.pi * ((f[:, None] - f_peak) * delay % 1)) / gain_peak
+            return np.asarray(turned.imag)
+
+        return _Claim(delay, departure)
+
+    return _everywhere("linear-phase", View(graph, input, output), tol, claim_for)
 
 
 def is_cola(window: ArrayLike, hop: int, *, tol: float | None = None) -> Property:
@@ -226,8 +269,10 @@ def is_cola(window: ArrayLike, hop: int, *, tol: float | None = None) -> Propert
     1.0
     """
     taps, hop = coefficients(window, "window", (1,)), whole(hop, "hop")
-    sums = np.pad(taps, (0, -len(taps) % hop)).reshape(-1, hop).sum(axis=0)
-    return _judged(f"COLA at hop {hop}", sums - sums.mean(), sums.mean(), tol, sums.mean())
+    columns = min(hop, 2 * len(taps))  # a longer hop would only add more sums that are zero
+    sums = np.pad(taps, (0, -len(taps) % columns)).reshape(-1, columns).sum(axis=0)
+    mean = sums.sum() / hop
+    return _judged(f"COLA at hop {hop}", sums - mean, mean, tol, mean)
 
 
 def is_nyquist(

@@ -7,7 +7,6 @@ answer in any precision, with a proved bound.
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -17,10 +16,23 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Array
+from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.lifted import Sparse, sparse
+from flow._analysis.model.precision import determinant, load_flint, precision, solution
 
 EPSILON = 2.0**-52
-_MOST_BITS = 1 << 14
+_LEAST_BITS, _MOST_BITS = 1 << 7, 1 << 14
+_EXACT_BITS = 512  # enough for a product of three doubles
+_LEADING = 2.0**22  # a frequency rounded to this many steps gives an exact product with any lag
+_MOST_MULTIPLE = 1 << 24  # of a row's least tap, for the ratio to be taken as meant
+
+
+def fractional_turns(counts: Array, f: Array) -> Array:
+    """counts · f less some whole turns, as accurate for large counts as for small ones."""
+    # The leading bits of f make an exact product, so whole turns come off it with no error.
+    leading = np.round(f.real * _LEADING) / _LEADING
+    cycles = counts * (leading - np.round(leading))
+    return np.asarray(cycles - np.round(cycles) + counts * (f - leading))
 
 
 class SparseMatrix:
@@ -68,12 +80,9 @@ class Doubles:
         """exp(j2π·counts·unit·f), shape (counts, f), as accurate for long delays as for short ones."""
         ticks = counts[:, None] * unit.numerator
         part = np.fmod(ticks, unit.denominator)
-        whole = (ticks - part) // unit.denominator
-        # The leading bits of f make an exact product, so whole turns come off it with no error.
-        leading = np.round(f.real * 2.0**22) / 2.0**22
-        cycles = whole * (leading - np.round(leading))
-        cycles = cycles - np.round(cycles) + whole * (f - leading) + part / unit.denominator * f
-        return self.shaken(np.exp(2j * np.pi * cycles), 1 + np.abs(whole[:, 0]) * 2.0**-21)
+        samples = (ticks - part) // unit.denominator
+        cycles = fractional_turns(samples, f) + part / unit.denominator * f
+        return self.shaken(np.exp(2j * np.pi * cycles), 1 + 2 * np.abs(samples[:, 0]) / _LEADING)
 
     def powers(self, z: Array, exponents: Array) -> Array:
         """z^exponents, shape (exponents, z)."""
@@ -89,15 +98,17 @@ class Doubles:
 
     def solve(self, matrices: Array, rows: Array) -> Array:
         """Solve (F, n, n) matrices for (n, F) right-hand sides."""
+        products, columns = matrices.size * len(rows), rows.T[:, :, None]
         try:
-            return np.linalg.solve(matrices, rows.T[:, :, None])[:, :, 0].T
+            return interruptibly(products, np.linalg.solve, matrices, columns)[:, :, 0].T
         except np.linalg.LinAlgError:  # on a pole to the last bit: step off it by one
             step = 2j * EPSILON * np.abs(matrices).max(axis=(1, 2), initial=1.0, keepdims=True)
-            return np.linalg.solve(matrices + step * np.eye(len(rows)), rows.T[:, :, None])[:, :, 0].T
+            moved = matrices + step * np.eye(len(rows))
+            return interruptibly(products, np.linalg.solve, moved, columns)[:, :, 0].T
 
     def log_product(self, factors: Array, matrices: Array) -> Array:
         """The logarithm of the product of (k, F) factors and the determinants of (F, n, n) matrices."""
-        sign, size = np.linalg.slogdet(matrices)
+        sign, size = interruptibly(matrices.size * matrices.shape[-1], np.linalg.slogdet, matrices)
         sizes = np.abs(factors)
         phase = np.angle(sign * (factors / sizes).prod(axis=0))
         return np.asarray(size + np.log(sizes).sum(axis=0) + 1j * phase)
@@ -117,24 +128,19 @@ class Shaken(Doubles):
 class Balls(Doubles):
     """Object arrays of `flint.acb`: a midpoint of any precision, and a radius that holds the true value.
 
+    Arithmetic on them belongs within `with precision(bits)`.
+
     With `tidy`, feed-forward taps that are whole multiples of one number, but for rounding, are made
     exactly so. With `nudged`, such taps as may have been rounded are moved by their last bit.
     """
 
     def __init__(self, *, tidy: bool = False, nudged: bool = False) -> None:
-        import flint
-
-        self._flint, self._tidy, self._nudged = flint, tidy, nudged
+        self._flint, self._tidy, self._nudged = load_flint(), tidy, nudged
         self._taps: dict[SparseMatrix, Array] = {}
 
     def precisions(self) -> Iterator[int]:
         """The numbers of bits to try, in order."""
-        return (1 << k for k in range(7, _MOST_BITS.bit_length()))
-
-    @contextlib.contextmanager
-    def working(self, bits: int) -> Iterator[None]:
-        with self._flint.ctx.workprec(bits):
-            yield
+        return (1 << k for k in range(_LEAST_BITS.bit_length() - 1, _MOST_BITS.bit_length()))
 
     def rounded(self, values: Array) -> tuple[Array, Array]:
         """The midpoints in double precision, and the radii."""
@@ -157,8 +163,9 @@ class Balls(Doubles):
             matrix = taps.matrix
             base, multiple = _multiples(matrix) if self._tidy else (abs(matrix.data), np.sign(matrix.data))
             # Taps of one size move together, so that a symmetric filter stays symmetric.
-            nudge = self._nudged * ~_short(base) * EPSILON * np.sin(1e9 * np.frexp(base)[0])
-            with self.working(512):  # exactly, since they serve every precision
+            scatter = np.sin(1e9 * np.frexp(base)[0])
+            nudge = np.where(self._nudged & ~_short(base), EPSILON * scatter, 0.0)
+            with precision(_EXACT_BITS):  # exactly, since they serve every precision
                 self._taps[taps] = self.array(base) * self.array(multiple) * (1 + self.array(nudge))
         return self._product(taps.matrix, self._taps[taps], rows)
 
@@ -185,13 +192,13 @@ class Balls(Doubles):
     def solve(self, matrices: Array, rows: Array) -> Array:
         matrix = self._flint.acb_mat
         solutions = [
-            matrix(a.tolist()).solve(matrix(b[:, None].tolist()), nonstop=True).entries()
+            solution(matrix(a.tolist()), matrix(b[:, None].tolist())).entries()
             for a, b in zip(matrices, rows.T, strict=True)
         ]
         return np.array(solutions, object).T
 
     def log_product(self, factors: Array, matrices: Array) -> Array:
-        product = np.array([self._flint.acb_mat(a.tolist()).det() for a in matrices], object)
+        product = np.array([determinant(self._flint.acb_mat(a.tolist())) for a in matrices], object)
         product = product * factors.prod(axis=0)
         # Taken about the midpoint, so that a ball on the negative real axis is not cut in two.
         return _each(lambda x: x.mid().log() + (x / x.mid()).log(), product)
@@ -219,6 +226,6 @@ def _multiples(matrix: Sparse) -> tuple[Array, Array]:
     base = least[row]
     multiple = np.round(weights / base)
     allowed = np.where((np.abs(multiple) == 1) | _short(base), 0.0, 8 * EPSILON * sizes)
-    misfit = ~(np.abs(weights - multiple * base) <= allowed) | (np.abs(multiple) > 1 << 24)
+    misfit = ~(np.abs(weights - multiple * base) <= allowed) | (np.abs(multiple) > _MOST_MULTIPLE)
     tidy = np.bincount(row, misfit, len(counts))[row] == 0
     return np.where(tidy, base, sizes), np.where(tidy, multiple, np.sign(weights))

@@ -13,6 +13,7 @@ import numpy as np
 
 from blocks.model import Array
 from flow._analysis.model.arithmetic import Doubles, SparseMatrix
+from flow._analysis.model.interruptible import eigen_products, interruptibly
 from flow._analysis.model.lifted import System, selector
 
 
@@ -105,7 +106,7 @@ class Triangle:
         every, weight = selector(np.arange(system.size), system.size), numbers.shaken(system.weight).real
         a, b, c, self.direct = dataclasses.replace(system, weight=weight).realize(every, every)
         balanced, (scale, _) = linalg.matrix_balance(a.toarray(), permute=False, separate=True)
-        self.matrix, q = linalg.rsf2csf(*linalg.schur(balanced))
+        self.matrix, q = linalg.rsf2csf(*interruptibly(eigen_products(balanced), linalg.schur, balanced))
         self.into, self.out_of = (q.conj().T / scale) @ b, c @ (scale[:, None] * q)
 
 

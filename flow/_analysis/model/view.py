@@ -145,6 +145,27 @@ class View:
                 total += len(node.item.parts) / 16 * wire.shape.elements * float(rate)
         return total
 
+    @cached_property
+    def heaviest(self) -> list[str]:
+        """The blocks to name when an analysis is refused for its size, the most to blame first.
+
+        A block weighs as much as the greatest of its delay, its width and its own period.
+        """
+        sizes: dict[str, float] = {}
+        for node in self.net.nodes:
+            rates = [wire.rate for wire in (*node.inputs, *node.outputs)]
+            delays = [(node.item.reach(k) or 0) / self.rate(wire) for k, wire in enumerate(node.inputs)]
+            widths = [wire.shape.lanes for wire in (*node.inputs, *node.outputs)]
+            size = max(self.period_of([node]) * max(rates) / self.source.rate, *delays, *widths)
+            sizes[node.name] = max(sizes.get(node.name, 0.0), float(size))
+        largest = max(sizes.values(), default=0.0)
+        return [name for name in sorted(sizes, key=lambda name: -sizes[name]) if 2 * sizes[name] >= largest]
+
+    def too_large(self, reason: str, cure: str) -> GraphError:
+        """The error for an analysis that is refused for its size."""
+        blamed = f", because of {quoted(self.heaviest)}" if self.heaviest else ""
+        return GraphError(f"{reason}{blamed}; {cure}", self.heaviest)
+
     def runnable(self) -> Graph:
         """A graph with the same inputs whose outputs are the targets."""
         if not self._tapped:

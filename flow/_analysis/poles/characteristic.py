@@ -11,6 +11,7 @@ from blocks.model import Array
 from flow._analysis.model.arithmetic import Balls, Doubles, Shaken
 from flow._analysis.model.elimination import Elimination, Factors
 from flow._analysis.model.lifted import System
+from flow._analysis.model.precision import precision, slowdown
 
 _BUDGET = 5e9  # products in double precision: about a minute
 _BALL = 150  # what one product of 128-bit balls costs, in those
@@ -66,8 +67,8 @@ class Characteristic:
             return self._at(balls, balls.array(part) * (1 + balls.array(np.full(1, _OFFSET))))
 
         for bits in balls.precisions():
-            self.spend(len(todo) * (self.plan.effort + 30) * _BALL * max(1, bits / 512) ** 1.5)
-            with balls.working(bits):
+            self.spend(len(todo) * (self.plan.effort + 30) * _BALL * slowdown(bits))
+            with precision(bits):
                 logs[todo], radii = balls.rounded(self._batches(z[todo], evaluate, 1 << 15))
             todo = todo[~(radii < 1e-13)]
             if not len(todo):

@@ -18,6 +18,7 @@ import numpy as np
 
 from blocks.model import Array
 from flow._analysis.model.arithmetic import EPSILON
+from flow._analysis.model.interruptible import eigen_products, interruptibly
 from flow._analysis.model.lifted import System, selector
 from flow._analysis.poles.characteristic import Characteristic, TooHardError
 
@@ -57,7 +58,7 @@ def eigenvalues(system: System) -> Array:
 
 def _eigenvalues(matrix: Array) -> Array:
     try:
-        return np.linalg.eigvals(matrix).astype(complex)
+        return interruptibly(eigen_products(matrix), np.linalg.eigvals, matrix).astype(complex)
     except np.linalg.LinAlgError:  # it overflows
         raise TooHardError from None
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from flow._analysis.model.lifted import System, layout, lift, terms_of
 from flow._analysis.model.view import Names, Subject, View, quoted
 from flow._analysis.poles.characteristic import Characteristic, TooHardError
 from flow._analysis.poles.roots import Roots, eigenvalues, section_roots, settled
-from flow._analysis.poles.winding import Counter
+from flow._analysis.poles.winding import Arcs, Counter
 from flow._errors import GraphError
 from flow._ir.net import Node, Wire, is_loop
 
@@ -85,6 +86,15 @@ class Modes:
     def landmarks(self) -> Array:
         """The values, well enough to show where the response is sharp; exactly if any is on the circle."""
         return self.roots.values if self.order <= _FEW or self.exceeds(1 - ON_CIRCLE) else self._eigenvalues
+
+    @cached_property
+    def sharp_arcs(self) -> Arcs:
+        """Short arcs of the unit circle that lead up to every pole near it. No pole may be on it."""
+        with self._trying():
+            starts, widths = self._counter.survey(0.0).halved
+        if self._characteristic.real:  # only the upper half was surveyed
+            return Arcs(np.append(starts, -starts - widths), np.tile(widths, 2))
+        return Arcs(starts, widths)
 
     def poles(self) -> Array:
         """Every z, at the input rate, with z^cycle among the values."""
@@ -240,18 +250,25 @@ def _verdict(loop: Modes) -> Stability:
     return Stability(size < 1 - ON_CIRCLE, abs(size - 1) <= ON_CIRCLE, pole, loop.blocks, error)
 
 
-def lasting(view: View) -> tuple[list[Modes], list[Modes]]:
-    """The modes of a linear view, and those among them that never die away. None may grow."""
+class Lasting(NamedTuple):
+    """The modes of every loop, and those among them that never die away."""
+
+    loops: list[Modes]
+    undamped: list[Modes]
+
+
+def lasting(view: View) -> Lasting:
+    """Find the modes of a linear view, and refuse it if any of them grows."""
     loops = loop_modes(view.linear())
     undamped = [loop for loop in loops if loop.exceeds(1 - ON_CIRCLE)]
     if growing := [loop for loop in undamped if loop.exceeds(1 + ON_CIRCLE)]:
         raise refusal(view, growing)
-    return loops, undamped
+    return Lasting(loops, undamped)
 
 
 def require_stable(view: View) -> None:
     """Refuse a view unless it is linear and all its modes die away."""
-    if undamped := lasting(view)[1]:
+    if undamped := lasting(view).undamped:
         raise refusal(view, undamped)
 
 

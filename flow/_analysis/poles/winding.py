@@ -24,12 +24,23 @@ _TRUST = 0.02  # a relative error of p that cannot upset a count
 _FINEST = 1e-15  # radians
 
 
+class Arcs(NamedTuple):
+    """Arcs of a circle, in radians."""
+
+    starts: Array
+    widths: Array
+
+
 class Survey(NamedTuple):
-    """How many poles lie outside a circle, and `guesses` at poles, each good to about its `reach`."""
+    """How many poles lie outside a circle, and `guesses` at poles, each good to about its `reach`.
+
+    `halved` holds the arcs that were made shorter than the rest because p changes quickly there.
+    """
 
     outside: int
     guesses: Array
     reaches: Array
+    halved: Arcs
 
 
 class _Expansion:
@@ -110,7 +121,8 @@ class Counter:
         width, turns = 2 * np.pi / self._points, 1 if self.p.real else 2
         angles = np.arange(turns * self._points // 2 + 1) * width
         logs = self._values(level, angles)
-        starts, first, last, total, found = angles[:-1], logs[:-1], logs[1:], 0.0, []
+        starts, first, last = angles[:-1], logs[:-1], logs[1:]
+        total, found, finished = 0.0, [], []
         while len(starts):
             change = last - first
             change.imag -= 2 * np.pi * np.round(change.imag / (2 * np.pi))
@@ -118,7 +130,9 @@ class Counter:
             split = large | np.roll(large, 1) | np.roll(large, -1)
             total += change.imag[~split].sum()
             found.append(_likely(starts[~split], change[~split], width))
-            if (width := width / 2) < _FINEST:
+            finished.append(Arcs(starts[~split], np.full((~split).sum(), width)))
+            width /= 2
+            if width < _FINEST:
                 raise TooHardError
             starts, first, last = starts[split], first[split], last[split]
             middle = self._values(level, starts + width)
@@ -127,7 +141,8 @@ class Counter:
                 for pair in ((starts, starts + width), (first, middle), (middle, last))
             )
         steps, reaches = map(np.concatenate, zip(*found, strict=True))
-        return Survey(round(-total / (turns * np.pi)), level + steps, reaches)
+        halved = Arcs(*map(np.concatenate, zip(Arcs(angles[:0], angles[:0]), *finished[1:], strict=True)))
+        return Survey(round(-total / (turns * np.pi)), level + steps, reaches, halved)
 
     @np.errstate(all="ignore")
     def _polished(self, s: Array, reaches: Array, finest: float) -> Array:

@@ -1,8 +1,8 @@
-"""The response round the whole circle, at frequencies close enough that nothing can hide between them."""
+"""The response all round the circle, at frequencies close enough that nothing can hide between them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -10,14 +10,19 @@ import numpy as np
 from blocks.model import Array, Carrier
 from flow._analysis.model.probe import Probe
 from flow._analysis.model.view import View
+from flow._analysis.response.extremes import DENSITY, least
 from flow._analysis.response.frequency import channel_gains
 from flow._analysis.response.tones import Tones
-from flow._errors import GraphError
 
-_QUICK, _BUDGET = 1 << 25, 1 << 31  # products: about half a second, and half a minute
+_QUICK = 1 << 25  # products: about half a second
+_BUDGET = 1 << 31  # products: about half a minute
 _MOST_VALUES = 1 << 26
 _MOST_POINTS = 1 << 23
-_SAMPLE = 64
+_PIECE = 1 << 21  # gains handled at a time
+_SAMPLE = 64  # random frequencies that are tried before a slow grid
+_SPARSE_DENSITY = 4  # points on a lobe, which are enough to show about half of its height
+_FINEST_STEP = 1e-15  # cycles per sample
+_DEPARTURE_ACCURACY, _DEPARTURE_NOISE = 1e-4, 1e-14  # relative and absolute
 
 
 def channel_count(view: View) -> int:
@@ -29,30 +34,49 @@ def circle_grid(tones: Tones, density: int) -> tuple[Array, Iterator[Array]]:
     view, count = tones.view, tones.points(density)
     if count <= _MOST_POINTS and count * channel_count(view) <= 4 * _MOST_VALUES:
         f = tones.grid(density, count)
-        pieces = np.array_split(np.arange(len(f)), 1 + (len(f) * channel_count(view) >> 21))
+        pieces = np.array_split(np.arange(len(f)), 1 + len(f) * channel_count(view) // _PIECE)
         if len(f) * tones.effort > _QUICK and (gains := _by_impulses(view, count)) is not None:
             return f, (gains[piece] for piece in pieces)
         if len(f) * tones.effort <= _BUDGET:
             return f, (channel_gains(tones, f[piece]) for piece in pieces)
-    raise GraphError(
-        f"cannot tell: the response of {view.blocks.diagram} has so much detail that {count:,} frequencies "
-        "would have to be tried. Shorten its delays, or analyze it in parts"
+    raise view.too_large(
+        f"cannot tell: the response has so much detail that {count:,} frequencies would have to be tried",
+        "shorten the delays, or analyze the graph in parts",
+    )
+
+
+def largest(tones: Tones, departure: Callable[[Array, Array], Array]) -> float:
+    """The largest size that `departure(f, gains)`, a real array (F, lanes), takes at any frequency."""
+
+    def curves(f: Array, gains: Array) -> Array:
+        values = departure(f, gains)
+        return np.sort(np.concatenate([values, -values], axis=1), axis=1)
+
+    def negligible(value: float) -> float:
+        return _DEPARTURE_ACCURACY * abs(value) + _DEPARTURE_NOISE
+
+    f, pieces = circle_grid(tones, DENSITY)
+    gains = np.concatenate(list(pieces))
+    f, gains = np.append(f, -f[0]), np.concatenate([gains, channel_gains(tones, -f[:1])])
+    return -least(
+        f, curves(f, gains), lambda f: curves(f, channel_gains(tones, f)), negligible, finest=_FINEST_STEP
     )
 
 
 def grids(tones: Tones) -> Iterator[tuple[Array, Array]]:
     """Frequencies and gains on which to test a property. It holds only if it does on each.
 
-    A random sample comes first if the whole grid is slow, since that refutes most false claims.
+    A random sample comes first if the grid is slow, since that refutes most false claims.
     """
-    count, span = tones.points(4), tones.span
+    count, span = tones.points(_SPARSE_DENSITY), tones.span
     if count * tones.effort > _QUICK or count > _MOST_POINTS:
         f = span * (np.random.default_rng(0).integers(count, size=_SAMPLE) / count - 0.5)
         yield f, channel_gains(tones, f)
-    f, pieces = circle_grid(tones, 4)
+    f, pieces = circle_grid(tones, _SPARSE_DENSITY)
     gains = np.concatenate(list(pieces))
     yield f, gains
-    if len(peaks := _singular(tones)):
+    peaks = _singular(tones)
+    if len(peaks):
         yield np.append(f, peaks), np.concatenate([gains, channel_gains(tones, peaks)])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from blocks.model import Array, Carrier, Transform
 from flow._analysis.model.arithmetic import Balls, Doubles, Shaken
+from flow._analysis.model.precision import precision, slowdown
 from flow._analysis.model.view import quoted
 from flow._analysis.response.stages import Tone
 from flow._analysis.response.tones import Tones
@@ -99,7 +100,7 @@ class Sweep:
         return np.repeat(np.maximum(self._peaks, self._typical), self._sizes)[:, None]
 
     def _afford(self, count: int, budget: float, bits: int = 128) -> bool:
-        work = count * self.tones.effort * max(1, bits / 512) ** 1.5
+        work = count * self.tones.effort * slowdown(bits)
         if self._spent + work > budget:
             return False
         self._spent += work
@@ -124,7 +125,7 @@ class Sweep:
             if not len(todo) or not self._afford(orders * len(todo), budget, bits):
                 break
             for part in np.array_split(todo, -(-len(todo) // batch)):
-                with balls.working(bits):
+                with precision(bits):
                     hair = balls.array(hairs * np.where(f[part], np.abs(f[part]), 1)) * 2.0**-_HAIR
                     tone = Tone(balls, balls.array(f[part]) + hair, orders)
                     values, radii = balls.rounded(self._entries(tone))

@@ -8,13 +8,17 @@ from fractions import Fraction
 import numpy as np
 
 from blocks.model import Array, Transform
-from flow._analysis.model.view import View, common_multiple
-from flow._analysis.poles.stability import ON_CIRCLE, lasting
+from flow._analysis.model.view import View, common_multiple, quoted
+from flow._analysis.poles.stability import ON_CIRCLE, Modes, lasting
 from flow._analysis.response.stages import FeedbackStage, ForwardStage, Tone, TransformStage, Values, WireRows
+from flow._errors import GraphError
 from flow._ir.net import Wire, is_loop
 
 MOST_POINTS = 1 << 17
 """The even part of a grid has no more than this, unless more are asked for."""
+
+_MOST_SHARP_POINTS = 1 << 23  # across all the resonances
+_RESONANCE_REACH = 5.0  # a resonance is followed for at least sinh(5) half-widths on either side
 
 
 class Tones:
@@ -78,9 +82,7 @@ class Tones:
             damping[damping < ON_CIRCLE] = 0
             both = np.concatenate([sign * np.angle(values) + 1j * damping for sign in (1, -1)])
             found.append(both / (2 * np.pi * float(loop.cycle)))
-            spacing.append(
-                np.full(len(both), float(1 / common_multiple([loop.cycle, Fraction(view.period)])))
-            )
+            spacing.append(np.full(len(both), self._spacing(loop)))
             exact.append(np.tile(np.isin(values, [1, 1j, -1, -1j]), 2))
         self.poles, self.spacing, self.exact = map(np.concatenate, (found, spacing, exact))
 
@@ -137,26 +139,66 @@ class Tones:
         wanted = density * self.span * (self.view.window[1] - self.view.window[0] + 1)
         return 1 << max(math.ceil(math.log2(wanted)), 7 + density.bit_length())
 
-    def resonances(self, density: int, count: int) -> Array:
-        """Frequencies across each resonance that `count` even steps round the circle would not resolve."""
-        span = self.span
-        sharp = (self.poles.imag > 0) & (self.poles.imag < density * span / count)
-        offsets = np.sinh(np.linspace(-5, 5, 2 * density + 1))
-        recurring = (span / self.spacing[sharp]).sum() * len(offsets) <= 4 * max(count, MOST_POINTS)
+    def resonances(self, density: int, count: int, *, every: bool = True) -> Array:
+        """Frequencies across each resonance that `count` even steps round the circle would not resolve.
+
+        If there are too many, it refuses, or gives only some when `every` is false.
+        """
+        span, step = self.span, self.span / count
+        sharp = (self.poles.imag > 0) & (self.poles.imag < density * step)
+        # Points spread out from a pole in proportion to their distance, until the even steps are as fine.
+        growth = _RESONANCE_REACH / density
+        reach = np.maximum(np.arcsinh(step / growth / self.poles[sharp].imag), _RESONANCE_REACH)
+        total = (span / self.spacing[sharp] * 2 * reach / growth).sum()
+        if every and total > _MOST_SHARP_POINTS:
+            raise self._too_sharp(total)
+        recurring = every or total <= 4 * max(count, MOST_POINTS)
         poles = self.images(sharp, span) if recurring else self.poles[sharp]
-        extra = np.ravel(poles.real[:, None] + poles.imag[:, None] * offsets).round(14)
-        return np.asarray(extra[np.abs(extra) < span / 2])
+        found = [np.zeros(0)]
+        for k in range(math.ceil(reach.max(initial=0.0) / growth) + 1):
+            offsets = poles.imag * math.sinh(k * growth)
+            needed = (k * growth <= _RESONANCE_REACH) | (offsets * growth < step)
+            found += [(poles.real + offsets)[needed], (poles.real - offsets)[needed]]
+        if every:
+            unlisted = [loop for loop in dict.fromkeys(self.loops) if not loop.listed]
+            found += [self._surveyed(loop, density) for loop in unlisted if loop not in self.undamped]
+        f = np.concatenate(found)
+        f = np.unique((f - span * np.round(f / span)).round(14))
+        return np.asarray(f[np.abs(f) < span / 2])
+
+    def _surveyed(self, loop: Modes, density: int) -> Array:
+        """Frequencies across the resonances of a loop whose poles are too many to list."""
+        starts, widths = loop.sharp_arcs
+        parts, spacing = max(1, density // 4), self._spacing(loop)
+        repeats = math.ceil(self.span / spacing)
+        if len(starts) * parts * repeats > _MOST_SHARP_POINTS:
+            raise self._too_sharp(len(starts) * parts * repeats)
+        angles = np.ravel(starts[:, None] + widths[:, None] * np.arange(parts) / parts)
+        f = np.append(angles, -angles) / (2 * np.pi * float(loop.cycle))
+        return np.ravel(f[:, None] + spacing * np.arange(repeats))
+
+    def _spacing(self, loop: Modes) -> float:
+        """The step in frequency after which each pole of a loop is seen again."""
+        return float(1 / common_multiple([loop.cycle, Fraction(self.view.period)]))
+
+    def _too_sharp(self, points: float) -> GraphError:
+        blocks = [name for loop in self.loops for name in loop.blocks]
+        return GraphError(
+            f"cannot tell: the feedback through {quoted(blocks)} has so many sharp resonances that "
+            f"{points:,.0f} frequencies would have to be tried. Shorten its delays, or damp it more",
+            blocks,
+        )
 
     def grid(self, density: int = 16, points: int | None = None) -> Array:
-        """Rising frequencies round the whole circle: so many even `points`, and more at each resonance.
+        """Rising frequencies round the circle: so many even `points`, and more at every resonance.
 
-        By default there are at most `MOST_POINTS`. If that is too few, they are moved at random, so
-        that they do not all fall on the same part of a comb's teeth.
+        The default is for plots. It has at most `MOST_POINTS`, and may leave resonances out. If that is too
+        few, they are moved at random, so that they do not all fall on the same part of a comb's teeth.
         """
         count = points or min(self.points(density), MOST_POINTS)
         steps = np.arange(count, dtype=float)
         if points is None and count < self.points(density):
             steps[1:] += np.random.default_rng(0).uniform(-0.5, 0.5, count - 1) * (steps[1:] != count // 2)
-        extra = self.resonances(density, count)
+        extra = self.resonances(density, count, every=points is not None)
         extra = extra[np.abs((extra / self.span * count + 0.5) % 1 - 0.5) > 1e-14 * count]
         return np.unique(np.append(extra, self.span * (steps / count - 0.5)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from blocks import Quantizer
 from blocks.model import Array
+from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.lifted import System
 from flow._ir.net import Wire
 
@@ -120,7 +121,8 @@ def _shares(gains: tuple[float, ...], modes: tuple[int, ...], whole: bool) -> tu
     count, label = connected_components(np.abs(correlation) > 6 / _DRAWS**0.5, directed=False)
     fields, sources = [], 0
     for members in (np.flatnonzero(label == k) for k in range(count)):
-        powers, vectors = np.linalg.eigh(correlation[np.ix_(members, members)])
+        own = correlation[np.ix_(members, members)]
+        powers, vectors = interruptibly(4 * own.size * len(own), np.linalg.eigh, own)
         shares = vectors[:, powers > 1e-4] * np.sqrt(powers[powers > 1e-4])
         member, source = np.indices(shares.shape).reshape(2, -1)
         fields.append((members[member], sources + source, shares.ravel()))

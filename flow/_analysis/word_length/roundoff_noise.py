@@ -10,7 +10,9 @@ from numpy.typing import DTypeLike
 from blocks import Quantizer
 from blocks.model import Array, Term, WeightedSum, coefficients
 from flow._analysis.model.arithmetic import Balls, Shaken
+from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.lifted import MOST_TERMS, Sparse, System, layout, lift, selector, sparse
+from flow._analysis.model.precision import load_flint, precision, product
 from flow._analysis.model.probe import peak
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.poles.stability import require_stable
@@ -120,7 +122,9 @@ def _doubled(a: Array, b: Array, c: Sparse) -> tuple[Array, float]:
         growth = max(growth, size)
         if not 1e-30 < size < np.inf:
             break
-        root, a = np.asarray(np.linalg.qr(np.vstack([root, root @ a.T]), mode="r")), a @ a
+        stacked = np.vstack([root, root @ a.T])
+        root = np.asarray(interruptibly(stacked.size * len(a), np.linalg.qr, stacked, "r"))
+        a = a @ a
     return np.asarray(
         ((c @ root.T) ** 2).sum(axis=1) if growth < np.inf else np.full(c.shape[0], np.nan)
     ), growth
@@ -128,19 +132,18 @@ def _doubled(a: Array, b: Array, c: Sparse) -> tuple[Array, float]:
 
 def _doubled_precisely(a: Array, b: Array, c: Array) -> Array:
     """The same diagonal, in ball arithmetic."""
-    from flint import arb_mat
-
-    balls = Balls()
+    balls, arb_mat = Balls(), load_flint().arb_mat
     for bits in balls.precisions():
         if len(a) ** 3 * bits > _PRECISE_BUDGET:
             break
-        with balls.working(bits):
+        with precision(bits):
             step, into, out_of = (arb_mat(matrix.tolist()) for matrix in (a, b, c))
-            covariance = into * into.transpose()
+            covariance = product(into, into.transpose())
             for _ in range(_DOUBLINGS):
-                covariance, step = covariance + step * covariance * step.transpose(), step * step
+                covariance += product(product(step, covariance), step.transpose())
+                step = product(step, step)
                 if all(abs(entry) < 1e-60 for entry in step.entries()):
-                    seen = np.array((out_of * covariance).tolist(), object) * c.astype(object)
+                    seen = np.array(product(out_of, covariance).tolist(), object) * c.astype(object)
                     power, radii = balls.rounded(seen.sum(axis=1))
                     if (radii <= 1e-9 * power.real + 1e-30 * power.real.max()).all():
                         return np.asarray(power.real)
