@@ -5,9 +5,7 @@ import os
 import random
 import re
 import struct
-import threading
 import tracemalloc
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from flow.io import Layout, Outputs, create_recording, open_recording
 from flow.io._recordings.parts import mpeg_parts
+from support.audio import chunk, encoded, read
 from support.damage import damaged, trials
 
 WORDS = np.random.default_rng(0).integers(-30000, 30000, 5000).astype("<i2")
@@ -29,38 +28,11 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def chunk(name, body):
-    return name + struct.pack("<I", len(body)) + body + bytes(len(body) % 2)
-
-
 def wav_header(size, channels=1, bits=16, code=1, rate=8000, before=b""):
     frame = channels * bits // 8
     format = chunk(b"fmt ", struct.pack("<HHIIHH", code, channels, rate, rate * frame, frame, bits))
     riff = struct.pack("<I", min(size + 36 + len(before), 0xFFFFFFFF))
     return b"RIFF" + riff + b"WAVE" + format + before + b"data" + struct.pack("<I", size)
-
-
-def encoded(samples, format, subtype=None, rate=8000, **options):
-    soundfile.write(file := io.BytesIO(), samples, rate, subtype, format=format, **options)
-    return file.getvalue()
-
-
-def read(content, pipe=False, name="file", **options):
-    """The samples, the layout and the warnings as one text."""
-    if pipe:
-        end, feed = os.pipe()
-        threading.Thread(target=lambda: (os.write(feed, content), os.close(feed))).start()
-        name = f"/dev/fd/{end}"
-    else:
-        Path(name).write_bytes(content)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        with open_recording(name, **options) as reader:
-            samples = np.concatenate([*reader.chunks(999), reader.read()])
-    if pipe:
-        os.close(end)
-    assert [str(warning.message) for warning in said] == reader.warnings
-    return samples, reader.layout, " ".join(reader.warnings)
 
 
 def without_index(mp3):

@@ -47,6 +47,12 @@ class AudioReader(Reader):
         try:
             self._open_part()
         except RuntimeError as error:
+            file.seek(0)
+            if file.read(4) == b"RIFX":
+                raise ValueError(
+                    f"it is a big-endian WAV file that cannot be decoded ({reason(error)}); "
+                    "convert it, as ffmpeg can"
+                ) from None
             raise ValueError(
                 f"it is not audio, .npy or SigMF ({reason(error)}). "
                 "For bare samples, give their type, as in --input-format cu8 or format='cu8'"
@@ -136,8 +142,9 @@ class AudioReader(Reader):
         plain = self._sound.subtype.startswith(("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW"))
         if plain and self._sound.format in ("AIFF", "AU", "CAF", "WAV", "WAVEX"):
             descriptor = self._sound.name
-            left, rest = self._end - os.lseek(descriptor, 0, os.SEEK_CUR), os.read(descriptor, 5)
-            if left > 128 and not re.match(rb"\0?(?!FORM|caff|RIF)[A-Za-z(][\w ()]{3}|\0?ID3", rest):
+            left, rest = self._end - os.lseek(descriptor, 0, os.SEEK_CUR), os.read(descriptor, 64)
+            chunks = re.match(rb"\0?(?!FORM|caff|RIF)[A-Za-z(][\w ()]{3}|\0?ID3", rest)
+            if left > 128 and (not chunks or re.search(rb"(?:data|SSND)\0", rest)):
                 self._warn(f"goes on for {left:,} bytes past its declared end, and they were not read")
 
     def _read(self, frames: int) -> Array:

@@ -19,6 +19,7 @@ from flow.io._recordings.decoding import reason, sound_file
 
 _BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ALAC_16": 16, "ALAC_24": 24}
 _FLOATS = {"FLOAT": 32, "DOUBLE": 64}
+_WIDE = "PCM_40", "PCM_48", "PCM_56", "PCM_64"  # which are read, but which libsndfile does not write
 _CONTAINERS = {"AIF": "AIFF", "AIFC": "AIFF", "OGA": "OGG", "OPUS": "OGG", "WAVE": "WAV", "SND": "AU"}
 _LARGEST_RIFF = (1 << 32) - (1 << 16)
 _LONGEST_TAG = 2000  # bytes; libsndfile's header has no room for many more
@@ -43,6 +44,7 @@ def subtype(format: str, wanted: str | None, inherited: str | None) -> str:
         if wanted.upper() not in known:
             raise ValueError(f"{format} has no encoding {wanted!r}; choose from {', '.join(known)}")
         return wanted.upper()
+    inherited = "DOUBLE" if inherited in _WIDE else inherited
     choices = [inherited if inherited in _BITS | _FLOATS else None, format.upper(), "FLOAT", "PCM_24"]
     return next((c for c in choices if c and c in known), None) or soundfile.default_subtype(
         container(format)

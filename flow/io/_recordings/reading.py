@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import io
+import itertools
 import os
 import re
 import shutil
@@ -22,11 +23,13 @@ from flow.io._recordings.base import Reader, channel_shape
 from flow.io._recordings.decoding import AudioReader
 from flow.io._recordings.encoding import container
 from flow.io._recordings.raw import BareReader, NpyReader, bare_type, raw_layout
+from flow.io._recordings.wav_samples import WavReader
 
 _NPY = b"\x93NUMPY"
 _MPEG_IN_WAV = b"\x50\0", b"\x55\0"
 _RADIO_NAME = re.compile(r"(?i)(?<![a-z])(iq|baseband|sdrsharp|hdsdr|sdruno)(?![a-z])|\d{6}Hz|\d{3}kHz")
 _FASTEST_AUDIO = 384_000
+_COPIED_BYTES = 1 << 20
 
 
 def open_recording(
@@ -94,9 +97,9 @@ def open_recording(
 
 def _sign_of_iq(reader: Reader) -> str | None:
     layout = reader.layout
-    if layout.shape != (2,) or not isinstance(reader, wav.WavReader | AudioReader):
+    if layout.shape != (2,) or not isinstance(reader, WavReader | AudioReader):
         return None
-    if layout.frequency is not None or "the chunk 'auxi'" in layout.extras:
+    if layout.frequency is not None or {"the chunk 'auxi'", wav.KIWI_STAMPS} & set(layout.extras):
         return "a radio program wrote it"
     if (layout.rate or 0) > _FASTEST_AUDIO:
         return f"{int(layout.rate or 0):,} Hz is a radio's rate"
@@ -137,27 +140,44 @@ def _open_wav(name: str, file: IO[bytes], stack: ExitStack) -> Reader:
         seen = _Recorded(file)
         header = wav.Header.read(seen)  # type: ignore[arg-type]
         if header.layout().encoding:
-            return wav.WavReader(name, header, file, None)
+            return WavReader(name, header, file, None)
         file = io.BufferedReader(_Rejoined(bytes(seen.data), file))
     file = _whole(file, stack)
     header = wav.Header.read(file)
-    start = file.tell()
-    size, fault = header.measure(file, start, os.fstat(file.fileno()).st_size)
-    file.seek(start)
+    extent = header.measure(file, os.fstat(file.fileno()).st_size)
     reader: Reader
     if header.layout().encoding:
-        reader = wav.WavReader(name, header, file, size)
+        reader = WavReader(name, header, file, extent)
     else:
-        if header.format[:2] in _MPEG_IN_WAV:
-            (file := _copied(file, stack)).truncate(size)
-        elif size > header.size:  # libsndfile must be shown the true length
-            file.seek(0)
-            file = wav.with_size(_copied(file, stack), start, size)
-        reader = AudioReader(name, file, stack, mpeg=header.format[:2] in _MPEG_IN_WAV)
-        reader.described_as(header.layout())
-    if fault and not reader.warnings:
-        reader._warn(fault)
-        reader._damaged = True
+        reader = _open_compressed(name, header, file, extent, stack)
+    if extent.fault and not any("truncated" in warning for warning in reader.warnings):
+        reader._warn(extent.fault)
+        reader._damaged = extent.miscounted
+    return reader
+
+
+def _open_compressed(
+    name: str, header: wav.Header, file: IO[bytes], extent: wav.Extent, stack: ExitStack
+) -> Reader:
+    """libsndfile must be shown one data chunk of the true length, or else the bare frames of an MP3."""
+    mpeg = header.format[:2] in _MPEG_IN_WAV
+    if mpeg or header.several or extent.size > header.size:
+        mended = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        for at, size in itertools.chain([] if mpeg else [(0, header.start)], extent.spans()):
+            file.seek(at)
+            for done in range(0, size, _COPIED_BYTES):
+                mended.write(file.read(min(size - done, _COPIED_BYTES)))
+        file = mended if mpeg else wav.with_size(mended, header.start, extent.size)
+        file.seek(0)
+    try:
+        reader = AudioReader(name, file, stack, mpeg=mpeg)
+    except ValueError:
+        words = header.words()
+        raise ValueError(
+            f"it is a WAV file whose encoding (number {words.code:#06x}, {words.bits} bits) cannot be "
+            "decoded, or is damaged; convert it, as ffmpeg can"
+        ) from None
+    reader.described_as(header.layout())
     return reader
 
 

@@ -1,4 +1,4 @@
-"""Uncompressed WAV and RF64, from files and pipes alike.
+"""The chunks of WAV and RF64, from files and pipes alike.
 
 libsndfile believes the length in the header, which recorders and pipes often leave wrong, and it
 cannot be interrupted while it waits on a pipe. So the chunks are walked here.
@@ -10,42 +10,41 @@ import contextlib
 import io
 import os
 import struct
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from array import array
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
 from fractions import Fraction
-from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, NamedTuple
 
-import numpy as np
-
-from blocks.model import Array
 from flow._files import decode_text
 from flow.io._recordings import speakers
 from flow.io._recordings.base import Layout, channel_shape
-from flow.io._recordings.raw import RawReader, scaled
 from flow.io._recordings.tags import read_tags
 
-_ENCODINGS = {(1, 1): "PCM_U8", (1, 2): "PCM_16", (1, 3): "PCM_24", (1, 4): "PCM_32"}
-_ENCODINGS |= {(3, 4): "FLOAT", (3, 8): "DOUBLE", (6, 1): "ALAW", (7, 1): "ULAW"}
-_WORDS = {"PCM_16": "<i2", "PCM_32": "<i4", "FLOAT": "<f4", "DOUBLE": "<f8"}
+_SIGNATURES = b"RIFF", b"RF64", b"BW64"
+_PCM = 1
+_ENCODINGS = {(_PCM, 1): "PCM_U8", (3, 4): "FLOAT", (3, 8): "DOUBLE", (6, 1): "ALAW", (7, 1): "ULAW"}
 _EXTENSIBLE, _UNKNOWN = 0xFFFE, 0xFFFFFFFF
 _AMBISONIC = bytes.fromhex("2107d3118644")
 INFO_TAGS = {"title": b"INAM", "artist": b"IART", "album": b"IPRD", "date": b"ICRD", "genre": b"IGNR"}
 INFO_TAGS |= {"tracknumber": b"ITRK", "comment": b"ICMT", "copyright": b"ICOP"}
 _INFO = {key: name for name, key in INFO_TAGS.items()} | {b"IPRT": "tracknumber"}
 _FILLERS = {b"JUNK", b"junk", b"PAD ", b"FLLR", b"fact", b"PEAK", b"Fake"}
+KIWI_STAMPS = "KiwiSDR's time stamps"
 _NAMED = {b"bext": "the broadcast (bext) chunk", b"cue ": "cue points", b"smpl": "sampler loops"}
-_NAMED |= {b"LIST": "cue labels", b"iXML": "the iXML chunk", b"data": "a second data chunk"}
-_KNOWN = {*_FILLERS, *_NAMED, b"id3 ", b"ID3 ", b"auxi", b"_PMX", b"axml", b"acid"}
+_NAMED |= {b"LIST": "cue labels", b"iXML": "the iXML chunk", b"kiwi": KIWI_STAMPS}
+_KNOWN = {*_FILLERS, *_NAMED, b"fmt ", b"data", b"id3 ", b"ID3 ", b"auxi", b"_PMX", b"axml", b"acid"}
 _LARGEST_CHUNK = 1 << 24  # of metadata that is read; more is passed over
 _MOST_CHUNKS = 10_000
+_MOST_EXTRAS = 20
+_LONGEST_BROKEN_TAGS = 1 << 16  # bytes; more may be hiding samples
 
 
 def is_wav(start: bytes) -> bool:
     """Whether a file that begins so is WAV or its large form."""
-    return start[:4] in (b"RIFF", b"RF64", b"BW64") and start[8:12] == b"WAVE"
+    return start[:4] in _SIGNATURES and start[8:12] == b"WAVE"
 
 
 def is_placeholder(size: int) -> bool:
@@ -53,12 +52,51 @@ def is_placeholder(size: int) -> bool:
     return 0x7F000000 <= size <= 0x80000100 or 0xFFFF0000 <= size <= _UNKNOWN
 
 
+class Words(NamedTuple):
+    """How a sample is stored: in `bits` of `size` bytes. `doubtful` means that a frame has room to spare."""
+
+    code: int
+    size: int
+    bits: int
+    extensible: bool
+    doubtful: bool = False
+
+    @property
+    def padded(self) -> bool:
+        """Whether a byte or more of each word is unused, as with 24 bits in 4 bytes."""
+        return self.code == _PCM and self.size in (4, 8) and self.size * 4 < self.bits <= self.size * 8 - 8
+
+    @property
+    def encoding(self) -> str | None:
+        """Its name, if the samples are plain words."""
+        if self.code == _PCM and 1 < self.size <= 8:
+            return f"PCM_{8 * (-(-self.bits // 8) if self.padded else self.size)}"
+        return _ENCODINGS.get((self.code, self.size))
+
+
+class Extent(NamedTuple):
+    """Where a file's samples lie, and what is amiss. `miscounted` means that the header is wrong."""
+
+    places: array[int]  # the start and the size of each data chunk, by turns
+    fault: str
+    miscounted: bool
+
+    @property
+    def size(self) -> int:
+        return sum(self.places[1::2])
+
+    def spans(self) -> Iterator[tuple[int, int]]:
+        return zip(self.places[::2], self.places[1::2], strict=True)
+
+
 @dataclass
 class Header:
     """What the chunks of a WAV file say."""
 
     format: bytes = b""
-    size: int = 0  # of the samples, as declared
+    size: int = 0  # of the samples in the latest data chunk, as declared
+    start: int = 0  # of the first sample, in a file that can seek
+    several: bool = False  # whether there has been more than one
     tags: dict[str, str] = field(default_factory=dict)
     extras: list[str] = field(default_factory=list)
     frequency: float | None = None
@@ -94,7 +132,8 @@ class Header:
         """Note what a chunk holds."""
         if name == b"fmt ":
             self.format = self.format or body
-            self.extras += ["the Ambisonic B-format mark"] * (body[28:34] == _AMBISONIC)
+            if body[28:34] == _AMBISONIC:
+                self._note("the Ambisonic B-format mark")
         elif name == b"LIST" and body.startswith(b"INFO"):
             for key, start, size in _chunks(io.BytesIO(body), 4, len(body))[0]:
                 text = body[start : start + size].split(b"\0")[0]
@@ -105,7 +144,11 @@ class Header:
             tags, extras = read_tags(io.BytesIO(body))
             self.tags, self.extras = tags | self.tags, [*self.extras, *extras]
         elif name not in _FILLERS and not (name == b"auxi" and self._tuning(body)):
-            self.extras.append(_NAMED.get(name, f"the chunk {name.decode('latin-1')!a}"))
+            self._note(_NAMED.get(name, f"the chunk {name.decode('latin-1')!a}"))
+
+    def _note(self, extra: str) -> None:
+        if extra not in self.extras and len(self.extras) < _MOST_EXTRAS:
+            self.extras.append(extra)
 
     def _tuning(self, body: bytes) -> bool:
         """Radio programs write two Windows SYSTEMTIMEs, start and stop, and then the center frequency."""
@@ -121,13 +164,11 @@ class Header:
         """All that the header says. The encoding is None unless the samples are plain words."""
         if len(self.format) < 16:
             raise ValueError("it is a WAV file with no format chunk before its samples")
-        code, channels, rate, _, frame, bits = struct.unpack_from("<HHIIHH", self.format)
+        channels, rate = struct.unpack_from("<HI", self.format, 2)
         if not (channels and rate):
             raise ValueError(f"its WAV header is damaged: it declares {channels} channels at {rate} Hz")
-        mask, width = 0, -(-bits // 8)
-        if code == _EXTENSIBLE and len(self.format) >= 26:
-            mask, code = struct.unpack_from("<IH", self.format, 20)
-        encoding = _ENCODINGS.get((code, width)) if frame == channels * width else None
+        encoding = self.words().encoding
+        mask = int.from_bytes(self.format[20:24], "little") if self.words().extensible else 0
         capture = self.time and {"core:sample_start": 0, "core:datetime": self.time.isoformat() + "Z"}
         return Layout(
             channel_shape(channels),
@@ -138,27 +179,94 @@ class Header:
             speakers=speakers.from_mask(mask, channels),
             tags=dict(self.tags),
             sigmf={"captures": [capture]} if capture else {},
-            extras=tuple(dict.fromkeys(self.extras))[:20],
+            extras=tuple(dict.fromkeys(self.extras))[:_MOST_EXTRAS],
         )
+
+    def words(self) -> Words:
+        """How each sample is stored. The bits and the size of a frame often disagree."""
+        code, channels, rate, per_second, frame, bits = struct.unpack_from("<HHIIHH", self.format)
+        extensible = code == _EXTENSIBLE and len(self.format) >= 26
+        size = -(-bits // 8)
+        packed = frame == channels * size or per_second == rate * channels * size
+        if extensible:
+            valid, code = struct.unpack_from("<H4xH", self.format, 18)
+            bits = min(bits, valid) or bits
+        if code == _PCM and not packed and (room := frame / channels) in (4, 8) and room / 2 < size < room:
+            return Words(code, int(room), bits, extensible)
+        return Words(code, size, bits, extensible, doubtful=not packed and frame > channels * size)
 
     @property
     def frame(self) -> int:
         """The bytes in a frame, or in a compressed block."""
+        if len(self.format) >= 16 and (channels := int.from_bytes(self.format[2:4], "little")):
+            words = self.words()
+            if words.encoding:
+                return channels * words.size
         return max(1, int.from_bytes(self.format[12:14], "little"))
 
-    def measure(self, file: IO[bytes], start: int, end: int) -> tuple[int, str]:
-        """The true size of the samples from `start`, and what is amiss. Later chunks are taken in."""
+    def measure(self, file: IO[bytes], end: int) -> Extent:
+        """Find where the samples at which `file` stands truly lie. Later chunks are taken in."""
+        places = array("q")
+        start = self.start = file.tell()
+        while start + self.size < end:
+            size = self.size
+            file.seek(start + size)
+            if self.go_to_more_data(file) is not None:
+                break
+            places.extend((start, size) if size else ())
+            start = file.tell()
+        size, fault = self._measure_last(file, start, end)
+        places.extend((start, size))
+        return Extent(places, fault, miscounted=size != self.size)
+
+    def _measure_last(self, file: IO[bytes], start: int, end: int) -> tuple[int, str]:
         there = end - start
         if self.size > there:
-            cut = f"is truncated or damaged: it has {there:,} of the {self.size:,} bytes that it declares"
+            who = "its last data chunk" if self.several else "it"
+            cut = f"is truncated or damaged: {who} has {there:,} of the {self.size:,} bytes that it declares"
             return there, "" if is_placeholder(self.size) else cut
         for size in range(self.size, there + 1, 1 << 32):  # the length of a larger file wraps round
             if (fault := self.take_ending(file, start + size, end)) is not None:
                 return size, fault
         return there, self.overrun
 
-    def take_ending(self, file: IO[bytes], start: int, end: int) -> str | None:
-        """Take in what follows the samples, and say what is amiss. None means that it is more samples."""
+    def go_to_more_data(self, file: IO[bytes]) -> bytes | None:
+        """From the end of a data chunk, read on to the samples of the next, without seeking.
+
+        KiwiSDR writes a time stamp and a data chunk for every 512 frames. If there is no next chunk of
+        the same format, this returns the bytes that it has read in looking.
+        """
+        seen, between, size = bytearray(), [], self.size
+        while len(seen) < _LARGEST_CHUNK and len(between) < _MOST_CHUNKS:
+            seen += (start := file.read(8))
+            if size % 2 and start.startswith(b"\0"):
+                seen += file.read(1)
+                start = start[1:] + seen[-1:] if len(start) == 8 else b""
+            if len(start) < 8 or not _is_name(start[:4]) or start[:4] in _SIGNATURES:
+                break
+            name, size = struct.unpack("<4sI", start)
+            if name == b"data":
+                for chunk in between:
+                    self.take(*chunk)
+                self.size, self.several = size, True
+                return None
+            if size > _LARGEST_CHUNK:
+                break
+            seen += (body := file.read(size))
+            if name == b"fmt " and body != self.format:
+                break
+            between.append((name, body))
+        return bytes(seen)
+
+    def take_ending(self, file: IO[bytes], start: int, end: int, whole: bool = True) -> str | None:
+        """Take in what follows the samples, and say what is amiss. None means that it is more samples.
+
+        `whole` says that nothing lies beyond `end`.
+        """
+
+        def left(at: int) -> str:
+            return f"{'' if whole else 'over '}{end - at:,} bytes"
+
         if self.size and end - start < self.frame + self.size % 2:
             return ""
         file.seek(start)
@@ -169,6 +277,8 @@ class Header:
         first = file.read(12)
         if chunks and not is_wav(first) and (chunks[0][0] in _KNOWN or stop >= end):
             for name, at, size in chunks:
+                if name == b"data":
+                    return f"changes its format, and the {left(at - 8)} from there on were not read"
                 file.seek(at)
                 self.take(name, file.read(min(size, _LARGEST_CHUNK)))
         else:
@@ -176,13 +286,19 @@ class Header:
         file.seek(stop)
         rest = file.read(4096)
         if is_wav(rest):
-            return "is followed by another WAV file, which was not read; join recordings with sox or ffmpeg"
+            cure = "join recordings with sox or ffmpeg"
+            return f"is followed by another WAV file, and those {left(stop)} were not read; {cure}"
         if rest[:4] in (b"ID3\2", b"ID3\3", b"ID3\4"):
             self.take(b"id3 ", rest + file.read(_LARGEST_CHUNK))
-        elif (rest[:3] == b"TAG" and len(rest) == 128) or rest[:8] == b"APETAGEX" or rest[:4] in _KNOWN:
-            self.extras.append("tags that could not be read")
+        elif (
+            (rest[:3] == b"TAG" and len(rest) == 128)
+            or rest[:8] == b"APETAGEX"
+            or (rest[:4] in _KNOWN and end - stop < _LONGEST_BROKEN_TAGS and rest[:4] != b"data")
+        ):
+            self._note("tags that could not be read")
         elif any(rest) or len(rest) == 4096 or (rest and not self.size):  # a few zeros are padding
-            return None if stop == start else f"has {end - stop:,} bytes at its end that were not read"
+            samples = stop == start and not self.several and rest[:4] not in _KNOWN
+            return None if samples else f"has {left(stop)} at its end that were not read"
         return ""
 
     @property
@@ -191,6 +307,12 @@ class Header:
         if not self.size or is_placeholder(self.size):
             return ""
         return f"goes on past the {self.size:,} bytes that its header declares; the rest was read as samples"
+
+
+def read_ending(file: IO[bytes], seen: bytes) -> bytes:
+    """As much more of a pipe as `Header.take_ending` needs, after what has been `seen` past the samples."""
+    known = seen[:4] in _KNOWN or seen[1:5] in _KNOWN or seen[:3] == b"ID3"
+    return file.read(_LARGEST_CHUNK if known else 4096)
 
 
 def _is_name(name: bytes) -> bool:
@@ -209,62 +331,6 @@ def _chunks(file: IO[bytes], start: int, end: int) -> tuple[list[tuple[bytes, in
         start = file.seek(start + 8 + size)
         start += size % 2 and file.read(1) == b"\0"
     return found, start
-
-
-class WavReader(RawReader):
-    """The samples at which `file` stands. `size` is None for a pipe, whose end is judged on arrival."""
-
-    def __init__(self, name: str, header: Header, file: IO[bytes], size: int | None) -> None:
-        self._header, self._beyond = header, io.BytesIO()
-        self._unsure = size is None and not is_placeholder(header.size)
-        layout = header.layout()
-        super().__init__(name, layout, file, header.frame, header.size if self._unsure else size)
-        if self._unsure and not header.size:
-            self.layout = replace(layout, frames=None)
-
-    def _bytes(self, count: int) -> bytes:
-        data = self._beyond.read(count)
-        data += super()._bytes(count - len(data))
-        if self._unsure and len(data) < count and not self._left:
-            self._unsure = False
-            self._look_beyond()
-            data += self._bytes(count - len(data))
-        return data
-
-    def _look_beyond(self) -> None:
-        """A pipe has reached its declared end. What comes next is tags, or more samples."""
-        header, rest = self._header, self._file.read(4096)
-        if rest[:4] in _KNOWN or rest[1:5] in _KNOWN:
-            rest += self._file.read(_LARGEST_CHUNK)
-        elif _is_name((chunk := rest[header.size % 2 :])[:4]):  # only its length can tell
-            size = int.from_bytes(chunk[4:8], "little")
-            rest += self._file.read(size + 4096) if size < _LARGEST_CHUNK else b""
-        fault = header.take_ending(io.BytesIO(rest), 0, len(rest))
-        if fault is None:
-            self._beyond, self._left, fault = io.BytesIO(rest), None, header.overrun
-        elif not fault and header.layout() != replace(self._stored, frames=None):
-            fault = "has metadata after its samples, which comes too late down a pipe to be kept"
-        if fault:
-            self._warn(fault)
-
-    def _decode(self, data: bytes) -> Array:
-        encoding, single = self._stored.encoding or "", self.layout.single
-        if encoding in _WORDS:
-            return scaled(np.frombuffer(data, _WORDS[encoding]), single)
-        if encoding == "PCM_24":  # each word is read with the byte before it, which is then cleared
-            words: Any = np.ndarray(len(data) // 3, "<i4", b"\0" + data, strides=3)
-            return scaled(words & -256, single)
-        codes = np.frombuffer(data, np.uint8)
-        return scaled(codes, single, 128) if encoding == "PCM_U8" else _companded(encoding)[codes]
-
-
-@cache
-def _companded(encoding: str) -> Array:
-    """The value of each A-law or μ-law byte."""
-    import soundfile
-
-    options = {"format": "RAW", "subtype": encoding, "samplerate": 8000, "channels": 1}
-    return np.asarray(soundfile.read(io.BytesIO(bytes(range(256))), **options)[0])
 
 
 def endless_header(

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from numbers import Integral
 from pathlib import Path
+from typing import NamedTuple
 
 from blocks.model import Array, coefficients
 from flow._files import PathLike, decode_text, read_bytes
 from flow.io._binary import read_npy
-from flow.io._taps import binary, designers, documents, matlab, octave, source
+from flow.io._taps import binary, designers, documents, kinds, matlab, octave, source
 from flow.io._taps.columns import choose, matrix
 from flow.io._taps.lines import tidy, without_prompts
 from flow.io._taps.tables import Table, read_table
@@ -29,6 +30,21 @@ _TEXT_FORMATS = (
     designers.read_minidsp,
     documents.read_json,
 )
+
+
+class _Request(NamedTuple):
+    """Which of a file's numbers the caller asked for."""
+
+    column: str | int | None
+    variable: str | None
+    table: bool
+
+    def pick(self, found: Table | Variables) -> Array:
+        if not isinstance(found, Table):
+            return select(found, self.variable, self.column, self.table)
+        if self.variable is not None:
+            raise ValueError("it is a table with no variables; use column= instead of variable=")
+        return matrix(found) if self.table else choose(found, self.column)
 
 
 def read_taps(
@@ -76,22 +92,17 @@ def read_taps(
         raise ValueError("give column= or table=True, not both")
     try:
         data, suffix = read_bytes(path, MAX_FILE_BYTES), Path(path).suffix.lower()
+        request = _Request(column, variable, table)
         if documents.is_workbook(data, suffix):
             if variable is None and isinstance(column, str) and column in documents.sheet_names(data):
                 variable, column = str(column), None
-            found: Table | Variables = read_table(tidy(documents.sheet_text(data, variable)), decimal)
-            variable = None
+            sheet = read_table(tidy(documents.sheet_text(data, variable)), decimal)
+            array = _Request(column, None, table).pick(sheet)
         elif (arrays := _binary(data, suffix, variable)) is not None:
-            found = arrays
+            array = request.pick(arrays)
         else:
             # Only headings and comments differ between code pages; digits and signs do not.
-            found = _text(tidy(decode_text(data, "cp1252")), decimal, table or column is not None)
-        if not isinstance(found, Table):
-            array = select(found, variable, column, table)
-        elif variable is not None:
-            raise ValueError("it is a table with no variables; use column= instead of variable=")
-        else:
-            array = matrix(found) if table else choose(found, column)
+            array = _from_text(tidy(decode_text(data, "cp1252")), suffix, decimal, request)
         return coefficients(array, "taps", (array.ndim,)).copy()
     except ValueError as error:
         raise ValueError(f"cannot read taps from {path}: {error}") from None
@@ -111,13 +122,25 @@ def _binary(data: bytes, suffix: str, variable: str | None) -> Variables | None:
         return {"": binary.read_audio(data)}
     if suffix == ".bin" and not binary.is_text(data):
         return {"": binary.read_singles(data)}
+    kinds.refuse_binary(data)
     return None
 
 
-def _text(text: str, decimal: str | None, whole: bool) -> Table | Variables:
+def _from_text(text: str, suffix: str, decimal: str | None, request: _Request) -> Array:
     designers.refuse_equalizer(text)
     for read in _TEXT_FORMATS:
         if (found := read(text)) is not None:
-            return found
-    text = without_prompts(text)
-    return designers.read_rew(text, decimal) or source.read(text, decimal, whole) or read_table(text, decimal)
+            return request.pick(found)
+    text, whole = without_prompts(text), request.table or request.column is not None
+    if found := designers.read_rew(text, decimal) or source.read(text, decimal, whole):
+        return request.pick(found)
+    try:
+        array = request.pick(read_table(text, decimal))
+    except ValueError:
+        if request.column is None and decimal != "," and (body := source.read_body(text, suffix)):
+            return request.pick(body)
+        kinds.refuse_text(text)
+        raise
+    if array.size == 1:  # "return 0;" would pass for a labeled tap
+        kinds.refuse_text(text)
+    return array

@@ -5,21 +5,22 @@ from __future__ import annotations
 import io
 import math
 import re
-import struct
 import tempfile
+import warnings
 import zipfile
+from pathlib import Path
 
 import numpy as np
 
 from blocks.model import MAX_SIZE, Array
+from flow._errors import warn
 from flow.io._binary import npy_header, read_npy, reading
-from flow.io._recordings.decoding import sound_file
+from flow.io._recordings.reading import open_recording
 from flow.io._taps.variables import Variables
 
 MAX_UNPACKED = 1 << 28
 
-_AUDIO = re.compile(rb"(?s)(?:RIF[FX]|RF64)....WAVE|riff\x2e\x91|FORM....AIF[FC]|fLaC[\0\x80]|caff\0")
-_UNKNOWN_LENGTH = 0x7FFF0000  # a program that writes to a pipe declares about 2 or 4 GiB
+_AUDIO = re.compile(rb"(?s)(?:RIF[FX]|RF64|BW64)....WAVE|riff\x2e\x91|FORM....AIF[FC]|fLaC[\0\x80]|caff\0")
 
 
 def read_npz(data: bytes, variable: str | None) -> Variables:
@@ -61,34 +62,20 @@ def is_audio(data: bytes) -> bool:
 
 def read_audio(data: bytes) -> Array:
     """An impulse response with a column for each channel. Full scale is 1."""
-    if data.startswith(b"RIFF"):
-        _check_length(data)
-    # From memory, libsndfile would read through callbacks, which print their exceptions.
-    with tempfile.TemporaryFile() as copy:
-        copy.write(data)
-        copy.seek(0)
-        with reading("audio"), sound_file(copy.fileno(), closefd=False) as file:
-            samples: Array = file.read(MAX_SIZE // file.channels + 1, always_2d=True)
-            if samples.size <= MAX_SIZE and len(samples) < file.frames < 1 << 60:
-                raise ValueError("it is cut short")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        (path := Path(folder, "it")).write_bytes(data)
+        try:
+            with open_recording(path, iq=False, single=False) as reader:
+                channels = reader.layout.columns
+                samples = reader.read(MAX_SIZE // channels + 1).reshape(-1, channels)
+        except ValueError as error:
+            raise ValueError(str(error).removeprefix(f"cannot read {path}: ")) from None
+    faults = [warning.removeprefix(f"{path} ") for warning in reader.warnings]
+    if reader._damaged:  # a filter that has lost its end, or gained one, is another filter
+        raise ValueError(f"it {faults[-1].partition(';')[0]}; export it again")
+    for fault in faults:
+        warn(f"the impulse response {fault}")
     return samples
-
-
-def _check_length(data: bytes) -> None:
-    """Refuse a WAV file whose header miscounts its samples, since libsndfile would return some of them."""
-    at = 12
-    while at + 8 <= len(data):
-        name, size = struct.unpack_from("<4sI", data, at)
-        end = at + 8 + size
-        if name == b"data":
-            followed = re.match(rb"\0?(?:[ -~]{4}|ID3|TAG|\Z)", data[end : end + 5])
-            if size < _UNKNOWN_LENGTH and (end > len(data) or not followed):
-                raise ValueError(
-                    f"its header promises {size:,} bytes of samples, but {len(data) - at - 8:,} follow; "
-                    "export it again"
-                )
-            return
-        at = end + size % 2
 
 
 def is_text(data: bytes) -> bool:
@@ -111,7 +98,10 @@ def read_singles(data: bytes) -> Array:
         if likely and len(data) % 8 == 0:
             # Half of a 64-bit float looks like a 32-bit one near 1. The other half is zero or noise.
             upper, lower = (np.abs(half[half != 0]) for half in (singles[1::2], singles[::2]))
-            likely = not len(upper) or np.median(upper) < 0.13 or (len(lower) and lower.min() > 1e-9)
+            if len(lower):
+                likely = not len(upper) or np.median(upper) < 0.13 or lower.min() > 1e-9
+            else:  # a delay by an odd number of taps; as 64-bit floats it would be 42 dB down
+                likely = np.abs(np.frombuffer(data, "<f8")).sum() < 0.1
     if not likely:
         raise ValueError(
             "a .bin file must hold little-endian 32-bit floats, and this does not seem to; "

@@ -9,12 +9,12 @@ import numpy as np
 
 from blocks.model import Array
 from flow._errors import warn
-from flow.io._taps.names import indexed, names_frequency, names_setting, names_taps
+from flow.io._taps.names import indexed, names_frequency, names_index, names_setting, names_taps
 from flow.io._taps.numbers import counts, finite, number
 from flow.io._taps.tables import Table
+from flow.io._taps.variables import warn_of_count
 
 _REAL, _IMAGINARY = re.compile(r"(?i)re(al)?(\b|_).*|i"), re.compile(r"(?i)im(ag(inary)?)?(\b|_).*|q")
-_INDEX = ("n", "i", "k", "index", "tap")
 _TIME = re.compile(r"(?i)(?:t|time)(?:[ _]*+[(\[]?[mµun]?s(?:ec(?:onds)?)?[)\]]?)?")
 
 
@@ -60,6 +60,8 @@ def choose(table: Table, column: str | int | None) -> Array:
     if column is not None:
         return _named(columns, column).values()
     series = _taps(table, columns)
+    if len(series) == 1:
+        _check_not_index(series[0], columns)
     if len(series) == 2:
         real, imaginary = (part.values() for part in series)
         if len(real) != len(imaginary):
@@ -78,7 +80,7 @@ def _aligned(table: Table) -> Table:
         return table
     index = [number(cells[0]) for _, cells in rows]
     twice = counts([number(cells[1]) for _, cells in rows])  # the table's own index follows it
-    headed = headings[0] == "0" or (len(rows) > 2 and (twice or headings[0].lower() not in _INDEX))
+    headed = headings[0] == "0" or (len(rows) > 2 and (twice or not names_index(headings[0])))
     return (
         table._replace(headings=["", *headings]) if headed and counts(index) and index[0] in (0, 1) else table
     )
@@ -147,6 +149,18 @@ def matrix(table: Table) -> Array:
 def _label(cell: str) -> bool:
     spoiled = re.search(r"[.,]\d{3}|\b0[.,]\d", cell) or cell.lower() in ("na", "n/a")
     return bool(re.match(r"[^\W\d]", cell)) and number(cell) is None and not spoiled
+
+
+def _check_not_index(series: _Series, columns: list[_Series]) -> None:
+    """Object to a count, such as 0, 1, 2, that is left as the only series because the values are missing."""
+    heading, cells = series.heading, [cell for cell in series.cells if cell[1]]
+    if not cells or not _is_index(series._replace(cells=cells)):
+        return
+    emptied = any(other.heading and not any(cell for _, cell in other.cells) for other in columns)
+    named = names_index(heading) or _TIME.fullmatch(heading)
+    if (emptied and named) or ((emptied or named) and not names_taps(heading)):  # "tap" may head either
+        raise ValueError("it holds an index column but no values; if these are the taps, pick their column=")
+    warn_of_count(heading, series.values())
 
 
 def _check_labels(labels: _Series) -> None:
@@ -230,9 +244,7 @@ def _is_pair(candidates: list[_Series]) -> bool:
 
 def _only(candidates: list[_Series]) -> list[_Series]:
     """The one series of values beside an index, or a real and an imaginary one; failing that, none."""
-    candidates = sorted(candidates, key=lambda series: series.heading.lower() not in _INDEX)
-    if len(candidates) == 1 and candidates[0].heading.lower() in ("n", "index") and _is_index(candidates[0]):
-        raise ValueError("it holds an index column but no values")
+    candidates = sorted(candidates, key=lambda series: not names_index(series.heading))
     if len(candidates) > 1 and _is_index(candidates[0]):
         candidates, length = candidates[1:], len(candidates[0].cells)
         for series in candidates if len(candidates) == 1 else ():
@@ -253,7 +265,7 @@ def _is_index(series: _Series) -> bool:
         return False
     if names_frequency(series.heading):
         return False
-    named = series.heading.lower() in _INDEX
+    named = names_index(series.heading)
     return named or (len(values) > 2 and values[0] in (0, 1, -(len(values) // 2)))
 
 

@@ -270,6 +270,8 @@ def read_minidsp(text: str) -> Table | Variables | None:
     entries = [(line, match) for line, content in lines for match in _ASSIGNMENT.finditer(content)]
     decimal = decimal_mark([(line, match[2]) for line, match in entries if match[2]])
     if all(match[1] for _, match in entries):
+        if any(match[1].lower() == "a2" for _, match in entries):
+            return None  # a biquad with no heading may be another program's
         return Table([(line, [match[1], match[2]]) for line, match in entries], [], decimal)
     sections: list[tuple[int, dict[str, complex]]] = []
     for line, match in entries:

@@ -10,10 +10,11 @@ import numpy as np
 
 from blocks.model import Array
 from flow.io._taps.constants import constant
-from flow.io._taps.lines import Line, joined_complex
+from flow.io._taps.lines import Line, blank, joined_complex
 from flow.io._taps.numbers import is_number
 
 _NUMPY_WIDTH = 75
+_DESIGNATOR = re.compile(r"\[ *+(\w++) *+\] *+=")
 _CELL = re.compile(r"((?:[^,()]++|\((?:[^()]++|\([^()]*+\))*+\)|[()])*+)(?:,|$)")
 
 
@@ -33,6 +34,8 @@ def read_literal(text: str, line: int, style: Style, depth: int = 0) -> Array:
     if "#" in body:
         line += body.count("\n", 0, body.index("#"))
         raise ValueError(f"line {line}: a directive inside the array decides its values; write them out")
+    if style.kind is not None:
+        body = _without_designators(body, line)
     if not re.match(r"\s*+(?:[\[{]|\((?=[^()]*,))", body):
         rows = [[constant(k, cell, style.kind) for k, cell in row] for row in _rows(body, line, style, depth)]
         _check_lengths(line, [(len(row),) for row in rows])
@@ -50,6 +53,18 @@ def read_literal(text: str, line: int, style: Style, depth: int = 0) -> Array:
             line, start = line + body.count("\n", start, bracket.end()), bracket.end()
     _check_lengths(line, [part.shape for part in parts])
     return np.array(parts)
+
+
+def _without_designators(body: str, line: int) -> str:
+    """The values of `[0] = 1, [1] = 2`, which must leave no gap."""
+    places = _DESIGNATOR.findall(body) if "{" not in body else []
+    if not places:
+        return body
+    if places != [str(k) for k in range(body.strip(" \t\n,").count(",") + 1)]:
+        raise ValueError(
+            f"line {line}: the array's [index] = value pairs do not count up from 0; list every tap"
+        )
+    return _DESIGNATOR.sub(lambda match: blank(match[0]), body)
 
 
 def _check_lengths(line: int, shapes: list[tuple[int, ...]]) -> None:

@@ -26,6 +26,7 @@ _CELL, _STRUCT, _TEXT, _NEW_OBJECT = 1, 2, 4, 17
 _NUMERIC_CLASSES = range(6, 16)
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _MAX_ARRAYS = 100_000
+_HDF5_VERSION = b"\0\2IM", b"\2\0MI"  # in either byte order; some writers call such a file 7.0
 
 _Named = Iterator[tuple[str, Array]]
 
@@ -39,7 +40,7 @@ def is_mat(data: bytes, suffix: str) -> bool:
 
 def read(data: bytes) -> Variables:
     """The arrays by the names that MATLAB would use: "h", "design.h", "bank{2}", "stages(2).h"."""
-    if data.startswith(b"MATLAB 7.3"):
+    if data.startswith(b"MATLAB 7.3") or (data[124:128] in _HDF5_VERSION and data.startswith(b"MATLAB")):
         try:
             import h5py
         except ImportError:

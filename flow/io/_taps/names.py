@@ -13,6 +13,7 @@ _SETTING = re.compile(
     r"|n|t|time|(?:peak)?index|shape|(?:decimation|interpolation)(?:factor)?|factor|(?:group)?delay|date"
     r"|channel|id|type|q|shift|(?:frac(?:tion(?:al)?)?|word|coef[a-z]*?)(?:bits|length|width)|alpha|rolloff"
 )
+_INDEX = re.compile(r"[nik]|tap|(?:tap|sample|coef[a-z]*?)?(?:index|indices|idx|n[or]|number)|lag|row")
 _INDEXED = re.compile(r"(\D*?)[ _]*+[\[({]?\s*+(-?\d{1,9})\s*+[\])}]?[ :=]*+")
 
 
@@ -34,6 +35,11 @@ def names_setting(name: str) -> bool:
 def names_frequency(name: str) -> bool:
     """Whether this is a usual name for the first column of a frequency response."""
     return bool(re.fullmatch(r"freq(?:s|uency|uencies)?(?:k?hz)?|f|hz", _plain(name)))
+
+
+def names_index(name: str) -> bool:
+    """Whether this is a usual name for a count of the taps, 0, 1, 2, ..."""
+    return bool(_INDEX.fullmatch(_plain(name)) or name.strip() == "#")
 
 
 def indexed(label: str) -> tuple[str, int] | None:

@@ -8,7 +8,9 @@ from __future__ import annotations
 import bisect
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +20,23 @@ from flow.io._taps.lines import blank, only_numbers, split_comment, without_bloc
 from flow.io._taps.literals import Style, read_literal
 from flow.io._taps.names import names_taps
 from flow.io._taps.numbers import counts, is_number, number
+from flow.io._taps.structs import Structs
 from flow.io._taps.variables import Variables, add
 
 _C = re.compile(
-    r"(?m)^ *+# *+(?:include *+[<\"]|define +\w+ +[-({\d\\])"
+    r"(?m)^ *+# *+(?:include *+[<\"]|define +\w+[ \t]+[-+.({\d\\])"
     r"|\w *+\[[^\[\]\n]{0,40}\][^=;\n]{0,80}=?\s*+\{|> *+\w++\s*+=?\s*+\{"
+    r"|\{\s*+\.[A-Za-z_]\w*+\s*+=|\[\w*+\] *+\)\s*+\{|\bstruct\s[\w\s]{0,80}+\{"
+    r"|\b(?:const|constexpr|static|struct) +\w++ +\w++\s*+=?\s*+\{"
 )
+_C_SUFFIXES = ".h", ".hh", ".hpp", ".c", ".cc", ".cpp", ".inc", ".inl", ".ino"
+_MEMBERS = re.compile(r"\{[\s{]*+\.[A-Za-z_]")
+_NESTED = re.compile(r"\{[^;{}]{0,1000}+\{")
+_COMPOUND = re.compile(r"\s*+&?\s*+\(([\w\s]++)(\[\w*+\])?\s*+\)\s*+")
+_SCOPE = re.compile(r"\b(?:namespace|class|struct)\s++(\w++)[^;{}()=]{0,80}+\{")
+_MACRO = re.compile(r"(?m)^[ \t]*+# *+define[ \t]++(\w++)((?:[ \t]|\\\n)++[-+]?\.?\d[^,\n]*+,(?:.*\\\n)*+.*)")
 _C_NOISE = re.compile(
-    r"(?m)\"(?:[^\"\\\n]|\\.)*+\"|//.*|/\*(?s:.*?)(?:\*/|\Z)|\\$"
+    r"(?m)\"(?:[^\"\\\n]|\\.)*+\"|//.*|/\*(?s:.*?)(?:\*/|\Z)"
     r"|\bPROGMEM\b|\b(?:__\w++|alignas)(?: *+\(++[^;=\[\n]{0,80}\))?"
 )
 _NUMERIC = re.compile(r"(?:[\s\[{(\"'+-]|[A-Za-z_][\w.:<> ]{0,30}+[()]){1,200}+\.?\d")
@@ -49,35 +60,88 @@ def read(text: str, decimal: str | None, whole: bool) -> Variables | None:
 
     `whole` says that the caller expects rows and columns.
     """
-    if not re.search(r"[\[{(]", text):
+    if not _C.search(text):
+        return _read(_script(text), Style(None, decimal, whole)) if re.search(r"[\[{(]", text) else None
+    style, code = Style("", decimal, whole), _without_c_noise(text)
+    # Failing any array, a macro may stand for the values of one.
+    return _read(_c_code(code), style) or _read(_c_code(_MACRO.sub(r";\1[] = {\2};", code)), style)
+
+
+def read_body(text: str, suffix: str) -> Variables | None:
+    """Values with no braces round them, as in a file that is #included inside an array."""
+    code = _without_c_noise(text)
+    body = re.sub(r"\}\s*+;?\s*+\Z", "", code).replace("\\\n", " \n")
+    rows = [row.strip() for row in body.split("\n") if row.strip()]
+    if not rows or "," not in body or not all(row.endswith(",") for row in rows[:-1]):
         return None
-    c = bool(_C.search(text))
-    code = _c_code(text) if c else _script(text)
+    if re.search(r"[;=]|^\s*+(?:[A-Za-z_]\w*+\s*+,|[^\W\d][\w ]*+\n)", body):  # statements, or a heading
+        return None
+    # Rows of one length that all end in a comma may be a table, and "0,5," may have a decimal comma.
+    like_c = suffix in _C_SUFFIXES or body != text or re.search(r"(?i)\.\d*+(?:e[-+]?\d++)?f|0x", body)
+    ragged = len({row.count(",") for row in rows}) > 1 and ("." in body or not re.search(r"\d,\d", body))
+    if not (like_c or ragged):
+        return None
+    return {"": _without_index(read_literal("{" + body + "}", 1, Style("unknown", None, False)))}
+
+
+class _Literal(NamedTuple):
+    """An array's name, declared type and sizes, what stands before it, and where its brackets lie."""
+
+    name: str
+    kind: str
+    shape: list[str]
+    before: str
+    start: int
+    end: int
+
+
+def _read(code: str, style: Style) -> Variables | None:
+    c = style.kind is not None
     breaks = [match.start() for match in re.finditer("\n", code)]
     sizes = dict(re.findall(r"\b(\w++) *+= *+\(?(\d{1,9})[uUlL]*+\)? *+[;\n]", code)) if c else {}
+    closers, unclosed = _brackets(code)
+    literals = list(_literals(code, closers, unclosed, c))
     found: Variables = {}
     ends: dict[str, int] = {}
-    rest, done = [], 0
-    for target, before, start, end in _literals(code):
-        line, (name, kind, shape) = bisect.bisect(breaks, start) + 1, _declared(target)
-        rest += [code[done:start], "@" + blank(code[start + 1 : end])]
-        done = ends[name] = end
-        if c and kind.strip() and not shape and not re.search(r"[\[<*]|auto|var\b", kind + before):
-            continue  # a struct
+    for name, kind, shape, before, start, end in _in_structs(literals, code, closers) if c else literals:
+        line, ends[name] = bisect.bisect(breaks, start) + 1, end
         try:
-            array = read_literal(code[start:end], line, Style(kind + before if c else None, decimal, whole))
+            array = read_literal(code[start:end], line, style._replace(kind=kind + before) if c else style)
             if c and not array.any() and not names_taps(name):
                 continue  # a buffer, cleared with {0}
             array = _sized(array, [sizes.get(size, size) for size in shape], kind, line)
             array = _finished(array, before, code, end, line)
-            add(found, name, np.atleast_2d(array) if whole else _without_index(array))
+            add(found, name, np.atleast_2d(array) if style.whole else _without_index(array))
         except ValueError as error:
             add(found, name, error)
+    rest, done = [], 0
+    for literal in literals:
+        rest += [code[done : literal.start], "@" + blank(code[literal.start + 1 : literal.end])]
+        done = ends[literal.name] = literal.end
     outside = "".join(rest) + code[done:]
     if not found or (not c and _has_data(outside)):
         return None
     _follow_assignments(outside, found, ends, breaks)
     return found
+
+
+def _in_structs(literals: list[_Literal], code: str, closers: dict[int, int]) -> Iterator[_Literal]:
+    """The arrays of C code, with each struct replaced by those that it holds.
+
+    A name that is used twice gets that of its namespace or class before it.
+    """
+    structs, uses = Structs(code, closers), Counter(literal.name for literal in literals)
+    scopes = {match.end() - 1: match[1] for match in _SCOPE.finditer(code) if match.end() - 1 in closers}
+    for literal in literals:
+        name, kind, start = literal.name, literal.kind + literal.before, literal.start
+        if uses[name] > 1:
+            name = ".".join([*(scope for at, scope in scopes.items() if at < start < closers[at]), name])
+        if code[start] != "{" or not structs.is_struct(start, kind, is_array=bool(literal.shape)):
+            yield literal._replace(name=name)
+            continue
+        for member in structs.arrays(start, name, kind):
+            if _NUMERIC.match(code, member.start) or names_taps(member.path):
+                yield _Literal(member.path, member.kind, [], "", member.start, member.end)
 
 
 def _script(text: str) -> str:
@@ -86,24 +150,34 @@ def _script(text: str) -> str:
     return "\n".join(split_comment(line)[0] for line in without_block_comments(text).split("\n"))
 
 
+def _without_c_noise(text: str) -> str:
+    """The text with its comments, strings and attributes blanked."""
+    return _C_NOISE.sub(lambda match: blank(match[0]), text)
+
+
 def _c_code(text: str) -> str:
-    """C without comments and strings, with each #define as an assignment and other directives as "#;"."""
-    text = _C_NOISE.sub(lambda match: blank(match[0]), text)
+    """C that is free of noise, with each #define as an assignment and other directives as "#;"."""
+    text = re.sub(r"(?m)\\$", " ", text)
     text = re.sub(r"(?m)^ *+# *+if 0\b[^#]*+(?=# *+(?:else|endif))", lambda match: blank(match[0]), text)
     text = re.sub(r"(?m)^[ \t]*+# *+define[ \t]++(\w++)[ \t]", r";\1 = ", text)
     return re.sub(r"(?m)^[ \t]*+#.*", "#;", text)
 
 
-def _literals(code: str) -> Iterator[tuple[str, str, int, int]]:
-    """For each bracket of numbers: what it is assigned to, what stands before it, its start and its end."""
+def _brackets(code: str) -> tuple[dict[int, int], list[int]]:
+    """The end of each bracket by its start, and the starts of those that are never closed."""
     closers, stack = {}, []
     for bracket in re.finditer(r"[\[{(]|([\]})])", code):
         if not bracket[1]:
             stack.append(bracket.start())
         elif stack:
             closers[stack.pop()] = bracket.end()
+    return closers, stack
+
+
+def _literals(code: str, closers: dict[int, int], unclosed: list[int], c: bool) -> Iterator[_Literal]:
+    """Each outermost bracket of numbers, and in C each initializer that may hold some."""
     done = 0
-    for start in sorted([*closers, *stack]):
+    for start in sorted([*closers, *unclosed]):
         end, mark = closers.get(start), code[start]
         if start < done or (
             mark == "(" and not re.match(r"\((?:[^()\[,]|\([^()]*+\))*+,", code[start : start + 200])
@@ -123,10 +197,14 @@ def _literals(code: str) -> Iterator[tuple[str, str, int, int]]:
         ):
             continue  # statements
         assigned = parts and (mark == "[" or "[" in target) and not before.strip()
-        if not _NUMERIC.match(code, start) and not (
+        numeric = _NUMERIC.match(code, start) or (
             assigned and re.search(r"\d", code[start : min(end or 0, start + 200)])
-        ):
+        )
+        struct = c and mark == "{" and (_MEMBERS.match(code, start) or (parts and _NESTED.match(code, start)))
+        if not (numeric or struct):
             continue
+        if c and mark == "{" and (cast := _COMPOUND.fullmatch(before)):  # float *h = (float[]){...}
+            target, before = f"{cast[1]} {_declared(target)[0]}{cast[2] or ''}", ""
         if "(" in before and not _WRAPPERS.fullmatch(before.strip()):
             continue  # an argument
         if end is None:
@@ -136,7 +214,7 @@ def _literals(code: str) -> Iterator[tuple[str, str, int, int]]:
             continue
         if not parts and re.fullmatch(r"[^\W\d][\w ]*+ |[\s,]*+", before):  # print("taps", h)
             target, before = target or before.strip(", "), ""
-        yield target, before.strip(), start, end
+        yield _Literal(*_declared(target), before.strip(), start, end)
         done = end
 
 

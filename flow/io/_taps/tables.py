@@ -250,8 +250,9 @@ def _damaged(word: str) -> bool:
 
 def _separator(body: list[Line], heading: str, decimal: str | None) -> str:
     bare = [(line, re.sub(r'"[^"]*+"', "0.0", text)) for line, text in body]
-    if ";" in heading.strip(" ;") and all(";" in text for _, text in bare):  # the last column may be empty
-        return ";"
+    for mark in ";\t":  # the last column may be empty
+        if mark in heading.strip(" " + mark) and all(text.rstrip(" ").endswith(mark) for _, text in bare):
+            return mark
     for mark in ";|\t":
         if any(mark in text.strip().rstrip(";") for _, text in bare):
             return "," if mark == "\t" and any(",\t" in text for _, text in bare) else mark

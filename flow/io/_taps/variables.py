@@ -8,7 +8,7 @@ import numpy as np
 
 from blocks.model import MAX_SIZE, Array
 from flow._errors import warn
-from flow.io._taps.names import names_frequency, names_setting, names_taps
+from flow.io._taps.names import names_frequency, names_index, names_setting, names_taps
 
 Variables = dict[str, Array | ValueError]
 """Arrays by their paths, such as "h", "design.h" or "bank{2}". An error stands for one that is unreadable."""
@@ -20,6 +20,7 @@ SECTIONS = "sections"
 """The name of second-order sections, in rows as SciPy has them."""
 
 MAX_DEPTH = 32
+_LONG_COUNT = 4  # values; a shorter ramp is likely enough as a filter
 
 _NUMERATOR = re.compile(r"(?i)(?:.*\.)?(?:b|num|numerator)")
 _DENOMINATOR = re.compile(r"(?i)(?:.*\.)?(?:a|den|denominator)")
@@ -46,6 +47,7 @@ def select(found: Variables, variable: str | None, column: str | int | None, tab
         raise ValueError(f"'{name}' has more than {MAX_SIZE:,} values, which is the limit")
     if variable is None and not table:
         _check_neighbors(found, name, array)
+        warn_of_count(name, array)
     if table:
         return np.atleast_2d(array)
     if column is not None:
@@ -64,12 +66,25 @@ def select(found: Variables, variable: str | None, column: str | int | None, tab
     return array.ravel()
 
 
+def warn_of_count(name: str, values: Array) -> None:
+    """Warn if what is taken for the taps is 0, 1, 2, 3, ..., unless its name says that it is taps."""
+    if values.size >= _LONG_COUNT and _is_count(values) and values.flat[0] == 0 and not names_taps(name):
+        warn(f"the taps that were read count from 0 to {values.size - 1}, so they may be only an index")
+
+
+def _is_count(values: Array) -> bool:
+    return values.size > 1 and values.flat[0] in (0, 1) and bool((np.diff(values.ravel() + 0.0) == 1).all())
+
+
 def _named(found: Variables, variable: str) -> str:
     """The variable with this path, or with this start or end to its path."""
     if variable in found:
         return variable
     part = re.compile(rf"(?i)(?:^|\.){re.escape(variable)}(?:$|[.({{\[#])")
     matches = {name: value for name, value in found.items() if part.search(name)}
+    if not matches and (numbered := re.fullmatch(r"(.+)#([1-9]\d{0,5})", variable)):  # as `add` numbers them
+        place = int(numbered[2])
+        matches = {name: found[name] for name in [*found][place - 1 : place] if name.endswith(numbered[1])}
     if not matches:
         known = f"it has {', '.join(found):.200}" if any(found) else "its one array has no name"
         raise ValueError(f"it has no array of numbers called {variable!r}; {known}")
@@ -127,4 +142,6 @@ def _check_neighbors(found: Variables, name: str, taps: Array) -> None:
 
 
 def _is_setting(name: str, value: Array | ValueError) -> bool:
+    if names_index(name) and not isinstance(value, ValueError) and _is_count(value):
+        return True
     return names_setting(name) and (isinstance(value, ValueError) or np.squeeze(value).ndim < 2)

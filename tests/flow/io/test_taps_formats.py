@@ -329,7 +329,7 @@ def test_impulse_responses(read):
         assert read(content, "a.wav") == H
     stereo = audio(np.c_[np.zeros(4), H])
     assert read(stereo, "a.wav", column=1) == H
-    for content, cause in (stereo, "column="), (audio(H)[:-3], "promises 12 bytes"):
+    for content, cause in (stereo, "column="), (audio(H)[:-3], "9 of the 12 bytes.*export it again"):
         with pytest.raises(ValueError, match=cause):
             read(content, "a.wav")
 
@@ -360,3 +360,9 @@ def test_damaged_formats_give_finite_taps_or_a_value_error(read):
             assert np.size(taps) and np.isfinite(taps).all()
             outcomes.add("read")
     assert outcomes == {"read", "refused"}
+
+
+def test_a_mat_file_in_hdf5_is_known_by_its_version_field(read):
+    content = hdf5_mat()
+    older = b"MATLAB 7.0 MAT-file, HDF5 schema 0.05 .".ljust(124) + b"\0\2IM" + content[128:]
+    assert read(older, "a.mat", variable="h") == read(content, "a.mat", variable="h")
