@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from blocks import Block, Gain, Quantizer
-from blocks.model import Array, Linear, Rounding, Table, WeightedSum
+from blocks.model import Array, Linear, Rounding, WeightedSum
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, apply_rule
+from flow._measure.side_streams import side_streams_of_blocks
 from flow._wire.names import wire_named
 from flow.rewrite._coefficients import word_step
 from flow.rewrite._edit import finished, given_name, opened, substitute, through, total
-from flow.rewrite._equations import equations, gain_of, has_memory, is_filter, operations, wire_shapes
+from flow.rewrite._equations import equations, gain_of, has_memory, is_filter, wire_shapes
 from flow.rewrite._expand import left_closed, open_block
 
 
@@ -51,7 +52,7 @@ def quantize(
     wires : sequence of str, optional
         Quantize only these named wires, ports or block outputs, and open nothing.
     inputs : bool
-        Quantize the graph's inputs too, other than those that index a `Lookup`.
+        Quantize the graph's inputs too, other than those that index a `Lookup` or set a `VariableDelay`.
 
     Examples
     --------
@@ -74,12 +75,12 @@ def quantize(
     notes = [f"{note}, so only its outputs are rounded" for note in left_closed(net)]
     if products == "each":
         steps += apply_rule(net, lambda node: _split_complex(net, node))
-    indices = _indices(net)
+    sides = side_streams_of_blocks(net)
     plan = {
         wire: quantizer
         for node in net.nodes
         for wire in node.outputs
-        if wire not in indices and (quantizer := _word_after(net, node, wire, word, products))
+        if wire not in sides and (quantizer := _word_after(net, node, wire, word, products))
     }
     for wire, quantizer in plan.items():
         _insert(net, wire, quantizer)
@@ -89,7 +90,7 @@ def quantize(
     if stored:
         steps.append(f"stored {stored} result(s) in {bits}-bit words")
     for name, wire in net.inputs.items():
-        if inputs and wire not in indices:
+        if inputs and wire not in sides:
             _insert(net, wire, word)
             steps.append(f"quantized input '{name}' to {bits} bits")
     return finished(net, steps, notes)
@@ -160,15 +161,3 @@ def _accumulated(net: Net[Block], wire: Wire) -> bool:
             return addends > 1 or block.symbol == "summer"
         (wire,) = reader.outputs  # it only took the real or the imaginary part
     return False
-
-
-def _indices(net: Net[Block]) -> set[Wire]:
-    """The wires that carry indices to a table. They are not sample words."""
-    todo = [node.inputs[0] for node in net.nodes if any(isinstance(op, Table) for op in operations(node))]
-    found: set[Wire] = set()
-    while todo:
-        wire = todo.pop()
-        if wire not in found and wire.source is not None and _addends(wire.source) == 0:
-            todo += wire.source.inputs
-        found.add(wire)
-    return found

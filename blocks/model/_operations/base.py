@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple, NoReturn, Self
@@ -60,6 +61,27 @@ class Work(NamedTuple):
     functions: Mapping[str, float] = {}
 
 
+class Role(enum.Enum):
+    """What an operation does with a wire that it reads.
+
+    Attributes
+    ----------
+    SIGNAL
+        Its output is made of the samples.
+    INDEX
+        They are whole numbers that pick from a table.
+    CONTROL
+        They set how the signal is treated, in units of their own, as the length of a delay does.
+    CLOCK
+        Only their rate matters.
+    """
+
+    SIGNAL = enum.auto()
+    INDEX = enum.auto()
+    CONTROL = enum.auto()
+    CLOCK = enum.auto()
+
+
 class Op:
     """One operation, as plain data. It reads some wires and writes others.
 
@@ -100,6 +122,12 @@ class Op:
     def feedthrough(self, read: int, write: int) -> bool:
         """Whether its wire number `write` depends on the present sample of its wire number `read`."""
         return self.instant(read)
+
+    def role(self, read: int) -> Role:
+        """What it does with its wire number `read`. To a linear operation every wire is a signal."""
+        if not self.linear:
+            self._unanswered("which of its wires carry the signal")
+        return Role.SIGNAL
 
     def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Terms | None:
         """Its linear model for wires of the shapes `reads` and `writes`, or None if it has none."""

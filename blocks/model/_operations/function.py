@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from blocks.model._checks import MAX_DELAY, Array, coefficients, whole
-from blocks.model._operations.base import Op, Samples, check_lanes, check_one_rate
+from blocks.model._operations.base import Op, Role, Samples, check_lanes, check_one_rate
 from blocks.model._terms import Shape
 
 
@@ -46,6 +46,9 @@ class Function(Op):
 
     def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
         return not self.frames
+
+    def role(self, read: int) -> Role:
+        return Role.SIGNAL
 
     def lead(self, read: int) -> int:
         return 0  # the state takes in every input at once, even if the outputs do not

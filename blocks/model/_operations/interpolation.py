@@ -15,6 +15,7 @@ from blocks.model._checks import MAX_DELAY, Array, coefficients, whole
 from blocks.model._operations.base import (
     LONGEST_MODEL,
     Op,
+    Role,
     Samples,
     Work,
     check_complex,
@@ -122,6 +123,9 @@ class MovingTap(Op):
 
     def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
         return True
+
+    def role(self, read: int) -> Role:
+        return Role.SIGNAL if read == 0 else Role.CONTROL
 
     def lead(self, read: int) -> int:
         return self.shortest if read == 0 else 0

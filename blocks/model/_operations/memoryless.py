@@ -17,6 +17,7 @@ from blocks.model._expressions import Expression
 from blocks.model._operations.base import (
     Elementwise,
     Op,
+    Role,
     Samples,
     Work,
     check_complex,
@@ -51,6 +52,9 @@ class Formula(Elementwise):
     lags: Sequence[int] = ()
 
     linear = False
+
+    def role(self, read: int) -> Role:
+        return Role.SIGNAL
 
     def lead(self, read: int) -> int:
         return self.history(read)
@@ -103,6 +107,9 @@ class Rounding(Elementwise):
     def step(self) -> Array:
         """The difference between two neighboring words."""
         return np.asarray(self.full_scale / 2.0 ** (self.bits - 1))
+
+    def role(self, read: int) -> Role:
+        return Role.SIGNAL
 
     def lead(self, read: int) -> int:
         return 0
@@ -187,6 +194,9 @@ class Table(Op):
 
     def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
         return True  # every lane depends on the one scalar index
+
+    def role(self, read: int) -> Role:
+        return Role.INDEX
 
     def lead(self, read: int) -> int:
         return 0

@@ -16,6 +16,7 @@ from blocks.model._operations.base import (
     LONGEST_MODEL,
     NEVER,
     Op,
+    Role,
     Samples,
     Work,
     check_complex,
@@ -132,6 +133,9 @@ class Carrier(Op):
 
     def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
         return True
+
+    def role(self, read: int) -> Role:
+        return Role.SIGNAL if self.mixes else Role.CLOCK
 
     def lead(self, read: int) -> int:
         return 0 if self.mixes else NEVER

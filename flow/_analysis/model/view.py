@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from blocks import Block, Conjugate, Custom, Delay, Lookup
+from blocks import Block, Conjugate, Custom
 from blocks.model import Array, Carrier, Op, WeightedSum
 from flow._check import checked
 from flow._check.lower import lower
 from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.net import Node, Wire, is_loop
+from flow._measure.side_streams import index_inputs
 from flow._wire.diagram import Diagram, Input, Part
 from flow._wire.names import resolve, wire_named
 
@@ -47,9 +48,9 @@ class View:
                 raise ValueError("output must name at least one output or wire")
             self.blocks.outputs = {name: wire_named(self.blocks, name) for name in names}
         self.net = lower(self.blocks)
+        self.sides = index_inputs(self.net)
         self.net.prune()
         self.targets = self.net.outputs
-        self.sides = {name: rule for name, w in self.blocks.inputs.items() if (rule := _rule(w)) is not None}
         self.signals = [name for name in self.net.inputs if name not in self.sides] or list(self.net.inputs)
         self.input = resolve(
             self.signals[0] if input is None else input, self.net.inputs, "input", self.blocks.diagram
@@ -233,19 +234,3 @@ def _least_lag(op: Op, read: int) -> int:
     if not isinstance(op, WeightedSum) or op.instant(read):
         return 0
     return min((part.lag for part in op.parts if part.read == read), default=0)
-
-
-def _rule(wire: Wire) -> Array | None:
-    """Which index may follow which, if the wire is a side stream of indices into tables."""
-    rules, todo, seen = [], [wire], {wire}
-    while todo:
-        for node in todo.pop().readers:
-            if isinstance(node.item, Lookup):
-                rules.append(node.item.allowed)
-            elif isinstance(node.item, Delay) and node.outputs[0] not in seen:
-                seen.add(node.outputs[0])
-                todo.append(node.outputs[0])
-    if not rules:
-        return None
-    rows = min(map(len, rules))
-    return np.asarray(np.all([rule[:rows, :rows] for rule in rules], axis=0))
