@@ -1,4 +1,4 @@
-"""Stages 2 and 3: flatten a diagram, then check its ports, rates, shapes and loops."""
+"""Flatten a diagram, then check its ports, rates, shapes and loops."""
 
 from __future__ import annotations
 

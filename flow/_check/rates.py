@@ -29,6 +29,7 @@ def solve_rates(net: Flat) -> None:
 
 
 def _spread(seeds: dict[Wire, Fraction], known: set[Wire], settled: set[Node[Block]]) -> None:
+    """Give the `seeds` their rates, and every wire that is connected to them the rate that follows."""
     # Going backwards waits until nothing is left to do forwards, so that a clash shows up where
     # two inputs of a block meet and not somewhere along a branch.
     forwards, backwards = list(seeds.items()), list[tuple[Wire, Fraction]]()
@@ -39,7 +40,7 @@ def _spread(seeds: dict[Wire, Fraction], known: set[Wire], settled: set[Node[Blo
         known.add(wire)
         wire.rate = rate
         if max(rate.numerator, rate.denominator) > MAX_SPACING**2:
-            common_clock([rate, Fraction(1)])
+            common_clock([rate, Fraction(1)])  # which refuses, before the fractions grow without end
         reached = [(node, rate) for node in wire.readers]
         if wire.source is not None and wire.source not in settled:
             reached.append((wire.source, rate / wire.source.item.rate))
@@ -52,6 +53,8 @@ def _spread(seeds: dict[Wire, Fraction], known: set[Wire], settled: set[Node[Blo
 
 
 def _agree(node: Node[Block]) -> None:
+    """Raise RateError unless the wires of a block run at the rates that it needs."""
+    # Most wires share one Fraction object, and `is` is far quicker than comparing two.
     first, ratio = node.inputs[0], node.item.rate
     for port, wire in enumerate(node.inputs):
         if wire.rate is not first.rate and wire.rate != first.rate:
@@ -72,8 +75,8 @@ def _agree(node: Node[Block]) -> None:
 
 
 def _cure(ratio: Fraction) -> str:
-    changers = [f"Interpolator({ratio.numerator})"] * (ratio.numerator > 1)
-    changers += [f"Decimator({ratio.denominator})"] * (ratio.denominator > 1)
+    factors = {"Interpolator": ratio.numerator, "Decimator": ratio.denominator}
+    changers = [f"{kind}({factor})" for kind, factor in factors.items() if factor > 1]
     return "put " + " >> ".join(changers)
 
 

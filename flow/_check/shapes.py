@@ -9,7 +9,7 @@ from blocks.model import MAX_SIZE, Shape
 from flow._check.flatten import Flat
 from flow._errors import GraphError, blaming
 
-_MOST_VISITS = 4096
+_MOST_VISITS = 4096  # times that one block's shape may change before its loop is taken to grow for ever
 
 
 def solve_shapes(net: Flat, complex_inputs: Sequence[bool]) -> None:
@@ -25,7 +25,8 @@ def solve_shapes(net: Flat, complex_inputs: Sequence[bool]) -> None:
             if shape == wire.shape:
                 continue
             wire.shape = shape
-            visits[node] += wire is node.outputs[0]
+            if wire is node.outputs[0]:
+                visits[node] += 1
             if shape.lanes > MAX_SIZE or visits[node] > _MOST_VISITS:
                 raise GraphError(
                     f"the output of '{node.name}' grows past the limit of {MAX_SIZE:,} lanes, "

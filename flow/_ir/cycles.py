@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from fractions import Fraction
 
-from blocks.model import Op
-from flow._ir.fused import Cascade, Recursion
+from blocks.model import NEVER, Op
+from flow._ir.fused import Recursion
 from flow._ir.net import Net, Node, Wire, components, is_loop
 
 LONG = 32
@@ -25,20 +25,19 @@ def leads(node: Node[Op]) -> list[tuple[Wire, Fraction | int]]:
 def tight_loops(net: Net[Op]) -> list[list[Node[Op]]]:
     """The loops that are left when long delays are cut, in signal order."""
 
-    def soon(node: Node[Op]) -> list[Wire]:
-        if all(node.item.history(read) < LONG for read in range(len(node.inputs))):
-            return [
-                wire for wire in node.inputs if wire.source is not node or not isinstance(node.item, Cascade)
-            ]
-        return [wire for wire, samples in leads(node) if samples < LONG]
-
     return [
         group
         for loop in filter(is_loop, net.components())
-        for group in components(loop, soon)
-        if len(group) > 1 or any(wire.source is group[0] for wire in soon(group[0]))
+        for group in components(loop, _needed_soon)
+        if len(group) > 1 or any(wire.source is group[0] for wire in _needed_soon(group[0]))
     ]
 
 
+def _needed_soon(node: Node[Op]) -> list[Wire]:
+    """The wires that a node reads with no long delay. One that only sets its rate counts too."""
+    return [wire for wire, samples in leads(node) if samples < LONG or samples == NEVER]
+
+
 def loop_numbers(loops: list[list[Node[Op]]]) -> dict[Node[Op], int]:
+    """For each node of these loops, which of them it is in."""
     return {node: k for k, group in enumerate(loops) for node in group}

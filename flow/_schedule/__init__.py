@@ -1,1 +1,1 @@
-"""Stage 5: order the steps, size the tile, and lay every wire out in one arena."""
+"""Order the steps, size the tile, and lay every wire out in one arena."""

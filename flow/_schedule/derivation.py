@@ -6,14 +6,15 @@ The drawn operations are applied again, to a longer past of the wires that are s
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import networkx as nx
 
-from blocks.model import Carrier, Linear, Op, WeightedSum
+from blocks.model import Carrier, LinearMap, Op
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire
+from flow._ir.queries import reachable
 
 
 class Recipe(NamedTuple):
@@ -25,20 +26,23 @@ class Recipe(NamedTuple):
     inputs: tuple[Wire, ...]
 
 
-Drawn = Mapping[Wire, tuple[Op, tuple[Wire, ...]]]
+Drawn = Mapping[Wire, Node[Op]]
 
 
 def as_drawn(net: Lowered) -> Drawn:
     """The operations that could be applied again, noted before the optimizer changes them."""
     return {
-        node.outputs[0]: (node.item, tuple(node.inputs))
+        node.outputs[0]: Node(node.name, node.item, list(node.inputs), list(node.outputs))
         for node in net.nodes
-        if isinstance(node.item, WeightedSum | Linear | Carrier) and len(node.outputs) == 1
+        if isinstance(node.item, LinearMap | Carrier) and len(node.outputs) == 1
     }
 
 
 def plan(net: Lowered, drawn: Drawn, state: Mapping[Wire, int]) -> tuple[list[Recipe], dict[Wire, int]]:
-    """The recipes in signal order, and the past that they need of wires that are held; `net` now keeps it."""
+    """Plan for the `state` of the drawn wires, and have `net` keep the past that the plan starts from.
+
+    Returns the recipes in signal order, and how many samples they need of each wire that is held.
+    """
     if not net.crossed:
         return [], {}
     live = set(net.wires())
@@ -46,20 +50,19 @@ def plan(net: Lowered, drawn: Drawn, state: Mapping[Wire, int]) -> tuple[list[Re
     for wire, images in net.images.items():
         for source in (source for image in images for source in image.sources if wire not in live):
             copied.setdefault(source, []).append(wire)
-    lost = _closure(net.crossed, copied)
+    lost = reachable(net.crossed, lambda wire: copied.get(wire, ()))
 
     def derived(wire: Wire) -> bool:
+        """Whether to work a wire out from its drawn operation, rather than look for a copy of it."""
         if wire in live or wire not in drawn:
             return False
-        op = drawn[wire][0]
-        routes = op.copies if isinstance(op, WeightedSum) else isinstance(op, Linear) and op.matrix.routes
+        op = drawn[wire].item
+        routes = isinstance(op, LinearMap) and op.routes
         return wire in lost or routes or wire not in net.images
 
     depth = {wire: n for wire, n in state.items() if n and wire in lost and derived(wire)}
-    found = _closure(depth, {wire: inputs for wire, (_, inputs) in drawn.items() if derived(wire)})
-    nodes = [
-        Node(w.name, op, list(inputs), [w]) for w, (op, inputs) in drawn.items() if w in found and derived(w)
-    ]
+    needed = reachable(depth, lambda wire: drawn[wire].inputs if derived(wire) else ())
+    nodes = [node for wire, node in drawn.items() if wire in needed and derived(wire)]
     recipes = []
     for node in reversed(_in_order(nodes)):
         (y,) = node.outputs
@@ -71,16 +74,6 @@ def plan(net: Lowered, drawn: Drawn, state: Mapping[Wire, int]) -> tuple[list[Re
         del depth[recipe.wire]
     _keep(net, live, depth)
     return recipes[::-1], depth
-
-
-def _closure(start: Iterable[Wire], after: Mapping[Wire, Iterable[Wire]]) -> set[Wire]:
-    found = set(start)
-    todo = list(found)
-    while todo:
-        new = set(after.get(todo.pop(), ())) - found
-        found |= new
-        todo += new
-    return found
 
 
 def _in_order(nodes: list[Node[Op]]) -> list[Node[Op]]:
@@ -96,10 +89,12 @@ def _in_order(nodes: list[Node[Op]]) -> list[Node[Op]]:
 
 def _needed(op: Op, read: int, x: Wire, y: Wire, depth: int) -> int:
     """The past of `x` that goes into the last `depth` samples of `y`."""
-    return math.ceil(depth * x.rate / y.rate) + op.history(read) + (x.rate != y.rate)
+    out_of_step = 1 if x.rate != y.rate else 0  # the last samples of the two may not be at one time
+    return math.ceil(depth * x.rate / y.rate) + op.history(read) + out_of_step
 
 
 def _keep(net: Lowered, live: set[Wire], depths: Mapping[Wire, int]) -> None:
+    """Have the net keep so much of each wire's past, on the wire itself or on those that hold its copies."""
     todo = list(depths.items())
     while todo:
         wire, depth = todo.pop()

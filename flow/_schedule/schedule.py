@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from dataclasses import dataclass
 from fractions import Fraction
@@ -10,6 +11,8 @@ from typing import Any, NamedTuple
 from blocks.model import printable
 from flow._backend.native.emit.target import target
 from flow._schedule.program import Program
+
+_MOST_LISTED = 200  # steps, when a schedule is printed
 
 
 class Step(NamedTuple):
@@ -53,14 +56,16 @@ class Schedule:
 
     @printable
     def __repr__(self) -> str:
-        lines = [f"{len(self)} step{'s' * (len(self) != 1)} per tile of {self.tile} input samples"]
-        for number, step in enumerate(self.steps[:200], 1):
+        lines = [f"{len(self)} {'step' if len(self) == 1 else 'steps'} per tile of {self.tile} input samples"]
+        for number, step in enumerate(self.steps[:_MOST_LISTED], 1):
             lines.append(
                 f"{number:3}. {step.kernel}, at rate {step.rate}: {_some(step.reads)} -> {_some(step.writes)}"
             )
             if len(step.blocks) > 1:
                 lines.append(f"     fuses {len(step.blocks)} blocks: {_some(step.blocks, 8)}")
-        return "\n".join(lines + ["     ..."] * (len(self) > 200))
+        if len(self) > _MOST_LISTED:
+            lines.append("     ...")
+        return "\n".join(lines)
 
 
 def _some(names: tuple[str, ...], most: int = 4) -> str:
@@ -76,5 +81,5 @@ def describe(program: Program, tile: int) -> Schedule:
         steps.append(Step(kernel.about, node.origins(), taken, given, node.outputs[-1].rate))
     inputs, outputs = ({name: wire.name for name, wire in side.items()} for side in (net.inputs, net.outputs))
     first = next(iter(net.inputs.values()))
-    samples = -(-tile // program.spacing[first.rate])
+    samples = math.ceil(Fraction(tile, program.spacing[first.rate]))
     return Schedule(tuple(steps), inputs, outputs, samples, target().name, 8 * target().vector_bytes)

@@ -1,4 +1,4 @@
-"""Stage 4: rewrite the lowered graph into one that runs faster.
+"""Rewrite the lowered graph into one that runs faster.
 
 Most rules leave every sample that a drawn block remembers held somewhere, and `Lowered.images` says
 where. A rule that moves arithmetic across a delay lists the wire in `Lowered.crossed`, and its past
@@ -18,7 +18,7 @@ from flow._ir.lowered import Lowered
 from flow._ir.net import is_loop
 from flow._passes.costs import Costs
 from flow._passes.optimize.branches import merge_branches, sum_ahead
-from flow._passes.optimize.compose import fuse_linear, share_inputs
+from flow._passes.optimize.compose import fuse_linear
 from flow._passes.optimize.feedback import gather_drawn_loops, gather_tight_loops
 from flow._passes.optimize.formulas import fuse_formulas
 from flow._passes.optimize.lanes import split_lanes
@@ -28,6 +28,7 @@ from flow._passes.optimize.mixers import fold_mixers
 from flow._passes.optimize.precision import convert_types
 from flow._passes.optimize.pruning import prune_transforms
 from flow._passes.optimize.sections import cascade_sections
+from flow._passes.optimize.shared_inputs import share_inputs
 from flow._passes.optimize.sums import collect_sums
 from flow._passes.optimize.windows import fuse_windows
 from flow._passes.pipeline import Pipeline, Settings, When, run_passes

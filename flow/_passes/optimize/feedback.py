@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-
 import networkx as nx
 import numpy as np
 
@@ -16,6 +14,7 @@ from flow._passes.costs import Costs
 from flow._passes.pipeline import Settings
 
 _MOST_JOINED = 32  # operations
+_MOST_ROOM = 0.75  # of the registers that joined loops may fill with their past; the rest is for working
 
 
 def gather_drawn_loops(net: Lowered, settings: Settings) -> None:
@@ -31,43 +30,54 @@ def gather_tight_loops(net: Lowered, settings: Settings) -> None:
 def _joined(loops: list[list[Node[Op]]], costs: Costs) -> list[list[Node[Op]]]:
     """Put small loops in series together. Each is bound by its own latency, so several cost no more."""
 
-    def room(group: list[Node[Op]]) -> float:
-        depth = histories(group)
-        wires = [wire for node in group for wire in node.outputs]
-        if len(group) > _MOST_JOINED or len({wire.rate for wire in (*wires, *depth)}) > 1:
-            return np.inf
-        if not all(map(costs.inlines, group)):
-            return np.inf
-        most = costs.strip() if lanes_apart(group) else max(wire.shape.lanes for wire in wires)
-        return sum(
-            depth.get(w, 0) * costs.room(Shape(min(w.shape.lanes, most), w.shape.complex)) for w in wires
-        )
-
     joined: list[list[Node[Op]]] = []
-    maker: dict[Wire, list[Node[Op]]] = {}
+    loop_writing: dict[Wire, list[Node[Op]]] = {}
     for group in loops:
-        made = [wire for node in group for wire in node.outputs]
+        feeders = [loop_writing.get(x) for node in group for x in node.inputs if x.source not in group]
+        target = feeders[0] if feeders else None
         # With no other way in, nothing can lie between the two.
-        before, *others = [maker.get(w) for node in group for w in node.inputs if w.source not in group] or [
-            None
-        ]
-        if before and all(other is before for other in others) and room(before + group) <= 0.75:
-            before += group
-        else:
-            joined.append(before := list(group))
-        maker.update(dict.fromkeys(made, before))
+        only_feeder = all(feeder is target for feeder in feeders)
+        if target is None or not only_feeder or _room(target + group, costs) > _MOST_ROOM:
+            target = []
+            joined.append(target)
+        target += group
+        loop_writing.update({wire: target for node in group for wire in node.outputs})
     return joined
 
 
+def _room(group: list[Node[Op]], costs: Costs) -> float:
+    """The share of the registers that the past of one loop of these nodes takes; inf if they make none."""
+    depth = histories(group)
+    wires = [wire for node in group for wire in node.outputs]
+    one_rate = len({wire.rate for wire in (*wires, *depth)}) == 1
+    if len(group) > _MOST_JOINED or not one_rate or not all(map(costs.inlines, group)):
+        return np.inf
+    at_once = costs.strip() if lanes_apart(group) else max(wire.shape.lanes for wire in wires)
+    return sum(
+        depth.get(wire, 0) * costs.room(Shape(min(wire.shape.lanes, at_once), wire.shape.complex))
+        for wire in wires
+    )
+
+
 def gather_loops(net: Lowered, loops: list[list[Node[Op]]], costs: Costs) -> None:
+    """Make a `Loop` of each of these groups of nodes."""
     for group in loops:
         members, private = _enclosed(net, [part for node in group for part in _split(net, node)], costs)
         members = ordered(net, members)
-        stored = {w for m in members if not costs.inlines(m) for w in (*m.inputs, *m.outputs)}
-        stored |= {w for m in members if isinstance(m.item, Linear | Tuned) for w in m.inputs}
-        loop = Loop(members, net.states, private, stored)
+        loop = Loop(members, net.states, private, _in_memory(members, costs))
         net.registers |= loop.carried
         replace_all(net, members, loop, loop.inputs, loop.outputs)
+
+
+def _in_memory(members: list[Node[Op]], costs: Costs) -> set[Wire]:
+    """The wires that cannot be kept in registers: those of called kernels, and those that matrices index."""
+    wires = set()
+    for member in members:
+        if not costs.inlines(member):
+            wires.update(member.inputs, member.outputs)
+        elif isinstance(member.item, Linear | Tuned):
+            wires.update(member.inputs)
+    return wires
 
 
 def replace_all(
@@ -81,26 +91,25 @@ def replace_all(
 
 
 def _split(net: Lowered, node: Node[Op]) -> list[Node[Op]]:
-    """A stateful operation as parts that give its outputs before all of its inputs are there."""
+    """A user's function as parts that give its outputs before all of its inputs are there."""
     op = node.item
     if not isinstance(op, Function) or op.direct.all():
         return [node]
-    inputs, (*outputs, state), shapes = node.inputs, node.outputs, (node.reads, node.writes)
+    inputs, (*outputs, state) = node.inputs, node.outputs
+    reads = node.reads
     net.remove(node)
-    parts = [
-        net.add(
-            node.name,
-            FunctionPart(op, *shapes, k),
-            [*itertools.compress(inputs, direct), state],
-            [outputs[k]],
-        )
-        for k, direct in enumerate(op.direct)
-    ]
-    return [*parts, net.add(node.name, FunctionPart(op, *shapes), inputs + outputs, [state])]
+    parts = []
+    for k, output in enumerate(outputs):
+        part = FunctionPart(op, reads, node.writes, k)
+        parts.append(net.add(node.name, part, [*(inputs[read] for read in part.given), state], [output]))
+    return [*parts, net.add(node.name, FunctionPart(op, reads, node.writes), inputs + outputs, [state])]
 
 
 def _enclosed(net: Lowered, members: list[Node[Op]], costs: Costs) -> tuple[list[Node[Op]], set[Wire]]:
-    """Give the loop wires of its own, with copies to and from the stream's precision; and list them."""
+    """Give a loop wires of its own in double precision, with copies to and from those outside it.
+
+    Returns its members, the copies included, and its own wires.
+    """
     inside, copies = set(members), []
     written = {wire: member for member in members for wire in member.outputs}
     twins: dict[Wire, Wire] = {}
@@ -132,6 +141,6 @@ def ordered(net: Lowered, members: list[Node[Op]]) -> list[Node[Op]]:
     graph.add_nodes_from(members)
     for member in members:
         for read, wire in enumerate(member.inputs):
-            if wire.source in position and wire not in net.states and member.item.instant(read):
+            if wire.source in position and member.item.instant(read):
                 graph.add_edge(wire.source, member)
     return list(nx.lexicographical_topological_sort(graph, key=position.__getitem__))

@@ -7,9 +7,10 @@ from collections import Counter
 
 import numpy as np
 
-from blocks.model import Array, Expression, Formula, Linear, Op, WeightedSum
+from blocks.model import Array, Expression, Formula, Op, Terms, WeightedSum
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule
+from flow._ir.sums import as_sum, fusable_matrix, is_delay, taps
 from flow._passes.pipeline import Settings
 
 _MOST_PARTS = 8  # of a sum; a longer one has a kernel that does it better
@@ -18,20 +19,22 @@ _FIRST = Expression("input")
 
 
 def fuse_formulas(net: Lowered, settings: Settings) -> None:
-    """Only wires whose past nothing remembers are removed, so no state is lost."""
-    if not any(isinstance(node.item, Formula) for node in net.nodes):
+    """Make one formula of each such group. No wire whose past is needed goes, so no state is lost."""
+    formulas = {node for node in net.nodes if isinstance(node.item, Formula)}
+    if not formulas:
         return
 
     def fuse(node: Node[Op]) -> None:
         if _as_formula(node) is None:
             return
         inner = _gather(node)
-        if not any(isinstance(member.item, Formula) for member in (node, *inner.values())):
+        if formulas.isdisjoint([node, *inner.values()]):
             return
         builder = _Builder(net, node, inner)
         expression = builder.expression(node)
         wires, lags = zip(*builder.reads, strict=True)
         node.item = Formula(expression, builder.parameters, lags)
+        formulas.add(node)
         net.rewire(node, wires)
         for source in inner.values():
             node.absorb(source)
@@ -44,20 +47,19 @@ def fuse_formulas(net: Lowered, settings: Settings) -> None:
 
 def _as_formula(node: Node[Op]) -> tuple[Formula, list[Wire]] | None:
     """What a node does as a formula of some wires, if it can be written as one."""
-    op = node.item
     if not all(wire.plain for wire in (*node.inputs, *node.outputs)):
         return None
-    if isinstance(op, Formula):
-        return op, node.inputs
-    if isinstance(op, Linear) and _conjugates(op, node):
+    if isinstance(node.item, Formula):
+        return node.item, node.inputs
+    if (terms := fusable_matrix(node)) and _conjugates(terms, node):
         return Formula(Expression("conj", (_FIRST,))), node.inputs
-    if isinstance(op, WeightedSum) and _is_short(op, node):
-        return _sum(op, node), [node.inputs[part.read] for part in op.parts]
+    if (total := as_sum(node)) and _is_short(total, node):
+        return _sum(total, node), [node.inputs[part.read] for part in total.parts]
     return None
 
 
-def _conjugates(op: Linear, node: Node[Op]) -> bool:
-    terms, y = op.matrix, node.writes[0]
+def _conjugates(terms: Terms, node: Node[Op]) -> bool:
+    y = node.writes[0]
     if not (y.complex and node.reads == node.writes and terms.down == (terms.up,) == (1,)):
         return False
     diagonal = np.array_equal(terms.row, np.arange(y.elements)) and np.array_equal(terms.row, terms.column)
@@ -65,7 +67,8 @@ def _conjugates(op: Linear, node: Node[Op]) -> bool:
 
 
 def _is_short(op: WeightedSum, node: Node[Op]) -> bool:
-    """A filter keeps its own kernel, so that retuning it to another length compiles nothing."""
+    """Whether a sum is better done as part of a formula."""
+    # A filter keeps its own kernel, so that retuning it to another length compiles nothing.
     is_filter = op.tunable and len({part.read for part in op.parts}) < len(op.parts)
     adds_lanes = any(x.lanes > node.writes[0].lanes for x in node.reads)
     return 0 < len(op.parts) <= _MOST_PARTS and not (op.copies or is_filter or adds_lanes)
@@ -84,16 +87,19 @@ def _sum(op: WeightedSum, node: Node[Op]) -> Formula:
 
 def _gather(last: Node[Op]) -> dict[Wire, Node[Op]]:
     """The wires whose present samples go nowhere but into `last`, and the nodes that make them."""
-    members, inner, size = {last}, dict[Wire, Node[Op]](), 0
+    members, size = {last}, 0
+    inner: dict[Wire, Node[Op]] = {}
     uses: Counter[Wire] = Counter()
     remembered: set[Wire] = set()
     todo: list[Wire] = []
 
     def admit(node: Node[Op], times: int) -> bool:
+        """Count in a node whose tree will appear so many `times`, if there is room. Say whether there was."""
         nonlocal size
         if (described := _as_formula(node)) is None:
             return False
-        (formula, wires), parts = described, list(described[0].expression.walk())
+        formula, wires = described
+        parts = list(formula.expression.walk())
         if size + times * len(parts) > _MOST_SIZE:
             return False
         size += times * len(parts)
@@ -134,7 +140,7 @@ class _Builder:
         def leaf(old: Expression) -> Expression:
             if old.function == "input":
                 return self._read(wires[old.position], formula.history(old.position))
-            return old._replace(position=old.position + offset * (old.function == "parameter"))
+            return old._replace(position=old.position + offset) if old.function == "parameter" else old
 
         return formula.expression.substituted(leaf)
 
@@ -142,9 +148,10 @@ class _Builder:
         if wire in self.inner:
             return self.expression(self.inner[wire])
         delay = wire.source
-        if delay and isinstance(op := delay.item, WeightedSum) and op.copies and delay.inputs[0].plain:
+        if delay and is_delay(delay) and delay.inputs[0].plain:
             if wire not in self.net.images:
-                self.net.note_image(wire, op, delay.inputs)
+                self.net.note_image(wire, delay.item, delay.inputs)
             self.node.absorb(delay)
-            wire, lag = delay.inputs[0], lag + op.parts[0].lag
+            wire, more_lag, _ = taps(delay)[0]
+            lag += more_lag
         return Expression("input", position=self.reads.setdefault((wire, lag), len(self.reads)))

@@ -5,13 +5,16 @@ Side by side in memory, each lane would have to be picked out of a stretch of it
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Sequence
+
 import numpy as np
 
 from blocks.model import Linear, Op, Shape, Terms
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, matrix
-from flow._passes.optimize.compose import size_of
-from flow._passes.optimize.product import MOST_TERMS
+from flow._ir.sums import fusable_matrix
+from flow._passes.optimize.compose import is_fusable
 from flow._passes.pipeline import Settings
 
 _MOST_LANES = 128
@@ -19,52 +22,65 @@ _FAR = 16  # samples between the delays of two lanes
 
 
 def split_lanes(net: Lowered, settings: Settings) -> None:
+    """Make a scalar wire of each lane of such a wire, if only linear maps write and read it."""
     for wire in net.wires():
         source = wire.source
         if source is None or wire.exported or not 1 < wire.shape.lanes <= _MOST_LANES:
             continue
-        linear = all(size_of(node) <= MOST_TERMS for node in (source, *wire.readers))
+        linear = all(is_fusable(node) for node in (source, *wire.readers))
         if linear and len(source.outputs) == 1 and any(_staggered(node, wire) for node in wire.readers):
             _split(net, wire, source)
 
 
 def _staggered(node: Node[Op], wire: Wire) -> bool:
-    if not isinstance(node.item, Linear):
+    """Whether the newest samples that a node reads of a wire's lanes lie far apart."""
+    terms = fusable_matrix(node)
+    if terms is None:
         return False
-    terms = node.item.matrix
-    index, element = np.divmod(terms.column[terms.read == node.inputs.index(wire)], wire.shape.elements)
-    newest = np.full(wire.shape.elements, index.min(initial=0) - 1)
-    np.maximum.at(newest, element, index)
-    return bool(len(index) and np.ptp(newest[np.unique(element)]) > _FAR)
+    sample, element = np.divmod(terms.column[terms.read == node.inputs.index(wire)], wire.shape.elements)
+    newest = np.full(wire.shape.elements, sample.min(initial=0) - 1)
+    np.maximum.at(newest, element, sample)
+    return bool(len(sample) and np.ptp(newest[np.unique(element)]) > _FAR)
 
 
 def _split(net: Lowered, wire: Wire, source: Node[Op]) -> None:
-    parts, count = 1 + wire.shape.complex, wire.shape.lanes
-    lanes = [wire.twin(name=f"{wire.name}[{k}]", shape=Shape(None, wire.shape.complex)) for k in range(count)]
+    scalar, count = Shape(None, wire.shape.complex), wire.shape.lanes
+    lanes = [wire.twin(name=f"{wire.name}[{k}]", shape=scalar) for k in range(count)]
     for node in list(wire.readers):
-        terms = matrix(node)
-        inputs = [other for other in dict.fromkeys(node.inputs) if other is not wire]
-        mine = np.array([other is wire for other in node.inputs])[terms.read]
-        index, element = np.divmod(terms.column, wire.shape.elements)
-        place = np.array([0 if other is wire else inputs.index(other) for other in node.inputs])
-        used, read = np.unique(
-            np.where(mine, len(inputs) + element // parts, place[terms.read]), return_inverse=True
-        )
-        column = np.where(mine, index * parts + element % parts, terms.column)
-        down = [terms.down[node.inputs.index(other)] for other in (*inputs, *[wire] * count)]
-        inputs = [(inputs + lanes)[k] for k in used]
-        layout = tuple(down[k] for k in used), terms.out_elements, tuple(w.shape.elements for w in inputs)
-        node.item = Linear(Terms(terms.row, read, column, terms.weight, terms.up, *layout, terms.tunable))
-        net.rewire(node, inputs)
+        _read_lanes(net, node, wire, lanes)
     terms = matrix(source)
     phase, element = np.divmod(terms.row, wire.shape.elements)
-    row = (element // parts * terms.up + phase) * parts + element % parts
-    layout = terms.down, (parts,) * count, terms.in_elements
-    source.item = Linear(Terms(row, terms.read, terms.column, terms.weight, terms.up, *layout, terms.tunable))
+    lane, part = np.divmod(element, scalar.elements)
+    row = (lane * terms.up + phase) * scalar.elements + part
+    source.item = Linear(dataclasses.replace(terms, row=row, out_elements=(scalar.elements,) * count))
     source.outputs = lanes
-    for lane in lanes:
-        lane.source = source
+    for output in lanes:
+        output.source = source
     each = np.arange(count)
-    net.note_image(
-        wire, Linear(Terms.of([lane.shape for lane in lanes], wire.shape, each, 0, 0, read=each)), lanes
+    net.note_image(wire, Linear(Terms.of([scalar] * count, wire.shape, each, 0, 0, read=each)), lanes)
+
+
+def _read_lanes(net: Lowered, node: Node[Op], wire: Wire, lanes: Sequence[Wire]) -> None:
+    """Let a node read those of the scalar `lanes` that it needs, in place of `wire`."""
+    terms, parts = matrix(node), lanes[0].shape.elements
+    others = [other for other in dict.fromkeys(node.inputs) if other is not wire]
+    down = dict(zip(node.inputs, terms.down, strict=True))
+    down |= dict.fromkeys(lanes, down[wire])
+    reads_wire = np.array([other is wire for other in node.inputs])[terms.read]
+    sample, element = np.divmod(terms.column, wire.shape.elements)
+    lane, part = np.divmod(element, parts)
+    # Number the candidates: first the other inputs, then the lanes.
+    other_number = np.array([0 if other is wire else others.index(other) for other in node.inputs])
+    candidate = np.where(reads_wire, len(others) + lane, other_number[terms.read])
+    used, read = np.unique(candidate, return_inverse=True)
+    inputs = [[*others, *lanes][k] for k in used]
+    node.item = Linear(
+        dataclasses.replace(
+            terms,
+            read=read,
+            column=np.where(reads_wire, sample * parts + part, terms.column),
+            down=tuple(down[x] for x in inputs),
+            in_elements=tuple(x.shape.elements for x in inputs),
+        )
     )
+    net.rewire(node, inputs)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import bisect
 import functools
+import itertools
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import Linear, Op, WeightedSum
+from blocks.model import NEVER, Array, Op
 from flow._ir.cycles import LONG, leads
 from flow._ir.fused import LongLoop
 from flow._ir.lowered import Lowered
@@ -20,54 +22,53 @@ from flow._passes.pipeline import Settings
 
 _MOST_GAIN = 0.98  # once round; rounding errors then grow at most 50-fold
 _MOST_NUMBERS, _MOST_TERMS = 256, 1 << 16  # in a loop whose gain is worked out
+_MOST_ENTRIES = 2048  # frequencies times numbers in the loop, which bounds the work on its gain
+_FEWEST_FREQUENCIES = 9
+
+_Waits = dict[Node[Op], list[tuple[Wire, Fraction]]]
+"""For each member of a loop, the loop's wires that it reads and the time before it needs each sample."""
 
 
-def long_loops(net: Lowered) -> list[list[Node[Op]]]:
-    """The loops that still have long delays in them, or that feed several nodes back to each other."""
-    return [
-        group
-        for group in filter(is_loop, net.components())
-        if any(samples >= LONG and wire.source in group for node in group for wire, samples in _lazily(node))
-    ]
+class _Link(NamedTuple):
+    """The terms by which one member of a loop reads one of its wires. Rows and columns count its numbers."""
 
-
-def _lazily(node: Node[Op]) -> list[tuple[Wire, Fraction | int]]:
-    return leads(node) if any(node.item.history(k) >= LONG for k in range(len(node.inputs))) else []
+    row: Array
+    column: Array
+    lag: Array
+    weight: Array
 
 
 def keep_precision(net: Lowered, settings: Settings) -> None:
     """Put a long loop in double precision, unless its gain shows that rounding errors soon die away."""
-    for group in long_loops(net):
-        if _loop_gain(group) > _MOST_GAIN:
+    for group in filter(is_loop, net.components()):
+        if _has_long_delay(group) and _loop_gain(group) > _MOST_GAIN:
             for wire in (wire for node in group for wire in node.outputs):
                 wire.number = wire.number or np.float64
 
 
+def _has_long_delay(group: Sequence[Node[Op]]) -> bool:
+    inside = set(group)
+    return any(
+        LONG <= samples < NEVER and wire.source in inside for node in group for wire, samples in leads(node)
+    )
+
+
 def _loop_gain(group: Sequence[Node[Op]]) -> float:
     """The largest gain from one long delay to the next, over a grid of frequencies; inf if unknown."""
-    wires = [wire for node in group for wire in node.outputs]
-    ends = np.cumsum([0] + [wire.shape.elements for wire in wires])
-    start, size = dict(zip(wires, ends.tolist(), strict=False)), int(ends[-1])
-    linear = all(isinstance(node.item, Linear | WeightedSum) for node in group)
-    if not linear or size > _MOST_NUMBERS or sum(map(size_of, group)) > _MOST_TERMS:
+    size = sum(wire.shape.elements for node in group for wire in node.outputs)
+    if size > _MOST_NUMBERS or sum(map(size_of, group)) > _MOST_TERMS:
         return np.inf
-    found = []
-    for node in group:
-        terms = matrix(node)
-        if terms.up > 1 or max(terms.down) > 1:
-            return np.inf
-        for read, wire in enumerate(node.inputs):
-            if wire in start and len((mine := terms.select(terms.read == read)).row):
-                index, element = np.divmod(mine.column, wire.shape.elements)
-                found.append((start[node.outputs[0]] + mine.row, start[wire] + element, -index, mine.weight))
-    longest = max(int(np.ptp(lag)) for _, _, lag, _ in found)
-    omega = np.linspace(0, np.pi, min(2 * longest, max(2048 // size, 8)) + 9)[:, None]
-    soon, late = maps = np.zeros((2, len(omega), size, size), complex)
-    for row, column, lag, weight in found:
+    if not all(node.item.time_invariant for node in group):
+        return np.inf
+    links = _links(group)
+    longest = max(int(np.ptp(link.lag)) for link in links)
+    frequencies = min(2 * longest, max(_MOST_ENTRIES // size, 8)) + _FEWEST_FREQUENCIES
+    omega = np.linspace(0, np.pi, frequencies)[:, None]
+    soon, late = np.zeros((2, frequencies, size, size), complex)
+    for link in links:
+        place = np.arange(frequencies)[:, None], link.row, link.column
         np.add.at(
-            maps[int(lag.min() >= LONG)],
-            (np.arange(len(omega))[:, None], row, column),
-            weight * np.exp(-1j * omega * lag),
+            late if link.lag.min() >= LONG else soon, place, link.weight * np.exp(-1j * omega * link.lag)
         )
     try:
         return float(np.abs(np.linalg.eigvals(np.linalg.solve(np.eye(size) - soon, late))).max())
@@ -75,30 +76,50 @@ def _loop_gain(group: Sequence[Node[Op]]) -> float:
         return np.inf
 
 
+def _links(group: Sequence[Node[Op]]) -> list[_Link]:
+    wires = [wire for node in group for wire in node.outputs]
+    starts = itertools.accumulate((wire.shape.elements for wire in wires), initial=0)
+    first_number = dict(zip(wires, starts, strict=False))
+    links = []
+    for node in group:
+        terms = matrix(node)
+        where, row = terms.places(), first_number[node.outputs[0]] + terms.row
+        for read, wire in enumerate(node.inputs):
+            mine = terms.read == read
+            if wire in first_number and mine.any():
+                column = first_number[wire] + where.in_element[mine]
+                links.append(_Link(row[mine], column, where.age[mine], terms.weight[mine]))
+    return links
+
+
 def gather_long_loops(net: Lowered, settings: Settings) -> None:
     """Make one node of each loop that is left, once the tight loops are single nodes."""
     for group in filter(is_loop, net.components()):
         inside = set(group)
-        waits = {n: [(w, samples / w.rate) for w, samples in leads(n) if w.source in inside] for n in group}
+        waits = {
+            node: [(wire, samples / wire.rate) for wire, samples in leads(node) if wire.source in inside]
+            for node in group
+        }
         times = sorted({time for entries in waits.values() for _, time in entries})
-        if times:
-            # The longest time such that no cycle is made of shorter waits alone.
-            time = times[bisect.bisect(times, False, key=functools.partial(_cyclic, waits)) - 1]
-            assert time > 0
-            members = [node for (node,) in _order(waits, time)]
-            loop = LongLoop(members, net.registers, time)
-            replace_all(net, members, loop, loop.inputs, loop.outputs)
-
-
-_Waits = dict[Node[Op], list[tuple[Wire, Fraction]]]
+        if not times:
+            continue  # it is a tight loop
+        # The stretch is the longest time such that no cycle is made of shorter waits alone.
+        first_too_long = bisect.bisect(times, False, key=functools.partial(_cyclic, waits))
+        time = times[first_too_long - 1]
+        assert time > 0
+        members = [node for (node,) in _order(waits, time)]
+        loop = LongLoop(members, net.registers, time)
+        replace_all(net, members, loop, loop.inputs, loop.outputs)
 
 
 def _order(waits: _Waits, time: Fraction) -> list[list[Node[Op]]]:
+    """The members in the order in which they must run on stretches of this length, cycles together."""
     return components(list(waits), lambda node: [wire for wire, wait in waits[node] if wait < time])
 
 
 def _cyclic(waits: _Waits, time: Fraction) -> bool:
-    own = any(
+    """Whether, on stretches of this length, some member would need its own output."""
+    reads_itself = any(
         wire.source is node and wait < time for node, entries in waits.items() for wire, wait in entries
     )
-    return own or len(_order(waits, time)) < len(waits)
+    return reads_itself or len(_order(waits, time)) < len(waits)
