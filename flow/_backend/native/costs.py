@@ -7,21 +7,22 @@ import numpy as np
 from blocks.model import Op, Shape, Terms, Transform
 from flow._backend.native.convolution import partitions
 from flow._backend.native.emit.target import vector_lanes
-from flow._backend.native.fft import plan as fourier
-from flow._backend.native.loop import per_sample as loop
-from flow._backend.native.loop import samples as vectors
+from flow._backend.native.fft import plan as fft_plan
+from flow._backend.native.kernels import inline_form
+from flow._backend.native.loop import samples
 from flow._ir.net import Node
 
-_MOST_OUTPUTS = 6  # at eight the FFT has drawn level, from 16 points to 8,192
+# Summing up to this many outputs of a transform beats the FFT, measured from 16 points to 8,192.
+_MOST_OUTPUTS = 6
 _MOST_VECTORS = 4  # of sections in one cascade
 
 
 def inlines(node: Node[Op]) -> bool:
-    return loop.inlined(node)
+    return inline_form(node) is not None
 
 
 def room(shape: Shape) -> float:
-    return vectors.room(shape)
+    return samples.room(shape)
 
 
 def side_by_side(shape: Shape) -> int:
@@ -34,7 +35,7 @@ def strip() -> int:
 
 
 def cuts_frames(transform: Transform, frame: Shape) -> bool:
-    return fourier.cuts_frames(transform, frame.complex)
+    return fft_plan.cuts_frames(transform, frame.complex)
 
 
 def outputs_worth(transform: Transform) -> int:

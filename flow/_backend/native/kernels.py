@@ -1,60 +1,86 @@
-"""The one table from operation to kernel."""
+"""The one table from operation to native code. A new operation needs a row here, and nothing else."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from blocks import model
 from blocks.model import Op
-from flow._backend.native.convolution import plan as convolution_plan
+from flow._backend.native.convolution.plan import convolution_kernel
 from flow._backend.native.emit.step import Kernel
-from flow._backend.native.fft import plan as fourier
-from flow._backend.native.linear import interpolation, variable_delay
-from flow._backend.native.linear import oscillator as carrier
-from flow._backend.native.linear import plan as linear_plan
-from flow._backend.native.linear import tunable as tuned
-from flow._backend.native.loop import cascade
-from flow._backend.native.loop import long_delay as long_loop
-from flow._backend.native.loop import per_sample as loop
-from flow._backend.native.math import lookup as table
-from flow._backend.native.math import pointwise, recode
-from flow._backend.native.runtime import custom as user
+from flow._backend.native.fft.plan import transform_kernel, windowed_kernel
+from flow._backend.native.linear.interpolation import interpolation_kernel
+from flow._backend.native.linear.oscillator import carrier_kernel
+from flow._backend.native.linear.plan import matrix_kernel, sum_kernel
+from flow._backend.native.linear.tunable import tuned_carrier_kernel, tuned_kernel
+from flow._backend.native.linear.variable_delay import tap_kernel
+from flow._backend.native.loop import inline
+from flow._backend.native.loop.cascade import cascade_kernel
+from flow._backend.native.loop.long_delay import long_loop_kernel
+from flow._backend.native.loop.per_sample import MemberCode, loop_kernel, quantize_kernel
+from flow._backend.native.math.lookup import table_kernel
+from flow._backend.native.math.pointwise import formula_kernel
+from flow._backend.native.math.recode import recode_kernel
+from flow._backend.native.runtime.custom import function_kernel, function_part_kernel
 from flow._ir import fused
 from flow._ir.net import Node
 
-_KERNELS: dict[type[Op], Callable[[Node[Any], type], Kernel]] = {
-    model.WeightedSum: linear_plan.sum_kernel,
-    fused.OrderedSum: linear_plan.sum_kernel,
-    model.Linear: lambda node, real: linear_plan.linear_kernel(node.item.matrix, real),
-    model.Formula: pointwise.pointwise_kernel,
-    model.Transform: lambda node, real: fourier.transform_kernel(node.item, node.reads[0].complex, real),
-    model.Carrier: carrier.carrier_kernel,
-    model.Interpolation: interpolation.interpolation_kernel,
-    model.MovingTap: variable_delay.tap_kernel,
-    model.Table: table.table_kernel,
-    model.Function: user.user_kernel,
-    fused.FunctionPart: user.user_kernel,
-    fused.Tuned: tuned.tuned_kernel,
-    fused.TunedCarrier: tuned.tuned_carrier_kernel,
-    fused.TunedFunction: user.user_kernel,
-    fused.Windowed: fourier.windowed_kernel,
-    fused.Convolution: lambda node, real: convolution_plan.convolution_kernel(node.item.matrix, real),
-    fused.Cascade: cascade.cascade_kernel,
-    fused.Loop: lambda node, real: loop.loop_kernel(node.item, real, kernel_of),
-    fused.LongLoop: lambda node, real: long_loop.long_loop_kernel(node.item, real, kernel_of),
-    fused.Quantize: lambda node, real: loop.quantize_kernel(node, real, kernel_of),
-    fused.Recode: recode.recode_kernel,
+
+class _Row(NamedTuple):
+    kernel: Callable[[Node[Any], type], Kernel]
+    inline_form: inline.InlineForm | None = None  # without one, a loop calls the kernel for each sample
+    mixes_types: bool = False  # whether its wires may hold numbers of different types
+
+
+def _loop_kernel(node: Node[fused.Loop], real: type) -> Kernel:
+    return loop_kernel(node.item, real, MemberCode(inline_form, kernel_of))
+
+
+def _long_loop_kernel(node: Node[fused.LongLoop], real: type) -> Kernel:
+    return long_loop_kernel(node.item, real, kernel_of)
+
+
+def _quantize_kernel(node: Node[fused.Quantize], real: type) -> Kernel:
+    return quantize_kernel(node, real, MemberCode(inline_form, kernel_of))
+
+
+_TABLE: dict[type[Op], _Row] = {
+    model.WeightedSum: _Row(sum_kernel, inline.SUM),
+    model.Linear: _Row(matrix_kernel, inline.MATRIX),
+    model.Formula: _Row(formula_kernel, inline.FORMULA),
+    model.Transform: _Row(transform_kernel),
+    model.Carrier: _Row(carrier_kernel),
+    model.Interpolation: _Row(interpolation_kernel),
+    model.MovingTap: _Row(tap_kernel),
+    model.Table: _Row(table_kernel),
+    model.Function: _Row(function_kernel),
+    fused.OrderedSum: _Row(sum_kernel, inline.SUM),
+    fused.Windowed: _Row(windowed_kernel),
+    fused.Convolution: _Row(convolution_kernel),
+    fused.FunctionPart: _Row(function_part_kernel),
+    fused.Tuned: _Row(tuned_kernel, inline.TUNED_MATRIX),
+    fused.TunedCarrier: _Row(tuned_carrier_kernel),
+    fused.TunedFunction: _Row(function_kernel),
+    fused.Quantize: _Row(_quantize_kernel, inline.QUANTIZER, mixes_types=True),
+    fused.Recode: _Row(recode_kernel, inline.RECODING, mixes_types=True),
+    fused.Cascade: _Row(cascade_kernel, mixes_types=True),
+    fused.Loop: _Row(_loop_kernel, mixes_types=True),
+    fused.LongLoop: _Row(_long_loop_kernel, mixes_types=True),
 }
 
 
 def kernel_of(node: Node[Op], real: type) -> Kernel:
     """The kernel of an operation in a stream whose precision is `real`, float32 or float64."""
-    if type(node.item) not in _KERNELS:
-        raise ValueError(
-            f"its equations use {type(node.item).__name__}, which is not an operation of blocks.model"
-        )
-    mixes_types = isinstance(node.item, fused.Group | fused.Cascade | fused.Recode | fused.Quantize)
-    if not mixes_types:
-        real = node.outputs[0].number or real
-    return _KERNELS[type(node.item)](node, real)
+    kind = type(node.item)
+    if kind not in _TABLE:
+        raise ValueError(f"its equations use {kind.__name__}, which is not an operation of blocks.model")
+    row = _TABLE[kind]
+    return row.kernel(node, real if row.mixes_types else node.outputs[0].number or real)
+
+
+def inline_form(node: Node[Op]) -> inline.InlineForm | None:
+    """How to write an operation into a loop's code, or None if the loop must ask `kernel_of`."""
+    row = _TABLE.get(type(node.item))
+    form = row.inline_form if row else None
+    return form if form and form.fits(node) else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from blocks.model import Array, Terms
+from blocks.model import Array
 from flow._backend.native.convolution import spectra
 from flow._backend.native.convolution.kernel import FIELDS, STAGE, STATE_WORDS, emit_convolution
 from flow._backend.native.convolution.partitions import Cut, Filters, cut
@@ -12,11 +12,14 @@ from flow._backend.native.emit import transpose
 from flow._backend.native.emit.step import ALIGNMENT, PORTS, Kernel, aligned, pack
 from flow._backend.native.linear.plan import linear_kernel
 from flow._backend.native.runtime.jit import compile_emitted
+from flow._ir.fused import Convolution
+from flow._ir.net import Node
 
 _BATCH = 8192  # numbers that a tile should hold at least
 
 
-def convolution_kernel(terms: Terms, real: type) -> Kernel:
+def convolution_kernel(node: Node[Convolution], real: type) -> Kernel:
+    terms = node.item.matrix
     filters, item = Filters(terms, real), np.dtype(real).itemsize
     sizes, (short_cost, blocks) = filters.sizes, filters.ladder
     stages, work, listed = [], 0, 0

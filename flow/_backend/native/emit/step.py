@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array
+from flow._integers import round_up
 
 KERNEL, DATA, SCRATCH, UPCOMING, MEMORY, PORTS = range(6)
 FIRST, COUNT, DUE, SPACING, CLOCK_WORDS = range(5)
@@ -48,7 +49,7 @@ def record(size: int, words: Mapping[int, int]) -> list[int]:
 
 
 def aligned(size: int) -> int:
-    return -(-size // ALIGNMENT) * ALIGNMENT
+    return round_up(size, ALIGNMENT)
 
 
 def pack(fields: Sequence[str], **values: int | Array) -> bytes:

@@ -47,7 +47,8 @@ def windowed_kernel(node: Node[Windowed], real: type) -> Kernel:
     return _own_kernel(node.item.transform, real, node.item.frames, node.item.window)
 
 
-def transform_kernel(op: Transform, complex_input: bool, real: type) -> Kernel:
+def transform_kernel(node: Node[Transform], real: type) -> Kernel:
+    op, complex_input = node.item, node.reads[0].complex
     if cuts_frames(op, complex_input):
         return _own_kernel(op, real)
     kind, size, scale = op.kind, op.size, op.scale

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Pattern, Terms, WeightedSum, by_pattern, ranges
+from blocks.model import Array, Linear, Pattern, Terms, WeightedSum, by_pattern, ranges
 from flow._backend.native.emit.step import ALIGNMENT, Kernel, aligned, pack
 from flow._backend.native.emit.target import vector_lanes
 from flow._backend.native.linear import picks
@@ -46,6 +46,10 @@ def sum_kernel(node: Node[WeightedSum], real: type) -> Kernel:
     diagonals = np.array([(read, -lag * y.elements) for read, lag, weight in parts if weight], np.int64)
     weights = np.array([part.weight for part in parts if part.weight])
     return flat_kernel(diagonals, weights, y.elements, np.full((reads, 2), y.elements), real)
+
+
+def matrix_kernel(node: Node[Linear], real: type) -> Kernel:
+    return linear_kernel(node.item.matrix, real)
 
 
 def linear_kernel(terms: Terms, real: type) -> Kernel:

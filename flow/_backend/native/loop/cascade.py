@@ -11,8 +11,8 @@ from flow._backend.native.emit import numbers
 from flow._backend.native.emit.code import DOUBLE, INT, POINTER, Code, Pointer, Value, kind_of
 from flow._backend.native.emit.step import Kernel
 from flow._backend.native.emit.step_view import StepView
-from flow._backend.native.loop import samples as vectors
-from flow._backend.native.loop.samples import Constants, Register, Sample, each
+from flow._backend.native.loop import samples
+from flow._backend.native.loop.samples import Constants, Product, Register, Sample, each
 from flow._backend.native.runtime.jit import compile_text
 from flow._ir.fused import INPUT, Cascade
 from flow._ir.net import Node, Wire
@@ -36,7 +36,7 @@ class _Emitter:
     def __init__(self, op: Cascade, step: StepView, x: Wire, y: Wire, real: type) -> None:
         self.op, self.step, self.code, self.x, self.y = op, step, step.address.code, x.shape, y.shape
         self.constants, self.wide = Constants(step.data), Shape(op.sections * y.shape.lanes, y.shape.complex)
-        self.size, self.chunks = vectors.chunking(self.wide.lanes)
+        self.size, self.chunks = samples.chunking(self.wide.lanes)
         self.source = step.samples(0, kind_of(x.number or real))
         self.target = step.samples(1 + op.sections * len(op.recurrences), kind_of(y.number or real))
         self.count = step.count(0)
@@ -51,20 +51,20 @@ class _Emitter:
         return self.step.samples(port, DOUBLE) + (self.op.depth - lag) * self.y.elements, self.y
 
     def _filled(self, sample: Sample, section: int, at: Pointer, shape: Shape) -> Sample:
+        """A copy of `sample` in which one section's lanes are loaded from `at`, a sample of this shape."""
         planes = [numbers.parts(chunk) for chunk in sample]
         for lane in range(self.y.lanes):
             chunk, place = divmod(section * self.y.lanes + lane, self.size)
             for part in range(1 + self.y.complex):
-                known = part <= shape.complex
-                value = (
-                    at[lane % shape.lanes * (1 + shape.complex) + part]
-                    if known
-                    else self.code.constant(0, DOUBLE)
-                )
+                if part and not shape.complex:
+                    value = self.code.constant(0, DOUBLE)
+                else:
+                    value = at[lane % shape.lanes * (1 + shape.complex) + part]
                 planes[chunk][part] = planes[chunk][part].with_lane(place, value.to(DOUBLE))
         return [numbers.assemble(chunk) for chunk in planes]
 
     def _save(self, sample: Sample, section: int, at: Pointer) -> None:
+        """Store one section's lanes of a sample."""
         for lane in range(self.y.lanes):
             chunk, place = divmod(section * self.y.lanes + lane, self.size)
             numbers.store(at + lane * (1 + self.y.complex), each(lambda v, k=place: v.lane(k), sample[chunk]))
@@ -81,22 +81,26 @@ class _Emitter:
                 for section in range(op.sections):
                     sample = self._filled(sample, section, *self._stored(section, wire, lag))
                 self.past[wire, lag] = Register(sample)
+        # The sections' results from the last few turns, on their way to the next sections.
         self.pipe = [Register(zero) for _ in range(_SKEW)]
         self.weights = [{key: list(self.constants.sample(w)) for key, w in r.items()} for r in op.recurrences]
         ramp = _SKEW * (op.sections - 1)
+        # The sections start one by one, then all work, and then they finish one by one.
         for start, stop, ragged in (
             (0, ramp, True),
             (ramp, count, False),
-            (-(-count).minimum(-ramp), count + ramp, True),
+            (count.maximum(ramp), count + ramp, True),
         ):
             with code.loop(start, stop) as turn:
                 self._turn(turn, ramp, ragged)
         for (wire, lag), register in self.past.items():
-            for section in range(op.sections if wire != INPUT else 0):
+            if wire == INPUT:  # its past is that of the section before
+                continue
+            for section in range(op.sections):
                 self._save(register.get(), section, self._stored(section, wire, lag)[0])
 
     def _turn(self, turn: Value, ramp: int, ragged: bool) -> None:
-        """One sample for every section; if `ragged`, only for those that have one due."""
+        """Work out one sample in every section, or if `ragged`, only in those that have one due."""
         op, code, size, lanes = self.op, self.code, self.size, self.y.lanes
         handed, order = self.pipe[-1].get(), range(size - lanes, 2 * size - lanes)
         moved = [
@@ -109,13 +113,13 @@ class _Emitter:
         for wire, weights in enumerate(self.weights):
             # A wire's own last sample is on the tightest cycle, so it is added last.
             keys = sorted(weights, key=lambda key: (key == (wire, 1), key == (INPUT, 0), -key[1], key[0]))
-            late = vectors.late_lanes(op.recurrences[wire])
+            late = samples.late_lanes(op.recurrences[wire])
             given = {
-                k: vectors.unless_zero(weights[k], known[k]) if k in late and k[0] == INPUT else known[k]
+                k: samples.unless_zero(weights[k], known[k]) if k in late and k[0] == INPUT else known[k]
                 for k in keys
             }
-            terms = [(weights[k], given[k], self.wide.lanes) for k in keys]
-            known[wire, 0] = list(vectors.weighted_sum(terms, self.wide))
+            terms = [Product(weights[k], given[k], self.wide.lanes) for k in keys]
+            known[wire, 0] = list(samples.weighted_sum(terms, self.wide))
         due = []
         for chunk in range(self.chunks if ragged else 0):
             index = turn - code.constants([(chunk * size + k) // lanes * _SKEW for k in range(size)], INT)

@@ -19,39 +19,56 @@ from flow._backend.native.math.rounding import wrapped
 from flow._ir.fused import Loop, Quantize
 from flow._ir.net import Node, Wire
 
-_STRETCH = 256  # samples
-_MOST_ELEMENTS = 8
+_STRETCH = 256  # samples that are checked and converted before the loop goes round for them
+_MOST_ELEMENTS = 8  # real numbers in a sample, each of which has its sums in registers of their own
+_LARGEST_WEIGHT = 2**62
 _LARGEST = 2.0**47  # steps from one input, so that the usual code too is exact
 _ROUNDER = 1.5 * 2.0**52  # added to a whole number, it leaves that in the low bits
 
 
-def counts(loop: Loop) -> bool:
-    """Whether a loop is of this kind."""
-
-    def counter(node: Node[Op]) -> bool:
-        op, y = node.item, node.outputs[0]
-        if any(x != y.shape for x in node.reads) or y.shape.elements > _MOST_ELEMENTS:
-            return False
-        if isinstance(op, WeightedSum):
-            return op.copies and not op.history(0) and node.inputs[0] in loop.carried and y.whole
-        if not isinstance(op, Quantize) or op.word.overflow != "wrap" or y not in loop.carried:
-            return False
-        words = [w for k, _, w in op.total.parts if node.inputs[k] in loop.carried or node.inputs[k].whole]
-        real = all(isinstance(part.weight, float) for part in op.total.parts)
-        plain = real and op.word.bits.size == 1 and (op.scale == 1).all() and y.whole
-        return bool(plain and all(w.is_integer() and abs(w) < 2**62 for w in words))
-
+def only_integrates(loop: Loop) -> bool:
+    """Whether a loop consists of wrapping sums of words, and of copies that take those out of it."""
     made = set(loop.outputs)
-    closed = all(wire in loop.carried for wire in loop.inputs if wire in made)
-    return len(loop.rates) == 1 and closed and all(map(counter, loop.members))
+    in_registers = all(wire in loop.carried for wire in loop.inputs if wire in made)
+    return (
+        len(loop.rates) == 1
+        and in_registers
+        and all(_is_narrow(m) and (_is_wrapping_sum(m, loop) or _is_way_out(m, loop)) for m in loop.members)
+    )
 
 
-def count_up(loop: Loop, start: Mapping[Wire, Pointer], count: Value) -> Value:
-    """Go round for as many of `count` samples as it can, and return how many that was."""
+def _is_narrow(node: Node[Op]) -> bool:
+    y = node.writes[0]
+    return y.elements <= _MOST_ELEMENTS and all(x == y for x in node.reads)
+
+
+def _is_way_out(node: Node[Op], loop: Loop) -> bool:
+    op = node.item
+    is_copy = isinstance(op, WeightedSum) and op.copies and not op.history(0)
+    return is_copy and node.inputs[0] in loop.carried and node.outputs[0].whole
+
+
+def _is_wrapping_sum(node: Node[Op], loop: Loop) -> bool:
+    op, y = node.item, node.outputs[0]
+    if not isinstance(op, Quantize) or op.word.overflow != "wrap" or y not in loop.carried:
+        return False
+    is_real = all(isinstance(part.weight, float) for part in op.total.parts)
+    if not (is_real and op.word.bits.size == 1 and (op.scale == 1).all() and y.whole):
+        return False
+    return all(
+        weight.is_integer() and abs(weight) < _LARGEST_WEIGHT
+        for read, _, weight in op.total.parts
+        if node.inputs[read] in loop.carried or node.inputs[read].whole
+    )
+
+
+def integrate(loop: Loop, start: Mapping[Wire, Pointer], count: Value) -> Value:
+    """Emit a loop that `only_integrates`, for as many of `count` samples as it can do. Return how many."""
     code, vector, elements = count.code, vector_lanes(np.float64), loop.outputs[0].shape.elements
     sums = {m.outputs[0]: (m.item, m.inputs) for m in loop.members if isinstance(m.item, Quantize)}
     bits = {wire: int(op.word.bits.item()) for wire, (op, _) in sums.items()}
     copies = [(m.inputs[0], m.outputs[0]) for m in loop.members if m.outputs[0] not in sums]
+    # A sum is fed if it reads a wire from outside. Lines hold a stretch of what comes in or goes out.
     fed = [wire for wire, (_, inputs) in sums.items() if not sums.keys() >= set(inputs)]
     lines = {wire: code.stack(INT, _STRETCH * elements) for wire in (*fed, *(x for x, _ in copies))}
     slots = {
@@ -86,12 +103,14 @@ def count_up(loop: Loop, start: Mapping[Wire, Pointer], count: Value) -> Value:
         return ~bad.value.any()
 
     def turn(index: Value, k: int) -> None:
+        """Go round once, for real number k of each sample."""
         known = {(wire, lag): register.value for (wire, lag, j), register in past.items() if j == k}
         for wire, (op, inputs) in sums.items():
             total = lines[wire][index * elements + k] if wire in fed else code.constant(0)
             for read, lag, weight in op.total.parts:
                 if (x := inputs[read]) in sums:
-                    hidden = (int(weight) << bits[x]) % (1 << bits[wire]) == 0  # are the bits above its word
+                    # There is no need to wrap x if the bits above its word fall out of this one.
+                    hidden = (int(weight) << bits[x]) % (1 << bits[wire]) == 0
                     total += (known[x, lag] if hidden else wrapped(known[x, lag], bits[x])) * int(weight)
             known[wire, 0] = total
         for wire, _ in copies:
@@ -120,7 +139,10 @@ def count_up(loop: Loop, start: Mapping[Wire, Pointer], count: Value) -> Value:
 
 
 def _leaving(total: Value, bits: int, kind: str) -> Value:
-    """Wrap and convert with instructions that every vector unit has."""
+    """Wrap a total to its word and convert it to `kind`.
+
+    Only AVX-512 converts vectors of int64, so a word that fits is put into the fraction of 2⁵² instead.
+    """
     half = 1 << bits - 1
     if bits > 52:
         return wrapped(total, bits).to(kind)

@@ -4,28 +4,23 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
-from blocks.model import Array, Expression, Formula
+from blocks.model import Expression, Formula
 from flow._backend.native.emit.code import DOUBLE, Value
 from flow._backend.native.emit.numbers import Complex, Number, assemble, parts, product
-from flow._backend.native.math import complex_functions, exponentials
-from flow._backend.native.math import trigonometry as angles
+from flow._backend.native.math import complex_functions, exponentials, trigonometry
 from flow._backend.native.math.complex_functions import as_complex, choose
 from flow._backend.native.math.floats import is_nan, like
-from flow._backend.native.math.rounding import rounding_of
-from flow._ir.fused import Quantize
 
 Function = Callable[..., Number]
 
 _MULTIPLIED_OUT = range(-2, 5)  # whole exponents at which a real power is still accurate that way
 
 
-def formula_of(op: Formula | Quantize) -> tuple[Function, Sequence[Array]]:
-    """A function of the inputs and then the parameters, the same one for like operations; and those."""
-    if isinstance(op, Quantize):
-        return rounding_of(op)
-    return _function(op.expression, len(op.parameters)), op.parameters
+def formula_of(op: Formula) -> Function:
+    """A function of the inputs and then the parameters. Formulas with the same expression share it."""
+    return _function(op.expression, len(op.parameters))
 
 
 @functools.lru_cache(4096)
@@ -34,8 +29,10 @@ def _function(expression: Expression, parameters: int) -> Function:
         @functools.cache
         def value(tree: Expression) -> Number:
             function, arguments, position = tree
-            if function in ("input", "parameter"):
-                return given[position - parameters * (function == "parameter")]
+            if function == "input":
+                return given[position]
+            if function == "parameter":
+                return given[len(given) - parameters + position]
             if function == "integer":
                 return like(parts(given[0])[0], position)
             if function == "power" and arguments[1].function == "integer":
@@ -48,35 +45,42 @@ def _function(expression: Expression, parameters: int) -> Function:
 
 
 def _either(on_real: Function, on_complex: Function) -> Function:
+    """A function that has a real form and a complex one, which it takes if any argument is complex."""
     return lambda *given: (on_complex if any(isinstance(x, Complex) for x in given) else on_real)(*given)
 
 
 def _add(a: Number, b: Number) -> Number:
-    if isinstance(a, Complex) == isinstance(b, Complex):
-        return assemble(list(map(operator.add, parts(a), parts(b))))
-    return Complex(parts(a)[0] + parts(b)[0], (*parts(a)[1:], *parts(b)[1:])[0])
+    if isinstance(a, Complex):
+        return a + b if isinstance(b, Complex) else Complex(a.real + b, a.imag)
+    return Complex(a + b.real, b.imag) if isinstance(b, Complex) else a + b
 
 
 def _gain(weight: Number, x: Number) -> Number:
-    """Each part of the weight that is zero lets nothing through."""
-    real, *imag = (assemble([w.differs(0).choose(w * v, 0) for v in parts(x)]) for w in parts(weight))
-    if not imag:
-        return real
-    if isinstance(real, Complex):
-        return real + Complex(-parts(imag[0])[1], parts(imag[0])[0])
-    return Complex(real, parts(imag[0])[0])
+    """The product, in which a part of the weight that is zero blocks a NaN."""
+
+    def times(factor: Value) -> Number:
+        return assemble([factor.differs(0).choose(factor * part, 0) for part in parts(x)])
+
+    if not isinstance(weight, Complex):
+        return times(weight)
+    by_real, by_imag = times(weight.real), parts(times(weight.imag))
+    if isinstance(by_real, Complex):
+        return by_real + Complex(-by_imag[1], by_imag[0])
+    return Complex(by_real, by_imag[0])
 
 
 def _whole_power(x: Number, exponent: int) -> Number:
     first = parts(x)[0]
     if exponent == 0:
-        return assemble([like(first, 1), like(first, 0)][: len(parts(x))])
+        return as_complex(like(first, 1)) if isinstance(x, Complex) else like(first, 1)
     if exponent not in _MULTIPLIED_OUT and first.kind != DOUBLE:
         return _whole_power(x.to(DOUBLE), exponent).to(first.kind)
     if exponent not in _MULTIPLIED_OUT and isinstance(x, Value):
         return exponentials.power(x, like(x, exponent))
-    result = x = _FUNCTIONS["divide"](like(first, 1), x) if exponent < 0 else x
-    for digit in f"{abs(exponent):b}"[1:]:
+    if exponent < 0:
+        x = _FUNCTIONS["divide"](like(first, 1), x)
+    result = x
+    for digit in f"{abs(exponent):b}"[1:]:  # by repeated squaring
         result = product(result, result)
         result = product(result, x) if digit == "1" else result
     return result
@@ -103,10 +107,12 @@ def _ordered(compare: Callable[[Value, Value], Value], a: Number, b: Number) -> 
 
 
 def _test(holds: Callable[..., Value]) -> Function:
+    """A function that gives 1 where a condition holds, and 0 elsewhere."""
     return lambda *given: holds(*given).choose(like(parts(given[0])[0], 1), 0)
 
 
 def _extreme(beats: Callable[[Value, Value], Value]) -> Function:
+    """The minimum or the maximum. A NaN in either argument comes through."""
     return lambda a, b: choose(_any(is_nan, a), a, choose(_ordered(beats, a, b), a, b))
 
 
@@ -144,15 +150,15 @@ _FUNCTIONS: dict[str, Function] = {
         for name, base in exponentials.LOG_OF_BASE.items()
     },
     "sqrt": _either(lambda x: x.apply("sqrt"), complex_functions.sqrt),
-    "sin": _either(lambda x: angles.sin_and_cos(x)[0], complex_functions.sin),
-    "cos": _either(lambda x: angles.sin_and_cos(x)[1], complex_functions.cos),
+    "sin": _either(lambda x: trigonometry.sin_and_cos(x)[0], complex_functions.sin),
+    "cos": _either(lambda x: trigonometry.sin_and_cos(x)[1], complex_functions.cos),
     "tanh": _either(exponentials.tanh, complex_functions.tanh),
     "sign": _either(_sign, complex_functions.sign),
     "floor": lambda x: x.apply("floor"),
     "round": lambda x: assemble([part.apply("rint") for part in parts(x)]),
     "abs": abs,
-    "angle": lambda x: angles.arctan2(*parts(as_complex(x))[::-1]),
-    "arctan2": angles.arctan2,
+    "angle": lambda x: trigonometry.arctan2(*parts(as_complex(x))[::-1]),
+    "arctan2": trigonometry.arctan2,
     "real": lambda x: parts(x)[0],
     "imag": lambda x: as_complex(x).imag,
     "conj": _either(lambda x: x, lambda z: Complex(z.real, -z.imag)),

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Op
+from blocks.model import Array, Formula
 from flow._backend.native.emit import numbers
 from flow._backend.native.emit.code import POINTER, Code, Pointer, Value, kind_of
 from flow._backend.native.emit.numbers import Number, assemble, parts
@@ -18,8 +18,10 @@ from flow._backend.native.emit.step_view import StepView
 from flow._backend.native.emit.target import vector_lanes
 from flow._backend.native.math.complex_functions import as_complex
 from flow._backend.native.math.formulas import formula_of
+from flow._backend.native.math.rounding import rounding_of
 from flow._backend.native.runtime.jit import compile_text
 from flow._backend.native.runtime.machine_code import MachineCode
+from flow._integers import round_up
 from flow._ir.fused import Quantize
 from flow._ir.net import Node
 
@@ -35,28 +37,39 @@ class _Operand(NamedTuple):
     shared: bool  # one value serves all lanes
 
 
-def is_pointwise(node: Node[Op]) -> bool:
+def is_pointwise(node: Node[Quantize]) -> bool:
     """Whether a quantizer just rounds the present sample of one wire of doubles."""
-    assert isinstance(node.item, Quantize)
     (part, *others), wires = node.item.total.parts, node.inputs + node.outputs
     in_doubles = not any(node.item.exact) and all(wire.number is not np.int64 for wire in wires)
     return in_doubles and not (others or part.lag or part.complex)
 
 
-def pointwise_kernel(node: Node[Any], real: type) -> Kernel:
-    (formula, parameters), (y,) = formula_of(node.item), node.writes
+def formula_kernel(node: Node[Formula], real: type) -> Kernel:
+    return _kernel(node, formula_of(node.item), node.item.parameters, real)
+
+
+def rounding_kernel(node: Node[Quantize]) -> Kernel:
+    """The kernel of a quantizer that `is_pointwise`."""
+    return _kernel(node, *rounding_of(node.item), np.float64)
+
+
+def _kernel(
+    node: Node[Any], formula: Callable[..., Number], parameters: Sequence[Array], real: type
+) -> Kernel:
+    (y,) = node.writes
     reads = tuple(_Operand(x.complex, x.lanes < y.lanes) for x in node.reads)
     given = tuple(_Operand(np.iscomplexobj(values), values.size == 1) for values in parameters)
     # A row is one sample if a scalar is spread over it. Otherwise it is many, and fills whole vectors.
     row, vector = y.lanes, vector_lanes(real)
     if row < _ROW and not any(x.shared for x in reads):
-        row = math.lcm(row, 2 * vector) * -(-_ROW // math.lcm(row, 2 * vector))
+        row = round_up(_ROW, math.lcm(row, 2 * vector))
     # Two registers at a time give the CPU other work while it waits on a long chain of operations.
-    vector *= 2 if row >= 2 * vector else 1
+    if row >= 2 * vector:
+        vector *= 2
     planes = [
         np.resize(part, 1 if kind.shared else row + vector)
         for values, kind in zip(parameters, given, strict=True)
-        for part in (values.real, values.imag)[: 1 + kind.complex]
+        for part in ((values.real, values.imag) if kind.complex else (values,))
     ]
     with np.errstate(over="ignore"):
         table: Array = np.concatenate([*planes, []]).astype(real)
