@@ -9,13 +9,17 @@ export OPENBLAS_NUM_THREADS := 1
 # Packages are installed without bytecode, so let Python cache it as they are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-export test-targets test-generic test-avx2 test-lowest test-foreign lint bench gallery notebook reference
+.PHONY: demo test test-pairs test-export test-targets test-generic test-avx2 test-lowest test-foreign lint bench gallery notebook reference
 
 demo: .venv/runtime
 	$(BIN)/bandflow demo
 
 test: .venv/dev
 	$(BIN)/pytest -q -n auto
+
+# Every block through every consumer of graphs, the costly consumers included.
+test-pairs: .venv/dev
+	BANDFLOW_TEST_SCALE=2 $(BIN)/pytest -q tests/test_all_pairs.py
 
 # Exported C at full size: every bank, more random graphs, and the Arm runs.
 test-export: .venv/dev

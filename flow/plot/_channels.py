@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array
-from flow._analysis.model.view import Names, View
+from flow._analysis.model.view import Names, View, quoted
 from flow._analysis.response.frequency import cycles, delays, gains
 from flow._analysis.response.tones import Tones
 from flow._errors import GraphError
@@ -87,7 +87,9 @@ class Channels:
         if self.view.sides and self.view.nonlinear:
             raise GraphError(
                 f"{self.view.graph!r} changes with its input '{next(iter(self.view.sides))}', so it has no "
-                "one response; plot the bank without switching"
+                f"one response: {quoted(self.view.nonlinear)} may be nonlinear. "
+                "Plot the bank without switching",
+                self.view.nonlinear,
             )
         return self.view.one_input().linear()
 

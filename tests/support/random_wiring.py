@@ -1,5 +1,6 @@
 """Seeded random graphs: rates, loops, vectors and nesting, with the widths and rates they should have."""
 
+import math
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ class RandomGraph:
     def __init__(self, seed, size=10, loops=True, echoes=False):
         """With `echoes`, loops are many, and most have a long delay in them."""
         self.echoes = echoes
-        self.rng, self.width_of, self.loops = np.random.default_rng(seed), {}, loops
+        self.rng, self.loops = np.random.default_rng(seed), loops
         self.graph = Graph(f"random {seed}")
         self.widths = [self.pick([None, None, 3]) for _ in range(self.pick([1, 1, 2]))]
         pool = [
@@ -38,11 +39,11 @@ class RandomGraph:
         return [(x[0] + 1j * x[1] if np.dtype(dtype).kind == "c" else x[0]).astype(dtype) for x in noise]
 
     def expected(self, inputs):
-        outputs = evaluate(self.graph, inputs, [wire.rate for wire in self.outputs], self.width_of)
-        return [
-            np.array([np.broadcast_to(np.squeeze(v), wire.width or ()) for v in values])
-            for values, wire in zip(outputs, self.outputs, strict=True)
-        ]
+        outputs = evaluate(self.graph, inputs)
+        for y, wire in zip(outputs, self.outputs, strict=True):
+            count = math.ceil(len(inputs[0]) * wire.rate)
+            assert y.shape == ((count, wire.width) if wire.width else (count,))
+        return outputs
 
     def pick(self, options):
         return options[self.rng.integers(len(options))]
@@ -52,7 +53,6 @@ class RandomGraph:
         return values * np.exp(2j * self.rng.random(shape)) if self.rng.random() < 0.12 else values
 
     def feed(self, block, *wires, width="same"):
-        self.width_of[id(block)] = [wire.width for wire in wires]
         if width == "same":
             width = max((wire.width for wire in wires if wire.width), default=None)
         return Tracked([wire.signal for wire in wires] >> block, wires[0].rate * block.rate, width)

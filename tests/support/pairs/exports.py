@@ -1,0 +1,96 @@
+"""Consumers that write a graph out: as a file, a networkx graph, a drawing or C."""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+import blocks as b
+from flow import Graph, rewrite
+from support.exported import Batch, numbers
+from support.pairs.cases import NAME
+from support.pairs.consumer import NO_COEFFICIENTS, Refusal, assert_close, consumer
+from support.pairs.own_blocks import C_STEPS
+from support.pairs.running import CUT, RAMP, retuned_by_hand
+from support.reference import evaluate
+
+
+@consumer("Graph.save", "Graph.load")
+def saved(case):
+    case.graph.save("graph.json")
+    assert_close(evaluate(Graph.load("graph.json"), case.x), case.y)
+
+
+@consumer("Graph.to_networkx", "Graph.from_networkx")
+def networkx(case):
+    view = case.graph.to_networkx()
+    assert (view.in_degree(NAME), view.out_degree(NAME)) == (case.block.inputs, case.block.outputs)
+    assert {rate for *_, rate in view.out_edges(NAME, data="rate")} == {case.block.rate}
+    assert_close(Graph.from_networkx(view).run(*case.x), case.y)
+
+
+@consumer("Graph.to_dot", "Graph.to_graphviz")
+def graphviz(case):
+    text = case.graph.to_dot(depth=0)
+    assert text == case.graph.to_graphviz(depth=0).source and NAME in text
+    assert text.count(" -> ") == case.block.inputs + case.block.outputs + (case.before is not None)
+
+
+@consumer("Graph.draw", costly=True)
+def drawn(case):
+    for lanes in False, True:
+        case.graph.draw("graph.svg", lanes=lanes)
+        text = "".join(ElementTree.parse("graph.svg").getroot().itertext())
+        assert lanes or all(name in text for name in (NAME, *case.graph.inputs, *case.graph.outputs))
+    case.graph.draw("graph.tex")
+    assert NAME in Path("graph.tex").read_text("utf-8")
+
+
+def run_in_c(case, graph, inputs, **options):
+    batch = Batch(Path.cwd())
+    batch.add(graph, inputs, supplied=C_STEPS.get(getattr(case.block, "step", None), ""), **options)
+    return batch.run()[0]
+
+
+def flat(case, outputs):
+    """Outputs as C lays them out."""
+    return [numbers(y if case.complex else y.real) for y in outputs]
+
+
+@consumer("Graph.export_c", costly=True)
+def c_floating(case):
+    assert_close(run_in_c(case, case.graph, case.x), flat(case, case.y))
+
+
+def setter_call(case):
+    """The C statement that retunes the block, as its header declares it, and the length of its ramp."""
+    _, header = case.graph.export_c("header.c", tunable=[NAME])
+    name, declared = re.search(r"void header_(set_\w+)\(([^)]*)\);", header.read_text()).groups()
+    values, arguments = case.tuned.parameters() | case.retuned | {"ramp": RAMP}, ["state"]
+    for parameter in declared.split(",")[1:]:
+        key = re.search(r"(?:new_)?(\w+)(\[.*)?$", parameter)[1]
+        kind = np.asarray(case.tuned.parameters().get(key, 0)).dtype
+        listed = str(numbers(np.ravel(values[key]).astype(kind)).tolist())[1:-1]
+        arguments.append(f"(double[]){{{listed}}}" if re.search(r"[\[*]", parameter) else listed)
+    return f"$_{name}({', '.join(arguments)});", RAMP if "ramp" in declared else 1
+
+
+NO_SETTER = Refusal(lambda case: not case.ramps and not isinstance(case.block, b.Custom), "tun")
+
+
+@consumer(refuses=[NO_COEFFICIENTS, NO_SETTER], costly=True)
+def c_tunable(case):
+    call, ramp = setter_call(case)
+    found = run_in_c(case, case.graph, case.x, tunable=[NAME], between=(CUT, call))
+    assert_close(found, flat(case, retuned_by_hand(case, ramp)))
+
+
+@consumer(refuses=[Refusal(lambda case: not case.integer, "integer")], costly=True)
+def c_integer(case):
+    scale = 2**13
+    graph = rewrite.quantize(rewrite.round_coefficients(case.graph, 10), 16, 4.0, rounding="floor")
+    words = [x if case.side and x is case.x[-1] else x * scale for x in case.x]
+    found = run_in_c(case, graph, [x.astype(np.int32) for x in words])
+    step = 2.0 ** (1 - case.block.bits) if isinstance(case.block, b.Quantizer) else 1 / scale
+    assert_close([y * step for y in found], flat(case, evaluate(graph, case.x)), 0)

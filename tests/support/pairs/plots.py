@@ -1,0 +1,94 @@
+"""Consumers that plot a graph. What they draw is read back from the axes."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import blocks as b
+from flow import plot
+from support.pairs.analyses import DIFFERENCED, EXACT
+from support.pairs.cases import LENGTH
+from support.pairs.consumer import assert_close, consumer
+from support.pairs.responses import responses
+
+
+def axes():
+    return Figure().subplots()
+
+
+def away_from_poles(case, line):
+    """The finite points of a curve, but for those so near to a pole that the reference loses digits."""
+    f, values = map(np.asarray, line.get_data())
+    distance = abs(np.subtract.outer(np.exp(2j * np.pi * f), case.poles)).min(axis=1, initial=1)
+    chosen = np.isfinite(values) & (distance > 0.1)
+    assert chosen.any()
+    return f[chosen], values[chosen]
+
+
+def loudest(case):
+    """The number of a channel that is not silent."""
+    return int(abs(responses(case).all_gains([0.03])).argmax()) if case.linear and case.period else 0
+
+
+@consumer("flow.plot.responses", refuses=EXACT, costly=True, scalar=True)
+def plot_responses(case):
+    ax = plot.responses(case.graph, axes(), db=False, total=None, channels=loudest(case), input="x0")
+    f, sizes = away_from_poles(case, ax.lines[0])
+    assert_close(sizes, [abs(responses(case).all_gains(f)).reshape(len(f), -1)[:, loudest(case)]], 1e-10)
+
+
+@consumer("flow.plot.group_delay", refuses=EXACT, costly=True, scalar=True)
+def plot_group_delay(case):
+    ax = plot.group_delay(
+        case.graph, axes(), channels=loudest(case), range_db=400 * case.marginal or 20, input="x0"
+    )
+    f, delays = away_from_poles(case, ax.lines[0])
+    wanted = np.concatenate(responses(case).delays(f), axis=1).reshape(len(f), -1)
+    assert_close(delays, [wanted[:, loudest(case)]], DIFFERENCED)
+
+
+@consumer("flow.plot.impulse_response", refuses=EXACT, costly=True, scalar=True)
+def plot_impulse_response(case):
+    ax = plot.impulse_response(case.graph, axes(), length=40, channels=loudest(case), input="x0")
+    parts = [line.get_data() for line in ax.lines if len(line.get_xdata()) > 2]
+    (time, real), imaginary = parts[-1], parts[0][1] if len(parts) > 1 else 0
+    if case.marginal:
+        assert_close(real + 1j * imaginary, [responses(case).impulses[0][0, :40, 0, 0]])
+    else:
+        gain = np.exp(-2j * np.pi * 0.03 * time) @ (real + 1j * imaginary) / case.block.rate.numerator
+        assert_close(gain, [responses(case).all_gains([0.03]).ravel()[loudest(case)]])
+
+
+@consumer("flow.plot.poles_zeros", refuses=EXACT, costly=True, scalar=True)
+def plot_poles_zeros(case):
+    ax = plot.poles_zeros(case.graph, axes(), channel=loudest(case), input="x0")
+    marks = {line.get_label()[:5]: line.get_xdata() + 1j * np.array(line.get_ydata()) for line in ax.lines}
+    poles = [pole for pole in marks.get("poles", []) if pole]
+    assert_close(np.atleast_1d(np.poly(poles)), [np.atleast_1d(np.poly(case.poles))], 1e-9)
+    if case.finite:  # then the response is a polynomial, which has a value off the circle too
+        up = case.block.rate.numerator
+        zeros = np.array([zero for zero in marks.get("zeros", []) if zero])
+        gains = responses(case).all_gains(up * np.log(zeros + 0j) / (2j * np.pi))
+        assert np.all(abs(gains.reshape(len(zeros), -1 if len(zeros) else 99)[:, loudest(case)]) < 1e-6)
+
+
+@consumer("flow.plot.distortion", refuses=EXACT, costly=True, scalar=True)
+def plot_distortion(case):
+    graph = case.wired(last=b.Select(0)) if case.y[0].ndim > 1 else case.graph
+    ax = plot.distortion(graph, axes(), input="x0", output="y0")
+    f, level = away_from_poles(case, ax.lines[0])
+    wanted = abs(responses(case).alias_terms(f)[0][:, 0]).reshape(len(f), -1)
+    assert_close(10 ** (level / 20), [wanted[:, 0]], 1e-9)
+
+
+@consumer("flow.plot.time_frequency", costly=True, scalar=True)
+def plot_time_frequency(case):
+    lanes = np.column_stack(case.y)
+    x = tuple(case.x) if len(case.x) > 1 else case.x[0]
+    centers = np.linspace(0.1, 0.4, lanes.shape[1])
+    ax = plot.time_frequency(case.graph, x, axes(), align=False, centers=centers, colorbar=False)
+    powers = 10 ** (np.asarray(ax.collections[0].get_array()) / 10)
+    assert powers.shape == (lanes.shape[1], LENGTH)
+    if case.block.rate <= 1:  # every sample has a tile of its own
+        assert_close(powers.max(axis=1), [(abs(lanes) ** 2).max(axis=0)])
+    else:
+        assert_close(powers.mean(axis=1), [(abs(lanes) ** 2).mean(axis=0)])

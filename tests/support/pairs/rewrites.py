@@ -1,0 +1,105 @@
+"""Consumers that rewrite a graph. The reference evaluates what they give, so nothing is compiled."""
+
+import numpy as np
+
+import blocks as b
+from flow import Graph, rewrite
+from support.pairs.cases import LENGTH, NAME
+from support.pairs.consumer import NONLINEAR, Refusal, assert_close, consumer
+from support.pairs.running import looped, returned
+from support.reference import Memory, evaluate, source, wires
+
+
+def assert_keeps_the_outputs(case, graph, change):
+    assert_close(evaluate(change(graph), case.x), evaluate(graph, case.x))
+
+
+@consumer("flow.rewrite.expand")
+def expand(case):
+    assert_keeps_the_outputs(case, case.graph, rewrite.expand)
+
+
+@consumer("flow.rewrite.noble")
+def noble(case):
+    up, down = b.Interpolator(2), b.Decimator(2)
+    for graph in case.wired(last=down), case.wired(first=up):
+        assert_keeps_the_outputs(case, graph, rewrite.noble)
+    for graph in case.wired(first=down), case.wired(last=up):
+        assert_keeps_the_outputs(case, graph, lambda graph: rewrite.noble(graph, to="high"))
+
+
+@consumer("flow.rewrite.polyphase")
+def polyphase(case):
+    for graph in case.wired(last=b.Decimator(2)), case.wired(first=b.Interpolator(2)):
+        assert_keeps_the_outputs(case, graph, rewrite.polyphase)
+
+
+NO_TRANSPOSE = Refusal(lambda case: case.period is None and case.block.rate != 1, "cannot be transposed")
+
+
+@consumer("flow.rewrite.transpose", refuses=[NONLINEAR, NO_TRANSPOSE])
+def transpose(case):
+    """Re Σ u(t)·(Gx)(−t) = Re Σ x(−t)·(Gᵀu)(t), for x that ends at time 0 and u that starts there."""
+    rng, count, first = np.random.default_rng(1), case.count(LENGTH), 1 - LENGTH
+    us = [rng.normal(size=y.shape) + (1j * rng.normal(size=y.shape) if case.complex else 0) for y in case.y]
+    for conjugate in False, True:
+        turned = rewrite.transpose(case.graph, conjugate=conjugate)
+        sign = np.conj if conjugate else np.asarray
+        forward = wires(case.graph, [source(x, first) for x in case.x], Memory(-4 * LENGTH))
+        backward = wires(turned, [source(u) for u in us], Memory())
+        there = [np.sum(sign(u) * y.samples(range(0, -count, -1))) for u, y in zip(us, forward, strict=True)]
+        back = [np.sum(x[::-1] * v.samples(range(LENGTH))) for x, v in zip(case.x, backward, strict=True)]
+        assert_close(sum(back).real, [sum(there).real], 1e-11)
+
+
+def passes_at_once(case):
+    """Whether the first sample of the first input changes that of the first output."""
+    others = [np.full_like(x[:1], 0.5) for x in case.x[1:]]
+    low, high = (evaluate(case.graph, [np.full_like(case.x[0][:1], value), *others])[0] for value in (0, 1))
+    return not np.array_equal(low, high)
+
+
+@consumer(
+    "flow.rewrite.solve_loops",
+    refuses=[
+        NONLINEAR._replace(applies=lambda case: not case.linear and passes_at_once(case)),
+        Refusal(lambda case: case.shift, "chang"),
+    ],
+)
+def solve_loops(case):
+    total, *outputs = evaluate(rewrite.solve_loops(looped(case, b.Delay(0))), case.x)
+    assert_close(outputs, evaluate(case.graph, [total.real, *case.x[1:]]))
+    (back,) = evaluate(Graph.of(returned(case)), outputs[:1])
+    assert_close(total, [(case.x[0].T + back[:LENGTH]).T])
+
+
+def to_sixteenths(values):
+    return np.round(np.asarray(values) * 16) / 16
+
+
+@consumer("flow.rewrite.round_coefficients")
+def round_coefficients(case):
+    found = rewrite.round_coefficients(case.graph, 5, blocks=[NAME])
+    if case.rounded:
+        block = case.rounded(case.block, to_sixteenths)
+    else:
+        block = case.changed(**{key: to_sixteenths(values) for key, values in case.coefficients.items()})
+    assert_close(evaluate(found, case.x), evaluate(case.wired(block), case.x))
+
+
+@consumer("flow.rewrite.quantize")
+def quantize(case):
+    step = 4 / 2**23
+    found = evaluate(rewrite.quantize(case.graph, 24, 4.0), case.x)
+    # Half a step is lost in each of some products, and a pole on the circle adds those of all samples up.
+    assert_close(found, case.y, step * (LENGTH if case.marginal else 8))
+    assert not any((y.view(float) % step).any() for y in found)
+
+
+@consumer("flow.rewrite.limit_cycles", costly=True)
+def limit_cycles(case):
+    """Rounding towards zero lets every stable case fall silent, unless it gives something for nothing."""
+    graph = rewrite.quantize(case.graph, 8, rounding="zero")
+    found = rewrite.limit_cycles(graph, trials=4, samples=512)
+    tails = evaluate(graph, [np.concatenate([x, 0 * x]) for x in case.x])
+    assert found.found == any(y[-6:].any() for y in tails)

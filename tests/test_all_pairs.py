@@ -1,0 +1,96 @@
+"""Every block goes through every consumer of graphs, and agrees with an independent answer or is refused.
+
+The blocks are in support/pairs/cases.py, and the consumers in the modules beside it. By default each costly
+consumer is given a share of the blocks. `make test-pairs` gives it all of them.
+"""
+
+import inspect
+import re
+import zlib
+
+import pytest
+
+import blocks
+import flow
+from support.exported import SCALE
+from support.pairs import CONSUMERS
+from support.pairs.cases import CASES, NAME
+
+ONE_IN = 8 if SCALE == 1 else 1
+"""How many blocks there are for each that a costly consumer is given."""
+
+TAKE_NO_GRAPH = {
+    "flow.is_cola",
+    "flow.is_nyquist",
+    "flow.io.create_recording",
+    "flow.io.open_recording",
+    "flow.io.read_taps",
+    "Graph.name",
+    "Graph.inputs",
+    "Graph.outputs",
+}
+
+
+KNOWN_FAULTS = [
+    "(polyphase_matrix|worst_case_gain|frame_bounds|is_paraunitary): .*, any ",
+    "(is_pseudo_circulant|roundoff_noise|plot_impulse_response|plot_poles_zeros): .*, any ",
+    "(cost|ramp|align|metadata|c_tunable): Resampler, any",
+    "(sensitivity): own allpass",
+    "flush: (IIR|SOS|.*Resonator|Custom, recursive|Chain|own allpass|own smoother)",
+    "(edges|edges_in_chunks|settle): (IIR, integrator|.*Resonator)",
+    "align: (VariableDelay|IIR, integrator|Resonator|OverlapAdd|CommutatorOut)",
+    "c_tunable: (.*Resonator|own smoother|own lattice)",
+    "fit: IIR, integrator",
+    "limit_cycles: Lookup",
+]
+
+
+def pairs():
+    for name, consumer in CONSUMERS.items():
+        for block, case in CASES.items():
+            pair = f"{name}: {block}"
+            if not consumer.costly or zlib.crc32(pair.encode()) % ONE_IN == 0:
+                yield pytest.param(
+                    consumer,
+                    case.scalar if consumer.scalar else case,
+                    id=pair,
+                    marks=[pytest.mark.xfail(strict=True)]
+                    * any(re.match(known, pair) for known in KNOWN_FAULTS),
+                )
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("pairs")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("consumer", "case"), list(pairs()))
+def test_pair(consumer, case, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    refusal = next((refusal for refusal in consumer.refuses if refusal.applies(case)), None)
+    if refusal is None:
+        consumer.check(case)
+        return
+    with pytest.raises(ValueError) as caught:
+        consumer.check(case)
+    message = str(caught.value)
+    assert re.search(refusal.reason, message), message
+    assert not refusal.named or f"'{NAME}" in message, message
+
+
+def test_every_block_has_a_case():
+    exported = {getattr(blocks, name) for name in blocks.__all__}
+    kinds = {kind for kind in exported if inspect.isclass(kind) and issubclass(kind, blocks.Block)}
+    assert kinds - {type(case.block) for case in CASES.values()} == {blocks.Block}
+
+
+def test_every_consumer_has_an_entry():
+    public = {"flow.live.Adapter"}
+    for module in flow, flow.rewrite, flow.plot, flow.distributed, flow.io:
+        functions = [name for name in module.__all__ if inspect.isfunction(getattr(module, name))]
+        public |= {f"{module.__name__}.{name}" for name in functions}
+    for kind in flow.Graph, flow.Stream:
+        public |= {f"{kind.__name__}.{name}" for name in vars(kind) if not name.startswith("_")}
+    covered = {name for consumer in CONSUMERS.values() for name in consumer.covers}
+    assert public == covered | TAKE_NO_GRAPH
