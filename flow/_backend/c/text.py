@@ -83,6 +83,7 @@ def words_in(lines: Iterable[str]) -> set[str]:
 def literal(value: Any, kind: str) -> str:
     if kind not in REALS:
         number, bits = int(value), 8 * BYTES[kind]
+        assert number == value, f"{value} is not a whole number, so it cannot be written as {kind}"
         if kind.startswith("u"):
             return f"{number}u" if number < 1 << 32 else f"UINT64_C({number})"
         if bits >= 32 and number == -(1 << bits - 1):

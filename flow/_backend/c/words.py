@@ -38,8 +38,9 @@ def _scaled(module: Module, node: Node[Quantize], word: str, kind: str, place: s
     stored, scale = module.kind(node.outputs[0]), node.item.scale
     if (scale == 1).all():
         return text.cast(word, kind, stored)
-    if kind == "double":
-        return text.cast(f"{word} * {_setting(module, node, 'steps', scale, kind, place)}", kind, stored)
+    if kind == "double" or stored in text.REALS:  # a step may then be a fraction
+        factor = _setting(module, node, "steps", scale, "double", place)
+        return text.cast(f"{text.cast(word, kind, 'double')} * {factor}", "double", stored)
     factor = _setting(module, node, "steps", scale, "uint64_t", place)
     return text.cast(f"signed_64({text.cast(word, kind, 'uint64_t')} * {factor})", "int64_t", stored)
 

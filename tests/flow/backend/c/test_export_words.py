@@ -188,3 +188,23 @@ def test_self_tests_pass_on_a_32_bit_arm_and_need_no_floating_point(name, tmp_pa
         "memset",
         "__aeabi_uldivmod",
     }
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.filterwarnings("ignore:output .saturate. cannot hold")  # it counts in the finer lane's steps
+def test_a_word_made_in_integers_leaves_floating_point_code_in_its_own_units(dtype, tmp_path):
+    x, taps = words(np.random.default_rng(0), 24, 100), [2**38 - 1, 3 - 2**37]
+    sums = np.convolve(x.astype(object), np.array(taps, object))[: len(x)]
+    graph, wanted = Graph(), []
+    total = graph.input("x") >> Quantizer(24) >> FIR(np.array(taps) / 2**39)
+    for full_scale, overflow in ([1], "wrap"), ([4, 1], "saturate"), ([2**30], "none"):
+        y = total >> Quantizer(24, full_scale, rounding="floor", overflow=overflow)
+        graph.output(overflow, y)
+        graph.output(f"{overflow}, negated", np.sign(y) * -abs(y))
+        exact = [
+            word(Fraction(s, 2**39 * f), 24, "floor", overflow) * f / 2**23 for s in sums for f in full_scale
+        ]
+        wanted += [exact, np.negative(exact)]
+    batch = Batch(tmp_path)
+    batch.add(graph, [(x / 2**23).astype(dtype)])
+    assert_words(batch, [wanted])
