@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model import coefficients, sample_rate, whole
-from flow._fit.goal import Band, Goal, Points, RoundTrip
+from flow._fit.goal import HIGHEST_CAP_DB, Band, Goal, Points, RoundTrip
 
 __all__ = ["Goal", "passband", "reconstruction", "response", "stopband"]
 
@@ -35,7 +35,8 @@ def stopband(
     low, high : float
         The edges of the band, in cycles per input sample or in the units of `fs`.
     db : float, optional
-        The level to come in under, a negative number.
+        The level to come in under. It is negative for an attenuation. From 0 to 20 it caps the
+        gain, as is useful in a gap between two other bands.
     norm : {"peak", "rms"}
         The largest error in the band, or its root mean square.
     lane : int, optional
@@ -170,7 +171,9 @@ def _band(
         sample_rate(fs, f"the {kind}"),
         f"{'rms ' * (not peak)}{kind} of {where} from {low:g} to {high:g}",
     )
-    return Band(name, _level(db), output, input, lane, peak, low / rate, high / rate, gain)
+    return Band(
+        name, _level(db, cap=not gain), output, input, lane, peak, low / rate, high / rate, gain, rate
+    )
 
 
 def _place(output: str, lane: int | None, norm: str) -> tuple[int | None, bool, str]:
@@ -191,14 +194,15 @@ def _number(value: Any, what: str) -> float:
     return float(coefficients(value, what, (0,), real=True))
 
 
-def _level(db: float | None) -> float | None:
+def _level(db: float | None, cap: bool = False) -> float | None:
     if db is None:
         return None
     level = _number(db, "db")
-    if level >= 0:
+    if level >= 0 and not (cap and level <= HIGHEST_CAP_DB):
         raise ValueError(
             f"db is the level of an error, so it is negative: db={-level or -60:g} for an attenuation of "
-            f"{level or 60:g} dB, or db=-40 for a pass band within 1%"
+            f"{level or 60:g} dB, or db=-40 for a pass band within 1%. Only a stop band takes "
+            f"0 to {HIGHEST_CAP_DB}, as a cap on its gain"
         )
     if level < _DEEPEST_DB:
         raise ValueError(f"db={level:g} is below the rounding of double precision; relax it to {_DEEPEST_DB}")

@@ -14,7 +14,7 @@ from flow._analysis.model.view import View, decibels
 from flow._analysis.poles.stability import ON_CIRCLE, judge, lasting
 from flow._errors import GraphError, warn
 from flow._fit.family import Family
-from flow._fit.goal import Band, Goal, Points, RoundTrip
+from flow._fit.goal import Band, Goal, Points, RoundTrip, is_cap
 from flow._fit.loops import Loops, Poles, inside
 from flow._fit.measure import Measure
 from flow._fit.problem import Problem, Ties
@@ -96,7 +96,7 @@ def fit(
     loops = Loops(family)
     decay = _decay(family, loops.at(family.first), radius)
     measures = [_measure(goal, place, family, loops) for goal, place in zip(goals, places, strict=True)]
-    loosest = max((goal.db for goal in wanted if goal.db is not None), default=0.0)
+    loosest = max((goal.db for goal in wanted if goal.db is not None and not is_cap(goal)), default=0.0)
     levels = 10 ** (np.array([loosest if goal.db is None else goal.db for goal in goals]) / 20)
     levels[len(wanted) :] *= 1 - 1e-4  # so that any other way to measure a limit finds it met too
     ties = Ties(family, shown.tick)

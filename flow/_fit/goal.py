@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 from blocks.model import Array
 
+HIGHEST_CAP_DB = 20
+"""The highest level for a stop band. More than this is surely an attenuation that has lost its sign."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Goal:
@@ -39,6 +42,7 @@ class Band(Goal):
     low: float
     high: float
     gain: float
+    fs: float = 1.0  # the units in which the user gave the edges
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,3 +62,8 @@ class RoundTrip(Goal):
 
     delay: int
     gain: complex
+
+
+def is_cap(goal: Goal) -> bool:
+    """Whether the goal only limits a gain, to 0 dB or more."""
+    return goal.db is not None and goal.db >= 0

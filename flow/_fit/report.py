@@ -13,7 +13,8 @@ import numpy as np
 
 from blocks.model import Array
 from flow._analysis.model.view import decibels, quoted
-from flow._fit.goal import Band, Goal
+from flow._fit.gaps import peaks_in_gaps
+from flow._fit.goal import HIGHEST_CAP_DB, Band, Goal, is_cap
 from flow._fit.loops import inside
 from flow._fit.measure import Measure
 from flow._fit.problem import Point, Problem
@@ -76,9 +77,8 @@ def notes_on(search: Search, best: Point, unmet: Sequence[Goal]) -> tuple[str, .
 
     def relax(k: int, error: float) -> str:
         reached = math.ceil(10 * decibels(error) + 0.1) / 10
-        return (
-            f"relax the {goals[k].name} to db={reached:g}" if reached <= -1 else f"drop the {goals[k].name}"
-        )
+        useful = reached <= -1 or (is_cap(goals[k]) and reached <= HIGHEST_CAP_DB)
+        return f"relax the {goals[k].name} to db={reached:g}" if useful else f"drop the {goals[k].name}"
 
     if search.cut_short:
         notes.append("the search was cut short; allow more with steps=, or start again from these parameters")
@@ -100,7 +100,7 @@ def notes_on(search: Search, best: Point, unmet: Sequence[Goal]) -> tuple[str, .
         )
     if not inside(best.poles, 1.05 * search.problem.decay):
         notes.append(f"a pole is held at radius {math.exp(-search.problem.decay):.6g}, which radius= sets")
-    return tuple(notes)
+    return (*notes, *peaks_in_gaps(search.problem.measures, best))
 
 
 def _clashes(measures: Sequence[Measure], unmet: Sequence[Goal]) -> Iterator[str]:

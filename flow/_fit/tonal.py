@@ -108,6 +108,16 @@ class Tonal(Measure):
             return Sample(float(errors.max()), f, values)
         return Sample(math.sqrt(weights @ (errors**2).mean(axis=(1, 2))), f, values, weights)
 
+    def highest(self, member: Member, poles: list[Poles], low: float, high: float) -> tuple[float, float]:
+        """The largest gain between two frequencies, and where it is. It is 0 if a pole makes it infinite."""
+        singular = self._undamped(low, high)
+        if ((singular >= low) & (singular <= high)).any():
+            return 0.0, low
+        count = 16 + math.ceil(8 * self.length * (high - low))
+        f = np.r_[np.linspace(low, high, count + 1), self._resonances(poles, low, high, (high - low) / count)]
+        sizes = np.abs(self._evaluate(member, f)).max(axis=(1, 2))
+        return float(sizes.max()), float(f[sizes.argmax()])
+
     def guide(self, family: Family, sample: Sample) -> Tonal | None:
         """A goal with a smooth phase in place of a pass band that has a null, which no small step removes."""
         goal, order = self.goal, np.argsort(sample.f)

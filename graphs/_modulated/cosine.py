@@ -32,6 +32,8 @@ from graphs.design._modulated.cosine import (
     pqmf_prototype,
     sine_window,
 )
+from graphs.design._multirate.fidelity import of_prototypes
+from graphs.design._multirate.prototypes import Request, checked_delay, designed_pair
 
 _EXACT_DB = -200.0
 _POOR_DB = -30.0
@@ -45,54 +47,101 @@ def pqmf(
     taps: int | None = None,
     beta: float = 9.0,
     cutoff: float | None = None,
+    attenuation: float | None = None,
+    error: float | None = None,
+    delay: int | None = None,
     fs: float = 1.0,
 ) -> Bank:
     """The pseudo-QMF bank: N real channels, critically sampled, in polyphase form.
 
-    h_k[n] = √2·p[n]·cos((π/N)(k + ½)(n − (M − 1)/2) + (−1)^k·π/4), and f_k is h_k reversed.
-    The gain is 1 and the delay M − 1. Aliasing cancels between neighbors only, so the round trip
+    h_k[n] = √2·p[n]·cos((π/N)(k + ½)(n − D/2) + (−1)^k·π/4), and f_k is the same with −π/4.
+    The gain is 1 and the delay D. Aliasing cancels between neighbors only, so the round trip
     is close (−62 dB by default) but not exact. A prototype worse than −30 dB draws a warning.
+
+    Given `attenuation`, `error` or `delay`, and no `prototype`, one is designed to meet them.
 
     Parameters
     ----------
     channels : int
         N, the number of channels.
     prototype : array, optional
-        A symmetric low-pass p of any length M; it is scaled to unit energy.
-    taps, beta, cutoff
-        Passed to `design.pqmf_prototype` when there is no `prototype`.
+        A low-pass p of any length M, symmetric unless `delay` is given. It is scaled for gain 1.
+    taps : int, optional
+        M, when there is no `prototype`; 16N by default.
+    beta, cutoff
+        Of the default prototype, as for `design.pqmf_prototype`.
+    attenuation : float, optional
+        The prototype is this many dB below its dc gain from 1/(2N) cycles per sample up, and the
+        round trip has the least error that was found. By default it is −`error`.
+    error : float, optional
+        The largest error of the round trip, in dB, such as −80. Without `taps`, the prototype is
+        the shortest that reaches it.
+    delay : int, optional
+        D, in input samples. By default it is M − 1, and the prototype is symmetric.
     fs : float
         The sample rate, for `cutoff` and `centers`.
 
+    Raises
+    ------
+    ValueError
+        If the specification cannot be met. The message says what to relax.
+
     Examples
     --------
+    >>> pqmf(8, taps=64, attenuation=40, delay=31).delay
+    31
     >>> bank = pqmf(4)
     >>> bank.delay, bank.centers.tolist()
     (63, [0.0625, 0.1875, 0.3125, 0.4375])
     """
     channels, fs = whole(channels, "pqmf channels", 2, _LARGEST_MATRIX), sample_rate(fs, "pqmf")
-    if prototype is None:
-        if cutoff is not None:
-            cutoff = float(coefficients(cutoff, "pqmf cutoff", (0,), real=True)) / fs
-        prototype = pqmf_prototype(channels, taps, beta, cutoff)
-    elif taps is not None or cutoff is not None:
-        raise ValueError("pqmf takes a prototype, or taps and cutoff to design one, but not both")
-    p = coefficients(prototype, "pqmf prototype", (1,), real=True)
-    error, lopsided = cosine_bank_error(p, channels), _asymmetry_db(p)
-    note = f"aliasing cancels between neighbors only, and some ripple is left (error {error:.0f} dB)"
+    request = Request("pqmf", 2 * channels, channels, True, attenuation, error, delay)
+    if cutoff is not None:
+        cutoff = float(coefficients(cutoff, "pqmf cutoff", (0,), real=True)) / fs
+    p, cure = _pqmf_prototype(request, prototype, taps, beta, cutoff)
+    lopsided = -np.inf if delay is not None else _asymmetry_db(p)
+    # Without a delay the synthesis is the analysis reversed, whether or not p is symmetric.
+    q = p[::-1] if delay is None else p
+    delay = len(p) - 1 if delay is None else checked_delay(delay, "pqmf", channels, 2 * len(p) - 2)
+    fit = of_prototypes(p, q, 2 * channels, channels, delay)
+    if not fit.gain:
+        raise ValueError(f"this prototype passes nothing at a delay of {delay}; give its own delay")
+    note = f"aliasing cancels between neighbors only, and some ripple is left (error {fit.error_db:.0f} dB)"
     if lopsided > -100:
-        note = flag("pqmf", "its prototype is not symmetric, so aliasing does not cancel")
-    elif error > _POOR_DB:
-        cure = "tune its cutoff, as design.pqmf_prototype does, or give it more taps"
-        note = flag("pqmf", f"its prototype is not power complementary (error {error:.0f} dB); {cure}")
-    p = p * np.sqrt(2) / np.linalg.norm(p)
-    k, n = np.arange(channels)[:, None], np.arange(2 * channels)
-    angle, phase = np.pi / channels * (k + 0.5) * (n - (len(p) - 1) / 2), (-1.0) ** k * np.pi / 4
-    analysis = polyphase_analysis("pseudo-QMF", p, np.cos(angle + phase))
-    synthesis = polyphase_synthesis("pseudo-QMF", p[::-1], np.cos(angle - phase))
-    exact = max(error, lopsided) < _EXACT_DB
+        note = flag("pqmf", "its prototype is not symmetric, so aliasing does not cancel; or give its delay")
+    elif fit.error_db > (_POOR_DB if error is None else 0):
+        note = flag("pqmf", f"its prototype is not power complementary (error {fit.error_db:.0f} dB); {cure}")
+    k, n, scale = np.arange(channels)[:, None], np.arange(2 * channels), 2 / np.sqrt(abs(fit.gain))
+    angle, phase = np.pi / channels * (k + 0.5) * (n - delay / 2), (-1.0) ** k * np.pi / 4
+    analysis = polyphase_analysis("pseudo-QMF", scale * p, np.cos(angle + phase))
+    synthesis = polyphase_synthesis("pseudo-QMF", np.sign(fit.gain) * scale * q, np.cos(angle - phase))
+    exact = fit.exact and lopsided < _EXACT_DB
     centers = cosine_centers(channels, fs)
-    return Bank(analysis, synthesis, len(p) - 1, 1.0, centers, exact=exact, note="" if exact else note, fs=fs)
+    return Bank(analysis, synthesis, delay, 1.0, centers, exact=exact, note="" if exact else note, fs=fs)
+
+
+def _pqmf_prototype(
+    request: Request, given: ArrayLike | None, taps: int | None, beta: float, cutoff: float | None
+) -> tuple[Array, str]:
+    """The prototype, and what would improve it if it turns out to be poor."""
+    specified = request.attenuation is not None or request.error is not None
+    tuning = "tune its cutoff, as design.pqmf_prototype does, or give it more taps"
+    if given is not None:
+        if taps is not None or cutoff is not None or specified:
+            raise ValueError(
+                "pqmf takes a prototype, or taps, cutoff, attenuation and error to design one, but not both"
+            )
+        p = coefficients(given, "pqmf prototype", (1,), real=True)
+        if not p.any():
+            raise ValueError("the pqmf prototype must not be all zeros")
+        return p / abs(p).max(), tuning
+    if not specified and request.delay is None:
+        cure = "lower beta, give it more taps, or have it designed with attenuation="
+        return pqmf_prototype(request.hop, taps, beta, cutoff), cure if cutoff is None else tuning
+    if cutoff is not None:
+        raise ValueError("cutoff is for the Kaiser prototype; leave it out with attenuation, error or delay")
+    pair = designed_pair(request, taps, 16 * request.hop)
+    return pair.analysis, "lower attenuation, or allow more taps or more delay"
 
 
 def mdct(

@@ -27,11 +27,13 @@ from blocks.model import Array, coefficients, sample_rate, whole
 from flow import Graph, Signal
 from graphs._bank import Bank
 from graphs._common import superscript
-from graphs._multirate.parts import analysis_graph, synthesis_graph
+from graphs._multirate.parts import analysis_graph, flagged, synthesis_graph
 from graphs._multirate.rate_change import phases
-from graphs.design._multirate.fidelity import of_prototypes
+from graphs.design._multirate.duals import dual_prototype
+from graphs.design._multirate.fidelity import delay_of_prototypes, of_prototypes
 from graphs.design._multirate.lowpass import portnoff_window
-from graphs.design._multirate.windows import dual_prototype, window_values
+from graphs.design._multirate.prototypes import Request, checked_delay, designed_pair
+from graphs.design._multirate.windows import window_values
 
 
 def mixed(signal: Signal, bins: int, size: int, step: int, start: int = 0, name: str | None = None) -> Signal:
@@ -54,6 +56,11 @@ def channelizer(
     channels: int | None = None,
     hop: int | None = None,
     *,
+    taps: int | None = None,
+    attenuation: float | None = None,
+    error: float | None = None,
+    delay: int | None = None,
+    linear_phase: bool = False,
     synthesis: ArrayLike | str | None = "dual",
     fs: float = 1.0,
 ) -> Bank:
@@ -63,19 +70,40 @@ def channelizer(
     FFT order. At a hop equal to `channels`, a prototype with more taps than that cannot
     reconstruct; at half that hop it comes about as close as its stop band is deep.
 
+    Given `attenuation` or `error`, or a `delay` and no taps, both prototypes are designed together.
+
     Parameters
     ----------
     prototype : taps, a length or None
         The low-pass. `design.portnoff_window` makes one if no taps are given.
     channels, hop : int
         `hop` may be any number, and defaults to `channels`.
+    taps : int, optional
+        The length, by name. It is 8·channels + 1 by default.
+    attenuation : float, optional
+        Both prototypes are this many dB below their dc gain from 1/(2·hop) cycles per sample up,
+        and their round trip has the least error that was found. By default it is −`error`.
+    error : float, optional
+        The largest error of the round trip, in dB, such as −80. Without a length, the prototypes
+        are the shortest that reach it.
+    delay : int, optional
+        Of the round trip, in input samples. By default it is the length less one.
+    linear_phase : bool
+        Keep designed prototypes symmetric, even where others would have a smaller error.
     synthesis : "dual", taps or None
         The synthesizer's prototype. "dual" fits a low-pass for gain 1; None leaves synthesis out.
     fs : float
         The sample rate, for `centers`.
 
+    Raises
+    ------
+    ValueError
+        If the specification cannot be met. The message says what to relax.
+
     Examples
     --------
+    >>> channelizer(96, 16, 8, attenuation=60, delay=63).delay
+    63
     >>> bank = channelizer(channels=4)
     >>> tone = np.exp(-2j * np.pi * 0.25 * np.arange(64))
     >>> abs(bank.analysis.run(tone)[-1]).round(3).tolist(), bank.centers.tolist()
@@ -83,10 +111,8 @@ def channelizer(
     """
     channels = whole(channels, "channels")
     hop = channels if hop is None else whole(hop, "hop")
-    if prototype is None or isinstance(prototype, numbers.Integral):
-        p = portnoff_window(channels, None if prototype is None else int(prototype))
-    else:
-        p = window_values(coefficients(prototype, "prototype", (1,)), None, "prototype")
+    request = Request("channelizer", channels, hop, False, attenuation, error, delay, bool(linear_phase))
+    p, q = _prototypes(request, prototype, taps, synthesis)
 
     analysis, x = analysis_graph("channelizer")
     if hop == channels:
@@ -99,7 +125,11 @@ def channelizer(
     if synthesis is None:
         return Bank(analysis, centers=centers, note="it was built with synthesis=None", fs=fs)
 
-    q, delay = _synthesis_prototype(p, synthesis, channels, hop)
+    designed = q is not None
+    if q is None:
+        q, delay = _synthesis_prototype(p, synthesis, channels, hop, delay)
+    else:
+        delay = request.delay_at(len(p))
     fit = of_prototypes(p, q, channels, hop, delay)
     if hop > min(channels, len(p)):
         reason = f"hop {hop} skips input: it is more than the {channels} channels or the {len(p)} taps"
@@ -107,29 +137,57 @@ def channelizer(
         reason = f"at hop {hop} a prototype of more than {channels} taps leaves aliasing; use a smaller hop"
     else:
         reason = "the two prototypes are not exact duals at this hop"
-    # No warning: most channelizers are critically sampled on purpose, and never resynthesized.
+    # Otherwise no warning: most channelizers are critically sampled on purpose, and never resynthesized.
+    if designed and error is None:
+        flagged("channelizer", fit, "it needs less attenuation, more taps or more delay")
     graph = _synthesizer(q, channels, hop, delay)
     return Bank(analysis, graph, fit.delay, fit.gain, centers, exact=fit.exact, note=fit.note(reason), fs=fs)
 
 
-def _synthesis_prototype(p: Array, given: Any, channels: int, hop: int) -> tuple[Array, int]:
+def _prototypes(
+    request: Request, prototype: Any, taps: int | None, synthesis: Any
+) -> tuple[Array, Array | None]:
+    """The analysis prototype and, if the two are designed together, the synthesis prototype."""
+    if taps is not None and prototype is not None:
+        raise ValueError("channelizer takes a prototype or its length first, or taps=, but not both")
+    if isinstance(synthesis, str) and synthesis != "dual":
+        raise ValueError(f"synthesis must be 'dual', taps or None, not {synthesis!r}")
+    prototype = taps if prototype is None else prototype
+    own_analysis = not (prototype is None or isinstance(prototype, numbers.Integral))
+    own_synthesis = not (synthesis is None or isinstance(synthesis, str))
+    specified = request.attenuation is not None or request.error is not None
+    if specified and (own_analysis or own_synthesis):
+        raise ValueError(
+            "attenuation and error have both prototypes designed, so give a length in place of taps; "
+            "or leave those two out, to use taps of your own"
+        )
+    if own_analysis:
+        return window_values(coefficients(prototype, "prototype", (1,)), None, "prototype"), None
+    length, channels = None if prototype is None else int(prototype), request.channels
+    if not specified and (request.delay is None or own_synthesis):
+        return portnoff_window(channels, length), None
+    p, q, *_ = designed_pair(request, length, 8 * channels + 1)
+    return p, q / of_prototypes(p, q, channels, request.hop, request.delay_at(len(p))).gain
+
+
+def _synthesis_prototype(
+    p: Array, given: Any, channels: int, hop: int, delay: int | None
+) -> tuple[Array, int]:
     """The prototype, and the delay at which the carriers are to line up."""
     if not isinstance(given, str):
-        from scipy.signal import convolve
-
         q = window_values(given, None, "synthesis prototype")
-        response = abs(convolve(p, q))
-        peaks = np.flatnonzero(response >= (1 - 1e-9) * response.max())
-        return q, int(peaks[len(peaks) // 2])
-    if given != "dual":
-        raise ValueError(f"synthesis must be 'dual', taps or None, not {given!r}")
-    if hop == 1:
+        if delay is None:
+            return q, delay_of_prototypes(p, q, channels, hop)
+        return q, checked_delay(delay, "channelizer", hop, len(p) + len(q) - 2)
+    if delay is not None:
+        delay = checked_delay(delay, "channelizer", hop, 2 * len(p) - 2)
+    if hop == 1 and delay in (None, peak := int(np.argmax(abs(p)))):
         # Undecimated channels need no filter if they already add up to a delay.
-        peak = int(np.argmax(abs(p)))
         q = np.array([1 / (channels * p[peak])])
         if of_prototypes(p, q, channels, 1, peak).exact:
             return q, peak
-    return dual_prototype(p, channels, hop), len(p) - 1
+    delay = len(p) - 1 if delay is None else delay
+    return dual_prototype(p, channels, hop, delay), delay
 
 
 def _synthesizer(q: Array, channels: int, hop: int, delay: int) -> Graph:

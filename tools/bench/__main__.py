@@ -21,6 +21,7 @@ def main() -> None:
 
     from . import (
         control,
+        design,
         drawing,
         drawn,
         exported,
@@ -66,6 +67,7 @@ def main() -> None:
         "analysis": scale.analysis,
         "stability": stability.report,
         "fit": fitting.report,
+        "design": design.report,
         "drawing": drawing.report,
         "files": lambda: [*files.memory(), *files.dask()],
     }

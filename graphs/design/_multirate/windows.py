@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model import Array, coefficients, whole
-from graphs.design._multirate.fidelity import of_prototypes
-from graphs.design._multirate.lowpass import kaiser_sinc
-from graphs.design._multirate.polyphase import stacked
+from graphs.design._multirate.duals import dual_prototype
+from graphs.design._multirate.fidelity import overlapped
 
 WindowLike = ArrayLike | str | tuple[Any, ...]
-
-_MOST_WORK = 2e8  # operations allowed for a least-squares design
 
 
 def is_named(window: object) -> bool:
@@ -52,14 +48,10 @@ def window_values(window: Any, length: int | None, what: str = "window") -> Arra
     return values
 
 
-def _overlapped(values: Array, hop: int) -> Array:
-    return np.asarray(stacked([values], hop).reshape(-1, hop).sum(axis=0))
-
-
 def require_coverage(window: Array, hop: int) -> None:
     """Refuse a window and hop that let some input samples go by unseen."""
     power = abs(window / abs(window).max()) ** 2
-    lost = np.count_nonzero(_overlapped(power, hop) < 1e-20)
+    lost = np.count_nonzero(overlapped(power, hop) < 1e-20)
     if lost:
         raise ValueError(
             f"a window of {len(window)} at hop {hop} is not invertible: {lost} of every {hop} input samples "
@@ -90,60 +82,37 @@ def dual_window(window: ArrayLike, hop: int, size: int | None = None) -> Array:
     w, hop = window_values(window, None), whole(hop, "hop")
     size = len(w) if size is None else whole(size, "size")
     require_coverage(w, hop)
-    return size * dual_prototype(w[::-1], size, hop)
+    return size * dual_prototype(w[::-1], size, hop, len(w) - 1)
 
 
-def _leak(taps: Array, edge: float) -> float:
-    """The share of the energy beyond ±`edge` cycles per sample."""
-    power = abs(np.fft.fft(taps, 4 << len(taps).bit_length())) ** 2
-    return float(power[abs(np.fft.fftfreq(len(power))) > edge].sum() / power.sum())
+def low_delay_window(name: WindowLike, length: int, hop: int, delay: int) -> Array:
+    """The named window made lopsided: its first half stretched, and its second squeezed to suit the delay.
 
-
-def _fits(p: Array, channels: int, hop: int, start: Array) -> Iterator[Array]:
-    """Ever bolder least-squares steps towards a dual of p, from `start` and from zero.
-
-    Each output phase has its own few equations: N Σ_b q[b]·p[M − 1 + sN − b] = δ[s], over the
-    taps b of that phase.
+    The idea is that of D. Mauler and R. Martin, EUSIPCO 2007.
     """
-    length = len(p)
-    reach, taps = (length - 1) // channels, -(-length // hop)
-    if hop * taps * (2 * reach + 1) * min(taps, 2 * reach + 1) > _MOST_WORK:
-        return  # with so many taps to a branch, `start` is sharp enough
-    b = np.arange(hop)[:, None, None] + hop * np.arange(taps)
-    a = length - 1 + channels * np.arange(-reach, reach + 1)[:, None] - b
-    system = channels * p[a % length] * ((a >= 0) & (a < length) & (b < length))
-    u, sigma, vh = np.linalg.svd(system, full_matrices=False)
-    for origin in 0 * start, start:
-        missing = np.eye(2 * reach + 1)[reach] - (system * origin[b % length]).sum(axis=2)
-        projected = np.einsum("psk,ps->pk", u.conj(), missing)
-        for damping in sigma.max() * np.array([1, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 1e-13]):
-            step = np.einsum("pk,pkt->tp", projected * sigma / (sigma**2 + damping**2), vh.conj())
-            yield origin + step.ravel()[:length]
+    fall = _taper(hop, delay)
+    rise = length - fall
+    # Each half is sampled between its points, so that no sample gets zero weight.
+    rising = window_values(name, 4 * rise)[1 : 2 * rise : 2]
+    return np.r_[rising, window_values(name, 4 * fall)[2 * fall + 1 :: 2]] if fall else rising
 
 
-def dual_prototype(p: Array, channels: int, hop: int) -> Array:
-    """A synthesis prototype as long as p, for gain 1 and delay M − 1.
+def low_delay_dual(window: Array, hop: int, delay: int) -> Array:
+    """The synthesis window for the last `delay` + 1 samples of a frame. It starts smoothly from zero."""
+    tail, rise = window[-(delay + 1) :], _taper(hop, delay)
+    weights = np.r_[np.sin(np.pi * (np.arange(rise) + 0.5) / (2 * rise or 1)) ** 2, np.ones(delay + 1 - rise)]
+    power = overlapped(weights * abs(tail) ** 2, hop)
+    if power.min() < 1e-20 * abs(window).max() ** 2:
+        raise ValueError(
+            f"with a delay of {delay} only the window's last {delay + 1} values count, and at hop {hop} they "
+            "give some input samples no weight; allow more delay, or give the window by name"
+        )
+    return np.asarray(weights * tail.conj() / np.resize(power, delay + 1))
 
-    The exact dual, where there is one, often has hardly any stop band: it relies on images
-    cancelling between channels, which ends as soon as a channel is changed. So this takes the most
-    accurate of several fits that leaks little more than p, or than a plain interpolation filter.
-    """
-    length = len(p)
-    if length <= channels:  # there are no echoes to cancel, and it is the dual window of an STFT
-        power = np.resize(_overlapped(abs(p[::-1]) ** 2, hop), length)
-        return np.asarray(p[::-1].conj() / (channels * np.where(power > 1e-20 * power.max(), power, np.inf)))
 
-    def scaled(q: Array) -> Array:
-        gain = channels * (q @ p[::-1]) / hop
-        return np.asarray(q / gain if gain else q)
-
-    spacing = min(channels, max(hop, channels / 3))
-    plain, matched = scaled(kaiser_sinc(length, spacing, 8.0)), scaled(p[::-1].conj())
-    edge = 0.5 / spacing + 2.6 / length  # where the stop band of `plain` begins
-    leak, size = max(10 * _leak(p, edge), 1e-7), 4 * np.linalg.norm(matched)
-    fits = [scaled(q) for q in (matched, plain, *_fits(p, channels, hop, plain))]
-    usable = [q for q in fits if _leak(q, edge) <= leak and np.linalg.norm(q) <= size]
-    return min(usable, key=lambda q: of_prototypes(p, q, channels, hop, length - 1).error_db)
+def _taper(hop: int, delay: int) -> int:
+    """The samples over which a short synthesis window rises, and falls. Frames must overlap by as many."""
+    return min((delay + 1) // 2, delay + 1 - hop)
 
 
 def folded_db(window: ArrayLike, hop: int) -> float:

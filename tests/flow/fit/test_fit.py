@@ -340,3 +340,20 @@ def test_refusals(build, start, goal, message):
 def test_bad_goals_and_options(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_a_peak_between_the_bands_is_mentioned_and_can_be_capped():
+    bands = [goals.stopband("y", 0, 0.2), goals.passband("y", 0.22, 0.3), goals.stopband("y", 0.39, 0.5)]
+    start = signal.firwin(80, [0.21, 0.345], pass_zero=False, fs=1)[:40]
+
+    def fitted(**limits):
+        best = flow.fit(lambda half: FIR(np.r_[half, half[::-1]]), start, minimize=bands, **limits)
+        gains = abs(signal.freqz(np.r_[best.parameters, best.parameters[::-1]], worN=8192)[1])
+        return best, 20 * np.log10(gains.max())
+
+    best, peak = fitted(progress=False)
+    (note,) = best.notes
+    assert float(note.split("peaks at ")[1].split()[0]) == pytest.approx(peak, abs=0.2)
+    assert peak > 6 and "stopband('y', 0.3, 0.39, db=1)" in note
+    best, peak = fitted(progress=False, subject_to=goals.stopband("y", 0.3, 0.39, db=1))
+    assert best.met and not best.notes and peak <= 1
