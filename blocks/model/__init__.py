@@ -13,6 +13,15 @@ from blocks.model._checks import (
 )
 from blocks.model._equations import resampled, weighted_sum
 from blocks.model._expressions import FUNCTIONS, Expression
+from blocks.model._format import (
+    BOUND_MARGIN,
+    DOUBLE_BOUND,
+    INT64_BOUND,
+    NO_INTEGER_FORM,
+    Format,
+    NotWordsError,
+    lowest_bits,
+)
 from blocks.model._operations import (
     NEVER,
     Carrier,
@@ -25,6 +34,7 @@ from blocks.model._operations import (
     LinearMap,
     MovingTap,
     Op,
+    Restated,
     Role,
     Rounding,
     Samples,
@@ -40,23 +50,30 @@ from blocks.model._registry import registered
 from blocks.model._terms import Pattern, Shape, Terms, by_pattern, ranges
 
 __all__ = [
+    "BOUND_MARGIN",
+    "DOUBLE_BOUND",
     "FUNCTIONS",
+    "INT64_BOUND",
     "MAX_DELAY",
     "MAX_SIZE",
     "NEVER",
+    "NO_INTEGER_FORM",
     "Array",
     "Carrier",
     "Elementwise",
     "Equation",
     "Expression",
+    "Format",
     "Formula",
     "Function",
     "Interpolation",
     "Linear",
     "LinearMap",
     "MovingTap",
+    "NotWordsError",
     "Op",
     "Pattern",
+    "Restated",
     "Role",
     "Rounding",
     "Samples",
@@ -72,6 +89,7 @@ __all__ = [
     "common_lanes",
     "equation",
     "lanes_of",
+    "lowest_bits",
     "printable",
     "ranges",
     "registered",

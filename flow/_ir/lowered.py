@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from blocks.model import Op
+from blocks.model import Array, Op
+from flow._ir.findings import Finding
 from flow._ir.net import Net, Wire
 
 
 class Image(NamedTuple):
+    """A wire is the copy `op` of its `sources`, which hold `gain` times its numbers."""
+
     op: Op
     sources: tuple[Wire, ...]
+    gain: float
 
 
 class Lowered(Net[Op]):
@@ -23,8 +27,14 @@ class Lowered(Net[Op]):
         self.registers: set[Wire] = set()  # wires stored only as their last few samples, in place
         self.images: dict[Wire, list[Image]] = {}
         self.crossed: set[Wire] = set()  # wires whose past a rewrite did away with, leaving no copy
-        self.cautions: list[str] = []  # where its results may not be what the user expects
+        self.past: dict[Wire, Array] = {}  # values that a wire must have room for, besides its own
+        self.findings: list[Finding] = []  # where its results may not be what the user expects
+        self.rechecks: list[Callable[[], list[Finding]]] = []  # give the findings that a retune can change
 
-    def note_image(self, wire: Wire, op: Op, sources: Sequence[Wire]) -> None:
+    def present_findings(self) -> list[Finding]:
+        """All that holds with the weights that its tunable blocks have now."""
+        return [*self.findings, *(finding for recheck in self.rechecks for finding in recheck())]
+
+    def note_image(self, wire: Wire, op: Op, sources: Sequence[Wire], gain: float = 1.0) -> None:
         """Record that a rewrite keeps the past of `wire` in `sources`, of which it is the copy `op`."""
-        self.images.setdefault(wire, []).append(Image(op, tuple(sources)))
+        self.images.setdefault(wire, []).append(Image(op, tuple(sources), gain))

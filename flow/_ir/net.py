@@ -7,7 +7,6 @@ into a `Net[Op]` for the optimizer and the scheduler.
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import gc
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,17 +15,18 @@ from typing import Any, Generic, TypeVar
 
 import networkx as nx
 
-from blocks.model import Op, Shape, Terms
+from blocks.model import Format, Op, Shape, Terms
 
 Item = TypeVar("Item")
+
+_PLAIN = Format()
 
 
 @dataclass(eq=False, repr=False)
 class Wire:
     """One signal. `source` is None on a graph input; `readers` is an ordered set.
 
-    In a running net its samples are held as `number`, or else in the stream's precision, and count
-    multiples of `unit`. Only quantized parts of a graph have another unit than 1, or `whole` numbers.
+    In a net of operations, its `format` says how it holds its values.
     """
 
     name: str
@@ -35,18 +35,23 @@ class Wire:
     source: Node[Any] | None = None
     readers: dict[Node[Any], None] = field(default_factory=dict)
     exported: bool = False  # it is a graph output
-    number: type | None = None
-    unit: float = 1.0
-    whole: bool = False
+    format: Format = _PLAIN
 
     @property
-    def plain(self) -> bool:
-        """Whether it holds ordinary floating-point values."""
-        return not self.whole and self.unit == 1
+    def number(self) -> type | None:
+        """The type in its format."""
+        return self.format.number
+
+    @number.setter
+    def number(self, number: type | None) -> None:
+        self.format = self.format._replace(number=number)
 
     def twin(self, **changes: Any) -> Wire:
         """A wire like this one, not yet connected."""
-        return dataclasses.replace(self, source=None, readers={}, exported=False, **changes)
+        twin = Wire(self.name, self.rate, self.shape, format=self.format)
+        for attribute, value in changes.items():
+            setattr(twin, attribute, value)
+        return twin
 
     def __repr__(self) -> str:
         return f"<wire {self.name}>"

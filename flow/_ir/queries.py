@@ -50,3 +50,13 @@ def reachable(start: Iterable[Wire], following: Callable[[Wire], Iterable[Wire]]
         found |= new
         todo += new
     return found
+
+
+def upstream(wires: Iterable[Wire]) -> set[Wire]:
+    """These wires, all that they are made from, and the other outputs of the nodes on the way."""
+    return reachable(wires, lambda wire: (*wire.source.inputs, *wire.source.outputs) if wire.source else ())
+
+
+def in_loops(net: Net[Op]) -> set[Node[Op]]:
+    """The nodes that are part of some feedback loop."""
+    return {node for group in net.components() if is_loop(group) for node in group}

@@ -14,7 +14,7 @@ from flow._passes.costs import Costs
 class Settings(NamedTuple):
     """What a pass may know besides the net."""
 
-    real: type  # float32 or float64
+    real: type  # float32 or float64; or int, if there is no floating point
     costs: Costs
     recursive: bool  # whether the net has feedback; without, the passes for loops need not look for any
     cross_delays: bool = True  # whether arithmetic may be moved across a delay

@@ -13,9 +13,10 @@ import numpy as np
 
 from blocks.model import Array, Op
 from flow._backend.native.emit.step import Kernel
+from flow._ir.findings import Finding
 from flow._ir.net import Node
 from flow._run.machine import Machine
-from flow._run.state import State, holds, read_state, write_state
+from flow._run.state import State, holds, misfits, read_state, write_state
 from flow._schedule.layout import lay_out
 from flow._schedule.program import Program
 
@@ -31,10 +32,12 @@ class Engine:
 
     A program with recipes cannot hold every state of the drawing, such as partial sums made with
     other coefficients. Its `stand_in` then runs until that state has passed out of the graph.
+    So does one with longer words, if other coefficients have left words in a delay that do not fit it.
     """
 
     def __init__(self, program: Program, channels: int, workers: int) -> None:
         self.program, self.workers = program, workers
+        self._making_room = False  # whether the stand-in is there for its longer words
         by_time = program.memory is not None and channels < _OWN_LINES * workers
         bundles = -(-channels // program.bundle)
         groups = 1 if by_time else min(workers, bundles)
@@ -52,9 +55,16 @@ class Engine:
     @property
     def ticks(self) -> int:
         """Where it stands."""
-        return (self.stand_in or self).machines[0].ticks
+        return self.stand_in.ticks if self.stand_in else self.machines[0].ticks
+
+    def findings(self) -> list[Finding]:
+        """What cannot be exact with the present coefficients and state."""
+        found = self.program.net.present_findings()
+        return found + self.stand_in.findings() if self.stand_in else found
 
     def state(self) -> State:
+        if self.stand_in and self._making_room:
+            return self.stand_in.state()
         state = read_state((self.stand_in or self).machines, self.ticks)
         return (
             state | {_LEFT: np.full((1, 1, 1), self._until - self.ticks, float)} if self.stand_in else state
@@ -63,6 +73,13 @@ class Engine:
     def stand(self, ticks: int, state: Mapping[str, Array], retuned: bool = False) -> None:
         """Stand at `ticks` with this state. Whatever it does not cover starts from zero."""
         program, self.stand_in = self.program, None
+        too_long = {} if program.net.past else misfits(program, state)
+        self._making_room = bool(too_long)
+        if too_long:
+            self.stand_in = Engine(program.with_room(too_long), self.machines[0].total, self.workers)
+            self.stand_in.stand(ticks, state, retuned)
+            self._until = ticks + _time_to_empty(program)
+            return
         write_state(self.machines, ticks, state)
         span = max((n * program.spacing[wire.rate] for wire, n in program.earlier.values()), default=0)
         left = 0 if retuned else np.sum(state.get(_LEFT, 0))
@@ -90,8 +107,12 @@ class Engine:
             self.stand_in.run([x[:n] for x, n in zip(arrays, counts, strict=True)], start, middle, divisible)
             if middle < self._until:
                 return None
-            write_state(self.machines, middle, self.stand_in.state())
-            self.stand_in, start, arrays = None, middle, [x[n:] for x, n in zip(arrays, counts, strict=True)]
+            if self._making_room:
+                self.stand(middle, self.stand_in.state())
+            else:
+                write_state(self.machines, middle, self.stand_in.state())
+                self.stand_in = None
+            return self.run([x[n:] for x, n in zip(arrays, counts, strict=True)], middle, stop, divisible)
         machines, memory, ticks = self.machines, self.program.memory, stop - start
         total, least = machines[0].total, _WORTH_A_THREAD * self.layout.tile
         if len(machines) > 1 and ticks * total >= 2 * least:
@@ -127,6 +148,12 @@ class Engine:
         _together([functools.partial(piece, machine, *span) for machine, span in crew])
         # Whichever ran the last stretch now holds the stream's state.
         self.machines[0], self._spares[pieces - 2] = self._spares[pieces - 2], self.machines[0]
+
+
+def _time_to_empty(program: Program) -> int:
+    """Ticks after which every delay of words has been emptied, even if they are all in series."""
+    delays = [(wire, depth) for wire, depth in program.state.values() if wire.format.exact]
+    return sum((depth + 1) * program.spacing[wire.rate] for wire, depth in delays)
 
 
 def _together(tasks: Sequence[Task]) -> None:

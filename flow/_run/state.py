@@ -8,13 +8,16 @@ One that has no copy is derived from the earlier past of others, which is then p
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from blocks.model import Array
 from flow._ir.net import Wire
+from flow._passes.words.past import format_holding
 from flow._run.derived import derive
 from flow._run.machine import Machine
+from flow._schedule.program import Program
 
 State = dict[str, Array]
 """For each wire's name, its past as float64 of shape (channels, samples, real numbers per sample)."""
@@ -22,21 +25,30 @@ State = dict[str, Array]
 LOW_BITS = " (low bits)"  # after a name: what float64 lost of the past of a quantized wire
 
 
-def _places(machine: Machine, wire: Wire, numbers: int, ticks: int) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield (store, places in it, which of the wire's last `numbers`), the most exact store last."""
+class _Copy(NamedTuple):
+    """A `store` that holds, at some `places`, `gain` times those of a wire's numbers that `which` lists."""
+
+    store: Array
+    places: Array
+    which: Array
+    gain: float
+
+
+def _copies(machine: Machine, wire: Wire, numbers: int, ticks: int) -> Iterator[_Copy]:
+    """Yield every store that has some of a wire's last `numbers`."""
     program = machine.program
 
     def end(wire: Wire) -> int:
         return -(-ticks // program.spacing[wire.rate]) * wire.shape.elements
 
-    todo = [(wire, np.arange(end(wire) - numbers, end(wire)), np.arange(numbers))]
+    todo = [(wire, np.arange(end(wire) - numbers, end(wire)), np.arange(numbers), 1.0)]
     while todo:
-        wire, index, which = todo.pop()
+        wire, index, which, gain = todo.pop()
         if (store := machine.past(wire)) is not None:
             place = index - end(wire) + store.shape[1]
             held = (place >= 0) & (place < store.shape[1])
-            yield store, place[held], which[held]
-        for op, sources in program.net.images.get(wire, ()):
+            yield _Copy(store, place[held], which[held], gain)
+        for op, sources, further in program.net.images.get(wire, ()):
             terms = op.terms([source.shape for source in sources], [wire.shape])
             assert terms is not None
             term_of = np.full(terms.rows, -1)
@@ -47,7 +59,7 @@ def _places(machine: Machine, wire: Wire, numbers: int, ticks: int) -> Iterator[
             for read in np.unique(terms.read[term]).tolist():
                 mine = terms.read[term] == read
                 moved = period[found[mine]] * terms.strides[read] + terms.column[term[mine]]
-                todo.append((sources[read], moved, which[found[mine]]))
+                todo.append((sources[read], moved, which[found[mine]], gain * further))
 
 
 def _held(machines: Sequence[Machine], wire: Wire, depth: int, ticks: int) -> Array:
@@ -55,10 +67,13 @@ def _held(machines: Sequence[Machine], wire: Wire, depth: int, ticks: int) -> Ar
     size = machines[-1].bundles.stop, depth * wire.shape.elements
     counts = np.zeros(size, np.int64 if wire.number is np.int64 else float)
     for machine in machines:
-        # A word's copies in floating point may have lost digits, so an integer one is read last.
-        stores = sorted(_places(machine, wire, size[1], ticks), key=lambda found: found[0].dtype.kind == "i")
-        for store, place, which in stores:
-            counts[machine.bundles.start : machine.bundles.stop, which] = store[:, place]
+        # A word's copies in another unit or in floating point may have lost digits, so they are read first.
+        copies = _copies(machine, wire, size[1], ticks)
+        for copy in sorted(copies, key=lambda copy: (copy.gain == 1, copy.store.dtype.kind == "i")):
+            numbers = copy.store[:, copy.places]
+            if copy.gain != 1:
+                numbers = np.rint(numbers / copy.gain) if wire.format.exact else numbers / copy.gain
+            counts[machine.bundles.start : machine.bundles.stop, copy.which] = numbers
     return counts
 
 
@@ -87,11 +102,11 @@ def read_state(machines: Sequence[Machine], ticks: int) -> State:
     for name, (wire, depth) in (program.state | program.earlier).items():
         counts = derived[wire] if wire in derived else _held(machines, wire, depth, ticks)
         counts = _by_channel(counts, wire, machines[0])
-        state[name] = counts if wire.plain else counts * wire.unit
-        if not wire.plain:
+        state[name] = counts if wire.format.plain else counts * wire.format.unit
+        if not wire.format.plain:
             with np.errstate(invalid="ignore"):
                 rest = np.nan_to_num(counts - _counts(state[name], wire), nan=0.0)
-            state |= {name + LOW_BITS: rest * wire.unit} if rest.any() else {}
+            state |= {name + LOW_BITS: rest * wire.format.unit} if rest.any() else {}
     return state
 
 
@@ -108,15 +123,26 @@ def holds(machines: Sequence[Machine], ticks: int, state: Mapping[str, Array]) -
     return True
 
 
+def misfits(program: Program, state: Mapping[str, Array]) -> dict[str, Array]:
+    """The past of each wire of words that its format cannot hold, as other coefficients may have left it."""
+    found = {}
+    for name, (wire, _) in program.state.items():
+        if wire.format.exact and name in state:
+            past = np.array([state[key].ravel() for key in (name, name + LOW_BITS) if key in state])
+            if format_holding(wire.format, past) != wire.format:
+                found[name] = past
+    return found
+
+
 def _counts(values: Array, wire: Wire) -> Array:
     """Values as a wire holds them."""
-    counts = values / wire.unit
+    counts = values / wire.format.unit
     if wire.number is np.int64:
         return np.asarray(
             np.clip(np.nan_to_num(np.rint(counts)), -(2.0**63), 2.0**63 - 1024).astype(np.int64)
         )
     with np.errstate(invalid="ignore"):
-        meant = wire.whole & (np.abs(counts - np.rint(counts)) < 2.0**-20)
+        meant = wire.format.exact & (np.abs(counts - np.rint(counts)) < 2.0**-20)
     return np.where(meant, np.rint(counts), counts)
 
 
@@ -127,13 +153,14 @@ def write_state(machines: Sequence[Machine], ticks: int, state: Mapping[str, Arr
     def put(wire: Wire, counts: Array) -> None:
         counts = _by_bundle(counts, wire, machines[0])
         for machine in machines:
-            for store, place, which in _places(machine, wire, counts.shape[1], ticks):
-                store[:, place] = counts[machine.bundles.start : machine.bundles.stop, which]
+            for copy in _copies(machine, wire, counts.shape[1], ticks):
+                numbers = counts[machine.bundles.start : machine.bundles.stop, copy.which]
+                copy.store[:, copy.places] = numbers if copy.gain == 1 else numbers * copy.gain
 
     def put_all(wires: Mapping[str, tuple[Wire, int]]) -> None:
         for name, (wire, depth) in wires.items():
             if name in state and state[name].shape[::2] == program.past_shape(wire, machines[0].total)[::2]:
-                counts = state[name] if wire.plain else _counts(state[name], wire)
+                counts = state[name] if wire.format.plain else _counts(state[name], wire)
                 if name + LOW_BITS in state:
                     counts = counts + _counts(state[name + LOW_BITS], wire)
                 put(wire, counts[:, -depth:])

@@ -17,9 +17,11 @@ from flow._backend.native.runtime.entry import QuickEntry
 from flow._check import checked
 from flow._errors import GraphError, warn
 from flow._forks import compiling
+from flow._ir.findings import Finding
 from flow._ir.net import Wire, collector_paused
 from flow._limits import MAX_CHANNELS
 from flow._passes.optimize import Options
+from flow._passes.words.wording import warnings_for
 from flow._run import chunks as given
 from flow._run.checkpoint import Snapshot, read_checkpoint, write_checkpoint
 from flow._run.chunks import Port
@@ -121,9 +123,10 @@ class Stream:
         plain = self._workers == 1 and not self._engine.stand_in
         self._entry.open(plain and not any(map(len, waiting)), screened=bool(self._screens))
 
-    def _cautioned(self) -> Stream:
-        """Warn of what the compiler could not make exact."""
-        for caution in list(dict.fromkeys(self._engine.program.net.cautions))[:_MOST_CAUTIONS]:
+    def _cautioned(self, known: Sequence[Finding] = ()) -> Stream:
+        """Warn of what the compiler could not make exact, unless that is `known` already."""
+        new = [finding for finding in self._engine.findings() if finding not in known]
+        for caution in warnings_for(new)[:_MOST_CAUTIONS]:
             warn(caution)
         return self
 
@@ -304,7 +307,10 @@ class Stream:
         samples = 1 if ramp is None else max(whole(ramp, "ramp", 0, 1 << 40), 1)
         with self._lock:
             self._require_whole()
+            net = self._engine.program.net
             if self._tuning.turn(name, coefficients, samples):
+                if net.rechecks:
+                    self._cautioned(net.findings)
                 return
             if ramp is None and self._tuning.patch(name, coefficients):
                 self.__dict__.pop("schedule", None)
@@ -325,6 +331,7 @@ class Stream:
             self._spoil()
             self.__dict__.pop("schedule", None)
             self.__dict__.update(new.__dict__)
+            self._cautioned(net.findings)
 
     def _rebuilt(self, snapshot: Snapshot, changed: str | None = None) -> Stream:
         """A stream to take this one's place, in which the block of that name may have `changed`."""

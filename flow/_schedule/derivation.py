@@ -101,5 +101,5 @@ def _keep(net: Lowered, live: set[Wire], depths: Mapping[Wire, int]) -> None:
         if wire in live and wire not in net.registers:
             net.kept[wire] = max(depth, net.kept.get(wire, 0))
             continue
-        for op, sources in net.images.get(wire, ()):
+        for op, sources, _ in net.images.get(wire, ()):
             todo += [(x, _needed(op, read, x, wire, depth)) for read, x in enumerate(sources)]

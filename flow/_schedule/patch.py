@@ -24,7 +24,9 @@ class Patcher:
         self._options = options._replace(bundle=program.bundle)
         self._place = {node.name: (k, node) for k, node in enumerate(flat.nodes)}
         self._last: tuple[object, Flat, Program] | None = None
-        self._in_words = not all(wire.plain for wire in program.net.wires())  # which depend on coefficients
+        self._in_words = not all(
+            wire.format.plain for wire in program.net.wires()
+        )  # which depend on coefficients
 
     def kernels(self, blocks: Mapping[Node[Block], Block]) -> dict[Node[Op], Kernel] | None:
         """The steps that change and their new kernels; None if the whole graph must be compiled again."""

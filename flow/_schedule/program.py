@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from blocks.model import Op, Shape
+from blocks.model import Array, Op, Shape
 from flow._backend.native import costs
 from flow._backend.native.emit.step import Kernel
 from flow._backend.native.kernels import kernel_of
@@ -21,8 +21,8 @@ from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire
 from flow._ir.queries import memory
 from flow._passes.optimize import Options, optimized
-from flow._passes.words.drift import guard_integrators
-from flow._passes.words.words import hold_words
+from flow._passes.pipeline import Settings, run_passes
+from flow._passes.words import WORDS
 from flow._schedule import derivation
 from flow._schedule.bundles import bundle_size, widen
 from flow._wire.diagram import distinct
@@ -46,6 +46,7 @@ class Program:
     recipes: list[derivation.Recipe]  # for the part of `state` that is not held
     earlier: dict[str, tuple[Wire, int]]  # the past that those start from
     stand_in: Callable[[], Program]  # the same graph with no arithmetic moved across a delay
+    with_room: Callable[[Mapping[str, Array]], Program]  # and with words that can hold this past of its wires
 
     @cached_property
     def steps_of(self) -> dict[str, list[Node[Op]]]:
@@ -81,8 +82,8 @@ def build_program(
     shapes = [(wire.name, wire.shape) for wire in net.wires()]
     bundle = options.bundle or (bundle_size(net, channels, options.workers, costs) if options.optimize else 1)
     widen(net, bundle)
-    guard_integrators(net, real)
-    hold_words(net, real)
+    net.past = {state[name][0]: past for name, past in (options.past or {}).items()}
+    run_passes(net, WORDS, Settings(real, costs, recursive=True))
     wires, operations = net.wires(), derivation.as_drawn(net)
     pinned = {wires[place]: depth for place, depth in (standing_in or {}).items()}
     for wire, depth in pinned.items():
@@ -100,9 +101,23 @@ def build_program(
     def stand_in() -> Program:
         return build_program(flat, channels, options._replace(cross_delays=False), places)
 
+    def with_room(past: Mapping[str, Array]) -> Program:
+        return build_program(flat, channels, options._replace(past=past))
+
     clock = tick, spacing, period, longest
     return Program(
-        net, kernels, real, *clock, remembered(net), state, shapes, bundle, recipes, earlier, stand_in
+        net,
+        kernels,
+        real,
+        *clock,
+        remembered(net),
+        state,
+        shapes,
+        bundle,
+        recipes,
+        earlier,
+        stand_in,
+        with_room,
     )
 
 

@@ -4,7 +4,17 @@ An operation reads and writes wires. Its memory is the recent past of the wires 
 the whole state of a graph is a few past samples of some of its wires.
 """
 
-from blocks.model._operations.base import NEVER, Elementwise, Equation, Op, Role, Samples, Work, equation
+from blocks.model._operations.base import (
+    NEVER,
+    Elementwise,
+    Equation,
+    Op,
+    Restated,
+    Role,
+    Samples,
+    Work,
+    equation,
+)
 from blocks.model._operations.function import Function
 from blocks.model._operations.interpolation import Interpolation, MovingTap
 from blocks.model._operations.linear import Linear, LinearMap, Term, WeightedSum
@@ -38,6 +48,7 @@ __all__ = [
     "LinearMap",
     "MovingTap",
     "Op",
+    "Restated",
     "Role",
     "Rounding",
     "Samples",

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, NoReturn, Self
 import numpy as np
 
 from blocks.model._checks import MAX_DELAY, Array
+from blocks.model._format import Format
 from blocks.model._terms import Shape, Terms
 
 NEVER = MAX_DELAY
@@ -82,6 +83,20 @@ class Role(enum.Enum):
     CLOCK = enum.auto()
 
 
+class Restated(NamedTuple):
+    """An operation on counts.
+
+    Attributes
+    ----------
+    op : Op
+    units : list of float
+        The unit in which it must be given each wire that it reads.
+    """
+
+    op: Op
+    units: list[float]
+
+
 class Op:
     """One operation, as plain data. It reads some wires and writes others.
 
@@ -138,6 +153,22 @@ class Op:
     def cost(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Work | None:
         """Its work on wires of the shapes `reads` and `writes`, or None if that is a user's own code."""
         self._unanswered("what it costs")
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        """The words that it writes, if the wires that it reads have the `given` formats.
+
+        It raises `NotWordsError` if what it writes is not words. `reads` and `writes` are the wires' shapes.
+        """
+        self._unanswered("what words it writes")
+
+    def on_counts(self, given: Sequence[Format], result: Format, reads: Sequence[Shape]) -> Restated:
+        """Itself restated to write counts of the `result`'s unit, for wires `given` with the shapes `reads`.
+
+        An operation that never writes words has nothing to restate: it reads and writes plain values.
+        """
+        if result.unit != 1:
+            self._unanswered("how it works on counts")
+        return Restated(self, [1.0] * len(given))
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Op:
         """Itself with its numbers in plain form, or ValueError if a kernel could not safely run it.

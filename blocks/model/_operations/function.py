@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from blocks.model._checks import MAX_DELAY, Array, coefficients, whole
+from blocks.model._format import NO_INTEGER_FORM, Format, NotWordsError
 from blocks.model._operations.base import Op, Role, Samples, check_lanes, check_one_rate
 from blocks.model._terms import Shape
 
@@ -69,6 +70,9 @@ class Function(Op):
         """The shape of the wire "state", if each of the others that it writes has the shape `output`."""
         copies = 1 if self.frames else output.lanes
         return Shape(max(copies * len(self.initial), 1), output.complex or np.iscomplexobj(self.initial))
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        raise NotWordsError(NO_INTEGER_FORM)
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)

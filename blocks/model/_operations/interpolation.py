@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from blocks.model._checks import MAX_DELAY, Array, coefficients, whole
+from blocks.model._format import NO_INTEGER_FORM, Format, NotWordsError
 from blocks.model._operations.base import (
     LONGEST_MODEL,
     Op,
@@ -87,6 +88,9 @@ class Interpolation(Op):
         for_weights = lags * (powers - 1)  # by Horner's rule, once for all lanes
         return Work(for_weights + numbers * lags, for_weights + numbers * (lags - 1), numbers * (lags - 1))
 
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        raise NotWordsError(NO_INTEGER_FORM)
+
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         y = check_wires(reads, writes, 1)
         up, down = (whole(n, "a term of its ratio", high=LARGEST_RATIO_TERM) for n in (self.up, self.down))
@@ -138,6 +142,9 @@ class MovingTap(Op):
         # The weights come from a table, and the nearest sample alone needs none.
         numbers, products = writes[0].elements, self.order + 1 if self.order else 0
         return Work(numbers * products, numbers * self.order, self.history(0) * reads[0].elements)
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        raise NotWordsError(NO_INTEGER_FORM)
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)

@@ -11,10 +11,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from blocks.model._checks import MAX_DELAY, Array, coefficients, whole
+from blocks.model._format import Format, require_words, sum_format
 from blocks.model._operations.base import (
     NEVER,
     Elementwise,
     Op,
+    Restated,
     Samples,
     Work,
     check_lanes,
@@ -69,6 +71,20 @@ class LinearMap(Op):
         multiplies = np.count_nonzero(np.abs(terms.weight) != 1)
         additions = len(terms.row) - len(np.unique(terms.row))
         return Work(multiplies / terms.up, additions / terms.up, _fewest_delays(terms))
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        require_words(given)
+        return sum_format(self.terms(reads, writes), given)
+
+    def on_counts(self, given: Sequence[Format], result: Format, reads: Sequence[Shape]) -> Restated:
+        units = [x.unit for x in given]
+        if all(unit == result.unit for unit in units):
+            return Restated(self, units)
+        return Restated(self.scaled([unit / result.unit for unit in units]), units)
+
+    def scaled(self, factors: Sequence[float]) -> Self:
+        """The map whose weights on each wire that it reads are so many `factors` times these."""
+        self._unanswered("how its weights are scaled")
 
 
 def _fewest_delays(terms: Terms) -> int:
@@ -157,6 +173,13 @@ class WeightedSum(LinearMap, Elementwise):
         terms.tunable = self.tunable
         return terms
 
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        return given[0] if self.copies else super().word_format(given, reads, writes)
+
+    def scaled(self, factors: Sequence[float]) -> Self:
+        parts = [Term(read, lag, weight * factors[read]) for read, lag, weight in self.parts]
+        return dataclasses.replace(self, parts=parts, copies=False)
+
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)
         y = check_wires(reads, writes)
@@ -244,6 +267,10 @@ class Linear(LinearMap):
 
     def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Terms:
         return self.matrix
+
+    def scaled(self, factors: Sequence[float]) -> Self:
+        weight = self.matrix.weight * np.array(factors)[self.matrix.read]
+        return dataclasses.replace(self, matrix=dataclasses.replace(self.matrix, weight=weight))
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         given = self.matrix

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -13,10 +14,22 @@ from numpy.typing import ArrayLike
 
 from blocks.model._checks import MAX_DELAY, Array, coefficients, whole
 from blocks.model._expression_cost import count_operations
+from blocks.model._expression_words import Restating
 from blocks.model._expressions import Expression
+from blocks.model._format import (
+    BOUND_MARGIN,
+    DOUBLE_BOUND,
+    INT64_BOUND,
+    Format,
+    NotWordsError,
+    constants_format,
+    made_from,
+    require_words,
+)
 from blocks.model._operations.base import (
     Elementwise,
     Op,
+    Restated,
     Role,
     Samples,
     Work,
@@ -68,6 +81,40 @@ class Formula(Elementwise):
     def cost(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Work:
         counts = count_operations(self.expression, self.parameters, reads)
         return Work(counts.pop("multiply", 0), counts.pop("add", 0), functions=counts)
+
+    @property
+    def factors(self) -> list[int]:
+        """Which two wires it multiplies, if that is all that it does; and otherwise none."""
+        function, arguments, _ = self.expression
+        if function == "multiply" and all(factor.function == "input" for factor in arguments):
+            return [factor.position for factor in arguments]
+        return []
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        require_words(given)
+        if self.factors:  # a product needs no double, so it may be longer, and in any full scale
+            a, b = (given[read] for read in self.factors)
+            products = 2 if all(x.complex for x in reads) else 1
+            return made_from(given, a.unit * b.unit, products * a.bound * b.bound * BOUND_MARGIN)
+        found = Restating(self.parameters, given, [x.complex for x in reads]).counted(self.expression)
+        return made_from(given, found.unit, found.bound)
+
+    def on_counts(self, given: Sequence[Format], result: Format, reads: Sequence[Shape]) -> Restated:
+        units = [x.unit for x in given]
+        if self.factors and math.prod(units[read] for read in self.factors) == result.unit:
+            return Restated(self, units)
+        if result.exact:
+            restating = Restating(self.parameters, given, [x.complex for x in reads])
+            tree = restating.counted(self.expression).tree
+            return Restated(Formula(tree, restating.parameters, self.lags), units)
+        if result.unit == 1:
+            return Restated(self, [1.0] * len(given))
+        factor = Expression("parameter", position=len(self.parameters))
+        tree, parameters = (
+            Expression("multiply", (factor, self.expression)),
+            [*self.parameters, np.array(1 / result.unit)],
+        )
+        return Restated(Formula(tree, parameters, self.lags), [1.0] * len(given))
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)
@@ -123,6 +170,20 @@ class Rounding(Elementwise):
 
     def cost(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Work:
         return Work()
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        (x,), unit, coarsest = given, float(self.step.min()), float(self.step.max())
+        if len({Format(step).scale for step in self.step.flat}) > 1:
+            raise NotWordsError("the full scales of its lanes must differ by powers of two")
+        within_full_scale = float(self.full_scale.max()) / unit
+        if self.overflow != "none":
+            return Format(unit, within_full_scale)
+        if 2.0 ** self.bits.max() > DOUBLE_BOUND:  # it is held in an int64, which is then its limit
+            return Format(unit, INT64_BOUND * coarsest / unit)
+        reach = x.bound * x.unit / unit + coarsest / unit
+        if x.fixed and reach <= DOUBLE_BOUND:
+            return Format(unit, reach, x.sure)
+        return Format(unit, within_full_scale, sure=False)
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)
@@ -206,6 +267,15 @@ class Table(Op):
 
     def cost(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Work:
         return Work()
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        found = constants_format(self.rows)
+        if found is None or found.bound > DOUBLE_BOUND:
+            raise NotWordsError("its table has a value that is not a word of up to 53 bits; round the table")
+        return found
+
+    def on_counts(self, given: Sequence[Format], result: Format, reads: Sequence[Shape]) -> Restated:
+        return Restated(Table(self.rows / result.unit, self.follows), [1.0])
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from blocks.model._checks import Array, coefficients, whole
+from blocks.model._format import NO_INTEGER_FORM, Format, NotWordsError
 from blocks.model._operations.base import (
     LONGEST_MODEL,
     NEVER,
@@ -77,6 +78,9 @@ class Transform(Op):
             return Work(parts * (n_log_n / 2 + self.size), parts * 1.5 * n_log_n)
         parts = 1 if self.kind in ("rfft", "irfft") else 2
         return Work(parts * n_log_n, parts * 1.5 * n_log_n)
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        raise NotWordsError(NO_INTEGER_FORM)
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)
@@ -164,6 +168,9 @@ class Carrier(Op):
         # The carrier itself comes from a table.
         lanes = writes[0].lanes if self.mixes else 0
         return Work(4 * lanes, 2 * lanes) if reads[0].complex else Work(2 * lanes)
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        raise NotWordsError(NO_INTEGER_FORM)
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks.model import Array
+from blocks.model import BOUND_MARGIN, Array
 from flow._backend.c import text
 from flow._backend.c.module import Module
 from flow._backend.c.text import BYTES, REALS, Lines
@@ -115,8 +115,8 @@ def largest_sum(
     module: Module, node: Node[Any], row: Array, read: Array, weight: Array
 ) -> tuple[float, bool]:
     """How large a partial sum of words can be, and whether that is sure."""
-    if module.formats is None:
+    if not module.in_integers:
         return np.inf, False
-    given = [module.formats[wire] for wire in node.inputs]
+    given = [wire.format for wire in node.inputs]
     sums = np.bincount(row, np.abs(weight) * np.array([x.bound for x in given])[read], 1)
-    return max(float(sums.max()) * (1 + 2.0**-40), *(x.bound for x in given)), all(x.sure for x in given)
+    return max(float(sums.max()) * BOUND_MARGIN, *(x.bound for x in given)), all(x.sure for x in given)

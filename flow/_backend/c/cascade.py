@@ -96,4 +96,4 @@ def cascade_kernel(module: Module, node: Node[Cascade]) -> Kernel:
         ),
         *counted("n", count, [f"{module.at(y)} = {cast(last, 'double', module.kind(y))};"]),
     ]
-    return Kernel(about, y.rate, body, before, after, whole=True)
+    return Kernel(about, y.rate, body, before, after, per_tile=True)

@@ -12,6 +12,7 @@ from scipy import signal, sparse
 from blocks.model import (
     Array,
     Carrier,
+    Formula,
     Interpolation,
     Linear,
     Op,
@@ -29,7 +30,6 @@ from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, is_loop
 from flow._passes.optimize.compose import fuse_linear, size_of
 from flow._passes.pipeline import Settings
-from flow._passes.words.formats import is_product
 
 _MOST_WORK = 3e7  # products in all
 _MOST_IN_LOOP = 1e6
@@ -105,7 +105,12 @@ class _Response:
             )
         if isinstance(op, Table) and x not in self.reached:
             return np.resize(np.ascontiguousarray(op.rows[:1]).view(float), len(total))
-        if is_product(node) and len(node.inputs) == 2 and not self.reached.issuperset(node.inputs):
+        if (
+            isinstance(node.item, Formula)
+            and node.item.factors
+            and len(node.inputs) == 2
+            and not self.reached.issuperset(node.inputs)
+        ):
             a, b = (_frames(self.values[wire], wire.shape) for wire in node.inputs)
             return np.asarray((a * b).view(float).ravel())
         for wire, row, column, weight in self._unrolled(node):

@@ -12,12 +12,19 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import whole
-from flow._backend.c import costs, text
+from flow._backend.c import text
 from flow._backend.c.clock import Clock
 from flow._backend.c.delay import delay_of
+from flow._backend.c.integers import header_notes
 from flow._backend.c.interface import Facts, Interface
 from flow._backend.c.module import Module
-from flow._backend.c.pipeline import close_loops, default_tile, floating_steps, in_order
+from flow._backend.c.pipeline import (
+    base_rate,
+    default_tile,
+    in_order,
+    lower_to_floating_point,
+    lower_to_integers,
+)
 from flow._backend.c.samples import Run, vectors_for
 from flow._backend.c.self_test import self_test as test_program
 from flow._backend.c.source import source
@@ -30,8 +37,7 @@ from flow._files import PathLike, replacing
 from flow._ir.lowered import Lowered
 from flow._ir.net import collector_paused
 from flow._ir.queries import memory
-from flow._passes.pipeline import Settings
-from flow._passes.words.integers import Integers
+from flow._passes.words.wording import warnings_for
 from flow._wire.diagram import Diagram
 
 _KINDS = {"float32": "float", "complex64": "float", "float64": "double", "complex128": "double"}
@@ -109,22 +115,20 @@ def _texts(
             list(tuned),
         )
     drawn, net = lower_within_limits(flat)[0], lower_within_limits(flat, instead=tuned)[0]
-    span, integers = _memory(net), None
+    span, port_steps = _memory(net), {}
     if kind in text.REALS:
-        floating_steps(net, np.float32 if kind == "float" else np.float64)
+        lower_to_floating_point(net, np.float32 if kind == "float" else np.float64)
     else:
-        integers = Integers(net, lower_within_limits(flat)[0], 8 * text.BYTES[kind])
-        integers.optimize(close_loops, Settings(np.float64, costs, recursive=True))
+        port_steps = lower_to_integers(net, 8 * text.BYTES[kind])
     steps, longest = in_order(net)
-    clock = Clock(next(iter(net.inputs.values())).rate, min(tile or default_tile(net, kind), longest))
-    formats = integers.formats if integers else None
-    module = Module(text.identifier(stem, "graph"), kind, clock, formats, settings)
-    interface = Interface(module, net, f"{stem}.h", kind, integers.steps if integers else {})
-    code, cautions = source(module, steps, interface), list(dict.fromkeys(net.cautions))
-    notes = (
-        integers.notes(text.quoted)
-        if integers
-        else [f"Caution: {text.plain(caution)}." for caution in cautions]
-    )
+    clock = Clock(base_rate(net), min(tile or default_tile(net, kind), longest or _LONGEST_TILE))
+    module = Module(text.identifier(stem, "graph"), kind, clock, settings)
+    interface = Interface(module, net, f"{stem}.h", kind, port_steps)
+    code = source(module, steps, interface)
+    if kind in text.REALS:
+        cautions = warnings_for(net.present_findings())
+        notes = [f"Caution: {text.plain(caution)}." for caution in cautions]
+    else:
+        cautions, notes = [], header_notes(net.findings)
     tests = [test_program(interface, *vectors_for(self_test, drawn, interface, span))] if self_test else []
     return [code, interface.header_text(Facts(*delay_of(drawn, span), span, notes)), *tests], cautions

@@ -30,6 +30,7 @@ _COMPARISONS = {
 }
 _LIBM = {name: name for name in ("exp", "log", "log2", "log10", "sqrt", "sin", "cos", "tanh", "floor")}
 _LIBM |= {"round": "rint", "abs": "fabs", "power": "pow", "arctan2": "atan2"}
+_SHIFTS = {"floor": "round_floor_64", "round": "round_nearest_64"}
 _PLAIN = re.compile(r"\(?-?[\w.]+(e[-+]\d+f?)?(\[[^\[\]]*\])?\)?")
 _LONGEST = 48  # characters of an operand; a longer one gets a line of its own
 _MULTIPLIED_OUT = range(-2, 5)
@@ -65,8 +66,7 @@ class _Writer:
         self.module, self.node, self.parameters = module, node, parameters
         self.integer = module.kind(node.outputs[0]) not in REALS
         self.kind = "int64_t" if self.integer else module.working_kind(node)
-        formats = module.formats
-        self.wraps = self.integer and (formats is None or not all(formats[x].sure for x in node.inputs))
+        self.wraps = self.integer and not (module.in_integers and all(x.format.sure for x in node.inputs))
         self.zero, self.one = (text.literal(value, self.kind) for value in (0, 1))
         self.lines: Lines = []
         self._uses = Counter(node.item.expression.walk())
@@ -86,13 +86,14 @@ class _Writer:
         function, arguments, position = tree
         if not arguments:
             return self._leaf(function, position)
-        first = self.value(arguments[0])
         if function == "power" and arguments[1].function == "integer":
-            found = self._power(first, arguments[1].position)
-        elif function == "shift":
-            found = tuple(
-                f"round_{('floor', 'nearest')[position < 0]}_64({x}, {abs(position)})" for x in first
-            )
+            found = self._power(self.value(arguments[0]), arguments[1].position)
+        elif (
+            self.integer and function in _SHIFTS
+        ):  # in integers these only round a quotient by a power of two
+            dividend, divisor = arguments[0].arguments
+            shift = divisor.position.bit_length() - 1
+            found = tuple(f"{_SHIFTS[function]}({x}, {shift})" for x in self.value(dividend))
         else:
             found = self._call(function, *map(self.value, arguments))
         return tuple(self.kept(x) if self._uses[tree] > 1 or len(x) > _LONGEST else x for x in found)

@@ -12,7 +12,6 @@ from flow._backend.c.module import Kernel, Module
 from flow._errors import blaming
 from flow._ir import fused
 from flow._ir.net import Node
-from flow._passes.words.accumulators import RoundedProducts
 
 _KERNELS: dict[type[Op], Callable[[Module, Node[Any]], Kernel]] = {
     model.WeightedSum: linear.sum_kernel,
@@ -28,7 +27,7 @@ _KERNELS: dict[type[Op], Callable[[Module, Node[Any]], Kernel]] = {
     fused.FunctionPart: user.user_kernel,
     fused.Cascade: cascade.cascade_kernel,
     fused.Quantize: words.quantize_kernel,
-    RoundedProducts: words.products_kernel,
+    fused.RoundedProducts: words.products_kernel,
     fused.Tuned: tuned.map_kernel,
     fused.TunedCarrier: tuned.carrier_kernel,
     fused.TunedFunction: user.user_kernel,

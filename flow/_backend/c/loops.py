@@ -53,7 +53,7 @@ def loop_kernel(module: Module, node: Node[Loop], kernel_of: Callable[[Module, N
     rates = list(dict.fromkeys(kernel.rate for kernel in kernels))
     if len(rates) > 1:
         body = _in_time_order(module, kernels, rates)
-        return Kernel("a feedback loop at several rates", max(rates), body, before, after, whole=True)
+        return Kernel("a feedback loop at several rates", max(rates), body, before, after, per_tile=True)
     body = [line for kernel in kernels for line in kernel.body]
     for wire in carried:
         name, kind, size = module.name(wire), module.kind(wire), wire.shape.elements

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,17 +29,7 @@ class Kernel:
     body: Lines
     before: Lines = field(default_factory=list)
     after: Lines = field(default_factory=list)
-    whole: bool = False  # whether the body has loops of its own over the tile
-
-
-class Bounded(Protocol):
-    """How large the integers on a wire can be, and whether something makes sure of that."""
-
-    @property
-    def bound(self) -> float: ...
-
-    @property
-    def sure(self) -> bool: ...
+    per_tile: bool = False  # whether the body is for a tile at once, with loops of its own
 
 
 @dataclass(eq=False)
@@ -97,17 +87,17 @@ def title(node: Node[Any]) -> str:
 
 
 class Module:
-    """A C file in the making. With `formats`, every wire holds integers of that size."""
+    """A C file in the making. Its ports have the C type `real`; if that is an integer, so is every wire."""
 
     def __init__(
         self,
         prefix: str,
         real: str,
         clock: Clock,
-        formats: Mapping[Wire, Bounded] | None,
         settings: Mapping[Op, Setting],
     ) -> None:
-        self.prefix, self.real, self.clock, self.formats = prefix, real, clock, formats
+        self.prefix, self.real, self.clock = prefix, real, clock
+        self.in_integers = real not in text.REALS
         self.definitions: dict[str, Lines] = {}  # tables and functions, each after those that it uses
         self.fields: list[Field] = []
         self.resets: Lines = []  # what `reset` does after clearing the state
@@ -147,10 +137,12 @@ class Module:
 
     def kind(self, wire: Wire) -> str:
         """The C type of a wire's numbers."""
-        if self.formats is None:
-            return self.real if wire.number is None else "int64_t" if wire.number is np.int64 else "double"
-        bound, sure = self.formats[wire].bound, self.formats[wire].sure
-        return next((f"int{n}_t" for n in (16, 32) if sure and bound <= 2.0 ** (n - 1)), "int64_t")
+        if not self.in_integers:
+            return {None: self.real, np.float64: "double", np.int64: "int64_t"}[wire.number]
+        for bits in 16, 32:
+            if wire.format.sure and wire.format.bound <= 2.0 ** (bits - 1):
+                return f"int{bits}_t"
+        return "int64_t"
 
     def working_kind(self, node: Node[Any]) -> str:
         """The floating-point type in which a node computes."""

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Array, Rounding
+from flow._backend.c.integers import indexed
 from flow._backend.c.interface import Interface
 from flow._ir.lowered import Lowered
 from flow._ir.net import Wire
-from flow._passes.words.integers import indexed
 
 Run = Callable[..., Any]
 """Gives the output of the graph, or a tuple of them, for an array at each input."""

@@ -30,7 +30,7 @@ def _step(module: Module, node: Node[Op]) -> _Step:
     """Define the function that does one node for a tile."""
     kernel, clock = kernel_of(module, node), module.clock
     module.ready.update(node.outputs)
-    turns = kernel.body if kernel.whole else text.counted("n", clock.count(kernel.rate), kernel.body)
+    turns = kernel.body if kernel.per_tile else text.counted("n", clock.count(kernel.rate), kernel.body)
     body = [*kernel.before, *turns, *kernel.after]
     used = text.words_in(body)
     wires = dict.fromkeys([*(x for x in node.inputs if x not in node.outputs), *node.outputs])

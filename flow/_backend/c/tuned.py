@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks.model import Array, Formula, Op
+from blocks.model import NO_INTEGER_FORM, Array, Format, Formula, NotWordsError, Op, Shape
 from flow._backend.c import formulas, text
 from flow._backend.c.arithmetic import Accumulator
 from flow._backend.c.carrier import TAU, mixed
@@ -35,6 +35,9 @@ class TunedFormula(Op):
 
     def history(self, read: int) -> int:
         return 0
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        raise NotWordsError(NO_INTEGER_FORM)
 
     def checked(self, reads: Any, writes: Any, ratios: Any) -> Op:
         self.formula.checked(reads, writes, ratios)

@@ -12,9 +12,9 @@ from flow._backend.c.arithmetic import WIDE, Accumulator, integer_kind, largest_
 from flow._backend.c.linear import sparse, weighted_sum
 from flow._backend.c.module import Kernel, Module
 from flow._backend.c.text import BYTES
-from flow._ir.fused import Quantize
+from flow._ir.fused import Quantize, RoundedProducts
 from flow._ir.net import Node
-from flow._passes.words.accumulators import HEADROOM, RoundedProducts
+from flow._passes.words.products import HEADROOM
 
 _IN_DOUBLES = {"nearest": "rint", "away": "round", "floor": "floor", "zero": "trunc"}
 _ROUNDED = {"nearest": "half to even", "away": "half away from zero", "floor": "down", "zero": "towards zero"}

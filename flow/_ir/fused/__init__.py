@@ -14,7 +14,7 @@ from flow._ir.fused.loops import (
     opened,
 )
 from flow._ir.fused.tunable import Tuned, TunedCarrier, TunedFunction
-from flow._ir.fused.words import OrderedSum, Quantize, Recode
+from flow._ir.fused.words import OrderedSum, Quantize, Recode, RoundedProducts
 
 __all__ = [
     "COPY",
@@ -31,6 +31,7 @@ __all__ = [
     "Recode",
     "Recurrence",
     "Recursion",
+    "RoundedProducts",
     "Tuned",
     "TunedCarrier",
     "TunedFunction",

@@ -9,7 +9,20 @@ from typing import Self
 
 import numpy as np
 
-from blocks.model import NEVER, Array, Function, Linear, Op, Samples, Shape, Terms
+from blocks.model import (
+    NEVER,
+    NO_INTEGER_FORM,
+    Array,
+    Format,
+    Function,
+    Linear,
+    NotWordsError,
+    Op,
+    Restated,
+    Samples,
+    Shape,
+    Terms,
+)
 
 
 @dataclass(eq=False)
@@ -43,6 +56,18 @@ class Tuned(Op):
 
     def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> None:
         return None  # its weights are not fixed
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        """That for its present weights. If those are not words, the next may be, so ones stand in."""
+        present = self.control[1 + self.first :][: len(self.matrix.row)]
+        try:
+            found = Linear(self.matrix.weighted(present)).word_format(given, reads, writes)
+        except NotWordsError:
+            found = Linear(self.matrix.weighted(np.ones_like(present))).word_format(given, reads, writes)
+        return found._replace(fixed=False)
+
+    def on_counts(self, given: Sequence[Format], result: Format, reads: Sequence[Shape]) -> Restated:
+        return Restated(self, [result.unit] * len(given))  # its weights are not ours to scale
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         Linear(self.matrix).checked(reads, writes, ratios)
@@ -84,6 +109,9 @@ class TunedCarrier(Op):
 
     def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> None:
         return None  # its frequency is not fixed
+
+    def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
+        raise NotWordsError(NO_INTEGER_FORM)
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         if len(self.control) != 1 + 4 * writes[0].lanes:

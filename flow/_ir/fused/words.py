@@ -81,3 +81,21 @@ class Quantize(Elementwise):
             half = np.rint(2 * steps) / 2
             steps = np.where(np.abs(steps - half) <= np.abs(steps) * _SUM_ERROR + self.slack, half, steps)
         return np.asarray(self.word.count(steps) * self.scale)
+
+
+@dataclass(eq=False)
+class RoundedProducts(Quantize):
+    """The sum of the products of `total`, each rounded on its own; and of that every `down`th sample."""
+
+    down: int = 1
+
+    def __post_init__(self) -> None:
+        self.time_invariant = self.down == 1
+
+    def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
+        return super().checked(reads, writes, [ratio * self.down for ratio in ratios])
+
+    def evaluate(self, inputs: Sequence[Samples], outputs: Sequence[Samples], times: Array) -> list[Array]:
+        kept = times * self.down
+        products = [weight * inputs[read].at(kept - lag) for read, lag, weight in self.total.parts]
+        return [np.sum([self.rounded(product) for product in products], axis=0)]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import Equation
+from blocks.model import Array, Equation
 from flow._ir.lowered import Lowered
 from flow._ir.net import is_loop
 from flow._passes.costs import Costs
@@ -44,6 +44,7 @@ class Options(NamedTuple):
     cross_delays: bool = True
     tuned: Mapping[str, list[Equation]] | None = None  # the equations of tunable blocks
     bundle: int | None = None  # channels side by side, if that is settled already
+    past: Mapping[str, Array] | None = None  # values that the wires of these names must have room for
 
 
 def recursive(settings: Settings) -> bool:

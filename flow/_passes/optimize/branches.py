@@ -50,7 +50,7 @@ def sum_ahead(net: Lowered, settings: Settings) -> None:
     def opened(node: Node[Op], wire: Wire, lag: int, weight: Any) -> list[Tap] | None:
         """The taps that give the weighted sum of a wire's lanes from what the wire is made of."""
         source, lanes = wire.source, wire.shape.lanes
-        if lag or wire.whole or lanes < 2 * _FEWEST or settings.costs.room(wire.shape) > 1:
+        if lag or wire.format.last_bits_matter or lanes < 2 * _FEWEST or settings.costs.room(wire.shape) > 1:
             return None
         if source is None or loop_of.get(source) != loop_of[node] or not as_sum(source):
             return None
@@ -76,7 +76,7 @@ def sum_ahead(net: Lowered, settings: Settings) -> None:
 
 def _is_scalar_sum(node: Node[Op]) -> bool:
     wires = (*node.inputs, *node.outputs)
-    return bool(as_sum(node)) and all(wire.shape.lanes == 1 and wire.plain for wire in wires)
+    return bool(as_sum(node)) and all(wire.shape.lanes == 1 and wire.format.plain for wire in wires)
 
 
 def _families(group: list[Node[Op]]) -> list[_Family]:

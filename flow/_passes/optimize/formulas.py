@@ -47,10 +47,11 @@ def fuse_formulas(net: Lowered, settings: Settings) -> None:
 
 def _as_formula(node: Node[Op]) -> tuple[Formula, list[Wire]] | None:
     """What a node does as a formula of some wires, if it can be written as one."""
-    if not all(wire.plain for wire in (*node.inputs, *node.outputs)):
-        return None
-    if isinstance(node.item, Formula):
+    wires = *node.inputs, *node.outputs
+    if isinstance(node.item, Formula) and all(wire.number is not np.int64 for wire in wires):
         return node.item, node.inputs
+    if not all(wire.format.plain for wire in wires):
+        return None
     if (terms := fusable_matrix(node)) and _conjugates(terms, node):
         return Formula(Expression("conj", (_FIRST,))), node.inputs
     if (total := as_sum(node)) and _is_short(total, node):
@@ -148,7 +149,7 @@ class _Builder:
         if wire in self.inner:
             return self.expression(self.inner[wire])
         delay = wire.source
-        if delay and is_delay(delay) and delay.inputs[0].plain:
+        if delay and is_delay(delay) and delay.inputs[0].format.plain:
             if wire not in self.net.images:
                 self.net.note_image(wire, delay.item, delay.inputs)
             self.node.absorb(delay)

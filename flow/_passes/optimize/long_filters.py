@@ -20,7 +20,12 @@ def convolve_by_fft(net: Lowered, settings: Settings) -> None:
     least = _EXACT if settings.exact_chunking else _SHORTEST
 
     def switch(node: Node[Op]) -> None:
-        if not is_fusable(node) or size_of(node) < least or len(node.outputs) > 1 or node.outputs[0].whole:
+        if (
+            not is_fusable(node)
+            or size_of(node) < least
+            or len(node.outputs) > 1
+            or node.outputs[0].format.last_bits_matter
+        ):
             return
         history = max(node.item.history(read) for read in range(len(node.inputs)))
         if history < _SHORTEST:

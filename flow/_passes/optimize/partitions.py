@@ -30,7 +30,12 @@ def _long_taps(node: Node[Op]) -> Array | None:
     if not is_fusable(node) or size_of(node) < _SHORTEST or len(node.inputs) != 1:
         return None
     (x,), (y,), terms = node.inputs, node.outputs, matrix(node).merged()
-    if x.rate != y.rate or terms.up > 1 or x.shape.lanes * y.shape.lanes > 1 or not (x.plain and y.plain):
+    if (
+        x.rate != y.rate
+        or terms.up > 1
+        or x.shape.lanes * y.shape.lanes > 1
+        or not (x.format.plain and y.format.plain)
+    ):
         return None
     where = terms.places()
     length = int(where.age.max()) + 1

@@ -42,7 +42,9 @@ def collect_sums(net: Lowered, settings: Settings) -> None:
 
 def crossable(wire: Wire) -> bool:
     """Whether a wire's past would be the same, to rounding, if it were worked out later."""
-    return wire.plain and wire.number is None and not wire.exported
+    if wire.number is int:  # with no floating point, it would be the very same
+        return not wire.exported
+    return wire.format.plain and wire.number is None and not wire.exported
 
 
 def _read_through_delays(net: Lowered, node: Node[Op]) -> None:

@@ -1,163 +1,215 @@
-"""Rewrites that give the quantizers of a graph the shape of hand-written code."""
+"""Make each quantizer the end of an accumulator, which adds up the sum before it and rounds that once."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.model import Linear, Op, Rounding, WeightedSum
-from flow._ir.fused import Quantize
+from blocks.model import DOUBLE_BOUND, Array, Format, Op, Rounding, WeightedSum, lowest_bits
+from flow._ir.cycles import loop_numbers, tight_loops
+from flow._ir.fused import OrderedSum, Quantize
 from flow._ir.lowered import Lowered
-from flow._ir.net import Node, Wire, apply_rule, is_loop
-from flow._ir.queries import private
-from flow._ir.sums import Tap, sum_of, taps
-from flow._passes.words.formats import Format
-from flow._passes.words.words import plainly, sum_before
+from flow._ir.net import Node, Wire
+from flow._ir.queries import in_loops, private
+from flow._ir.sums import Tap, fusable_sum, is_delay, sum_of, taps
+from flow._passes.pipeline import Settings
 
-_FEWEST = 6  # products that are worth a loop
-HEADROOM = 2.0**8  # for words that nothing keeps within their full scale
+LONGEST_SHIFT = 120
+"""The most bits that an accumulator can have below the step of its word."""
 
+WIDEST_SUM = 2.0**122
+"""The bound of an accumulator of 128 bits, which keeps a few for rounding."""
 
-@dataclasses.dataclass(eq=False)
-class RoundedProducts(Quantize):
-    """The sum of the products of `total`, each rounded on its own; and of that every `down`th sample."""
-
-    down: int = 1
-
-    def checked(self, reads: Any, writes: Any, ratios: Any) -> Any:
-        return super().checked(reads, writes, [ratio * self.down for ratio in ratios])
-
-    def evaluate(self, inputs: Any, outputs: Any, times: Any) -> list[Any]:
-        parts = self.total.parts
-        return [sum(self.rounded(w * inputs[read].at(times * self.down - lag)) for read, lag, w in parts)]
+_BESIDE_FRACTIONS = 2.0**44  # a larger word leaves a double too few bits for a fraction that is added to it
+_MOST_PRODUCTS = 1024  # that a quantizer takes in
+_MOST_ORDERED = 16  # terms of an inexact sum that is kept in the order in which it was drawn
+_TRUSTED_BITS = 49  # of a double that has been through a few roundings
+_MOST_SLACK = 2.0**-8  # steps
 
 
-def _bare(node: Node[Op] | None) -> Quantize | None:
-    """A quantizer that has taken in no sum."""
-    op = node.item if node else None
-    return op if type(op) is Quantize and len(op.total.parts) == 1 and not op.total.parts[0].lag else None
+class _Sum(NamedTuple):
+    """The input of a quantizer as one sum of `parts`, and the nodes that were `opened` to find those."""
+
+    parts: list[Tap]
+    opened: list[Node[Op]]
 
 
-def take_sums(net: Lowered, nodes: Iterable[Node[Op]]) -> None:
-    """Let each quantizer among `nodes` add up its own input, which then needs no wire."""
-    for node in nodes:
-        if (op := _bare(node)) and node.reads == node.writes:
-            parts, opened = sum_before(net, node, None)
-            ratio = op.total.parts[0].weight
-            total, inputs = sum_of((wire, lag, plainly(weight * ratio)) for wire, lag, weight in parts)
-            node.item = dataclasses.replace(op, total=total, exact=[True] * len(total.parts))
-            net.rewire(node, inputs)
-            for source in opened:
-                node.absorb(source)
-    net.prune()
+class _Integers(NamedTuple):
+    """Which parts of a sum are `words`, and the `bound` of their total, in 2^−`shift` of a step."""
+
+    words: list[bool]
+    shift: int
+    bound: float
 
 
-def gather_products(net: Lowered, formats: dict[Wire, Format] | None = None) -> None:
-    """Make one operation of the products that are each rounded on their way into a sum.
-
-    They are integers if `formats` are given, and otherwise doubles.
-    """
-
-    def product(node: Node[Op], wire: Wire, lag: int, sign: Any) -> tuple[Rounding, int, Tap] | None:
-        rounder = wire.source
-        if (
-            not rounder
-            or not (op := _bare(rounder))
-            or not private(node, wire)
-            or wire.shape != node.writes[0]
-        ):
-            return None
-        (x,), signs = rounder.inputs, (1,) if op.word.rounding == "floor" else (1, -1)
-        if op.word.overflow != "none" or (op.scale != 1).any() or np.ndim(sign) or sign not in signs:
-            return None
-        if not x.source or not isinstance(x.source.item, WeightedSum) or not private(rounder, x):
-            return None
-        (given, lag, weight), *others = taps(x.source)
-        if others or np.iscomplexobj(weight) or not given.shape == x.shape == wire.shape:
-            return None
-        if formats is None and (
-            any(op.exact) or op.slack is not None or np.int64 in (wire.number, given.number)
-        ):
-            return None
-        return op.word, op.shift, (given, lag, plainly(weight * op.total.parts[0].weight * sign))
-
-    def gather(node: Node[Op]) -> None:
-        if type(node.item) is not WeightedSum or (formats is None and node.outputs[0].number is np.int64):
-            return None
-        found = [(tap, each) for tap in taps(node) if (each := product(node, *tap))]
-        # Two products of one sample are rounded apart, so only one of them can be in a table of taps.
-        chosen = {
-            each[2][:2]: (tap, each) for tap, each in found if each[0].rounding == found[0][1][0].rounding
-        }
-        if len(chosen) < _FEWEST:
-            return None
-        wires = [tap[0] for tap, _ in chosen.values()]
-        taken = set(wires)
-        words, shifts, parts = zip(*(each for _, each in chosen.values()), strict=True)
-        shift, (total, inputs) = max(1, *shifts), sum_of(parts)
-        if formats is not None:
-            sizes = (
-                np.abs(w).max() * formats[x].bound * (1 if formats[x].sure else HEADROOM) for x, _, w in parts
-            )
-            if max(1, *sizes) * 2.0**shift >= 2.0**63:
-                return None
-        op: Op = RoundedProducts(words[0], total, np.ones(1), None, [formats is not None] * len(parts), shift)
-        rest, maker = [tap for tap in taps(node) if tap[0] not in taken], node
-        if rest:
-            partial = node.outputs[0].twin()
-            if formats is not None:
-                bound, sure = sum(formats[w].bound for w in wires), all(formats[w].sure for w in wires)
-                formats[partial] = Format(1.0, bound * (1 + 2.0**-40), sure, formats[wires[0]].origin)
-            maker = net.add(node.name, op, inputs, [partial])
-            op, inputs = sum_of([(partial, 0, 1.0), *rest])
-        node.item = op
-        net.rewire(node, inputs)
-        for wire in wires:
-            if wire.source and (gain := wire.source.inputs[0].source):
-                maker.absorb(gain)
-
-    apply_rule(net, gather)
-    net.prune()
-
-
-def _factor(node: Node[Op]) -> int:
-    """By how much a node decimates, if that is all that it does."""
-    if not isinstance(node.item, Linear) or node.reads != node.writes:
-        return 1
-    terms = node.item.matrix
-    plain = (
-        terms.up == 1 and terms.routes and len(terms.row) == terms.rows and (terms.row == terms.column).all()
-    )
-    return terms.down[0] if plain else 1
-
-
-def lift_decimators(net: Lowered, formats: dict[Wire, Format]) -> None:
-    """Move decimators back through quantizers, so that no word is worked out only to be dropped."""
-    looping = {node for group in filter(is_loop, net.components()) for node in group}
-
-    def lift(node: Node[Op]) -> str | None:
-        if _factor(node) == 1 or node in looping:
-            return None
-        (x,), (y,) = node.inputs, node.outputs
-        source = x.source
-        if source is None or source in looping or not private(node, x):
-            return None
-        if isinstance(op := source.item, RoundedProducts) and op.down == 1:
-            op.down = _factor(node)
-            source.absorb(node)
-            net.remove(node)
-        elif _bare(source) and source.reads == source.writes and formats[source.inputs[0]].bound <= 2.0**63:
-            (before,) = source.inputs
-            fewer = before.twin(rate=y.rate)
-            formats[fewer], node.outputs, fewer.source = formats[before], [fewer], node
-            net.rewire(node, [before])
-            net.rewire(source, [fewer])
+def make_accumulators(net: Lowered, quantizers: Sequence[Node[Op]], floating: bool) -> None:
+    """Make a `Quantize` of each `Rounding`. Given `floating` point, it adds in doubles if they will do."""
+    loop_of = loop_numbers(tight_loops(net)) if floating else {}
+    for node in quantizers:
+        (x,) = node.inputs
+        total = _sum_before(node)
+        integers = _as_integers(_in_steps(node, total))
+        if floating:
+            needs_wide_sum = _beyond_doubles(integers)
         else:
-            return None
-        source.outputs, y.source = [y], source
-        return "lifted"
+            needs_wide_sum = not x.format.exact and integers.bound < WIDEST_SUM
+        if not needs_wide_sum:
+            # The sum can stay on its wire. In a loop it is taken in all the same, to save a step.
+            total = _sum_before(node, loop_of) if node in loop_of else _Sum([(x, 0, 1.0)], [])
+            integers = _as_integers(_in_steps(node, total))
+            if floating and not _beyond_doubles(integers):
+                integers = _Integers([False] * len(total.parts), 0, 0.0)
+        _accumulate(net, node, total, integers)
+    net.prune()
+    for node in quantizers:
+        _keep_order(node, loop_of)
 
-    apply_rule(net, lift, repeat=True)
+
+def _in_steps(quantizer: Node[Op], total: _Sum) -> list[Tap]:
+    """The parts, weighted to take the counts of their wires to steps of the quantizer."""
+    assert isinstance(quantizer.item, Rounding)
+    step = quantizer.item.step
+    return [(x, lag, plain_weight(weight * (x.format.unit / step))) for x, lag, weight in total.parts]
+
+
+def _planes(weight: Any) -> Array:
+    return np.abs([np.real(weight), np.imag(weight)])
+
+
+def _as_integers(parts: Sequence[Tap]) -> _Integers:
+    last_bits = [
+        float(lowest_bits(_planes(weight)).min()) if x.format.exact else 0.0 for x, _, weight in parts
+    ]
+    words = [bit > 0 for bit in last_bits]
+    unit = min([1.0, *(bit for bit in last_bits if bit > 0)])
+    shift, bound = round(-np.log2(unit)), 0.0
+    for (x, _, weight), is_word in zip(parts, words, strict=True):
+        if is_word:
+            size = _planes(weight).sum(axis=0).max() / unit
+            bound += size * x.format.bound if size <= 2.0**LONGEST_SHIFT else np.inf
+    return _Integers(words, shift, bound if shift <= LONGEST_SHIFT else np.inf)
+
+
+def _beyond_doubles(integers: _Integers) -> bool:
+    """Whether a double would lose bits of this sum, and 128 bits would not."""
+    enough = DOUBLE_BOUND if all(integers.words) else _BESIDE_FRACTIONS
+    return enough < integers.bound < WIDEST_SUM
+
+
+def _accumulate(net: Lowered, node: Node[Op], total: _Sum, integers: _Integers) -> None:
+    word, (y,) = node.item, node.outputs
+    assert isinstance(word, Rounding)
+    for source in total.opened:
+        node.absorb(source)
+        if is_delay(source) and source.outputs[0] not in net.images:
+            net.note_image(source.outputs[0], source.item, source.inputs)
+    op, inputs = sum_of(_in_steps(node, total))
+    scale = np.asarray(word.step / y.format.unit)
+    node.item = Quantize(word, op, scale, _slack(word, inputs), integers.words, integers.shift)
+    net.rewire(node, inputs)
+
+
+def _slack(word: Rounding, inputs: Sequence[Wire]) -> Array | None:
+    """In a full scale such as 3.3, a value that should be a word, or a tie, misses it by a rounding error."""
+    if all(Format(step).scale == x.format.scale for step in word.step.flat for x in inputs):
+        return None
+    if not any(x.format.origin for x in inputs):
+        return np.zeros(word.bits.shape)
+    return np.asarray(np.minimum(2.0 ** (word.bits - _TRUSTED_BITS), _MOST_SLACK))
+
+
+def plain_weight(weight: Any) -> Any:
+    """A weight as a `Term` has it: a Python number, unless it differs from lane to lane."""
+    array = np.asarray(weight)
+    return array.item() if array.size == 1 else array
+
+
+def _sum_before(quantizer: Node[Op], loop_of: dict[Node[Op], int] | None = None) -> _Sum:
+    """Open the delays and sums before a quantizer; given `loop_of`, only those in its own loop."""
+    (x,), parts, opened = quantizer.inputs, list[Tap](), list[Node[Op]]()
+    todo: list[Tap] = [(x, 0, 1.0)]
+
+    def can_open(source: Node[Op], tap: Tap) -> bool:
+        op, (wire, lag, weight) = source.item, tap
+        if not isinstance(op, WeightedSum) or wire in source.inputs:
+            return False
+        if loop_of is not None and loop_of.get(source) != loop_of[quantizer]:
+            return False
+        if op.copies and len(opened) < _MOST_PRODUCTS:
+            return True
+        is_addend = not lag and np.ndim(weight) == 0 and weight in (1, -1) and wire.shape == x.shape
+        adds_lanes = any(shape.lanes > x.shape.lanes for shape in source.reads)
+        products = (len(parts) + len(todo) + len(op.parts)) * x.shape.lanes
+        fits = is_addend and not adds_lanes and products <= _MOST_PRODUCTS
+        return fits and private(next(iter(wire.readers)), wire) and source not in opened
+
+    while todo:
+        wire, lag, weight = tap = todo.pop()
+        if wire.source and can_open(wire.source, tap):
+            opened.append(wire.source)
+            todo += [(given, lag + late, weight * gain) for given, late, gain in reversed(taps(wire.source))]
+        else:
+            parts.append(tap)
+    total, inputs = sum_of(parts)
+    return _Sum([(inputs[read], lag, weight) for read, lag, weight in total.parts], opened)
+
+
+def _keep_order(quantizer: Node[Op], loop_of: dict[Node[Op], int]) -> None:
+    """Have a short inexact sum before a quantizer rounded as it was drawn.
+
+    Its two copies in a lossless lifting bank then give the same word, even where it is nearly a tie.
+    """
+    sums, terms, inexact = dict[Node[Op], WeightedSum](), 0, False
+    todo = list(quantizer.inputs)
+    while todo:
+        source = todo.pop().source
+        op = fusable_sum(source)
+        if source is None or op is None or op.copies or source in loop_of:
+            continue
+        sums[source] = op
+        terms += len(op.parts)
+        if terms > _MOST_ORDERED:
+            return
+        if lowest_bits(op.weights).all():
+            todo += source.inputs
+        else:
+            inexact = True
+    if inexact:
+        for source, op in sums.items():
+            source.item = OrderedSum(op.parts, False, op.tunable, op.kept)
+
+
+def bare_quantizer(node: Node[Op] | None) -> Quantize | None:
+    """The operation of a node, if that is a quantizer that has taken in no sum."""
+    if node is None or type(node.item) is not Quantize:
+        return None
+    first, *others = node.item.total.parts
+    return None if others or first.lag else node.item
+
+
+def take_sums_in_loops(net: Lowered, settings: Settings) -> None:
+    """Before loops are closed, let their quantizers take in sums, and any whose sum no wire can hold."""
+    looping = in_loops(net)
+    _take_sums(net, [node for node in net.nodes if node in looping or not node.inputs[0].format.exact])
+
+
+def take_all_sums(net: Lowered, settings: Settings) -> None:
+    _take_sums(net, list(net.nodes))
+
+
+def _take_sums(net: Lowered, nodes: Iterable[Node[Op]]) -> None:
+    """Let each quantizer of integers among `nodes` add up its own input, which then needs no wire."""
+    for node in nodes:
+        op = bare_quantizer(node)
+        if op is None or node.reads != node.writes:
+            continue
+        found, in_steps = _sum_before(node), op.total.parts[0].weight
+        total, inputs = sum_of((x, lag, plain_weight(weight * in_steps)) for x, lag, weight in found.parts)
+        node.item = dataclasses.replace(op, total=total, exact=[True] * len(total.parts))
+        net.rewire(node, inputs)
+        for source in found.opened:
+            node.absorb(source)
+    net.prune()

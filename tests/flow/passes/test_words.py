@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from blocks import FIR, IIR, Decimator, Delay, Interpolator, Quantizer
+from blocks import FIR, IIR, Decimator, Delay, Formula, Gain, Interpolator, Lookup, Quantizer, VariableDelay
 from flow import Graph, Stream, rewrite
 from support.exact_words import ROUNDINGS, whole_numbers, word
 from support.hard_graphs import lifting
@@ -188,3 +188,111 @@ def test_lifting_with_inexact_steps_is_lossless(rounding):
     x = np.random.default_rng(0).integers(-255, 255, 20_000)
     y = lifting([[-1.586] * 2, [-0.053] * 2, [0.882] * 2], rounding).run(x)
     assert np.array_equal(y[1:], x[:-1])
+
+
+@pytest.mark.parametrize("reader", ["tunable filter", "variable delay", "table"])
+def test_another_reader_leaves_a_long_accumulator_exact(reader, tmp_path):
+    graph = Graph()
+    x, back = graph.input("x"), graph.feedback()
+    total = ((x >> whole_numbers(60)) + (back >> Delay(1))) >> whole_numbers(60)
+    back.close(total)
+    low = total >> Quantizer(2, 2, overflow="wrap")
+    other = {
+        "tunable filter": lambda: total >> FIR([1, 1], name="h"),
+        "variable delay": lambda: [total, x] >> VariableDelay(4),
+        "table": lambda: (low + 2) >> Lookup([0.3, 0.1, 0.2, 0.7]),
+    }[reader]()
+    graph.output("y", (total >> whole_numbers(16)) + 0 * np.sin(other))
+    stream = graph.compile(tunable=["h"] if reader == "tunable filter" else [])
+    got = in_pieces(stream, np.full(100, 2.0**52 + 1), np.random.default_rng(0), tmp_path)
+    assert got.tolist() == list(range(1, 101))
+
+
+@pytest.mark.parametrize(("full_scale", "real"), [(1, np.float32), (3.3, np.float64)])
+def test_the_past_that_a_variable_delay_reads_of_words_survives_a_checkpoint(full_scale, real, tmp_path):
+    graph, rng = Graph(), np.random.default_rng(1)
+    word_of, x = Quantizer(12, full_scale), graph.input("x")
+    words = x >> word_of
+    graph.output("y", (([words, 20 * x * x] >> VariableDelay(20)) + (words >> Delay(2))) >> word_of)
+    x = rng.uniform(-1, 1, 300).astype(real)
+    assert np.array_equal(in_pieces(graph.compile(real), x, rng, tmp_path), graph.run(x))
+
+
+@pytest.mark.parametrize("before", ["formula", "table"])
+def test_words_are_still_words_after_a_formula_or_a_table(before):
+    rng = np.random.default_rng(0)
+    x, rows, taps = rng.integers(0, 64, 200), rng.integers(-(2**31), 2**31, 64), rng.integers(0, 2**29, 5)
+    if before == "table":
+        source, words = Lookup(rows), rows[x]
+    else:
+        x = rows[x]
+        source, words = whole_numbers(32) >> Formula("abs(x) - floor(x / 4)"), abs(x) - x // 4
+    want = np.convolve(words.astype(object), taps.astype(object))[: len(x)]
+    assert Graph.of(source >> FIR(taps) >> whole_numbers(16)).run(x).tolist() == [word(n, 16) for n in want]
+
+
+@pytest.mark.parametrize("full_scale", [1, 3.3])
+def test_a_tunable_gain_between_quantizers_is_exact_even_before_a_long_filter(full_scale):
+    rng, step = np.random.default_rng(0), full_scale / 2**15
+    x, taps = rng.integers(-(2**15), 2**15, 3000), rng.integers(-2, 3, 1000)
+    word_of = Quantizer(16, full_scale, rounding="floor", overflow="wrap")
+    stream = Graph.of(word_of >> Gain(0.3, name="g") >> FIR(taps) >> word_of).compile(tunable=["g"])
+    stream.retune("g", gain=3 / 4)
+    want = [word(int(n) * 3 >> 2, 16) for n in np.convolve(x, taps)[: len(x)]]
+    assert np.rint(stream.process(x * step) / step).tolist() == want
+
+
+def test_a_tunable_block_warns_by_name_whenever_its_words_are_too_long_for_a_double():
+    def chain(gain):
+        return Graph.of(Quantizer(32) >> Gain(gain, name="g") >> Quantizer(32, rounding="floor"))
+
+    too_long = "'g' is tunable, so it rounds words of 63 bits"
+    with pytest.warns(UserWarning, match=too_long):
+        chain(1 - 2**-31).compile(tunable=["g"])
+    stream = chain(0.75).compile(tunable=["g"])
+    stream.retune("g", gain=0.3)
+    with pytest.warns(UserWarning, match=too_long):
+        stream.retune("g", gain=1 - 2**-31)
+    with pytest.warns(UserWarning, match=too_long):
+        chain(0.75).compile().retune("g", gain=1 - 2**-31, ramp=10)
+
+
+def test_a_retune_that_makes_words_too_long_warns():
+    chain = whole_numbers(60) >> FIR([1, 1], name="h") >> Decimator(2) >> whole_numbers(8)
+    stream = Graph.of(chain).compile()
+    with pytest.warns(UserWarning, match="'h' works on words too long"):
+        stream.retune("h", taps=[1, 1001])
+
+
+@pytest.mark.parametrize("full_scale", [1, 3.3])
+@pytest.mark.parametrize(("old", "new"), [(257 / 1024, 1), (2.0**20, 2.0**-10), (1, 257 / 1024)])
+def test_a_retune_leaves_the_words_in_a_delay_whatever_their_format(old, new, full_scale, tmp_path):
+    rng, step = np.random.default_rng(0), full_scale / 2**23
+    words, graph = rng.integers(-(2**22), 2**22, 400), Graph()
+    x = graph.input("x") >> Quantizer(24, full_scale)
+    total = (x >> Gain(old, name="g") >> Delay(100)) + x * (1 - 2**-17 - 2**-31 * (old < 2))
+    graph.output("y", total >> Delay(1) >> Quantizer(24, full_scale, rounding="floor", overflow="wrap"))
+    stream = graph.compile()
+    stream.process(words[:100] * step)
+    stream.retune("g", gain=new)
+    first = stream.process(words[100:130] * step)
+    stream.checkpoint(tmp_path / "state.json")
+    rest = in_pieces(Stream.restore(tmp_path / "state.json"), words[130:] * step, rng, tmp_path)
+
+    delayed = [int(n) * Fraction(old if k < 100 else new) for k, n in enumerate(words)]
+    direct = Fraction(1 - 2**-17 - 2**-31 * (old < 2))
+    want = [word(delayed[n - 100] + int(words[n]) * direct, 24, "floor", "wrap") for n in range(100, 399)]
+    assert np.rint(np.r_[first, rest][1:] / step).tolist() == want
+
+
+def test_words_are_exact_again_once_a_gain_that_was_no_word_has_left_the_delay():
+    words, graph = np.random.default_rng(0).integers(-(2**30), 2**30, 100), Graph()
+    x = graph.input("x") >> whole_numbers(32)
+    total = (x >> Gain(0.3, name="g") >> Delay(10)) * (2**27 + 1)
+    graph.output("y", total >> whole_numbers(16))
+    stream = graph.compile()
+    stream.process(words[:50] % 7)
+    stream.retune("g", gain=1)
+    got = stream.process(words)
+    assert got[:10].tolist() == [word(Fraction(0.3 * n * (2**27 + 1)), 16) for n in words[40:50] % 7]
+    assert got[15:].tolist() == [word(int(n) * (2**27 + 1), 16) for n in words[5:-10]]

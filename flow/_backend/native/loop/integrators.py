@@ -45,7 +45,7 @@ def _is_narrow(node: Node[Op]) -> bool:
 def _is_way_out(node: Node[Op], loop: Loop) -> bool:
     op = node.item
     is_copy = isinstance(op, WeightedSum) and op.copies and not op.history(0)
-    return is_copy and node.inputs[0] in loop.carried and node.outputs[0].whole
+    return is_copy and node.inputs[0] in loop.carried and node.outputs[0].format.exact
 
 
 def _is_wrapping_sum(node: Node[Op], loop: Loop) -> bool:
@@ -53,12 +53,12 @@ def _is_wrapping_sum(node: Node[Op], loop: Loop) -> bool:
     if not isinstance(op, Quantize) or op.word.overflow != "wrap" or y not in loop.carried:
         return False
     is_real = all(isinstance(part.weight, float) for part in op.total.parts)
-    if not (is_real and op.word.bits.size == 1 and (op.scale == 1).all() and y.whole):
+    if not (is_real and op.word.bits.size == 1 and (op.scale == 1).all() and y.format.exact):
         return False
     return all(
         weight.is_integer() and abs(weight) < _LARGEST_WEIGHT
         for read, _, weight in op.total.parts
-        if node.inputs[read] in loop.carried or node.inputs[read].whole
+        if node.inputs[read] in loop.carried or node.inputs[read].format.exact
     )
 
 
