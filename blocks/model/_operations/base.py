@@ -114,6 +114,13 @@ class Op:
         """Whether all its wires run at one rate, and delaying its inputs only delays its outputs."""
         self._unanswered("whether it is time-invariant")
 
+    @property
+    def period(self) -> int:
+        """The number of samples that it writes before it does the same again."""
+        if not self.time_invariant:
+            self._unanswered("when it repeats")
+        return 1
+
     def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
         """Whether each lane that it `writes` depends only on the same lane, or a scalar, that it `reads`."""
         self._unanswered("whether it works lane by lane")

@@ -45,6 +45,10 @@ class Function(Op):
     def time_invariant(self) -> bool:
         return not len(self.initial)  # a state may be a clock
 
+    @property
+    def period(self) -> int:
+        return 1  # it is given no clock, so whatever it counts is a part of its state
+
     def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
         return not self.frames
 

@@ -56,6 +56,10 @@ class Interpolation(Op):
     def time_invariant(self) -> bool:
         return self.up == self.down
 
+    @property
+    def period(self) -> int:
+        return self.up
+
     def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
         return True
 

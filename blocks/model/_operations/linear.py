@@ -44,11 +44,6 @@ class LinearMap(Op):
     fusable: ClassVar[bool] = True
 
     @property
-    def period(self) -> int:
-        """The number of output samples after which its weights repeat."""
-        self._unanswered("when its weights repeat")
-
-    @property
     def routes(self) -> bool:
         """Whether it only moves samples about, with no arithmetic."""
         self._unanswered("whether it only moves samples")
@@ -129,8 +124,6 @@ class WeightedSum(LinearMap, Elementwise):
     tunable: bool = True
     kept: int = 0
     _lags: dict[int, tuple[int, int]] = field(init=False, default_factory=dict)
-
-    period = 1
 
     def __post_init__(self) -> None:
         for read, lag, _ in self.parts:

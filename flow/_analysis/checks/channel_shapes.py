@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model import Array, printable, sample_rate
+from flow._analysis.model.memory import within_memory
 from flow._analysis.model.view import Names, Subject, View, decibels
 from flow._analysis.response.frequency import channel_gains, cycles
 from flow._analysis.response.grid import channel_count, circle_grid
@@ -61,6 +62,7 @@ class ChannelShapes:
         )
 
 
+@within_memory
 def channel_shapes(
     graph: Subject,
     *,
@@ -91,7 +93,7 @@ def channel_shapes(
     [13.3]
     """
     fs = sample_rate(fs, "the sample rate")
-    tones = Tones(View(getattr(graph, "analysis", graph), input, output))
+    tones = Tones(View(getattr(graph, "analysis", graph), input, output).scalar_input())
     count = channel_count(tones.view)
     f, pieces = circle_grid(tones, _FINE if count * tones.view.window[1] < _FINE_LIMIT else _COARSE)
     lobes = [_Lobe(f, magnitude) for magnitude in np.concatenate([np.abs(piece) for piece in pieces]).T]

@@ -12,12 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.model.probe import LONGEST_CYCLE, Probe, unit_of
+from flow._analysis.model.probe import LONGEST_CYCLE, PIECE, Probe, unit_of
 from flow._analysis.model.view import decibels
 
 _BUDGET = 1 << 34  # in the rough units of `View.effort`
 _KEPT = 1 << 23  # most numbers stored
 _SAMPLED = 64  # phases tried when there are too many to try them all
+_SAMPLED_LANES = 8  # the same for lanes
+_BURST = 4096  # most samples of the noise that shows the size of the responses
+_DENSITY = 32  # points on every lobe of a spectrum whose peak is wanted
+_FEWEST_POINTS, _MOST_POINTS = 1 << 10, 1 << 21  # of such a spectrum
+_FEWEST_TERMS = 16  # alias terms that get such a spectrum if they might be the worst
+_ROUNDING = 1e-13  # an alias gain that is only noise
+_TERM_POINTS = 1 << 24  # more of them do, up to this many points in all
 
 
 class Flaw(NamedTuple):
@@ -41,6 +48,8 @@ class Distortion(NamedTuple):
 
 
 class _Lane(NamedTuple):
+    """What the impulses on one lane of the input showed."""
+
     mean: Array  # t
     variance: Array  # of g_p[k] over p
     spread: float  # the largest energy of g_p − g_0
@@ -56,7 +65,11 @@ def measure(probe: Probe, size: float) -> Distortion:
     affordable = int(_BUDGET / view.effort / width - first) // gap
     complete = view.period <= min(affordable, LONGEST_CYCLE)
     count = view.period if complete else max(2, min(_SAMPLED, affordable, _KEPT // gap))
-    chosen = np.linspace(0, width - 1, width if affordable > 0 else min(width, 8)).astype(int).tolist()
+    chosen = (
+        np.linspace(0, width - 1, width if affordable > 0 else min(width, _SAMPLED_LANES))
+        .astype(int)
+        .tolist()
+    )
     unit = _unit(probe, size)
     lanes = [_lane(probe, lane, count, gap, size, unit, complete) for lane in chosen]
     return _summary(lanes, first, unit, complete and len(chosen) == width)
@@ -65,7 +78,7 @@ def measure(probe: Probe, size: float) -> Distortion:
 def _unit(probe: Probe, size: float) -> float:
     """What to divide the responses by, so that their squares neither overflow nor vanish."""
     view = probe.view
-    burst = min(view.period, 4096)
+    burst = min(view.period, _BURST)
     signals = {view.input: size * probe.noise(burst, [view.input])[view.input]}
     runs = probe.pieces(burst + probe.decay.length, signals)
     unit = unit_of(np.array([np.abs(y).max(initial=0.0) for (y,) in runs], float) / size)
@@ -73,16 +86,15 @@ def _unit(probe: Probe, size: float) -> float:
 
 
 def _lane(probe: Probe, lane: int, count: int, gap: int, size: float, unit: float, complete: bool) -> _Lane:
+    """Feed one lane `count` impulses of this `size`, `gap` apart, and gather the responses over `unit`."""
     # Responses too big to keep are wrapped in time, which samples their spectra. An odd length
     # spreads those frequencies over the passbands and edges of a uniform bank.
     kept = min(gap, _KEPT // count | 1)
     done, spread, leak = 0, 0.0, 0.0
     for (y,) in probe.train(lane, count, gap, probe.view.window[0], size):
-        y = (
-            y.astype(np.result_type(y, float), copy=False)
-            if size == unit == 1
-            else y / np.float64(size) / unit
-        )
+        y = y.astype(np.result_type(y, float), copy=False)
+        if size != 1 or unit != 1:
+            y = y / size / unit
         rows = y[:, lane].reshape(-1, gap)
         if not done:
             reference, total, squares = rows[0].copy(), np.zeros(gap, y.dtype), np.zeros(gap)
@@ -106,31 +118,36 @@ def _lane(probe: Probe, lane: int, count: int, gap: int, size: float, unit: floa
     return _Lane(reference + total / count, variance, spread, leak / count, alias)
 
 
-def _worst_alias(store: Array, whole: bool, complete: bool) -> tuple[float, float]:
+def _worst_alias(store: Array, unwrapped: bool, complete: bool) -> tuple[float, float]:
+    """The largest gain of any alias term, and its frequency. `store` has a response for each phase."""
     from scipy import fft
 
     count, length = store.shape
-    points = _points(length) if whole else length
+    points = _points(length) if unwrapped else length
     if not complete:  # the terms cannot be told apart, so take them all together
         power = sum(np.abs(fft.fft(row, points)) ** 2 for row in store - store.mean(axis=0)) / count
         return math.sqrt(np.max(power)), float(fft.fftfreq(points)[np.argmax(power)])
     terms = (fft.fft if store.dtype.kind == "c" else fft.rfft)(store, axis=0, norm="forward")[1:]
     # A coarse spectrum of every term, then a fine one of those that might be the worst.
-    coarse, batch = fft.next_fast_len(2 * length) if whole else length, max(1, (1 << 19) // length)
+    coarse, batch = fft.next_fast_len(2 * length) if unwrapped else length, max(1, PIECE // length)
     peaks = [np.abs(fft.fft(terms[k : k + batch], coarse)).max(axis=1) for k in range(0, len(terms), batch)]
-    best = (0.0, math.nan)
-    for term in terms[np.argsort(np.concatenate(peaks))[::-1][:16]]:
-        gains = np.abs(fft.fft(term, points))
+    best, rough = (0.0, math.nan), np.concatenate(peaks)
+    for k in np.argsort(-rough)[: max(_FEWEST_TERMS, _TERM_POINTS // points)]:
+        # Two points on each lobe show at least cos(π/4) of a peak.
+        if rough[k] * math.sqrt(2) <= best[0] or (rough[k] < _ROUNDING and best[0]):
+            break
+        gains = np.abs(fft.fft(terms[k], points))
         best = max(best, (float(gains.max()), float(fft.fftfreq(points)[gains.argmax()])))
     return best
 
 
 def _points(length: int) -> int:
     """An FFT size that finds the peaks of a response's spectrum, memory permitting."""
-    return 1 << (max(min(32 * length, 1 << 21), length, 1024) - 1).bit_length()
+    return 1 << (max(min(_DENSITY * length, _MOST_POINTS), length, _FEWEST_POINTS) - 1).bit_length()
 
 
 def _summary(lanes: list[_Lane], first: int, unit: float, complete: bool) -> Distortion:
+    """Fit one delay and gain to all the lanes, whose responses start at the lag `first`."""
     t = np.array([lane.mean for lane in lanes])
     common = t.mean(axis=0)
     at = int(np.abs(common).argmax())
@@ -165,7 +182,7 @@ def _shape_errors(rest: Array, at: int, gain: float, unit: float) -> tuple[Flaw,
     from scipy import fft
 
     points = _points(rest.shape[1])
-    rest = rest[np.argsort(np.abs(rest).sum(axis=1))[-max(1, (1 << 21) // points) :]]
+    rest = rest[np.argsort(np.abs(rest).sum(axis=1))[-max(1, _MOST_POINTS // points) :]]
     padded = np.zeros((len(rest), points), rest.dtype)
     padded[:, : rest.shape[1]] = rest
     response = 1 + fft.fft(np.roll(padded, -at, axis=1))

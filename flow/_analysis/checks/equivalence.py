@@ -12,13 +12,16 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array, printable
+from flow._analysis.model.memory import within_memory
 from flow._analysis.model.probe import LONGEST_CYCLE, Probe, Signals, levels, peak, tolerance
 from flow._analysis.model.view import View, end_to_end, quoted, widened
 from flow._analysis.response.cancelled_poles import Cancelled, cancelled
 from flow._errors import GraphError
 
-_BUDGET = 1 << 28
-_CALL = 1 << 16  # what starting a run costs, in the same rough units as `View.effort`
+_BUDGET = 1 << 28  # for the impulses of one input, in the rough units of `View.effort`
+_CALL = 1 << 16  # what starting a run costs, in the same units
+_QUIET_START = 1e-3  # the level against which a growing response is judged until it exceeds it
+_EXTRA_TIME = 256  # samples of noise that show whether an output scales with the input
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,6 +56,8 @@ class Equivalence:
 
 
 class _Trial(NamedTuple):
+    """One run of both graphs: its description, how long it lasts, and its input."""
+
     about: str
     time: int
     signals: Signals
@@ -60,6 +65,8 @@ class _Trial(NamedTuple):
 
 
 class _Gap(NamedTuple):
+    """A difference between the graphs: how large, where, their two values there, and in which trial."""
+
     size: float
     output: int = 0
     sample: int = 0
@@ -67,6 +74,7 @@ class _Gap(NamedTuple):
     trial: _Trial | None = None
 
 
+@within_memory
 def check_equivalent(
     a: Any,
     b: Any,
@@ -127,6 +135,7 @@ def check_equivalent(
 
 
 def _mismatch(a: View, b: View) -> str | None:
+    """Say how the ports of two graphs differ, if they do."""
     for what, left, right in ("input", a.net.inputs, b.net.inputs), ("output", a.targets, b.targets):
         if len(left) != len(right):
             return f"the first graph has {len(left)} {what}(s) and the second {len(right)}"
@@ -200,6 +209,7 @@ class _Pair:
                 yield iter([_Trial(f"{about} of size {size:g}", time, scaled | indices)])
 
     def _impulses(self, name: str, size: float) -> Iterator[_Trial]:
+        """Yield a trial for an impulse at each phase and lane of one input."""
         wire, cycle = self.view.net.inputs[name], min(self.period, LONGEST_CYCLE)
         total = self.a.count(name, cycle) * wire.shape.lanes
         # When there are too many, the noise that follows covers those left out.
@@ -212,8 +222,8 @@ class _Pair:
 
     def compare(self, trials: Iterator[_Trial]) -> _Gap:
         """The largest difference over the peak of its output."""
-        outputs = len(self.view.targets)
-        gaps, peaks, piece = [_Gap(0.0)] * outputs, np.zeros(outputs), min(self.a.piece, self.b.piece)
+        outputs, piece = len(self.view.targets), min(self.a.piece, self.b.piece)
+        gaps, peaks = [_Gap(0.0)] * outputs, np.zeros(outputs)
         for trial in trials:
             renamed = {self.twin[name]: x for name, x in trial.signals.items()}
             runs = [
@@ -234,17 +244,19 @@ class _Pair:
                             )
                         done[k] += len(x)
         if self.ends:
-            gaps = [
-                gap._replace(size=gap.size / (top or 1.0))
-                if gap.size and not self._silent(gap, top)
-                else _Gap(0.0)
-                for gap, top in zip(gaps, peaks.tolist(), strict=True)
-            ]
+            gaps = [self._relative(gap, top) for gap, top in zip(gaps, peaks.tolist(), strict=True)]
         return max(gaps, key=lambda gap: gap.size)
+
+    def _relative(self, gap: _Gap, top: float) -> _Gap:
+        """The gap over its output's peak, or none if that output is only rounding error."""
+        if not gap.size or self._silent(gap, top):
+            return _Gap(0.0)
+        return gap._replace(size=gap.size / (top or 1.0))
 
     def _pieces(
         self, probe: Probe, model: Cancelled | None, trial: _Trial, piece: int
     ) -> Iterable[list[Array]]:
+        """One graph's outputs in a trial, put right by its model if it has one."""
         if not any(self.models):
             return probe.pieces(trial.time, trial.signals, piece)
         outputs = probe.run(trial.time, trial.signals)
@@ -266,7 +278,7 @@ class _Pair:
     @staticmethod
     def _early(size: Array, top: float) -> float:
         """A floor for the running peak, so that rounding before the response arrives is no error."""
-        return max(top, min(float(size.max()), 1e-3), float(np.finfo(size.dtype).tiny))
+        return max(top, min(float(size.max()), _QUIET_START), float(np.finfo(size.dtype).tiny))
 
     def _silent(self, gap: _Gap, top: float) -> bool:
         """Whether an output is nothing but rounding error, as where two paths cancel."""
@@ -276,22 +288,25 @@ class _Pair:
         if not self.linear or top > 1e3 * eps * max(map(peak, signals.values())):
             return False
         # Rounding error, unlike a small signal, does not scale with the input.
-        noise = self.a.noise(time + 256, list(signals))
+        time += _EXTRA_TIME
+        noise = self.a.noise(time, list(signals))
         for probe, given in (self.a, noise), (self.b, {self.twin[name]: x for name, x in noise.items()}):
             drawn = Probe(probe.view, optimize=False)  # the optimizer would fold the error into a coefficient
-            y = drawn.run(time + 256, given)[gap.output]
-            again = drawn.run(time + 256, {name: 0.7 * x for name, x in given.items()})[gap.output]
+            y = drawn.run(time, given)[gap.output]
+            again = drawn.run(time, {name: 0.7 * x for name, x in given.items()})[gap.output]
             if peak(y) > 100 * peak(again - 0.7 * y):
                 return False
         return True
 
     def refuted(self, gap: _Gap, tol: float) -> Equivalence:
+        """The verdict that the graphs differ, with the input that shows it. This ends the comparison."""
         assert gap.trial is not None
         name, target = list(self.view.targets.items())[gap.output]
         time = math.floor(gap.sample / self.view.rate(target)) + 1
+        del self.a, self.b  # their delay lines may be as large as the counterexample
         arrays = []
         for key, wire in self.view.net.inputs.items():
-            x = np.zeros((self.a.count(key, time), wire.shape.lanes), self.view.dtype)
+            x = np.zeros((math.ceil(time * self.view.rate(wire)), wire.shape.lanes), self.view.dtype)
             given = gap.trial.signals.get(key, x)[: len(x)]
             x[: len(given)] = given
             arrays.append(x[:, 0] if wire.shape.width is None else x)

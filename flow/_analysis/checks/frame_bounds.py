@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from blocks import Block
 from blocks.model import Array, coefficients
 from flow._analysis.checks.singular_values import Budget, Extremes, of_coefficients, of_tones
+from flow._analysis.model.memory import within_memory
 from flow._analysis.model.view import Names, Subject, View, complex_view
 from flow._analysis.poles.stability import lasting
 from flow._analysis.response.extremes import DENSITY
@@ -48,6 +49,7 @@ def analysis_matrix(subject: Any, input: str | None, output: Names) -> Array:
     return matrices
 
 
+@within_memory
 def frame_bounds(
     graph: Subject | ArrayLike, *, input: str | None = None, output: Names = None
 ) -> FrameBounds:

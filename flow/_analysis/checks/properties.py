@@ -19,13 +19,13 @@ from flow._analysis.checks.frame_bounds import (
     slow_extremes,
 )
 from flow._analysis.checks.singular_values import Extremes, gram, of_gram
+from flow._analysis.model.memory import within_memory
 from flow._analysis.model.probe import tolerance, unit_of
 from flow._analysis.model.view import Names, Subject, View, end_to_end
 from flow._analysis.response.frequency import delays
 from flow._analysis.response.grid import grids, largest
 from flow._analysis.response.impulse import polyphase_matrix
 from flow._analysis.response.tones import Tones
-from flow._errors import GraphError
 
 _NEAR_MISS = 0.25  # an error on the grid above this share of the tolerance may exceed it between the points
 
@@ -73,6 +73,7 @@ def _judged(name: str, error: Any, scale: Any, tol: float | None, value: Any = N
     return Property(name, worst <= tol, worst, tol, value)
 
 
+@within_memory
 def is_paraunitary(
     graph: Subject | ArrayLike, *, tol: float | None = None, input: str | None = None, output: Names = None
 ) -> Property:
@@ -119,6 +120,7 @@ def _unevenness(extremes: Extremes) -> float:
     return (1 - ratio) / (1 + ratio)
 
 
+@within_memory
 def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None) -> Property:
     """Whether each row of P(z) is the one above moved right, what wraps round gaining a z^−1.
 
@@ -132,10 +134,7 @@ def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None)
         The largest relative error allowed; by default 1e-10.
     """
     if analysis_graph(graph) is not None:
-        view = View(end_to_end(graph))
-        if view.source.shape.lanes > 1:
-            raise GraphError("this needs a scalar input; for a matrix, pass its coefficients as an array")
-        graph = polyphase_matrix(view.graph)
+        graph = polyphase_matrix(View(end_to_end(graph)).scalar_input().graph)
     matrices = analysis_matrix(graph, None, None)
     size = matrices.shape[2]
     if matrices.shape[1] != size:
@@ -158,7 +157,7 @@ def _everywhere(
     name: str, view: View, tol: float | None, claim_for: Callable[[Tones, Array, Array], _Claim]
 ) -> Property:
     """The verdict on a claim about the response, at frequencies enough to settle it."""
-    tones = Tones(view)
+    tones = Tones(view.scalar_input())
     for f, gains in grids(tones):
         claim = claim_for(tones, f, gains)
         verdict = _judged(name, claim.departure(f, gains), 1.0, tol, claim.value)
@@ -169,6 +168,7 @@ def _everywhere(
     return verdict
 
 
+@within_memory
 def is_allpass(
     graph: Subject, *, tol: float | None = None, input: str | None = None, output: Names = None
 ) -> Property:
@@ -190,6 +190,7 @@ def is_allpass(
     return _everywhere("allpass", View(graph, input, output), tol, claim_for)
 
 
+@within_memory
 def is_power_complementary(
     graph: Subject, *, tol: float | None = None, input: str | None = None, output: Names = None
 ) -> Property:
@@ -217,6 +218,7 @@ def is_power_complementary(
     return _everywhere("power-complementary", view, tol, claim_for)
 
 
+@within_memory
 def is_linear_phase(
     graph: Subject, *, tol: float | None = None, input: str | None = None, output: Names = None
 ) -> Property:

@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,10 +14,21 @@ from numpy.typing import DTypeLike
 from blocks.model import printable
 from flow._analysis.checks.distortion import Distortion, measure
 from flow._analysis.checks.trials import Outcome, on_integers, on_noise
+from flow._analysis.model.memory import within_memory
 from flow._analysis.model.probe import Probe, levels, tolerance
 from flow._analysis.model.view import View, decibels, end_to_end, quoted
 from flow._analysis.poles.stability import ON_CIRCLE, loop_modes, refusal
 from flow._errors import GraphError
+
+_MINOR = 1e-3  # of the largest flaw: a smaller one is not worth a note
+
+
+class _Fault(NamedTuple):
+    """One cause of error: its name in `Reconstruction.fault`, its note, and where it is worst."""
+
+    kind: str
+    text: str
+    frequency: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,6 +83,7 @@ class Reconstruction:
         return "\n  ".join([*lines, *self.notes])
 
 
+@within_memory
 def check_reconstruction(
     graph: Any,
     *,
@@ -130,7 +142,7 @@ def check_reconstruction(
         return Reconstruction(False, tol, fault="ports", notes=(note,))
     probe = Probe(view)
     if trouble := _endless(probe):
-        return Reconstruction(False, tol, fault=trouble[0], notes=trouble[1:])
+        return Reconstruction(False, tol, fault=trouble.kind, notes=(trouble.text,))
     given = None if amplitudes is None else sizes
     if integers is None:
         found = measure(probe, sizes[0])
@@ -167,67 +179,76 @@ def _advice(
             "make the sums exact with coefficients of few bits, as rewrite.round_coefficients does"
         )
     elif report.fault == "nonlinear" and amplitudes is None:
-        whole = "; for lossless integer lifting, pass dtype=np.int16" * (integers is None)
-        yield f"to test a working range only, pass amplitudes={whole}"
+        lifting = "; for lossless integer lifting, pass dtype=np.int16" if integers is None else ""
+        yield f"to test a working range only, pass amplitudes={lifting}"
 
 
-def _endless(probe: Probe) -> tuple[str, str] | None:
-    """The fault and its description, if the response cannot be measured to its end."""
+def _endless(probe: Probe) -> _Fault | None:
+    """The fault, if the response cannot be measured to its end."""
     view, decay = probe.view, probe.decay
     if view.nonlinear:
-        return (
-            ("unstable", f"the output overflows; see {quoted(view.nonlinear)}") if decay.overflows else None
-        )
+        overflow = _Fault("unstable", f"the output overflows; see {quoted(view.nonlinear)}")
+        return overflow if decay.overflows else None
     with contextlib.suppress(GraphError):  # too many poles to find
         # A pole just outside the circle can hide behind a zero for longer than any test runs.
         radius = 1 + ON_CIRCLE if decay.ends else 1 - ON_CIRCLE
         if bad := [loop for loop in loop_modes(view) if loop.exceeds(radius)]:
-            return "unstable", str(refusal(view, bad))
+            return _Fault("unstable", str(refusal(view, bad)))
     if decay.overflows:
-        return "unstable", "the output grows without bound"
-    return None if decay.ends else ("ringing", "the response lasts for too many samples to be measured")
+        return _Fault("unstable", "the output grows without bound")
+    return None if decay.ends else _Fault("ringing", "the response lasts for too many samples to be measured")
 
 
 def _verdict(view: View, found: Distortion, noise: Outcome, tol: float) -> Reconstruction:
+    """Put what the impulses and the long signals showed into one report."""
     perfect = max(found.worst, noise.worst) <= tol
     gain, error = found.gain, found.error
-    unexplained = found.worst <= tol < noise.worst
-    if noise.bent_at is not None or unexplained or not found.complete:
+    if noise.bent_at is not None or found.worst <= tol < noise.worst or not found.complete:
         gain, error = noise.gain, noise.error
-    faults: list[tuple[str, float | None, str]] = []
-    if noise.bent_at is not None:
-        faults.append(
-            ("nonlinear", None, f"at amplitude {noise.bent_at:g}, through {quoted(view.nonlinear)}")
-        )
-    elif not any(flaw.size for flaw in found.flaws.values()) and not found.gain:
-        faults.append(("silent", None, "nothing reaches the output"))
-    elif unexplained and noise.worst > 100 * found.worst:
-        if view.nonlinear:
-            faults.append(("nonlinear", None, f"the response varies with {quoted(view.nonlinear)}"))
-        else:
-            cause = (
-                "a mirror image, or the imaginary part is lost" if view.dtype.kind == "c" else "seen on noise"
-            )
-            faults.append(("aliasing", None, cause))
-    ranked = sorted(found.flaws.items(), key=lambda item: -item[1].size)
-    for kind, (size, frequency) in ranked:
-        if size > 1e-3 * ranked[0][1].size and (size > tol or not faults):
-            where = None if math.isnan(frequency) else frequency
-            at = "" if where is None else f", worst at {where:.4g} cycles per sample"
-            how = " rms over all terms" if kind == "aliasing" else ""
-            faults.append((kind, where, f"{decibels(size):.1f} dB{how}{at}"))
-    if perfect:
-        faults = []
-    notes = [f"{kind}: {text}" for kind, _, text in faults]
+    faults = [] if perfect else _faults(view, found, noise, tol)
+    notes = [f"{fault.kind}: {fault.text}" for fault in faults]
     if not found.complete:
         notes.append(
             "too many phases to try each: noise covers the rest, and alias_db estimates all terms together"
         )
     if perfect and view.nonlinear:
         notes.append(f"tested but not proved, because of {quoted(view.nonlinear)}")
-    fault, frequency_at = faults[0][:2] if faults else (None, None)
-    plain = (
-        gain.real if abs(gain.imag) <= max(error, tolerance(None, view.dtype)) * 1e-2 * abs(gain) else gain
+    real = abs(gain.imag) <= max(error, tolerance(None, view.dtype)) * 1e-2 * abs(gain)
+    return Reconstruction(
+        perfect,
+        tol,
+        delay=found.delay,
+        gain=gain.real if real else gain,
+        error_db=decibels(error),
+        alias_db=found.alias_db,
+        ripple_db=found.ripple_db,
+        fault=faults[0].kind if faults else None,
+        frequency=faults[0].frequency if faults else None,
+        notes=tuple(notes),
     )
-    figures = decibels(error), found.alias_db, found.ripple_db
-    return Reconstruction(perfect, tol, found.delay, plain, *figures, fault, frequency_at, tuple(notes))
+
+
+def _faults(view: View, found: Distortion, noise: Outcome, tol: float) -> list[_Fault]:
+    """The causes of a failure, the largest first."""
+    faults = []
+    if noise.bent_at is not None:
+        faults.append(
+            _Fault("nonlinear", f"at amplitude {noise.bent_at:g}, through {quoted(view.nonlinear)}")
+        )
+    elif not any(flaw.size for flaw in found.flaws.values()) and not found.gain:
+        faults.append(_Fault("silent", "nothing reaches the output"))
+    elif found.worst <= tol < noise.worst and noise.worst > 100 * found.worst:  # impulses do not explain it
+        if view.nonlinear:
+            faults.append(_Fault("nonlinear", f"the response varies with {quoted(view.nonlinear)}"))
+        elif view.dtype.kind == "c":
+            faults.append(_Fault("aliasing", "a mirror image, or the imaginary part is lost"))
+        else:
+            faults.append(_Fault("aliasing", "seen on noise"))
+    largest = max(flaw.size for flaw in found.flaws.values())
+    for kind, (size, frequency) in sorted(found.flaws.items(), key=lambda item: -item[1].size):
+        if size > _MINOR * largest and (size > tol or not faults):
+            where = None if math.isnan(frequency) else frequency
+            at = "" if where is None else f", worst at {where:.4g} cycles per sample"
+            how = " rms over all terms" if kind == "aliasing" else ""
+            faults.append(_Fault(kind, f"{decibels(size):.1f} dB{how}{at}", where))
+    return faults

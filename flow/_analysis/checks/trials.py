@@ -12,11 +12,15 @@ from blocks.model import Array
 from flow._analysis.checks.distortion import Distortion, measure
 from flow._analysis.model.probe import Probe, peak, tolerance, unit_of
 
+_WORD_RANGES = (1 << 31, 1 << 23, 1 << 15, 1 << 11, 1 << 7, 8, 1)  # the magnitudes of whole numbers to try
+
 
 class Outcome(NamedTuple):
+    """What the long signals showed."""
+
     worst: float  # peak error over peak output, at the worst amplitude
-    gain: complex
-    error: float
+    gain: complex  # the best fit
+    error: float  # rms error of that fit, over rms output
     bent_at: float | None  # an amplitude at which superposition fails
 
 
@@ -26,7 +30,8 @@ class _Trials:
     def __init__(self, probe: Probe, found: Distortion) -> None:
         self._probe, self._gain, view = probe, found.gain, probe.view
         self._skip = skip = view.window[0]  # a long delay need not be stored
-        self.time, self._delay = probe.noise_time(probe.decay.length - skip, view.period), found.delay - skip
+        self.time = probe.noise_time(probe.decay.length - skip, view.period)
+        self._delay = found.delay - skip
         self._indices = probe.indices(skip + self.time)
 
     def through(self, x: Array, size: float = 1.0) -> Array:
@@ -38,17 +43,20 @@ class _Trials:
         return np.concatenate([np.zeros((self._delay, x.shape[1])), x[: self.time - self._delay]])
 
     def miss(self, x: Array, y: Array) -> float:
+        """How far the output `y` is from the delayed, scaled input `x`."""
         return _gap(y, self._gain * self._delayed(x))
 
     def fit(self, x: Array, y: Array) -> tuple[complex, float]:
         """The best gain, and the rms error that it leaves."""
-        wanted, y = self._delayed(x), y / (unit := unit_of(y))
+        unit = unit_of(y)
+        wanted, y = self._delayed(x), y / unit
         gain = complex(np.vdot(wanted, y) / np.vdot(wanted, wanted))
         error = float(np.linalg.norm(y - gain * wanted) / np.linalg.norm(y))
         return gain * unit, error if math.isfinite(error) else 1.0
 
 
 def _gap(y: Array, wanted: Array) -> float:
+    """The largest difference, over the peak of what is wanted."""
     return peak(y - wanted) / (peak(wanted) or 1.0) if peak(wanted) < math.inf else math.inf
 
 
@@ -78,10 +86,11 @@ def on_integers(
     """Impulses, and then whole numbers: spread evenly, at random between the extremes, and steady."""
     view, random, limits = probe.view, np.random.default_rng(0), np.iinfo(dtype)
     least, most = max(int(limits.min), -(1 << 31)), min(int(limits.max), (1 << 31) - 1)
-    tops = [math.ceil(size) for size in sizes or (1 << 31, 1 << 23, 1 << 15, 1 << 11, 1 << 7, 8, 1)]
+    tops = [math.ceil(size) for size in sizes or _WORD_RANGES]
     ranges = list(dict.fromkeys((max(-top, least), min(top, most)) for top in tops))
     found = measure(probe, float(max(ranges[0][1] // 2, 1)))
-    trials, worst, bent_at, fits = _Trials(probe, found), 0.0, None, []
+    trials, fits = _Trials(probe, found), []
+    worst, bent_at = 0.0, None
     shape = trials.time, view.source.shape.lanes
     for low, high in ranges:
         x, extremes = random.integers(low, high + 1, shape), random.choice([low, high], shape)

@@ -13,10 +13,17 @@ import numpy as np
 
 from blocks.model import Array, Op, Terms, WeightedSum
 from flow._analysis.model.view import View
-from flow._errors import GraphError
+from flow._errors import GraphError, blaming
 from flow._ir.net import Node, Wire
+from flow._ir.sums import as_sum
 
 MOST_TERMS = 1 << 24
+"""The products, and the unknowns, that one period may hold."""
+
+_ROUNDING = 2e-13  # of a complex weight: a real or imaginary part this small was meant to be zero
+_MARGIN = 1e-13  # relative, on comparisons that rounding must not decide
+_SHORT_PATH = 64  # steps without a lag that are quicker to follow one by one than to solve for
+_PIECE = 1 << 20  # dense numbers handled at a time
 
 Sparse = Any  # a scipy.sparse array
 
@@ -34,13 +41,18 @@ def selector(chosen: Array, size: int) -> Sparse:
 
 def terms_of(node: Node[Op]) -> Terms:
     """A node's linear model without its zeros."""
-    op = node.item
-    if isinstance(op, WeightedSum) and any(part.complex for part in op.parts):
-        op = WeightedSum([part._replace(weight=_snapped(part.weight)) for part in op.parts])
-    terms = op.terms(node.reads, node.writes)
+    op, summed = node.item, as_sum(node)
+    if summed and any(part.complex for part in summed.parts):
+        op = WeightedSum([part._replace(weight=_snapped(part.weight)) for part in summed.parts])
+    with blaming(node.name):  # a matrix that is too large is refused before it is built
+        terms = op.terms(node.reads, node.writes)
     if terms is None:
-        raise too_long(node)
-    return terms.select(terms.weight != 0)
+        raise GraphError(
+            f"'{node.name}' repeats only after {op.period:,} samples, too seldom to be analyzed exactly; "
+            "use ratios and frequencies that are simple fractions, or analyze the parts before and after it",
+            [node.name],
+        )
+    return terms if terms.weight.all() else terms.select(terms.weight != 0)
 
 
 def _snapped(weight: Any) -> Any:
@@ -48,20 +60,32 @@ def _snapped(weight: Any) -> Any:
     if not np.iscomplexobj(weight):
         return weight
     real, imaginary = (
-        np.where(np.abs(x) > 2e-13 * np.abs(weight), x, 0.0) for x in (weight.real, weight.imag)
+        np.where(np.abs(x) > _ROUNDING * np.abs(weight), x, 0.0) for x in (weight.real, weight.imag)
     )
     return real + 1j * imaginary if np.ndim(weight) else complex(real, imaginary)
 
 
-def too_long(node: Node[Op]) -> GraphError:
+def too_many_terms(node: Node[Op]) -> GraphError:
     return GraphError(
-        f"the graph repeats too seldom at '{node.name}' to be analyzed exactly; give mixers frequencies that "
-        "are simple fractions, or analyze the parts before and after it separately",
+        f"at '{node.name}' one period of the graph comes to more than {MOST_TERMS:,} products, too many to "
+        "be analyzed exactly; use fewer lanes or taps, or ratios and frequencies that are simple fractions",
         [node.name],
     )
 
 
+def too_many_unknowns(view: View, period: Fraction | int) -> GraphError:
+    reason = f"the wires hold more than {MOST_TERMS:,} numbers in one period"
+    if period == 1:
+        return view.too_large(reason, "use fewer lanes, or analyze the graph in parts")
+    return view.too_large(
+        f"{reason} of {float(period):,.0f} samples: the graph repeats too seldom to be analyzed exactly",
+        "use ratios and frequencies that are simple fractions, or analyze the graph in parts",
+    )
+
+
 class Realization(NamedTuple):
+    """The state, input, output and direct matrices of a state-space model."""
+
     a: Sparse
     b: Sparse
     c: Sparse
@@ -129,7 +153,7 @@ class System:
             sizes = splu((identity(self.size) - gains).tocsc()).solve(np.ones(self.size))
         except RuntimeError:  # singular
             return False
-        return bool((sizes > 0).all() and (gains @ sizes < sizes * (1 - 1e-13)).all())
+        return bool((sizes > 0).all() and (gains @ sizes < sizes * (1 - _MARGIN)).all())
 
     def paired(self) -> System | None:
         """The same system over complex unknowns v[2k] + j·v[2k + 1], if it is linear in those."""
@@ -138,7 +162,7 @@ class System:
         weight = self.weight * np.where(self.row % 2, 1j, 1) * np.where(odd, -1j, 1)
         row, column = self.row // 2, layer * half + self.column // 2
         first, second = (sparse(weight[k], row[k], column[k], (half, len(lags) * half)) for k in (~odd, odd))
-        if abs(first - second).sum() > 1e-13 * np.abs(weight).sum():
+        if abs(first - second).sum() > _MARGIN * np.abs(weight).sum():
             return None
         terms = first.tocoo()
         weight = terms.data if terms.data.imag.any() else terms.data.real
@@ -146,6 +170,7 @@ class System:
 
     @cached_property
     def _depths(self) -> Array:
+        """For each unknown, the greatest lag at which it is read."""
         depths = np.zeros(self.size, np.int64)
         np.maximum.at(depths, self.column, self.lag)
         return depths
@@ -175,16 +200,16 @@ class System:
         from scipy.sparse import csc_array, hstack
 
         instant, waves = self.matrix(self.lag == 0), [inputs.tocsr()]
-        while waves[-1].nnz and len(waves) < 64:
+        while waves[-1].nnz and len(waves) < _SHORT_PATH:
             waves.append(instant @ waves[-1])
         if not waves[-1].nnz:
             return sum(waves[1:], waves[0])
-        parts, batch, columns = [], max(1, (1 << 20) // self.size), inputs.tocsc()
+        parts, batch, columns = [], max(1, _PIECE // self.size), inputs.tocsc()
         for start in range(0, inputs.shape[1], batch):
             parts.append(csc_array(self.follow(columns[:, start : start + batch].toarray())))
             if sum(part.nnz for part in parts) > 2 * MOST_TERMS:
                 raise GraphError(
-                    "the graph's period is too long for a model of this size; analyze it in parts"
+                    f"a model of the graph would have more than {2 * MOST_TERMS:,} terms; analyze it in parts"
                 )
         return hstack(parts, "csr")
 
@@ -216,7 +241,7 @@ def layout(view: View, wires: Iterable[Wire], period: Fraction | int) -> dict[Wi
     for wire in wires:
         shape = int(period * view.rate(wire)), wire.shape.elements
         if start + math.prod(shape) > MOST_TERMS:
-            raise too_long(wire.source or next(iter(view.net.nodes)))
+            raise too_many_unknowns(view, period)
         places[wire] = start + np.arange(math.prod(shape)).reshape(shape)
         start += math.prod(shape)
     return places
@@ -231,10 +256,10 @@ def lift(nodes: Sequence[Node[Op]], places: Mapping[Wire, Array]) -> System:
         repeat = np.arange(len(written) // terms.up)[:, None]
         total += len(repeat) * len(terms.row)
         if total > MOST_TERMS:
-            raise too_long(node)
+            raise too_many_terms(node)
         for read, wire in enumerate(node.inputs):
             if wire in places:
-                own = terms.read == read
+                own = terms.read == read if len(node.inputs) > 1 else slice(None)
                 ahead, position = np.divmod(
                     repeat * terms.strides[read] + terms.column[own], places[wire].size
                 )

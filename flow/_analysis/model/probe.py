@@ -119,10 +119,22 @@ class Probe:
             yield self._on(min(piece or self.piece, time - self.time), signals)
 
     def run(self, time: int, signals: Signals, skip: int = 0) -> list[Array]:
-        """The same, with the pieces joined."""
-        return [np.concatenate(parts) for parts in zip(*self.pieces(time, signals, skip=skip), strict=True)]
+        """Run from rest for `time`, and return the outputs from time `skip` on."""
+        joined: list[Array] = []
+        done = [0] * len(self.view.targets)
+        for outputs in self.pieces(time, signals, skip=skip):
+            # Filling one array takes half the memory that joining the pieces would.
+            joined = joined or [
+                np.empty((math.ceil((time - skip) * self.view.rate(wire)), y.shape[1]), y.dtype)
+                for wire, y in zip(self.view.targets.values(), outputs, strict=True)
+            ]
+            for k, y in enumerate(outputs):
+                joined[k][done[k] : done[k] + len(y)] = y
+                done[k] += len(y)
+        return [y[:count] for y, count in zip(joined, done, strict=False)]
 
     def impulse(self, name: str, phase: int, lane: int, size: complex = 1.0) -> Signals:
+        """An impulse at sample `phase`, on one lane of one input."""
         x = np.zeros((phase + 1, self.view.net.inputs[name].shape.lanes), self.view.dtype)
         x[phase, lane] = size
         return {name: x}
@@ -133,7 +145,9 @@ class Probe:
         for name in names:
             shape = self.view.net.inputs[name].shape
             x = random.standard_normal((self.count(name, time), shape.elements))
-            signals[name] = (x.view(complex) / math.sqrt(2) if shape.complex else x).astype(self.view.dtype)
+            signals[name] = (x.view(complex) / math.sqrt(2) if shape.complex else x).astype(
+                self.view.dtype, copy=False
+            )
         return signals
 
     def indices(self, time: int) -> dict[str, Array]:
@@ -190,9 +204,12 @@ class Probe:
         return length
 
     def train(
-        self, lane: int, count: int, gap: int, skip: int = 0, size: float = 1.0
+        self, lane: int, count: int, gap: int, skip: int = 0, size: float = 1.0, *, split: bool = False
     ) -> Iterator[list[Array]]:
-        """Outputs for `count` impulses `gap` apart, from time `skip` on, in whole gaps at a time."""
+        """Yield the outputs for `count` impulses `gap` apart, from time `skip` on.
+
+        Each piece is a whole number of gaps, unless `split` allows a long gap to come in several.
+        """
 
         def advance(time: int) -> list[Array]:
             x = np.zeros((time, self.view.source.shape.lanes), self.view.dtype)
@@ -202,6 +219,7 @@ class Probe:
         self.reset()
         while self.time < skip:
             advance(min(self.piece, skip - self.time))
-        batch = max(1, self.piece // gap)
-        for first in range(0, count, batch):
-            yield advance(min(batch, count - first) * gap)
+        piece = self.piece if split else max(1, self.piece // gap) * gap
+        end = skip + count * gap
+        while self.time < end:
+            yield advance(min(piece, end - self.time))

@@ -1,4 +1,4 @@
-"""A state-space model of a whole graph."""
+"""A state-space model of an entire graph."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from blocks.model import Array
 from flow._analysis.model.lifted import Sparse, System, layout, lift, selector
+from flow._analysis.model.memory import require_room, within_memory
 from flow._analysis.model.view import Names, Subject, View, complex_view
-from flow._errors import GraphError
 
 _MOST_STATES = 4096
 
@@ -31,6 +31,7 @@ class StateSpace(NamedTuple):
     D: Array
 
 
+@within_memory
 def state_space(graph: Subject, *, input: str | None = None, output: Names = None) -> StateSpace:
     """A state-space model of a linear graph, lifted over its period if it is multirate.
 
@@ -58,15 +59,27 @@ def state_space(graph: Subject, *, input: str | None = None, output: Names = Non
     used = system.reached(inputs) & system.transposed().reached(np.unique(outputs.tocoo().col))
     system, kept = system.among(used), np.flatnonzero(used)
     if system.order > _MOST_STATES:
-        raise GraphError(
-            f"the model would have {system.order:,} states, above the limit of {_MOST_STATES:,}; leave long "
-            "delays out, or use frequency_response and poles, which need no states for them"
+        raise view.too_large(
+            f"the model would have {system.order:,} states, above the limit of {_MOST_STATES:,}",
+            "leave long delays out, or use frequency_response and poles, which need no states for them",
         )
+    require_room(
+        view, (system.order + len(inputs)) * (system.order + outputs.shape[0]), "analyze it in parts"
+    )
     matrices = system.realize(selector(inputs, len(used)).T.tocsr()[kept], outputs[:, kept])
     return StateSpace(*(matrix.toarray() for matrix in matrices))
 
 
-def _real_model(view: View) -> tuple[System, Array, Sparse]:
+class _Model(NamedTuple):
+    """A system, the unknowns that are its inputs, and the matrix that gives its outputs."""
+
+    system: System
+    inputs: Array
+    outputs: Sparse
+
+
+def _real_model(view: View) -> _Model:
+    """The model whose unknowns are real numbers."""
     from scipy.sparse import vstack
 
     places = layout(view, view.net.wires(), view.period)
@@ -74,10 +87,11 @@ def _real_model(view: View) -> tuple[System, Array, Sparse]:
     for wire in view.targets.values():
         pick = selector(places[wire].ravel(), system.size)
         rows.append(pick[::2] + 1j * pick[1::2] if wire.shape.complex else pick)
-    return system, np.concatenate([places[wire].ravel() for wire in view.driven]), vstack(rows, "csr")
+    return _Model(system, np.concatenate([places[wire].ravel() for wire in view.driven]), vstack(rows, "csr"))
 
 
-def _complex_model(view: View | None) -> tuple[System, Array, Sparse] | None:
+def _complex_model(view: View | None) -> _Model | None:
+    """The model whose unknowns are complex, if the view is linear in those."""
     if view is None:
         return None
     places = layout(view, view.net.wires(), view.period)
@@ -88,4 +102,4 @@ def _complex_model(view: View | None) -> tuple[System, Array, Sparse] | None:
         np.concatenate([places[wire].ravel()[::2] // 2 for wire in wires])
         for wires in (view.driven, view.targets.values())
     )
-    return system, inputs, selector(outputs, system.size)
+    return _Model(system, inputs, selector(outputs, system.size))

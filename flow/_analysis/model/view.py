@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks import Block, Conjugate, Custom
-from blocks.model import Array, Carrier, Op, WeightedSum
+from blocks.model import Array, Op
 from flow._check import checked
 from flow._check.lower import lower
 from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.net import Node, Wire, is_loop
+from flow._ir.sums import as_sum
 from flow._measure.side_streams import index_inputs
 from flow._wire.diagram import Diagram, Input, Part
 from flow._wire.names import resolve, wire_named
@@ -26,11 +27,15 @@ from flow._wire.names import resolve, wire_named
 Subject = Graph | Block
 Names = str | Sequence[str] | None
 
+_FEW_TAPS = 4  # that cost no more than moving a number does
+_TAPS_PER_MOVE = 16  # in a longer filter
+_NAMES_SHOWN = 4  # in a message
+
 
 class View:
     """Time is counted in samples of `source`, the input looked from; other inputs are silent.
 
-    `net` holds the operations that the `targets` depend on, and `blocks` the whole checked graph.
+    `net` holds the operations that the `targets` depend on, and `blocks` the entire checked graph.
     """
 
     def __init__(
@@ -64,9 +69,21 @@ class View:
             raise GraphError(f"{self.graph!r} has several inputs; pick one, as in input='{self.input}'")
         return self
 
+    def scalar_input(self) -> View:
+        """Itself, unless the input has several lanes."""
+        if self.source.shape.lanes > 1:
+            readers = [node.name for node in self.source.readers]
+            raise GraphError(
+                f"this analysis needs a scalar input, but '{self.input}', which feeds {quoted(readers)}, is "
+                f"{self.source.shape}; put a Framer or a CommutatorIn before it",
+                readers,
+            )
+        return self
+
     def linear(self) -> View:
         """Itself, unless a block on the way to the targets has no linear model."""
-        if names := self.nonlinear:
+        names = self.nonlinear
+        if names:
             raise GraphError(
                 f"this analysis needs a linear graph, but {quoted(names)} may be nonlinear. Use linear "
                 "blocks (a Mixer for a product with an Oscillator), or look at an earlier wire with output=",
@@ -92,13 +109,22 @@ class View:
         rates: set[Fraction] = set()
         for node in nodes:
             rates.update(wire.rate for wire in (*node.inputs, *node.outputs))
-            if isinstance(node.item, Carrier):
+            if node.item.period > 1:
                 rates.add(node.outputs[0].rate / node.item.period)
         return common_multiple(self.source.rate / rate for rate in rates)
 
     @cached_property
+    def mixers(self) -> list[str]:
+        """The blocks that vary with time more than a change of rate makes them, and so move frequencies."""
+        return [
+            node.name
+            for node in self.net.nodes
+            if node.item.period > max((node.outputs[0].rate / wire.rate).numerator for wire in node.inputs)
+        ]
+
+    @cached_property
     def period(self) -> int:
-        """Input samples after which the whole graph does the same again."""
+        """Input samples after which the entire graph does the same again."""
         times = [self.period_of(self.net.nodes), *(1 / self.rate(wire) for wire in self.driven)]
         return common_multiple(times).numerator
 
@@ -117,7 +143,9 @@ class View:
         lags = dict.fromkeys(self.net.inputs.values(), (0.0, 0.0))
         stored = {n.name: len(n.item.state) for n in self.blocks.nodes if isinstance(n.item, Custom)}
         for component in self.components:
-            looped, inside, early, late = is_loop(component), 0.0, math.inf, 0.0
+            looped = is_loop(component)
+            early, late = math.inf, 0.0  # the lags at which it is fed
+            inside = 0.0  # the delay within it, if it is a loop
             for node in component:
                 for read, wire in enumerate(node.inputs):
                     reach, step = node.item.reach(read), float(self.source.rate / wire.rate)
@@ -138,12 +166,13 @@ class View:
         for node in self.net.nodes:
             wire = node.outputs[0]
             total += wire.shape.elements * float(self.rate(wire))
-            if isinstance(node.item, WeightedSum) and len(node.item.parts) > 4:
+            taps = as_sum(node)
+            if taps and len(taps.parts) > _FEW_TAPS:
                 # A filter next to a rate changer is run at the lower rate.
                 before = node.inputs[0].source or node
                 after = max((reader.outputs[0].rate for reader in wire.readers), default=wire.rate)
                 rate = min(wire.rate, before.inputs[0].rate, after) / self.source.rate
-                total += len(node.item.parts) / 16 * wire.shape.elements * float(rate)
+                total += len(taps.parts) / _TAPS_PER_MOVE * wire.shape.elements * float(rate)
         return total
 
     @cached_property
@@ -222,7 +251,8 @@ def common_multiple(times: Iterable[Fraction]) -> Fraction:
 def quoted(names: Iterable[str]) -> str:
     """A few names, for a message."""
     names = list(dict.fromkeys(names))
-    return ", ".join(f"'{name}'" for name in names[:4]) + (f" and {len(names) - 4} more" * (len(names) > 4))
+    shown = ", ".join(f"'{name}'" for name in names[:_NAMES_SHOWN])
+    return f"{shown} and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else shown
 
 
 def decibels(ratio: float) -> float:
@@ -231,6 +261,6 @@ def decibels(ratio: float) -> float:
 
 
 def _least_lag(op: Op, read: int) -> int:
-    if not isinstance(op, WeightedSum) or op.instant(read):
-        return 0
-    return min((part.lag for part in op.parts if part.read == read), default=0)
+    """The whole samples by which an operation is sure to delay one of its wires. One it ignores counts 0."""
+    lead = op.lead(read)
+    return math.floor(lead) if lead <= op.history(read) else 0

@@ -13,14 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Linear, Op, WeightedSum, printable
+from blocks.model import Array, Op, printable
 from flow._analysis.model.lifted import System, layout, lift, terms_of
+from flow._analysis.model.memory import within_memory
 from flow._analysis.model.view import Names, Subject, View, quoted
 from flow._analysis.poles.characteristic import Characteristic, TooHardError
 from flow._analysis.poles.roots import Roots, eigenvalues, section_roots, settled
 from flow._analysis.poles.winding import Arcs, Counter
 from flow._errors import GraphError
 from flow._ir.net import Node, Wire, is_loop
+from flow._ir.sums import as_map
 
 ON_CIRCLE = 1e-11
 """A pole this close to the unit circle is taken to be on it."""
@@ -28,6 +30,14 @@ ON_CIRCLE = 1e-11
 _FEW = 64  # poles that are settled sooner than counted, however they cluster
 _QUICK_ORDER = 700  # eigenvalues of this many states take about half a second
 _MOST_ORDER = 4096
+_MOST_LISTED = 1 << 24  # poles at the input's rate
+
+
+class Dominant(NamedTuple):
+    """The largest of a loop's roots, and a bound on the relative error of its size."""
+
+    value: complex
+    error: float
 
 
 class Modes:
@@ -46,6 +56,7 @@ class Modes:
 
     @cached_property
     def listed(self) -> bool:
+        """Whether the poles are few enough to be found one by one."""
         if _QUICK_ORDER < self.order <= _MOST_ORDER:  # dense loops are listed sooner than counted
             return self._characteristic.plan.effort > self.order**2 // 8
         return self.order <= _QUICK_ORDER
@@ -64,6 +75,7 @@ class Modes:
 
     @contextlib.contextmanager
     def _trying(self) -> Iterator[None]:
+        """Turn a root finder's giving up into an error that names the loop."""
         try:
             yield
         except TooHardError:
@@ -79,12 +91,16 @@ class Modes:
             return section_roots(self.system)
         with self._trying():
             if self.order > _MOST_ORDER:
-                raise TooHardError
+                raise GraphError(
+                    f"cannot tell where the {self.order:,} poles of the loop through {quoted(self.blocks)} "
+                    f"lie: they are too many, above {_MOST_ORDER:,}. flow.stability gives the outermost",
+                    self.blocks,
+                )
             return settled(self._characteristic, self._eigenvalues)
 
     @property
     def landmarks(self) -> Array:
-        """The values, well enough to show where the response is sharp; exactly if any is on the circle."""
+        """The poles, well enough to show where the response is sharp. They are exact if one is undamped."""
         return self.roots.values if self.order <= _FEW or self.exceeds(1 - ON_CIRCLE) else self._eigenvalues
 
     @cached_property
@@ -99,7 +115,7 @@ class Modes:
     def poles(self) -> Array:
         """Every z, at the input rate, with z^cycle among the values."""
         roots, power, values = self.cycle.numerator, self.cycle.denominator, self.roots.values
-        if roots * len(values) > 1 << 24:
+        if roots * len(values) > _MOST_LISTED:
             raise GraphError(
                 f"the loop through {quoted(self.blocks)} has {roots * len(values):,} poles, too many to "
                 "list; flow.stability gives the outermost",
@@ -118,26 +134,27 @@ class Modes:
 
     def _exceeds(self, radius: float) -> bool:
         if self.order <= _FEW or (self.listed and self.order > _QUICK_ORDER):
-            return abs(self.dominant[0]) > radius
+            return abs(self.dominant.value) > radius
         if self.system.contracts(radius):
             return False
         with self._trying():
             return self._counter.survey(math.log(radius)).outside > 0
 
     @cached_property
-    def dominant(self) -> tuple[complex, float]:
-        """The largest value, and a bound on the relative error of its size."""
+    def dominant(self) -> Dominant:
         if self.listed:
             with contextlib.suppress(GraphError):  # counting may yet succeed
                 values, errors = self.roots
                 sizes = np.abs(values)
                 tied = np.flatnonzero(sizes >= sizes.max() * (1 - 1e-13))
                 k = tied[values.imag[tied].argmax()]
-                return complex(values[k]), float((sizes + errors).max() / sizes[k] - 1) if sizes[k] else 0.0
+                error = float((sizes + errors).max() / sizes[k] - 1) if sizes[k] else 0.0
+                return Dominant(complex(values[k]), error)
         with self._trying():
             s, error = self._counter.outermost([-ON_CIRCLE, ON_CIRCLE])
         value = cmath.exp(s)
-        return complex(value.real, abs(value.imag)) if self._characteristic.real else value, error
+        upper = complex(value.real, abs(value.imag)) if self._characteristic.real else value
+        return Dominant(upper, error)
 
 
 def loop_modes(view: View, *, idle: bool = False) -> list[Modes]:
@@ -157,7 +174,7 @@ def loop_modes(view: View, *, idle: bool = False) -> list[Modes]:
 def _fed(node: Node[Op], live: dict[Wire, Array]) -> Array:
     """Which real numbers of a node's output depend on those that are `live`."""
     mask = np.zeros(node.writes[0].elements, bool)
-    if not isinstance(node.item, WeightedSum | Linear):
+    if not as_map(node):
         return mask | any(live[wire].any() for wire in node.inputs if wire in live)
     terms = terms_of(node)
     for read, wire in enumerate(node.inputs):
@@ -168,7 +185,7 @@ def _fed(node: Node[Op], live: dict[Wire, Array]) -> Array:
 
 
 def _modes_of(view: View, loop: Sequence[Node[Op]], fed: dict[Wire, Array], idle: bool) -> Iterator[Modes]:
-    """Also extends `fed` to all that the loop carries round."""
+    """Yield the modes of each independent part of a loop, and extend `fed` to all that it carries round."""
     period = view.period_of(loop)
     places = layout(view, fed, period)
     system = lift(loop, places)
@@ -178,7 +195,8 @@ def _modes_of(view: View, loop: Sequence[Node[Op]], fed: dict[Wire, Array], idle
         live |= system.reached(np.concatenate([x[:, ~live[x].any(axis=(0, 2)), 0].ravel() for x in lanes]))
     fed.update({wire: np.asarray(live[place].any(axis=0)) for wire, place in places.items()})
     # Seen as pairs of real numbers, a complex loop would show each pole's mirror image too.
-    if all(wire.shape.complex for wire in fed) and (paired := system.paired()) is not None:
+    paired = system.paired() if all(wire.shape.complex for wire in fed) else None
+    if paired is not None:
         system, live = paired, live[::2] | live[1::2]
     names, seen = [node.name for node in loop], {}
     for piece in system.among(live).cycles():
@@ -243,7 +261,8 @@ def judge(loops: Sequence[Modes]) -> Stability:
 
 
 def _verdict(loop: Modes) -> Stability:
-    (value, error), scale = loop.dominant, float(1 / loop.cycle)
+    value, error = loop.dominant
+    scale = float(1 / loop.cycle)
     size = abs(value)
     pole = value if scale == 1 else cmath.rect(size**scale, cmath.phase(value) * scale)
     error = abs(pole) * (error * scale + 1e-15)
@@ -273,11 +292,13 @@ def require_stable(view: View) -> None:
 
 
 def refusal(view: View, loops: Sequence[Modes]) -> GraphError:
+    """The error for an analysis that these loops, which do not die away, make impossible."""
     verdict = judge(loops)
     state = "only marginally stable, and may never die away" if verdict.marginal else "unstable"
     return GraphError(f"{view.blocks.diagram} is {state}: {verdict._where}", verdict.blocks)
 
 
+@within_memory
 def poles(graph: Subject, *, input: str | None = None, output: Names = None) -> Array:
     """The z-plane poles of a linear graph's feedback loops, outermost first.
 
@@ -305,6 +326,7 @@ def poles(graph: Subject, *, input: str | None = None, output: Names = None) -> 
     return found[np.lexsort((-found.imag, -np.abs(found).round(12)))]
 
 
+@within_memory
 def stability(graph: Subject, *, input: str | None = None, output: Names = None) -> Stability:
     """Whether every pole of a linear graph is inside the unit circle, and where the outermost is.
 

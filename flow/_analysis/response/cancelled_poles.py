@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.model.view import View
+from flow._analysis.model.view import View, quoted
 from flow._analysis.poles.stability import ON_CIRCLE, lasting, loop_modes
 from flow._analysis.response.sweep import Sweep
 from flow._analysis.response.tones import Tones
@@ -22,8 +22,8 @@ from flow._errors import GraphError
 _BUDGET = 1 << 30  # products
 _MOST_VALUES = 1 << 24
 _OFFSET = 0.40625  # of a step: keeps the frequencies clear of poles at simple fractions
-_ACCURACY = 1e-11
-_FADED = 1e-13
+_ACCURACY = 1e-11  # of the peak
+_FADED = 1e-13  # of its first size, at which a damped pole's part is over
 
 
 class Cancelled:
@@ -50,7 +50,7 @@ class Cancelled:
     def _afford(self, count: int) -> None:
         count *= len(self._sweeps)
         if count * self._tones.effort > _BUDGET or count * self._held > _MOST_VALUES:
-            raise GraphError("the response lasts for too many samples to be followed to its end")
+            raise too_lasting(self._tones.view)
 
     def _follow(self) -> None:
         """Transform back from enough frequencies that the last third of every response is only noise."""
@@ -74,6 +74,7 @@ class Cancelled:
                 g[np.abs(g) <= noise] = 0
 
     def _transformed(self, sweep: Sweep, count: int) -> list[Array]:
+        """The taps of each target, from the response at `count` even frequencies."""
         steps, taps = np.arange(count), []
         f = (steps + _OFFSET) / count
         for y, rate, ends in zip(sweep.samples(f), self._rates, self.ends, strict=True):
@@ -96,7 +97,8 @@ class Cancelled:
         """
         results = list(runs)
         for k in np.flatnonzero(self.ends).tolist():
-            y, g, rate, m = runs[k], self._taps[lane][k], self._rates[k], np.arange(len(runs[k]))
+            y, g, rate = runs[k], self._taps[lane][k], self._rates[k]
+            m = np.arange(len(y))
             age = m * rate.denominator // rate.numerator - phase
             right = g[age.clip(0, len(g) - 1), m % g.shape[1]] * ((age >= 0) & (age < len(g)))[:, None]
             right = (right if y.dtype.kind == "c" else right.real).astype(y.dtype)
@@ -105,11 +107,21 @@ class Cancelled:
         return results
 
 
+def too_lasting(view: View) -> GraphError:
+    """The error for a response that cannot be followed until it has died away."""
+    blocks = [name for loop in loop_modes(view) for name in loop.blocks] or view.heaviest
+    return GraphError(
+        f"the response through {quoted(blocks)} lasts for too many samples to be followed to its end; "
+        "ask impulse_response for a length, or use frequency_response",
+        blocks,
+    )
+
+
 def cancelled(view: View) -> Cancelled | None:
     """The model of a view that has poles on the circle. None if it has none, or is too large for one."""
     if view.finite or not any(loop.listed and loop.exceeds(1 - ON_CIRCLE) for loop in loop_modes(view)):
         return None
-    if not all(loop.listed for loop in lasting(view)[1]):
+    if not all(loop.listed for loop in lasting(view).undamped):
         return None
     try:
         return Cancelled(Tones(view))

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from blocks.model import Array, Carrier, coefficients, sample_rate
+from blocks.model import Array, coefficients, sample_rate
 from flow._analysis.model.arithmetic import Doubles
+from flow._analysis.model.memory import MOST_VALUES, require_room, within_memory
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.response.stages import Tone
 from flow._analysis.response.sweep import ACCURACY, Sweep
 from flow._analysis.response.tones import Tones
-from flow._errors import GraphError
 
-_MOST_VALUES = 1 << 27
+_TRIAL_TONES = 8  # random frequencies that show to which term mixers move a signal
+_SILENT = 1e-7  # of the largest term
 
 
 def cycles(frequencies: ArrayLike, fs: float) -> Array:
@@ -26,27 +28,33 @@ def cycles(frequencies: ArrayLike, fs: float) -> Array:
     return coefficients(frequencies, "frequencies", (0, 1, 2), real=True) / rate
 
 
-def _room(view: View, *shape: int) -> list[Array]:
-    """For each target, zeros of shape (*shape, its lanes, input lanes)."""
-    shapes = [(*shape, wire.shape.lanes, view.source.shape.lanes) for wire in view.targets.values()]
-    if (total := sum(np.prod(each, dtype=float) for each in shapes)) > _MOST_VALUES:
-        raise GraphError(f"the result would hold {total:,.0f} values; ask for fewer frequencies at a time")
+def _zeros(view: View, frequencies: int, terms: int = 1) -> list[Array]:
+    """For each target, zeros of shape (frequencies · terms, its lanes, input lanes)."""
+    shapes = [(frequencies * terms, w.shape.lanes, view.source.shape.lanes) for w in view.targets.values()]
+    total = sum(map(math.prod, shapes))
+    fewer_will_do = total <= MOST_VALUES * frequencies
+    require_room(
+        view, total, "ask for fewer frequencies at a time" if fewer_will_do else "analyze it in parts"
+    )
     return [np.zeros(each, complex) for each in shapes]
 
 
 def wanted_terms(tones: Tones, lane: int) -> list[Array]:
-    """Term 0 for each output lane or, where mixers move the whole signal, the term it moves to."""
+    """Term 0 for each output lane or, where mixers move all of the signal, the term it moves to."""
     view = tones.view
-    if not any(isinstance(node.item, Carrier) for node in view.net.nodes):
+    if not view.mixers:
         return [np.zeros(wire.shape.lanes, int) for wire in view.targets.values()]
-    parts = np.array_split(np.random.default_rng(0).random(8), -(-8 // tones.batch))
+    parts = np.array_split(
+        np.random.default_rng(0).random(_TRIAL_TONES), math.ceil(_TRIAL_TONES / tones.batch)
+    )
     trials = [tones.spectra(Tone(Doubles(), part, 1), lane) for part in parts]
     sizes = [np.abs(np.concatenate(own, axis=-1)).max(axis=(2, 3)) for own in zip(*trials, strict=True)]
-    return [np.where((s > 1e-7 * s.max(axis=0)).sum(axis=0) == 1, s.argmax(axis=0), 0) for s in sizes]
+    return [np.where((s > _SILENT * s.max(axis=0)).sum(axis=0) == 1, s.argmax(axis=0), 0) for s in sizes]
 
 
 def _alias_free(tones: Tones, f: Array, accuracy: float, *, delay: bool) -> list[Array]:
-    results = _room(tones.view, f.size)
+    """For each target, the gain or the group delay of the wanted term."""
+    results = _zeros(tones.view, f.size)
     for lane in range(tones.view.source.shape.lanes):
         sweep = Sweep(tones, lane, wanted_terms(tones, lane), accuracy)
         for part, spectra in sweep.spectra(f.ravel(), delay=delay):
@@ -67,11 +75,11 @@ def delays(tones: Tones, f: Array) -> list[Array]:
 
 def channel_gains(tones: Tones, f: Array, accuracy: float = ACCURACY) -> Array:
     """The responses of a scalar input at every lane of every target, shape (F, channels)."""
-    if tones.view.source.shape.lanes > 1:
-        raise GraphError(f"this needs a scalar input, but '{tones.view.input}' is {tones.view.source.shape}")
+    tones.view.scalar_input()
     return np.concatenate(gains(tones, f, accuracy), axis=-2)[..., 0]
 
 
+@within_memory
 def frequency_response(
     graph: Subject,
     frequencies: ArrayLike,
@@ -83,7 +91,7 @@ def frequency_response(
 ) -> Any:
     """The complex gain of a linear graph at each frequency; for a multirate graph, the alias-free term.
 
-    It is solved exactly, block by block, with no polynomial expanded. A lane whose whole signal
+    It is solved exactly, block by block, with no polynomial expanded. A lane whose entire signal
     is moved in frequency by mixers reports the gain of the moved tone.
 
     Parameters
@@ -115,6 +123,7 @@ def frequency_response(
     return view.shaped(gains(Tones(view), f))
 
 
+@within_memory
 def group_delay(
     graph: Subject,
     frequencies: ArrayLike,
@@ -137,8 +146,9 @@ def group_delay(
 
 
 def _aliases(view: View, f: Array) -> list[Array]:
+    """For each target, the gain from f − l/period to f: (*f.shape, l, lanes, input lanes)."""
     tones, period = Tones(view), view.period
-    results = _room(view, f.size * period)
+    results = _zeros(view, f.size, period)
     # On an even grid, most of the input frequencies f − l/P recur.
     sources = np.ravel(f.reshape(-1, 1) - np.arange(period) / period) % 1.0
     _, first, which = np.unique(sources.round(14), return_index=True, return_inverse=True)
@@ -155,6 +165,7 @@ def _aliases(view: View, f: Array) -> list[Array]:
     return [result.reshape(*f.shape, period, *result.shape[1:]) for result in results]
 
 
+@within_memory
 def alias_terms(
     graph: Subject,
     frequencies: ArrayLike,
@@ -185,6 +196,7 @@ def alias_terms(
     return view.shaped(_aliases(view, f))
 
 
+@within_memory
 def alias_component_matrix(
     graph: Subject, frequencies: ArrayLike, *, fs: float = 1, input: str | None = None, output: Names = None
 ) -> Array:
@@ -201,6 +213,4 @@ def alias_component_matrix(
         As for `frequency_response`.
     """
     f, view = cycles(frequencies, fs), View(graph, input, output)
-    if view.source.shape.lanes > 1:
-        raise GraphError(f"an analysis bank has a scalar input, but '{view.input}' is {view.source.shape}")
-    return np.concatenate(_aliases(view, f), axis=-2)[..., 0]
+    return np.concatenate(_aliases(view.scalar_input(), f), axis=-2)[..., 0]

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from blocks.model import Array, Carrier
+from blocks.model import Array
 from flow._analysis.model.probe import Probe
 from flow._analysis.model.view import View
 from flow._analysis.response.extremes import DENSITY, least
@@ -31,17 +31,19 @@ def channel_count(view: View) -> int:
 
 def circle_grid(tones: Tones, density: int) -> tuple[Array, Iterator[Array]]:
     """Rising frequencies with `density` on every lobe and resonance, and their `channel_gains` in pieces."""
-    view, count = tones.view, tones.points(density)
+    view, count = tones.view.scalar_input(), tones.points(density)
     if count <= _MOST_POINTS and count * channel_count(view) <= 4 * _MOST_VALUES:
         f = tones.grid(density, count)
         pieces = np.array_split(np.arange(len(f)), 1 + len(f) * channel_count(view) // _PIECE)
-        if len(f) * tones.effort > _QUICK and (gains := _by_impulses(view, count)) is not None:
+        gains = _by_impulses(view, count) if len(f) * tones.effort > _QUICK else None
+        if gains is not None:
             return f, (gains[piece] for piece in pieces)
         if len(f) * tones.effort <= _BUDGET:
             return f, (channel_gains(tones, f[piece]) for piece in pieces)
     raise view.too_large(
-        f"cannot tell: the response has so much detail that {count:,} frequencies would have to be tried",
-        "shorten the delays, or analyze the graph in parts",
+        f"cannot tell: the response has so much detail that {count:,} frequencies would have to be tried"
+        + (f" on each of {channel_count(view):,} channels" if channel_count(view) > 1 else ""),
+        "use shorter delays or fewer channels, or analyze the graph in parts",
     )
 
 
@@ -83,7 +85,7 @@ def grids(tones: Tones) -> Iterator[tuple[Array, Array]]:
 def _singular(tones: Tones) -> Array:
     """The frequencies of the poles on the circle, and of the outermost pole of each loop too long to list."""
     unlisted = [loop for loop in dict.fromkeys(tones.loops) if not loop.listed]
-    outermost = [np.angle(loop.dominant[0]) / (2 * np.pi * float(loop.cycle)) for loop in unlisted]
+    outermost = [np.angle(loop.dominant.value) / (2 * np.pi * float(loop.cycle)) for loop in unlisted]
     own = tones.poles[tones.poles.imag == 0].real
     return np.unique(np.append(own, outermost))
 
@@ -95,8 +97,7 @@ def _by_impulses(view: View, count: int) -> Array | None:
     sizes = [rate.numerator * count / max(Fraction(1), *rates) for rate in rates]
     if (
         not view.finite
-        or view.source.shape.lanes > 1
-        or any(isinstance(node.item, Carrier) for node in view.net.nodes)
+        or view.mixers
         or any(size.denominator > 1 or size * channel_count(view) > _MOST_VALUES for size in sizes)
         or view.period * view.window[1] * min(view.effort, 64) > _BUDGET
     ):
@@ -104,7 +105,7 @@ def _by_impulses(view: View, count: int) -> Array | None:
     probe = Probe(view)
     gap, done = probe.spacing(view.window[1] + 1), [0] * len(rates)
     folded: dict[int, Array] = {}
-    for outputs in probe.train(0, view.period, gap):
+    for outputs in probe.train(0, view.period, gap, split=True):
         for k, (y, rate, size) in enumerate(zip(outputs, rates, map(int, sizes), strict=True)):
             if k not in folded:
                 folded[k] = np.zeros((size, y.shape[1]), y.dtype)

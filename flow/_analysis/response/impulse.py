@@ -11,13 +11,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array, whole
+from flow._analysis.model.memory import MOST_VALUES, require_room, within_memory
 from flow._analysis.model.probe import Probe
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.poles.stability import lasting, require_stable
-from flow._analysis.response.cancelled_poles import Cancelled, cancelled
+from flow._analysis.response.cancelled_poles import Cancelled, cancelled, too_lasting
 from flow._errors import GraphError
 
-_MOST_VALUES = 1 << 27
+_SUMMING_BUDGET = 1 << 35  # in the rough units of `View.effort`
+_POLYPHASE_BUDGET = 1 << 37
 
 
 def _duration(probe: Probe, model: Cancelled | None) -> int:
@@ -27,28 +29,44 @@ def _duration(probe: Probe, model: Cancelled | None) -> int:
     lasting(probe.view)
     if model or not probe.decay.ends:
         require_stable(probe.view)
-        raise GraphError("the response lasts for too many samples to be followed to its end")
+        raise too_lasting(probe.view)
     return probe.decay.length
 
 
 def _response(probe: Probe, model: Cancelled | None, time: int, phase: int, lane: int) -> list[Array]:
-    """Each target for `time`, after an impulse on one lane."""
+    """The samples of each target up to `time`, for an impulse at this phase and lane."""
     runs = probe.run(time, probe.impulse(probe.view.input, phase, lane))
     return model.corrected(runs, phase, lane) if model else runs
 
 
 def _fits(view: View, samples: float, cure: str) -> None:
+    """Refuse responses that last for so many input samples in all, for each lane, if they are too large."""
     rows = sum(wire.shape.lanes * view.rate(wire) for wire in view.targets.values())
-    if (total := samples * view.source.shape.lanes * float(rows)) > _MOST_VALUES:
-        raise GraphError(f"the result would hold {total:,.0f} values; {cure}")
+    require_room(view, samples * view.source.shape.lanes * float(rows), cure)
+
+
+def _afford(view: View, phases: int, samples: int, budget: int) -> None:
+    """Refuse to follow an impulse at each phase and lane for so many samples, if that would take too long."""
+    impulses = phases * view.source.shape.lanes
+    if impulses * samples * view.effort > budget:
+        raise view.too_large(
+            f"it would take too long to follow {impulses:,} impulses, one for each input phase and lane",
+            "name fewer wires, or analyze the graph in parts",
+        )
+
+
+def _stacked(arrays: Sequence[Array]) -> Array:
+    """The arrays along a new last axis. A single one, which may be huge, is not copied."""
+    return arrays[0][..., None] if len(arrays) == 1 else np.stack(arrays, axis=-1)
 
 
 def _trimmed(values: Array) -> Array:
-    """Without the zeros at the end of axis 0."""
-    used = np.flatnonzero(values.reshape(len(values), -1).any(axis=1))
-    return values[: used[-1] + 1 if len(used) else 1]
+    """The values without the zeros at the end of axis 0. One row is always kept."""
+    used = values.reshape(len(values), -1).any(axis=1)
+    return values[: len(used) - used[::-1].argmax() if used.any() else 1]
 
 
+@within_memory
 def impulse_response(
     graph: Subject,
     length: int | None = None,
@@ -66,8 +84,8 @@ def impulse_response(
     ----------
     graph : Graph or Block
     length : int, optional
-        Samples of each output, from time 0. By default the response is given whole, or until it has fallen
-        to 1e-13 of its peak.
+        Samples of each output, from time 0. By default the response is given to its end, or until it has
+        fallen to 1e-13 of its peak.
     phase : int
         The input sample at which the impulse stands. In a multirate graph the response depends on it.
     input, output, dtype
@@ -80,23 +98,26 @@ def impulse_response(
     [0.0, 2.0, 4.0]
     """
     view = View(graph, input, output, dtype).one_input().linear()
-    phase, model = whole(phase, "phase", 0, _MOST_VALUES), None
+    phase = whole(phase, "phase", 0, MOST_VALUES)
+    model = None
+    _fits(view, 1, "analyze it in parts")
     with contextlib.suppress(GraphError):  # a response of a given length exists for an unstable graph too
         model = cancelled(View(graph, input, output) if view.dtype.kind == "c" else view)
     probe = Probe(view, quiet=model is not None, alone=True)
     if length is None:
         time = phase + _duration(probe, model)
     else:
-        length = whole(length, "length", 1, _MOST_VALUES)
+        length = whole(length, "length", 1, MOST_VALUES)
         time = max(math.ceil(length / view.rate(wire)) for wire in view.targets.values())
     _fits(view, time, "ask for a shorter length")
     runs = [_response(probe, model, time, phase, lane) for lane in range(view.source.shape.lanes)]
-    results = [np.stack(lanes, axis=-1)[:length] for lanes in zip(*runs, strict=True)]
+    results = [_stacked(lanes)[:length] for lanes in zip(*runs, strict=True)]
     if not all(np.isfinite(result).all() for result in results):
         lasting(view)
     return view.shaped(results if length else [_trimmed(result) for result in results])
 
 
+@within_memory
 def polyphase_matrix(
     graph: Subject, *, phases: int | None = None, input: str | None = None, output: Names = None
 ) -> Array:
@@ -125,21 +146,24 @@ def polyphase_matrix(
     size = view.period if phases is None else whole(phases, "phases")
     if size % view.period:
         raise ValueError(f"phases must be a multiple of the graph's period, {view.period}, not {size}")
-    _fits(view, size * size, "the period is too long for a polyphase matrix")
+    _fits(view, size * size, "a polyphase matrix needs a shorter period or fewer lanes")
+    _afford(view, size, size, _POLYPHASE_BUDGET)
     model, lanes = cancelled(view), view.source.shape.lanes
     probe = Probe(view, quiet=model is not None, alone=True)
-    count = -(-_duration(probe, model) // size) + 1
-    _fits(view, count * size * size, "pick fewer outputs with output=")
+    count = math.ceil(_duration(probe, model) / size) + 1
+    _fits(view, count * size * size, "leave long delays out, or pick fewer outputs with output=")
+    _afford(view, size, count * size, _POLYPHASE_BUDGET)
     columns = []
     for phase, lane in np.ndindex(size, lanes):
         rows = []
         for y in _response(probe, model, (count + 1) * size, size - phase, lane):
             samples = len(y) // (count + 1)
             rows.append(y[1 : 1 + count * samples].reshape(count, samples, -1)[:, ::-1].reshape(count, -1))
-        columns.append(np.concatenate(rows, axis=1))
-    return _trimmed(np.stack(columns, axis=-1))
+        columns.append(rows[0] if len(rows) == 1 else np.concatenate(rows, axis=1))
+    return _trimmed(_stacked(columns))
 
 
+@within_memory
 def worst_case_gain(
     graph: Subject, wires: str | Sequence[str] | None = None, *, input: str | None = None
 ) -> dict[str, Any]:
@@ -177,9 +201,11 @@ def worst_case_gain(
     totals: list[Array] = []
     for name in plain.signals if input is None else [input]:
         view = View(graph, name, names).linear()
-        if model := cancelled(view):
+        model = cancelled(view)
+        if model:
             ends = dict(zip(view.targets, model.ends, strict=True))
-            if endless := [key for key in (net.outputs if wires is None else ends) if not ends[key]]:
+            endless = [key for key in (net.outputs if wires is None else ends) if not ends[key]]
+            if endless:
                 require_stable(View(graph, name, endless))
             sums = model.sums()
         else:
@@ -193,16 +219,17 @@ def worst_case_gain(
 
 def _simulated_sums(view: View) -> list[Array]:
     """Σ|h[n]| of each target, for each of its samples in a period and each lane."""
+    _afford(view, view.period, 1, _SUMMING_BUDGET)
     probe = Probe(view, quiet=True, alone=True)
     gap = probe.spacing(_duration(probe, None))
-    if view.period * gap * view.effort * view.source.shape.lanes > 1 << 35:
-        raise GraphError(f"{view.period:,} phases of {gap:,} samples are too many to sum; name fewer wires")
+    _afford(view, view.period, gap, _SUMMING_BUDGET)
     sums = [np.zeros((int(view.period * view.rate(w)), w.shape.lanes)) for w in view.targets.values()]
     for lane in range(view.source.shape.lanes):
         done = [0] * len(sums)
-        for outputs in probe.train(lane, view.period, gap):
+        for outputs in probe.train(lane, view.period, gap, split=True):
             for k, y in enumerate(outputs):
-                np.add.at(sums[k], (done[k] + np.arange(len(y))) % len(sums[k]), np.abs(y))
+                if y.any():
+                    np.add.at(sums[k], (done[k] + np.arange(len(y))) % len(sums[k]), np.abs(y))
                 done[k] += len(y)
     return sums
 

@@ -13,14 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Op, Transform
+from blocks.model import Array, Op, Samples, Terms
 from flow._analysis.model.arithmetic import Balls, Doubles, SparseMatrix
 from flow._analysis.model.elimination import Elimination, Factors, Shifted, Triangle
-from flow._analysis.model.lifted import MOST_TERMS, layout, lift, terms_of, too_long
+from flow._analysis.model.lifted import MOST_TERMS, layout, lift, terms_of, too_many_terms, too_many_unknowns
 from flow._analysis.model.view import View, common_multiple
 from flow._ir.net import Node, Wire
+from flow._ir.sums import as_map
 
 Values = dict[Wire, Array]
+
+_PIECE = 1 << 21  # products unrolled at a time
+_MOST_TRIED = 16 * MOST_TERMS  # products looked at, most of which may read a silent number
+_DENSE_CORE = 48  # unknowns, from which a loop is quicker to solve as a triangular state-space model
+_MOST_DENSE_ORDER = 2048  # states of that model
 
 
 class Tone:
@@ -59,7 +65,7 @@ class WireRows(NamedTuple):
     live: Array
 
     def filled(self, rows: Array, tone: Tone) -> Array:
-        """The rows with the silent ones put back."""
+        """The rows, with rows of zeros put back for the numbers that have none."""
         if len(self.live) == self.size:
             return rows
         full = tone.zeros(self.size)
@@ -68,12 +74,51 @@ class WireRows(NamedTuple):
 
 
 def _period(view: View, nodes: Sequence[Node[Op]], wire_rows: Mapping[Wire, WireRows]) -> Fraction:
+    """The time after which both these operations and their inputs repeat."""
     given = [wire_rows[wire].period for node in nodes for wire in node.inputs if wire in wire_rows]
     return common_multiple([view.period_of(nodes), *given])
 
 
+class _Products(NamedTuple):
+    """The products that read one wire, over a period. `key` is periods ahead · its rows + the row read."""
+
+    row: Array
+    key: Array
+    weight: Array
+
+
+class _Read(NamedTuple):
+    """How a stage uses one wire: `taps` times its rows `slots`, each shifts[shift] periods ahead."""
+
+    wire: Wire
+    taps: SparseMatrix
+    slots: Array
+    shifts: Array
+    shift: Array
+    period: Fraction
+
+
+def _unrolled(node: Node[Op], terms: Terms, read: int, given: WireRows, repeats: int) -> _Products:
+    """Repeat the terms on one input over a period, leaving out those that read a silent number."""
+    slot = np.full(given.size, -1)
+    slot[given.live] = np.arange(len(given.live))
+    own = np.flatnonzero(terms.read == read)
+    pieces, total = [], 0
+    for some in np.array_split(own, 1 + len(own) // _PIECE):
+        for repeat in np.array_split(np.arange(repeats)[:, None], 1 + repeats * len(some) // _PIECE):
+            ahead, position = np.divmod(repeat * terms.strides[read] + terms.column[some], given.size)
+            t, k = np.nonzero(slot[position] >= 0)
+            key = ahead[t, k] * len(given.live) + slot[position[t, k]]
+            row = (repeat[t, 0] * terms.rows + terms.row[some[k]]).astype(np.int32)
+            pieces.append(_Products(row, key, terms.weight[some[k]]))
+            total += len(key)
+            if total > MOST_TERMS:
+                raise too_many_terms(node)
+    return _Products(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
 class ForwardStage:
-    """One operation's response to those of its inputs that have a pattern.
+    """One operation's response to those of its inputs that the tone reaches.
 
     As for every stage, `effort` counts the products for one frequency, and `rows` the numbers held.
     """
@@ -85,47 +130,52 @@ class ForwardStage:
         period = period or _period(view, [node], wire_rows)
         terms, size = terms_of(node), int(period * view.rate(self.wire)) * self.wire.shape.elements
         repeats = size // terms.rows
-        if size > MOST_TERMS or repeats * len(terms.row) > 16 * MOST_TERMS:
-            raise too_long(node)
-        found, used = [], np.zeros(size, bool)
-        for read, wire in enumerate(node.inputs):
-            own = terms.select(terms.read == read)
-            if wire not in wire_rows or not len(own.row):
-                continue
-            given, fields = wire_rows[wire], []
-            slot = np.full(given.size, -1)
-            slot[given.live] = np.arange(len(given.live))
-            for repeat in np.array_split(np.arange(repeats)[:, None], 1 + (repeats * len(own.row) >> 21)):
-                ahead, position = np.divmod(repeat * terms.strides[read] + own.column, given.size)
-                t, k = np.nonzero(slot[position] >= 0)
-                key = ahead[t, k] * len(given.live) + slot[position[t, k]]
-                fields.append((repeat[t, 0] * terms.rows + own.row[k], key, own.weight[k]))
-                if sum(len(field[0]) for field in fields) > MOST_TERMS:
-                    raise too_long(node)
-            row, key, weight = map(np.concatenate, zip(*fields, strict=True))
-            used[row] = True
-            found.append((wire, given, row, key, weight))
+        if size > MOST_TERMS:
+            raise too_many_unknowns(view, period)
+        if repeats * len(terms.row) > _MOST_TRIED:
+            raise too_many_terms(node)
+        found = [
+            (wire, _unrolled(node, terms, read, wire_rows[wire], repeats))
+            for read, wire in enumerate(node.inputs)
+            if wire in wire_rows
+        ]
+        used = np.zeros(size, bool)
+        for _, products in found:
+            used[products.row] = True
         self.own_rows = WireRows(period, size, np.flatnonzero(used))
         self.wire_rows = {self.wire: self.own_rows}
-        self.rows, self._reads, number = len(self.own_rows.live), [], np.cumsum(used) - 1
-        for wire, given, row, key, weight in found:
-            keys, column = np.unique(key, return_inverse=True)
-            ahead, slots = np.divmod(keys, len(given.live))
+        self._reads: list[_Read] = []
+        number = np.cumsum(used, dtype=np.int32) - 1
+        for wire, products in found:
+            keys = np.unique(products.key)
+            column = np.searchsorted(keys, products.key).astype(np.int32)
+            ahead, slots = np.divmod(keys, len(wire_rows[wire].live))
             shifts, shift = np.unique(ahead, return_inverse=True)
-            taps = SparseMatrix(weight, number[row], column, (len(self.own_rows.live), len(keys)))
-            self._reads.append((wire, taps, slots, shifts, given.period, shift))
-            self.rows = max(self.rows, len(keys))
-        self.effort = sum(taps.size + 4 * len(shifts) for _, taps, _, shifts, *_ in self._reads) + self.rows
+            shape = len(self.own_rows.live), len(keys)
+            if len(keys):
+                taps = SparseMatrix(products.weight, number[products.row], column, shape)
+                self._reads.append(_Read(wire, taps, slots, shifts, shift, wire_rows[wire].period))
+        self.rows = max([len(self.own_rows.live), *(len(read.slots) for read in self._reads)])
+        self.effort = sum(read.taps.size + 4 * len(read.shifts) for read in self._reads) + self.rows
 
     def __call__(self, values: Values, tone: Tone) -> Values:
         total = tone.zeros(len(self.own_rows.live))
-        for wire, taps, slots, shifts, period, shift in self._reads:
-            total += tone.numbers.filtered(taps, tone.advanced(values[wire][slots], shifts, period, shift))
+        for read in self._reads:
+            rows = tone.advanced(values[read.wire][read.slots], read.shifts, read.period, read.shift)
+            total += tone.numbers.filtered(read.taps, rows)
         return {self.wire: total}
 
 
 class TransformStage:
-    """A transform, applied without forming its matrix unless the precision is high."""
+    """A transform of each sample's lanes, applied without forming its matrix unless the precision is high."""
+
+    @staticmethod
+    def suits(node: Node[Op]) -> bool:
+        """Whether a linear operation mixes the lanes of one sample, with weights that it does not store."""
+        op = node.item
+        if as_map(node) or len(node.inputs) > 1 or not op.time_invariant:
+            return False
+        return op.history(0) == 0 and not op.lanewise(node.reads, node.writes)
 
     def __init__(self, view: View, node: Node[Op], given: WireRows) -> None:
         self.view, self.node, self.given = view, node, given
@@ -138,12 +188,13 @@ class TransformStage:
         if isinstance(tone.numbers, Balls):
             plain = ForwardStage(self.view, self.node, {self.x: self.given})
             return {self.y: plain.own_rows.filled(plain(values, tone)[self.y], tone)}
-        assert isinstance(self.node.item, Transform)
         # The transform is linear over the reals, so the tone's cosine and sine go through apart.
         rows = tone.numbers.shaken(self.given.filled(values[self.x], tone))
         columns = np.ascontiguousarray(rows).reshape(len(rows), -1).view(float).T
-        frames = np.ascontiguousarray(columns).reshape(len(columns), -1, self.x.shape.elements)
-        result = self.node.item.apply(frames.view(complex) if self.x.shape.complex else frames)
+        frames = np.ascontiguousarray(columns).reshape(-1, self.x.shape.elements)
+        samples = Samples(frames.view(complex) if self.x.shape.complex else frames, self.x.shape)
+        no_past = Samples(np.zeros((0, self.y.shape.lanes)), self.y.shape)
+        (result,) = self.node.item.evaluate([samples], [no_past], np.arange(len(frames)))
         flat = np.ascontiguousarray(result).view(float).reshape(len(columns), -1)
         return {self.y: np.ascontiguousarray(flat.T).view(complex).reshape(-1, *rows.shape[1:])}
 
@@ -159,6 +210,7 @@ class FeedbackStage:
         self.feeds = [
             ForwardStage(view, node, wire_rows, period) for node in nodes if wire_rows.keys() & node.inputs
         ]
+        # Where each feed's rows enter: in which of the loop's own cycles, and at which unknown.
         spots = [np.divmod(feed.own_rows.live, places[feed.wire].size) for feed in self.feeds]
         entries = [places[feed.wire].ravel()[k] for feed, (_, k) in zip(self.feeds, spots, strict=True)]
         live, inside = system.reached(np.unique(np.concatenate(entries))), set(nodes)
@@ -172,8 +224,11 @@ class FeedbackStage:
                 self._wanted[wire] = number[place[live[place]]]
         self.system = system = system.among(live)
         self.plan = plan = Elimination(system)
-        self._dense = len(plan.core) >= 48 and system.order <= min(4 * len(plan.core), 2048)
+        self._dense = len(plan.core) >= _DENSE_CORE and system.order <= min(
+            4 * len(plan.core), _MOST_DENSE_ORDER
+        )
         self._triangles: dict[type, Triangle] = {}
+        # The terms that have a lag, by lag and source. Only they have a derivative by frequency.
         late = system.lag > 0
         keys, key = np.unique(system.lag[late] * system.size + system.column[late], return_inverse=True)
         self._lagged = SparseMatrix(system.weight[late], system.row[late], key, (system.size, len(keys)))
@@ -210,7 +265,7 @@ class FeedbackStage:
         return np.asarray(powers[:, None] * roots).reshape(len(lags), -1)
 
     def _solved(self, tone: Tone, inputs: Array) -> Array:
-        """v = M·v + u, and then v′ = M·v′ + M′·v + u′."""
+        """Solve v = M·v + u for the values and, if wanted, v′ = M·v′ + M′·v + u′ for their derivatives."""
         numbers, powers = tone.numbers, self._powers(tone, self.plan.lags)
         factors: Factors | Shifted
         if self._dense and not isinstance(numbers, Balls):

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from blocks.model import Array, Carrier, Transform
+from blocks.model import Array
 from flow._analysis.model.arithmetic import Balls, Doubles, Shaken
 from flow._analysis.model.precision import precision, slowdown
 from flow._analysis.model.view import quoted
 from flow._analysis.response.stages import Tone
 from flow._analysis.response.tones import Tones
-from flow._errors import GraphError
+from flow._errors import GraphError, warn
+from flow._ir.sums import as_map
 
 ACCURACY = 1e-9
 """The relative error that a response may have. Far below its wire's peak, 1e-4 of this times the peak."""
 
 _AT_POLE = 1e-13  # cycles per sample
 _HAIR = 400  # bits below f: the step off a pole that takes the limit
-_RING = 24  # points
+_RING = 24  # points round a pole, from which the limit at it is found
 _POLISH, _RESCUE = 3e6, 3e7  # products of balls for results that are nearly right, and for the rest
+_SMALL_GRAPH = 1 << 14  # products for one frequency
 _FEW = 16  # frequencies whose group delay is worth a rescue even in a large graph
+_DEEP = 1e-4  # of a wire's peak: below this, errors are measured against it and not against the value
+_NEARLY_RIGHT = 1e-6  # a relative error that is worth only the smaller of those budgets
+_SWAMPED = 1e-3  # a relative error at which a result, or a loop's determinant, means nothing
+_CLEAR = 100  # times its error, for a value to count toward the peak
+_BALL_ACCURACY = 1e-14
+_BALL_BATCH = 1 << 16  # products of balls at a time
 _NOT_ZERO = 1e11  # |H′/H| beyond which rounding of the frequency decides the phase
 
 
@@ -70,7 +78,7 @@ class Sweep:
             return [np.fft.ifft(np.concatenate(terms), axis=1, norm="forward") for terms in parts]
 
     def _entries(self, tone: Tone) -> Array:
-        """(order, entries, F)."""
+        """Pass the tone through the graph. The result has the shape (orders, entries, F)."""
         spectra = self.tones.spectra(tone, self._lane)
         if self._terms:
             spectra = [y[term, np.arange(len(term))] for y, term in zip(spectra, self._terms, strict=True)]
@@ -80,19 +88,19 @@ class Sweep:
         """The entries in double precision, and again with more rounding; NaN if that upsets a loop."""
         plain, shaken = Tone(Doubles(), f, orders), Tone(Shaken(), f, orders)
         values, others = self._entries(plain), self._entries(shaken)
-        others[..., ~(np.abs(plain.determinant - shaken.determinant) < 1e-3)] = np.nan
+        others[..., ~(np.abs(plain.determinant - shaken.determinant) < _SWAMPED)] = np.nan
         return values, others
 
     def _tops(self, values: Array, errors: Array) -> Array:
         """The largest magnitude of each target that is clear of the errors."""
         sizes = np.abs(values)
-        return np.maximum.reduceat(np.where(sizes > 100 * errors, sizes, 0).max(axis=1), self._starts)
+        return np.maximum.reduceat(np.where(sizes > _CLEAR * errors, sizes, 0).max(axis=1), self._starts)
 
     @cached_property
     def _typical(self) -> Array:
         """The size of each target at a few frequencies, in case those asked for miss its pass band."""
         f = np.append(0, np.random.default_rng(0).random(7))
-        runs = [self._estimate(part) for part in np.array_split(f, -(-len(f) // self.tones.batch))]
+        runs = [self._estimate(part) for part in np.array_split(f, math.ceil(len(f) / self.tones.batch))]
         return np.asarray(np.max([self._tops(a[0], np.abs(a - b)[0]) for a, b in runs], axis=0))
 
     def _levels(self) -> Array:
@@ -100,6 +108,7 @@ class Sweep:
         return np.repeat(np.maximum(self._peaks, self._typical), self._sizes)[:, None]
 
     def _afford(self, count: int, budget: float, bits: int = 128) -> bool:
+        """Book the work for `count` passes in balls, or return False if it would overrun the budget."""
         work = count * self.tones.effort * slowdown(bits)
         if self._spent + work > budget:
             return False
@@ -116,30 +125,32 @@ class Sweep:
         hairs: int = 1,
         nudged: bool = False,
     ) -> Array:
-        """The entries a hair beyond `f`, to 14 digits or within `floor`; NaN where that costs too much."""
+        """The entries in ball arithmetic, to 14 digits or within `floor`; NaN where that costs too much.
+
+        They are taken some `hairs`, which are tiny steps, beyond `f`, so a cancelled pole gives the limit.
+        """
         balls = Balls(tidy=bool(self.tones.undamped), nudged=nudged)
         results = np.full((orders, self._sizes.sum(), len(f)), np.nan, complex)
-        done, batch = np.zeros(len(f), bool), max(1, (1 << 16) // self.tones.effort)
+        done, batch = np.zeros(len(f), bool), max(1, _BALL_BATCH // self.tones.effort)
         for bits in balls.precisions():
             todo = np.flatnonzero(~done)
             if not len(todo) or not self._afford(orders * len(todo), budget, bits):
                 break
-            for part in np.array_split(todo, -(-len(todo) // batch)):
+            for part in np.array_split(todo, math.ceil(len(todo) / batch)):
                 with precision(bits):
                     hair = balls.array(hairs * np.where(f[part], np.abs(f[part]), 1)) * 2.0**-_HAIR
                     tone = Tone(balls, balls.array(f[part]) + hair, orders)
                     values, radii = balls.rounded(self._entries(tone))
                 # A derivative may well be zero, so it is judged against the value too.
                 sizes = np.maximum(np.abs(values), np.abs(values[0]))
-                done[part] = (radii <= np.maximum(1e-14 * sizes, floor)).all(axis=(0, 1)) & (
-                    radii < np.inf
-                ).all(axis=(0, 1))
+                tight = (radii <= np.maximum(_BALL_ACCURACY * sizes, floor)) & (radii < np.inf)
+                done[part] = tight.all(axis=(0, 1))
                 values[np.abs(values) <= 2 * radii] = 0
                 results[..., part[done[part]]] = values[..., done[part]]
         return results
 
     def _checked(self, f: Array) -> tuple[Array, Array, Array]:
-        """The gains, right to the accuracy; the errors of double precision alone; and those that are left."""
+        """Return the gains, their errors in double precision, and the errors left after any reworking."""
         (values,), (others,) = self._estimate(f)
         errors = np.nan_to_num(np.abs(values - others), nan=np.inf, posinf=np.inf)
         if not self.tones.undamped:  # next to a pole on the circle, a large value says nothing of the rest
@@ -148,12 +159,12 @@ class Sweep:
         if (errors <= self._accuracy * sizes).all():
             return values, errors, errors
         levels, left = self._levels(), errors.copy()
-        excess = errors / np.maximum(sizes, 1e-4 * levels)
+        excess = errors / np.maximum(sizes, _DEEP * levels)
         excess = np.where(errors > 0, excess, 0).max(axis=0)
         floor = np.maximum(1e-20 * levels, 1e-300)
         for chosen, budget in (
-            (excess > 1e-6, _RESCUE),
-            ((excess > self._accuracy) & (excess <= 1e-6), _POLISH),
+            (excess > _NEARLY_RIGHT, _RESCUE),
+            ((excess > self._accuracy) & (excess <= _NEARLY_RIGHT), _POLISH),
         ):
             at = np.flatnonzero(chosen)
             (better,) = self._precise(f[at], 1, floor, budget)
@@ -173,13 +184,16 @@ class Sweep:
         view, worst = self.tones.view, excess.argmax()
         where = f"the response of {view.blocks.diagram} at {f[worst].real:.6g} cycles per sample"
         cure = "ask for fewer frequencies at a time, or analyze the graph in parts"
-        if np.isinf(errors).any() or ((errors > 1e-3 * levels) & (levels > 0))[:, excess > 1e-3].any():
+        if (
+            np.isinf(errors).any()
+            or ((errors > _SWAMPED * levels) & (levels > 0))[:, excess > _SWAMPED].any()
+        ):
             blocks = [name for loop in self.tones.loops for name in loop.blocks]
             through = f" through {quoted(blocks)}" if blocks else ""
             raise GraphError(f"cannot tell {where}: rounding{through} swamps it; {cure}", blocks)
         if excess[worst] > 1e3 * self._accuracy and not self._warned:
             self._warned = True
-            warnings.warn(f"{where} may be off by {errors[:, worst].max():.1g}; {cure}", stacklevel=2)
+            warn(f"{where} may be off by {errors[:, worst].max():.1g}; {cure}")
 
     def _gains(self, f: Array) -> Array:
         ringed = self._ringed(f)
@@ -197,10 +211,12 @@ class Sweep:
         ratios = slopes / values
         errors = np.abs(ratios - other_slopes / others) / (1 + np.abs(ratios.imag))
         # A lane that is exactly zero in both passes is one that nothing reaches.
-        unsure, ringed = ~(errors < 100 * self._accuracy) & ((values != 0) | (others != 0)), self._ringed(f)
+        unsure = ~(errors < 100 * self._accuracy) & ((values != 0) | (others != 0))
+        ringed = self._ringed(f)
         ratios[~(errors < 1e-4)] = np.nan
         at = np.flatnonzero(unsure.any(axis=0) & ~ringed)
-        budget = _POLISH + _RESCUE * (self.tones.effort < 1 << 14 or len(at) <= _FEW)
+        worth_rescue = self.tones.effort < _SMALL_GRAPH or len(at) <= _FEW
+        budget = _POLISH + _RESCUE if worth_rescue else _POLISH
         exact = self._precise(f[at], 2, 1e-100 * self._levels() if len(at) else 0, budget)
         found = ~np.isnan(exact).any(axis=(0, 1))
         at, (value, slope) = at[found], exact[..., found]
@@ -217,11 +233,14 @@ class Sweep:
         return np.where(np.abs(ratios) < _NOT_ZERO, 0.0 - ratios.imag, np.nan)
 
     def _ringed(self, f: Array) -> Array:
-        """Which of `f` are on a pole only to within rounding. Its cancellation is then judged so too."""
+        """A mask of the `f` that lie on a pole to within rounding, but not exactly.
+
+        Whether a zero cancels that pole is then also judged to within rounding, by `_limits`.
+        """
         tones = self.tones
         undamped = tones.poles.imag == 0
         near = tones.distances(f, undamped) < _AT_POLE
-        if any(isinstance(node.item, Carrier | Transform) for node in tones.view.net.nodes):
+        if not all(map(as_map, tones.view.net.nodes)):  # weights that are worked out are never exact
             return np.asarray(near.any(axis=1))
         exact = (f * 2.0**20 % 1 == 0)[:, None] & tones.exact[undamped]
         return np.asarray((near & ~exact).any(axis=1))

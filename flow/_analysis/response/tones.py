@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from blocks.model import Array, Transform
+from blocks.model import Array
 from flow._analysis.model.view import View, common_multiple, quoted
 from flow._analysis.poles.stability import ON_CIRCLE, Modes, lasting
 from flow._analysis.response.stages import FeedbackStage, ForwardStage, Tone, TransformStage, Values, WireRows
@@ -17,6 +17,8 @@ from flow._ir.net import Wire, is_loop
 MOST_POINTS = 1 << 17
 """The even part of a grid has no more than this, unless more are asked for."""
 
+_BATCH_VALUES = 1 << 19  # held for one batch of frequencies
+_FAR_INSIDE = 1e-3  # the radius within which a pole shapes the response no more than a delay does
 _MOST_SHARP_POINTS = 1 << 23  # across all the resonances
 _RESONANCE_REACH = 5.0  # a resonance is followed for at least sinh(5) half-widths on either side
 
@@ -31,6 +33,10 @@ class Tones:
     poles, spacing, exact
         Each listed pole and its mirror image as a complex frequency, how often it recurs along f, and
         whether it lies on the circle with no rounding at all.
+    periods : list of Fraction
+        The time after which each target repeats, but for a turn of phase.
+    batch, effort : int
+        How many frequencies to work on at a time, and the products that each takes.
     scale : float
         How far f can move before the response changes much, poles apart.
     """
@@ -41,6 +47,7 @@ class Tones:
         self._find_poles()
         elements = view.source.shape.elements
         self.wire_rows = {view.source: WireRows(Fraction(1), elements, np.arange(elements))}
+        # Each stage, and the wires that no later one reads, whose values can then be dropped.
         self._stages: list[tuple[ForwardStage | TransformStage | FeedbackStage, list[Wire]]] = []
         last_use: dict[Wire, list[Wire]] = {}
         for nodes in view.components:
@@ -50,7 +57,7 @@ class Tones:
             stage: ForwardStage | TransformStage | FeedbackStage
             if is_loop(nodes):
                 stage = FeedbackStage(view, nodes, self.wire_rows)
-            elif isinstance(nodes[0].item, Transform):
+            elif TransformStage.suits(nodes[0]):
                 stage = TransformStage(view, nodes[0], self.wire_rows[reads[0]])
             else:
                 stage = ForwardStage(view, nodes[0], self.wire_rows)
@@ -68,16 +75,17 @@ class Tones:
         self.periods = [self.wire_rows[wire].period for wire in view.targets.values()]
         held = sum(self.wire_rows[wire].size for wire in view.targets.values())
         rows = [stage.rows for stage, _ in self._stages]
-        self.batch = max(1, (1 << 19) // (held + max(rows, default=0) + sum(rows) // 8))
+        self.batch = max(1, _BATCH_VALUES // (held + max(rows, default=0) + sum(rows) // 8))
         self.effort = 4 * held + sum(stage.effort for stage, _ in self._stages)
 
     def _find_poles(self) -> None:
-        view, found, spacing, exact = self.view, [np.zeros(0, complex)], [np.zeros(0)], [np.zeros(0, bool)]
+        view = self.view
+        found, spacing, exact = [np.zeros(0, complex)], [np.zeros(0)], [np.zeros(0, bool)]
         self.scale = 1 / (2 * np.pi * (view.window[1] + min(view.period, 1 << 24)))
         for loop in dict.fromkeys(self.loops):
             if not loop.listed:
                 continue
-            values = loop.landmarks[np.abs(loop.landmarks) > 1e-3]
+            values = loop.landmarks[np.abs(loop.landmarks) > _FAR_INSIDE]
             damping = np.abs(np.log(np.abs(values)))
             damping[damping < ON_CIRCLE] = 0
             both = np.concatenate([sign * np.angle(values) + 1j * damping for sign in (1, -1)])
@@ -87,7 +95,7 @@ class Tones:
         self.poles, self.spacing, self.exact = map(np.concatenate, (found, spacing, exact))
 
     def distances(self, f: Array, chosen: Array | slice = slice(None)) -> Array:
-        """From each f to each of the chosen poles."""
+        """The distance from each f to the nearest image of each of the chosen poles."""
         poles, spacing = self.poles[chosen], self.spacing[chosen]
         along = f[:, None] - poles.real
         return np.asarray(np.hypot(along - spacing * np.round(along / spacing), poles.imag))

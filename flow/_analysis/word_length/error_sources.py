@@ -11,10 +11,15 @@ from blocks import Quantizer
 from blocks.model import Array
 from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.lifted import System
+from flow._analysis.model.view import quoted
+from flow._errors import GraphError
 from flow._ir.net import Wire
 
 _MODES = ("nearest", "away", "floor", "zero")
-_DRAWS = 1 << 14
+_DRAWS = 1 << 14  # values that are rounded to find how errors are correlated
+_SIGNIFICANT = 6 / _DRAWS**0.5  # a correlation that chance would not give
+_FAINT = 1e-4  # the power of a shared source that is not worth keeping
+_MOST_RELATED = 1 << 13  # rounded products of one value
 
 
 def with_errors(
@@ -34,10 +39,22 @@ def with_errors(
     noisy, grid = np.flatnonzero(variance), np.maximum(before, step)
     root, lag, weight = _origins(system, noisy, variance > 0)
     fields, size = [(system.row, system.column, system.lag, system.weight)], system.size
-    order = np.argsort(root, kind="stable")
+    alone = np.bincount(root, minlength=1)[root] == 1  # each of these errors is a source by itself
+    own = noisy[alone]
+    fields.append((own, size + np.arange(len(own)), np.zeros_like(own), np.sqrt(variance[own])))
+    size += len(own)
+    related = np.flatnonzero(~alone)
+    order = related[np.argsort(root[related], kind="stable")]
     for group in np.split(order, np.flatnonzero(np.diff(root[order])) + 1) if len(order) else ():
         # Each product in steps, per unit of the value that they are all products of.
         rows, spacing = noisy[group], grid[root[group[0]]]
+        if len(group) > _MOST_RELATED:
+            blocks = [w.source.name for w in words if w.source and np.isin(places[w], rows).any()]
+            raise GraphError(
+                f"{quoted(blocks)} round {len(group):,} products of one value, and the correlations of more "
+                f"than {_MOST_RELATED:,} cannot be worked out; round their sum instead",
+                blocks,
+            )
         gains = weight[group] / step[rows] * (spacing or step[rows].max())
         member, source, share = _shares(tuple(gains.tolist()), tuple(mode[rows].tolist()), bool(spacing))
         earliest = np.full(source.max() + 1, lag[group].max())
@@ -81,7 +98,10 @@ def _moments(before: Array, step: Array, mode: Array) -> tuple[Array, Array]:
 
 
 def _origins(system: System, noisy: Array, rounded: Array) -> tuple[Array, Array, Array]:
-    """Go back through gains and delays to a sum, an input or another rounding: where, the lag, the gain."""
+    """Trace each noisy unknown back through gains and delays to a sum, an input or another rounding.
+
+    The result holds the unknown that was reached, and the lag and the gain on the way.
+    """
     only = np.full(system.size, -1)
     only[system.row] = np.arange(len(system.row))
     only[np.bincount(system.row, minlength=system.size) != 1] = -1
@@ -97,18 +117,17 @@ def _origins(system: System, noisy: Array, rounded: Array) -> tuple[Array, Array
 
 
 @functools.lru_cache(maxsize=256)
-def _shares(gains: tuple[float, ...], modes: tuple[int, ...], whole: bool) -> tuple[Array, Array, Array]:
-    """How much of which source each error is, when all round products of one value, `whole` or not.
+def _shares(gains: tuple[float, ...], modes: tuple[int, ...], on_grid: bool) -> tuple[Array, Array, Array]:
+    """Split the errors made in rounding products of one value into shares of independent sources.
 
+    The result holds an error, a source and a share for each. With `on_grid`, the value is a whole number.
     Twin taps make the same error, and taps in a simple ratio related ones. The correlations
     depend on the gains alone, and are found by rounding a sample of values.
     """
     from scipy.sparse.csgraph import connected_components
 
-    if len(gains) == 1:
-        return np.zeros(1, int), np.zeros(1, int), np.ones(1)
     values = np.random.default_rng(0).uniform(-(2.0**24), 2.0**24, _DRAWS)
-    values = values.round() if whole else values
+    values = values.round() if on_grid else values
     errors = np.empty((len(gains), _DRAWS), np.float32)
     for error, gain, mode in zip(errors, gains, modes, strict=True):
         exact = gain * values
@@ -116,14 +135,14 @@ def _shares(gains: tuple[float, ...], modes: tuple[int, ...], whole: bool) -> tu
         error[:] = (np.rint(exact) if mode == 0 else rounded[mode - 1]) - exact
     errors -= errors.mean(axis=1, keepdims=True)
     errors /= np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-20)
-    correlation = (errors @ errors.T).astype(float)
+    correlation = interruptibly(errors.size * len(errors) / 4, np.inner, errors, errors).astype(float)
     np.fill_diagonal(correlation, 1.0)
-    count, label = connected_components(np.abs(correlation) > 6 / _DRAWS**0.5, directed=False)
+    count, label = connected_components(np.abs(correlation) > _SIGNIFICANT, directed=False)
     fields, sources = [], 0
     for members in (np.flatnonzero(label == k) for k in range(count)):
         own = correlation[np.ix_(members, members)]
         powers, vectors = interruptibly(4 * own.size * len(own), np.linalg.eigh, own)
-        shares = vectors[:, powers > 1e-4] * np.sqrt(powers[powers > 1e-4])
+        shares = vectors[:, powers > _FAINT] * np.sqrt(powers[powers > _FAINT])
         member, source = np.indices(shares.shape).reshape(2, -1)
         fields.append((members[member], sources + source, shares.ravel()))
         sources += shares.shape[1]

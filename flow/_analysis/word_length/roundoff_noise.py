@@ -12,19 +12,23 @@ from blocks.model import Array, Term, WeightedSum, coefficients
 from flow._analysis.model.arithmetic import Balls, Shaken
 from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.lifted import MOST_TERMS, Sparse, System, layout, lift, selector, sparse
+from flow._analysis.model.memory import within_memory
 from flow._analysis.model.precision import load_flint, precision, product
 from flow._analysis.model.probe import peak
-from flow._analysis.model.view import Names, Subject, View
-from flow._analysis.poles.stability import require_stable
+from flow._analysis.model.view import Names, Subject, View, quoted
+from flow._analysis.poles.stability import loop_modes, require_stable
 from flow._analysis.word_length.error_sources import with_errors
 from flow._errors import GraphError
 
-_DENSE_ORDER = 600
-_DOUBLINGS = 52
+_DENSE_ORDER = 600  # states, up to which a dense model is quicker than tracing
+_DOUBLINGS = 52  # squarings of the state matrix, which cover 2^52 samples
+_SAFE_GROWTH = 100  # of those squares; beyond it their rounding may matter
 _PRECISE_BUDGET = 1 << 33  # states cubed, times bits
-_MOST_STEPS = 50_000
+_MOST_STEPS = 50_000  # of tracing
+_FADED = 1e-10  # of the largest traced value
 
 
+@within_memory
 def roundoff_noise(
     graph: Subject, *, output: Names = None, input_step: float = 0.0, dtype: DTypeLike = np.float64
 ) -> Any:
@@ -56,7 +60,8 @@ def roundoff_noise(
     3.0
     """
     view = View(graph, None, output, dtype)
-    if (spacing := float(coefficients(input_step, "input_step", (0,), real=True))) < 0:
+    spacing = float(coefficients(input_step, "input_step", (0,), real=True))
+    if spacing < 0:
         raise ValueError(f"input_step must not be negative, not {input_step}")
     blocks = {node.name: node.item for node in view.blocks.nodes if isinstance(node.item, Quantizer)}
     if not blocks:
@@ -75,7 +80,12 @@ def roundoff_noise(
     for wire in view.driven:
         grid[places[wire]] = spacing
     rows = np.concatenate([places[wire].ravel() for wire in view.targets.values()])
-    parts = _power(*with_errors(system, places, words, grid), rows)
+    system, sources, bias = with_errors(system, places, words, grid)
+    try:
+        parts = _power(system, sources, bias, rows)
+    except GraphError as error:  # say whose states they are
+        names = [name for loop in loop_modes(view) for name in loop.blocks] or view.heaviest
+        raise GraphError(f"through {quoted(names)}, {error}", names) from None
     results = []
     for wire in view.targets.values():
         own, parts = np.split(parts, [places[wire].size])
@@ -106,7 +116,7 @@ def _by_doubling(system: System, inputs: Sparse, outputs: Sparse) -> Array:
     a, b, c, d = system.realize(inputs, outputs)
     a, b, direct = a.toarray(), b.toarray(), np.asarray((d * d).sum(axis=1))
     power, growth = _doubled(a, b, c)
-    if not growth < 100:
+    if not growth < _SAFE_GROWTH:
         shaken = _doubled(Shaken().shaken(a.ravel()).real.reshape(a.shape), b, c)[0]
         if not (np.abs(shaken - power) <= 1e-5 * (power + direct) + 1e-20 * power.max()).all():
             power = _doubled_precisely(a, b, c.toarray())
@@ -125,9 +135,9 @@ def _doubled(a: Array, b: Array, c: Sparse) -> tuple[Array, float]:
         stacked = np.vstack([root, root @ a.T])
         root = np.asarray(interruptibly(stacked.size * len(a), np.linalg.qr, stacked, "r"))
         a = a @ a
-    return np.asarray(
-        ((c @ root.T) ** 2).sum(axis=1) if growth < np.inf else np.full(c.shape[0], np.nan)
-    ), growth
+    if growth == np.inf:
+        return np.full(c.shape[0], np.nan), growth
+    return np.asarray(((c @ root.T) ** 2).sum(axis=1)), growth
 
 
 def _doubled_precisely(a: Array, b: Array, c: Array) -> Array:
@@ -162,12 +172,13 @@ def _by_tracing(system: System, inputs: Sparse, outputs: Sparse) -> Array:
     lags, layer = np.unique(system.lag, return_inverse=True)
     wide = sparse(system.weight, system.row, layer * size + system.column, (size, len(lags) * size))
     # A row of `front` is one output at one age, keyed age · count + output.
-    front, keys, found, held, largest = outputs.tocsr(), np.arange(count), [], 0, 0.0
+    front, keys = outputs.tocsr(), np.arange(count)
+    found, held, largest = [], 0, 0.0
     for _ in range(_MOST_STEPS):
         found.append((keys, front @ inputs))
         held, largest = held + found[-1][1].nnz, max(largest, np.abs(front.data).max(initial=0.0))
         terms = (front @ wide).tocoo()
-        kept = np.abs(terms.data) > 1e-10 * largest
+        kept = np.abs(terms.data) > _FADED * largest
         if not kept.any():
             keys, row = np.unique(np.concatenate([own for own, _ in found]), return_inverse=True)
             merge = sparse(np.ones(len(row)), row, np.arange(len(row)), (len(keys), len(row)))
