@@ -67,6 +67,7 @@ class Block:
     symbol: ClassVar[str] = "box"
 
     _takes_all_frames: ClassVar[bool] = False  # it sees frames that lie side by side as one vector
+    _parts_frames: ClassVar[bool] = False  # it does so if it is as wide as all of them together
     _built_in: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:

@@ -163,12 +163,17 @@ class Pad(_Rearranging):
 class Split(_Rearranging):
     """Cuts a vector into vectors or scalars.
 
+    Of frames that lie side by side it cuts each one, or else, if its widths add up to all of them,
+    parts them from each other.
+
     Parameters
     ----------
     widths : int or sequence of int
         The width of each output. An int n gives n scalars.
     name : str, optional
     """
+
+    _parts_frames = True
 
     def __init__(self, widths: int | Sequence[int], *, name: str | None = None) -> None:
         self.widths: int | tuple[int, ...]

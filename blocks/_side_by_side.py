@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blocks.model import Equation, Linear, Shape, Terms, WeightedSum
+from blocks.model import Elementwise, Equation, Linear, LinearMap, Shape, Terms
 from blocks.model._terms import check_size
 
 if TYPE_CHECKING:
@@ -49,60 +51,90 @@ def frame_by_frame(name: str, method: Method) -> Method:
 
 
 def _apply(name: str, method: Method, block: Block, inputs: Sequence[Shape]) -> Any:
+    """Call the method called `name`, for inputs of which at least one holds several frames."""
     count, lanes = max((x.frames, x.lanes) for x in inputs)
+    frame_lanes = lanes // count
     widths = {block.coefficient_lanes or 1, *(x.lanes for x in inputs)}
-    if count == 1 or block._takes_all_frames or (block.lanewise and widths <= {1, lanes}):
+    parts_them = block._parts_frames and block.input_width == lanes
+    if parts_them or block._takes_all_frames or (block.lanewise and widths <= {1, lanes}):
         result = method(block, [Shape(*x) for x in inputs])
         if name != "shapes":
             return result
+        holds_frames = _aligned(result, frame_lanes) if parts_them else [y.width == lanes for y in result]
         return tuple(
-            side_by_side(Shape(lanes // count, y.complex), count) if (y.frames, y.width) == (1, lanes) else y
-            for y in result
+            side_by_side(Shape(frame_lanes, y.complex), y.lanes // frame_lanes)
+            if framed and y.frames == 1
+            else y
+            for y, framed in zip(result, holds_frames, strict=True)
         )
 
-    def frame(x: Shape) -> Shape:
+    def one_frame(x: Shape) -> Shape:
         if x.frames > 1:
             return Shape(x.lanes // x.frames, x.complex)
-        return Shape(None, x.complex) if x.lanes == count != lanes // count else x  # else all share it
+        has_scalar_for_each = x.lanes == count and count != frame_lanes
+        return Shape(None, x.complex) if has_scalar_for_each else x  # else all frames share it
 
-    frames = list(map(frame, inputs))
-    if name == "check" and {x.frames for x in inputs} - {1, count}:
+    frames = list(map(one_frame, inputs))
+    if name == "shapes":
+        return tuple(side_by_side(y, count) for y in method(block, frames))
+    if name == "check":
+        _check_frames(block, inputs, count)
+        return method(block, frames)
+    ports = {f"x{k}": x for k, x in enumerate(frames)}
+    shared = {wire for wire, x in zip(ports, inputs, strict=True) if x == ports[wire]}
+    ports |= {f"y{k}": y for k, y in enumerate(block.shapes(frames))}
+    return _repeated(method(block, frames), ports, shared, count, block.rate)
+
+
+def _aligned(pieces: Sequence[Shape], frame_lanes: int) -> list[bool]:
+    """For each of some consecutive pieces, whether it starts and ends between two frames."""
+    ends = list(itertools.accumulate((piece.lanes for piece in pieces), initial=0))
+    return [
+        piece.width is not None and start % frame_lanes == 0 and end % frame_lanes == 0
+        for piece, (start, end) in zip(pieces, itertools.pairwise(ends), strict=True)
+    ]
+
+
+def _check_frames(block: Block, inputs: Sequence[Shape], count: int) -> None:
+    if {x.frames for x in inputs} - {1, count}:
         raise ValueError(f"it is fed {' and '.join(map(str, inputs))}; frame vectors of one width")
-    result = method(block, frames)
-    if name == "equations":
-        shapes = {f"x{k}": x for k, x in enumerate(frames)}
-        shared = {wire for wire, x in zip(shapes, inputs, strict=True) if x == shapes[wire]}
-        return _repeated(
-            result, shapes | {f"y{k}": y for k, y in enumerate(block.shapes(frames))}, shared, count
+    x = inputs[0]
+    if x.frames > 1 and block.input_width not in (None, x.lanes // count):
+        raise ValueError(
+            f"it takes a vector of width {block.input_width} but is fed {x}, each of which it would treat "
+            f"alone; make it for width {x.lanes // count}, or part them with Split and then Join them"
         )
-    return result and tuple(side_by_side(y, count) for y in result)
 
 
 def _repeated(
-    equations: list[Equation], ports: dict[str, Shape], shared: set[str], count: int
+    equations: list[Equation], ports: dict[str, Shape], shared: set[str], count: int, rate: Fraction
 ) -> list[Equation]:
     """The equations of one frame, written for wires that hold `count` unless they are `shared`."""
     frame = {wire: each.shapes.get(wire, ports["y0"]) for each in equations for wire in each.writes} | ports
     shapes = {wire: x if wire in shared else Shape(x.lanes * count, x.complex) for wire, x in frame.items()}
     result = []
-    for op, reads, (y,), _ in equations:
+    for op, reads, (y, *others), _ in equations:
         alike = all(frame[x].lanes == (1 if x in shared else frame[y].lanes) for x in reads)
-        if isinstance(op, WeightedSum) and alike:
-            parts = [
-                p._replace(weight=np.tile(p.weight, count)) if np.ndim(p.weight) else p for p in op.parts
-            ]
-            result.append(Equation(dataclasses.replace(op, parts=parts), reads, (y,), shapes))
-        elif isinstance(op, WeightedSum | Linear):
-            terms = _diagonal(
-                op.terms([frame[x] for x in reads], [frame[y]]), [x in shared for x in reads], count
+        if isinstance(op, Elementwise) and alike:
+            result.append(
+                Equation(op.for_lanes(np.tile(np.arange(frame[y].lanes), count)), reads, (y,), shapes)
             )
-            result.append(Equation(Linear(terms), reads, (y,), shapes))
+        elif isinstance(op, LinearMap):
+            terms = op.terms([frame[x] for x in reads], [frame[y]])
+            for_all = Linear(_diagonal(terms, [x in shared for x in reads], count))
+            result.append(Equation(for_all, reads, (y,), shapes))
+        elif others or (rate != 1 and not op.time_invariant):
+            raise ValueError(
+                f"its {type(op).__name__} cannot be repeated for each of {count} frames; "
+                "part them with Split, and give each a block of its own"
+            )
         else:
             result += _copies(Equation(op, reads, (y,)), frame, shapes, count)
     return result
 
 
 def _diagonal(terms: Terms, shared: Sequence[bool], count: int) -> Terms:
+    """The map of one frame, applied to each of `count`. An input that is `shared` holds only one."""
     check_size(len(terms.row) * count)
     (out,), which = terms.out_elements, np.arange(count)[:, None]
     size, copies = np.array(terms.in_elements), np.where(shared, 1, count)
@@ -121,20 +153,20 @@ def _diagonal(terms: Terms, shared: Sequence[bool], count: int) -> Terms:
 
 
 def _copies(
-    one: Equation, frame: Mapping[str, Shape], whole: Mapping[str, Shape], count: int
+    one: Equation, frame: Mapping[str, Shape], all_frames: Mapping[str, Shape], count: int
 ) -> list[Equation]:
     """Cut each frame out, give it an operation of its own, and lay the results side by side."""
     (y,), result = one.writes, []
     parts = tuple(f"{y}[{k}]" for k in range(count))
     for k, part in enumerate(parts):
-        reads = {x: x if whole[x] == frame[x] else f"{x} for {part}" for x in one.reads}
+        reads = {x: x if all_frames[x] == frame[x] else f"{x} for {part}" for x in one.reads}
         for x, piece in reads.items():
             if piece != x:
                 lane = np.arange(frame[x].lanes)
-                cut = Terms.of([whole[x]], frame[x], lane, 0, k * len(lane) + lane)
-                result.append(Equation(Linear(cut), (x,), (piece,), {**whole, piece: frame[x]}))
+                cut = Terms.of([all_frames[x]], frame[x], lane, 0, k * len(lane) + lane)
+                result.append(Equation(Linear(cut), (x,), (piece,), {**all_frames, piece: frame[x]}))
         result.append(Equation(one.op, tuple(map(reads.__getitem__, one.reads)), (part,), {part: frame[y]}))
-    lane = np.arange(whole[y].lanes)
+    lane = np.arange(all_frames[y].lanes)
     read, place = np.divmod(lane, frame[y].lanes)
-    joined = Terms.of([frame[y]] * count, whole[y], lane, 0, place, read=read)
-    return [*result, Equation(Linear(joined), parts, (y,), whole)]
+    joined = Terms.of([frame[y]] * count, all_frames[y], lane, 0, place, read=read)
+    return [*result, Equation(Linear(joined), parts, (y,), all_frames)]

@@ -169,10 +169,8 @@ def components(
     nodes: Sequence[Node[Item]], needs: Callable[[Node[Item]], Iterable[Wire]]
 ) -> list[list[Node[Item]]]:
     """The nodes in an order in which each follows the wires it `needs`, those on a cycle together."""
-    position = {node: k for k, node in enumerate(nodes)}
-    edges = [
-        (position[w.source], k) for node, k in position.items() for w in needs(node) if w.source in position
-    ]
+    writer = {wire: k for k, node in enumerate(nodes) for wire in node.outputs}
+    edges = [(writer[wire], k) for k, node in enumerate(nodes) for wire in needs(node) if wire in writer]
     if all(source <= reader for source, reader in edges):
         return [[node] for node in nodes]
     graph = nx.DiGraph()
@@ -198,7 +196,7 @@ def collector_paused() -> Iterator[None]:
 
 def is_loop(component: Sequence[Node[Any]]) -> bool:
     """Whether one of `Net.components` is a feedback loop rather than a lone node."""
-    return len(component) > 1 or any(wire.source is component[0] for wire in component[0].inputs)
+    return len(component) > 1 or not set(component[0].inputs).isdisjoint(component[0].outputs)
 
 
 def matrix(node: Node[Any]) -> Terms:

@@ -39,7 +39,11 @@ class Verifier:
             yield "there is a delay-free loop"
 
     def _operation_faults(self, node: Node[Op]) -> Iterator[str]:
-        key = (node.item, *((wire, wire.shape) for wire in (*node.inputs, *node.outputs)))
+        key = (
+            node.item,
+            len(node.inputs),
+            *((wire.rate, wire.shape) for wire in (*node.inputs, *node.outputs)),
+        )
         if key in self._sound:
             return
         rate = node.outputs[0].rate

@@ -9,11 +9,9 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import networkx as nx
-
 from blocks.model import Carrier, LinearMap, Op
 from flow._ir.lowered import Lowered
-from flow._ir.net import Node, Wire
+from flow._ir.net import Node, Wire, components, is_loop
 from flow._ir.queries import reachable
 
 
@@ -78,13 +76,7 @@ def plan(net: Lowered, drawn: Drawn, state: Mapping[Wire, int]) -> tuple[list[Re
 
 def _in_order(nodes: list[Node[Op]]) -> list[Node[Op]]:
     """Those that are on no cycle, each after the ones that it reads."""
-    maker = {node.outputs[0]: node for node in nodes}
-    graph = nx.DiGraph()
-    graph.add_nodes_from(nodes)
-    graph.add_edges_from((maker[x], node) for node in nodes for x in node.inputs if x in maker)
-    condensed = nx.condensation(graph)
-    groups = [condensed.nodes[k]["members"] for k in nx.topological_sort(condensed)]
-    return [node for group in groups for node in group if len(group) == 1 and not graph.has_edge(node, node)]
+    return [group[0] for group in components(nodes, lambda node: node.inputs) if not is_loop(group)]
 
 
 def _needed(op: Op, read: int, x: Wire, y: Wire, depth: int) -> int:

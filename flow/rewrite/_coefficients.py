@@ -15,7 +15,7 @@ from flow._ir.net import Node, apply_rule
 from flow._wire.names import BlockNames
 from flow._wire.signal import Signal
 from flow.rewrite._edit import finished, opened
-from flow.rewrite._equations import is_filter, operations, weights
+from flow.rewrite._equations import is_filter, maps, operations
 from flow.rewrite._expand import open_block
 from flow.rewrite._rebuild import splice
 
@@ -131,7 +131,7 @@ def _factored(block: Resonator) -> Callable[[Graph, Signal], Signal]:
 
 def _multipliers(node: Node[Block], block: Block) -> Array:
     """The weights in the equations of `block`, were it in the place of `node`."""
-    return np.hstack([weights(op) for op in operations(Node(node.name, block, node.inputs, node.outputs))])
+    return np.hstack([[], *(op.weights for op in maps(Node(node.name, block, node.inputs, node.outputs)))])
 
 
 def _parts(block: Block) -> Array:

@@ -51,15 +51,16 @@ def _part_frames(net: Net[Block]) -> None:
     originals = set(net.nodes)
     for node, count in counts.items():
         frame = max((x.shape.lanes // count for x in node.inputs if x in framed), default=0)
-        apart = [x in framed or x.shape.lanes == count != frame for x in node.inputs]
+        # An input has something for each frame if it holds frames or one scalar for each; else all share it.
+        apart = [x in framed or (x.shape.lanes == count and count != frame) for x in node.inputs]
         inputs = [cut(x, count) if own else [x] * count for x, own in zip(node.inputs, apart, strict=True)]
         one = [wires[0].shape for wires in inputs]
         if [y.lanes * count for y in node.item.shapes(one)] != [y.lanes for y in node.writes]:
             continue  # it takes all the frames as one vector
         copies = [add(net, node.item, wires, given_name(node)) for wires in zip(*inputs, strict=True)]
-        for wires in copies:
-            assert wires[0].source is not None
-            wires[0].source.absorb(node)
+        for outputs in copies:
+            assert outputs[0].source is not None
+            outputs[0].source.absorb(node)
         net.remove(node)
         for y, wires in zip(node.outputs, zip(*copies, strict=True), strict=True):
             pieces[y, count] = list(wires)
@@ -101,6 +102,7 @@ def real_inputs(diagram: Diagram) -> list[bool]:
 
 
 def _given_labels(diagram: Diagram) -> list[str]:
+    """The paths of the wires that the author named, at any depth of nesting."""
     names, todo = [], [("", diagram)]
     while todo:
         prefix, current = todo.pop()
@@ -151,7 +153,9 @@ def as_width(net: Net[Block], wire: Wire, width: int | None) -> Wire:
     """A one-lane `wire` as a scalar, or spread over `width` lanes; a wider one as it is."""
     if wire.shape.width == width or wire.shape.lanes > 1:
         return wire
-    return through(net, wire, Select(0) if width is None else Join(1) if width == 1 else Gain(np.ones(width)))
+    if width is None:
+        return through(net, wire, Select(0))
+    return through(net, wire, Join(1) if width == 1 else Gain(np.ones(width)))
 
 
 def zeros(net: Net[Block], clock: Wire, width: int | None) -> Wire:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from blocks import Block, Gain, Select
-from blocks.model import Array, Function
+from blocks.model import Array
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, apply_rule
 from flow.rewrite._edit import as_width, delay_chain, finished, given_name, opened, through
-from flow.rewrite._equations import Path, gain_of, is_filter, is_one, operations, paths
+from flow.rewrite._equations import gain_of, is_filter, runs_own_code
+from flow.rewrite._paths import Path, is_one, paths
 from flow.rewrite._rebuild import rebuild, splice
 
 
@@ -40,13 +41,14 @@ def left_closed(net: Net[Block]) -> list[str]:
     return [
         f"left '{node.name}' closed: its equations are not made of filters alone"
         for node in net.nodes
-        if _worth_opening(node) or any(isinstance(op, Function) for op in operations(node))
+        if _worth_opening(node) or runs_own_code(node)
     ]
 
 
 def _worth_opening(node: Node[Block]) -> bool:
-    stays = node.item.symbol == "gain" or node.item.input_width is not None  # as a gain or a window is drawn
-    return is_filter(node) and not (stays and gain_of(node) is not None)
+    """Whether a block holds arithmetic, and is more than a gain or a window, which are drawn as they are."""
+    drawn_as_product = node.item.symbol == "gain" or node.item.input_width is not None
+    return is_filter(node) and not (drawn_as_product and gain_of(node) is not None)
 
 
 def open_block(net: Net[Block], node: Node[Block]) -> str | None:
@@ -86,7 +88,8 @@ def open_block(net: Net[Block], node: Node[Block]) -> str | None:
 
 def _columns(matrix: Array) -> list[tuple[int, int | Array, Array]]:
     """A product with a matrix as a sum of (number, lanes to pick, their gains), with few zeros in it."""
-    columns, most = np.flatnonzero(matrix.any(axis=0)).tolist() or [0], max((matrix != 0).sum(axis=1))
+    columns = np.flatnonzero(matrix.any(axis=0)).tolist() or [0]
+    most = np.count_nonzero(matrix, axis=1).max()  # weights in one row
     if not 0 < most < len(columns):
         return [(k, k, matrix[:, k]) for k in columns]
     picks = np.argsort(matrix == 0, axis=1, kind="stable")[:, :most]  # a banded matrix goes by diagonals

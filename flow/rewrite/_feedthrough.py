@@ -11,7 +11,8 @@ from blocks import Block
 from blocks.model import Carrier, Term, WeightedSum
 from flow._ir.net import Net, Node, Wire
 from flow.rewrite._edit import given_name, through
-from flow.rewrite._equations import Path, equations, paths, wire_shapes
+from flow.rewrite._equations import equations, wire_shapes
+from flow.rewrite._paths import Path, paths
 from flow.rewrite._rebuild import rebuild, splice
 
 
@@ -19,20 +20,13 @@ def separate(net: Net[Block], node: Node[Block]) -> str | None:
     """Replace a block that has both feedthrough and memory by blocks that have one or the other."""
 
     def halves(x: Wire, path: Path, suffix: str) -> list[Wire]:
-        suffix, late = suffix.removesuffix(".b"), int(path.lags[0] == 0)
-        return [
-            through(
-                net,
-                x,
-                *path._replace(lags=path.lags[part], weights=path.weights[..., part]).filter(),
-                name=name,
-            )
-            for part, name in (
-                (slice(late), given_name(node, f"{suffix}.direct")),
-                (slice(late, None), given_name(node, suffix)),
-            )
-            if len(path.lags[part])
-        ]
+        suffix = suffix.removesuffix(".b")
+        wires = []
+        for chosen, ending in (path.lags == 0, f"{suffix}.direct"), (path.lags > 0, suffix):
+            if chosen.any():
+                half = path._replace(lags=path.lags[chosen], weights=path.weights[..., chosen])
+                wires.append(through(net, x, *half.filter(), name=given_name(node, ending)))
+        return wires
 
     if not splice(net, node):
         if (found := paths(node)) is None:
@@ -54,8 +48,8 @@ def instant_matrices(node: Node[Block], output: Wire, time: Fraction) -> list[An
     def gain(wire: str, source: str) -> Any:
         op, reads, *_ = writer[wire]
         if isinstance(op, Carrier):
-            turns = [float(cycles * time * output.rate % 1) for cycles in op.cycles]
-            op = WeightedSum([Term(0, 0, np.exp(2j * np.pi * np.array(turns) + 1j * np.array(op.phases)))])
+            (carrier,) = op.at(np.array([int(time * output.rate)]))
+            op = WeightedSum([Term(0, 0, carrier)])
         terms = op.terms([shapes[x] for x in reads], [shapes[wire]])
         assert terms is not None
         result = sparse.csr_array((shapes[wire].elements, shapes[source].elements))

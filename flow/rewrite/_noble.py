@@ -9,11 +9,11 @@ from fractions import Fraction
 import numpy as np
 
 from blocks import FIR, IIR, Block, Decimator, Interpolator
-from blocks.model import Carrier
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, apply_rule, is_loop
 from flow.rewrite._edit import add, as_width, discard, finished, given_name, opened, substitute, through
-from flow.rewrite._equations import Path, has_memory, is_filter, operations, paths, stride
+from flow.rewrite._equations import has_carrier, has_memory, is_filter, stride
+from flow.rewrite._paths import Path, paths
 from flow.rewrite._rebuild import rebuild
 
 Changer = type[Decimator] | type[Interpolator]
@@ -59,6 +59,8 @@ def noble(graph: Graph | Block, *, to: str = "low") -> Graph:
 
 
 class _Mover:
+    """Moves blocks to the `lower` or the higher rate: after changers `ahead`, and before those `behind`."""
+
     def __init__(self, net: Net[Block], lower: bool) -> None:
         self.net, self.lower = net, lower
         self.ahead: Changer = Decimator if lower else Interpolator
@@ -68,7 +70,7 @@ class _Mover:
         self._find_loops()
 
     def _find_loops(self) -> None:
-        """Loops at a single rate, which can only move whole, each under its first node."""
+        """Loops at a single rate, each under its first node. Such a loop can only move as one."""
         loops = filter(is_loop, self.net.components())
         self.loops = {loop[0]: loop for loop in loops if all(node.item.rate == 1 for node in loop)}
 
@@ -93,10 +95,10 @@ class _Mover:
         inside = set(group)
         outputs = [wire for member in group for wire in member.outputs]
         changers = [reader for wire in outputs for reader in wire.readers if reader not in inside]
-        if (
-            any(wire.exported for wire in outputs)
-            or (factor := self._factor(group, changers, self.ahead)) < 2
-        ):
+        if any(wire.exported for wire in outputs):
+            return None
+        factor = self._factor(group, changers, self.ahead)
+        if factor == 1:
             return None
         self._unname(group)
         made: dict[Wire, Wire] = {}
@@ -199,11 +201,13 @@ class _Mover:
             wire.rate *= ratio
         delaying = [member for member in group if stride(member, zero_stuffed=False)]
         for member in group:
-            if member in delaying or any(isinstance(op, Carrier) for op in operations(member)):
+            if member in delaying or has_carrier(member):
                 self._stretch(member, ratio)
         if any(member not in self.net.nodes for member in group):
             self._find_loops()
-        return step + (f", with {power} → z" if self.lower else f", with z → {power}") * bool(delaying)
+        if not delaying:
+            return step
+        return f"{step}, with {power} → z" if self.lower else f"{step}, with z → {power}"
 
     def _stretch(self, node: Node[Block], ratio: Fraction) -> None:
         """Replace z by z^ratio."""
@@ -225,6 +229,7 @@ def _factor_of(changer: Node[Block]) -> int:
 
 
 def _offers(block: Block) -> bool:
+    """Whether a block can restate itself at another rate."""
     return type(block).stretched is not Block.stretched
 
 
@@ -246,11 +251,8 @@ def _in_series(found: Sequence[Path]) -> list[Block] | None:
         if path.source != source or not path.plain:
             return None
         if back is None:
-            series += (
-                [FIR(path.taps)]
-                if path.weights.ndim < 3 and path.lags[-1] <= _HIGHEST_ORDER
-                else path.filter()
-            )
+            fits_one_block = path.weights.ndim < 3 and path.lags[-1] <= _HIGHEST_ORDER
+            series += [FIR(path.taps)] if fits_one_block else path.filter()
         elif back.plain and max(path.weights.ndim, back.weights.ndim) < 3 and back.lags[-1] <= _HIGHEST_ORDER:
             series.append(IIR(path.taps, np.eye(1, back.lags[-1] + 1)[0] - back.taps))
         else:

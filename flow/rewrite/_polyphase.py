@@ -8,11 +8,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from blocks import FIR, Block, Decimator, Delay, Interpolator, PolynomialMatrix, PolyphaseBranch
-from blocks.model import Array, Function
+from blocks.model import Array
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, apply_rule
 from flow.rewrite._edit import as_width, discard, finished, given_name, opened, substitute, through, total
-from flow.rewrite._equations import has_memory, is_filter, operations, paths
+from flow.rewrite._equations import has_memory, is_filter, runs_own_code
+from flow.rewrite._paths import paths
 
 
 def polyphase(graph: Graph | Block, kind: int | None = None) -> Graph:
@@ -53,19 +54,17 @@ def _split(
     chains: dict[tuple[Wire, int, int], Wire],
     notes: list[str],
 ) -> str | None:
+    """Split one filter if it lies beside a rate changer, or has one inside it."""
     x, y = node.inputs[0], node.outputs[0]
-    before = x.source if x.source is not None and isinstance(x.source.item, Interpolator) else None
-    after = list(y.readers)
-    if y.exported or len({(type(r.item), r.item.rate) for r in after}) != 1:
-        after = []
-    after = [reader for reader in after if isinstance(reader.item, Decimator)]
-    up = before.item.rate.numerator if before else 1
-    down = after[0].item.rate.denominator if after else 1
-    if node.item.rate != 1:  # its rate changers are inside it
-        before, after, (up, down) = None, [], node.item.rate.as_integer_ratio()
-    if up == down == 1 or not (
-        any(isinstance(op, Function) for op in operations(node)) or (is_filter(node) and has_memory(node))
-    ):
+    if node.item.rate == 1:
+        before, after = _interpolator_before(x), _decimators_after(y)
+        up = before.item.rate.numerator if before else 1
+        down = after[0].item.rate.denominator if after else 1
+    else:
+        before, after = None, []
+        up, down = node.item.rate.as_integer_ratio()
+    may_be_fir = up * down > 1 and (runs_own_code(node) or (is_filter(node) and has_memory(node)))
+    if not may_be_fir:
         return None
     found = paths(node) or []
     if len(found) != 1 or not found[0].plain or len(node.inputs) > 1:
@@ -79,9 +78,21 @@ def _split(
         substitute(net, last, result)
     for unused in node, before or node:
         discard(net, unused)
-    parts = [f"↑{up}"] * (up > 1) + [f"'{node.name}'"] + [f"↓{down}"] * (down > 1)
+    parts = filter(None, [f"↑{up}" if up > 1 else "", f"'{node.name}'", f"↓{down}" if down > 1 else ""])
     branches = "branch" if builder.count == 1 else "branches"
     return f"split {', '.join(parts)} into {builder.count} type {'I' * builder.kind} {branches}"
+
+
+def _interpolator_before(x: Wire) -> Node[Block] | None:
+    return x.source if x.source and isinstance(x.source.item, Interpolator) else None
+
+
+def _decimators_after(y: Wire) -> list[Node[Block]]:
+    """The readers of a wire, if they are all decimators of one factor and nothing else sees it."""
+    readers = list(y.readers)
+    all_decimate = all(isinstance(reader.item, Decimator) for reader in readers)
+    alike = len({reader.item.rate for reader in readers}) == 1
+    return readers if all_decimate and alike and not y.exported else []
 
 
 class _Branches:
@@ -93,6 +104,7 @@ class _Branches:
         self.net, self.node, self.kind, self.chains, self.count = net, node, kind, chains, 0
 
     def resample(self, x: Wire, taps: Array, up: int, down: int) -> Wire:
+        """Wire the polyphase form of ↑up, the filter `taps` and ↓down, and return its output."""
         # With a common factor, only every so-manyth tap ever meets a sample that is kept.
         common = math.gcd(up, down)
         taps, up, down = taps[..., ::common], up // common, down // common

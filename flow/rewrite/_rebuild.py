@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from blocks import Block, Conjugate, Decimator, Interpolator, LaneSum, Real
+from blocks import Block
 from flow._check import checked
 from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire
 from flow.rewrite._edit import as_width, given_name, through, total
-from flow.rewrite._equations import Path, equations, wire_shapes
+from flow.rewrite._equations import equations, wire_shapes
+from flow.rewrite._paths import Path
 
 Filter = Callable[[Wire, Path, str], list[Wire]]
 """Wires a path's filter, with names that end in the given text, and returns the terms of its output."""
@@ -22,38 +23,23 @@ def rebuild(
 ) -> None:
     """Replace a block by its paths, and a summer wherever they meet."""
 
-    def whole(x: Wire, path: Path, suffix: str) -> list[Wire]:
-        return [through(net, x, *path.filter(), name=given_name(node, suffix * (len(paths) > 1)))]
+    def as_one_filter(x: Wire, path: Path, suffix: str) -> list[Wire]:
+        return [through(net, x, *path.filter(), name=given_name(node, suffix if len(paths) > 1 else ""))]
 
     shapes, rate = wire_shapes(node, equations(node)), node.outputs[0].rate
     wires = {name: Wire(node.name, rate, shape) for name, shape in shapes.items()}
-    wires.update(
-        {
-            f"{side}{k}": w
-            for side, ends in (("x", node.inputs), ("y", node.outputs))
-            for k, w in enumerate(ends)
-        }
-    )
+    wires |= {f"x{k}": wire for k, wire in enumerate(node.inputs)}
+    wires |= {f"y{k}": wire for k, wire in enumerate(node.outputs)}
     net.remove(node)
     targets = list(dict.fromkeys(path.target for path in paths))
     for k, target in enumerate(targets):
         terms = []
         for path in (path for path in paths if path.target == target):
-            before: list[Any] = [
-                path.first,
-                path.conjugates and Conjugate(),
-                path.up > 1 and Interpolator(path.up),
-            ]
-            after: list[Any] = [
-                path.down > 1 and Decimator(path.down),
-                path.real and Real(),
-                path.adds_lanes and LaneSum(),
-            ]
-            suffix = f".{k}" * (len(targets) > 1) + (".a" if path.source == target else ".b")
-            parts = (wire_filter or whole)(
-                through(net, wires[path.source], *filter(None, before)), path, suffix
-            )
-            terms += [through(net, total(net, parts), *filter(None, after))] if any(after) else parts
+            # As in SciPy, b is the forward part of a filter and a is its feedback.
+            suffix = (f".{k}" if len(targets) > 1 else "") + (".a" if path.source == target else ".b")
+            x = through(net, wires[path.source], *path.before())
+            parts = (wire_filter or as_one_filter)(x, path, suffix)
+            terms += [through(net, total(net, parts), *path.after())] if path.after() else parts
         old, new = wires[target], as_width(net, total(net, terms), shapes[target].width)
         net.redirect(old, new)
         wires = {name: new if wire is old else wire for name, wire in wires.items()}
@@ -71,9 +57,8 @@ def splice(net: Net[Block], node: Node[Block], wiring: Callable[..., Any] | None
     for k, signal in enumerate(result if isinstance(result, list | tuple) else [result]):
         graph.output(f"y{k}", signal)
     inner = checked(graph._diagram, [x.complex for x in node.reads], loops=False)
-    if [(y.rate, y.shape.lanes) for y in inner.outputs.values()] != [
-        (y.rate, y.shape.lanes) for y in node.outputs
-    ]:
+    given = [(y.rate, y.shape.lanes) for y in inner.outputs.values()]
+    if given != [(y.rate, y.shape.lanes) for y in node.outputs]:
         raise GraphError(
             f"block '{node.name}': expanded() gives other outputs, rates or widths than it has", [node.name]
         )

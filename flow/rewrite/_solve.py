@@ -14,21 +14,28 @@ import networkx as nx
 import numpy as np
 
 from blocks import Block, Decimator, Gain, Interpolator, Join, Matrix, Real, Split, Summer
-from blocks.model import Array, Carrier, Linear, short
+from blocks.model import Array, Linear, short
 from flow._check.loops import instant_graph
 from flow._check.rates import common_clock
 from flow._errors import DelayFreeLoopError
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, is_loop
 from flow.rewrite._edit import add, as_width, finished, opened, through, total, zeros
-from flow.rewrite._equations import has_memory, operations
+from flow.rewrite._equations import has_carrier, has_memory, operations
 from flow.rewrite._feedthrough import instant_matrices, separate
 
 Copies = dict[Node[Block], Sequence[Wire | None]]
 
 _MOST_UNKNOWNS = 4096
 _MOST_INSTANTS = 4096
+_FEWEST_INSTANTS_TRIED = 8
 _MOST_CUTS_DRAWN_SINGLY = 4
+_BEST_CUTS_TRIED, _BRANCH_POINTS_TRIED = 4, 12
+
+# Relative differences below which two numbers are equal but for rounding.
+_ROUNDING = 1e-14
+_SINGULAR = 1e-13  # after a factorization
+_SAME_GAIN = 1e-11  # after an inversion
 
 
 def solve_loops(graph: Graph | Block) -> Graph:
@@ -121,7 +128,8 @@ def _cuts(tangle: nx.DiGraph) -> list[Wire]:
         cycle = min((paths[wire] for wire in knot.predecessors(start)), key=len)
         # Along an unbranched run every wire breaks the same cycles, so few need trying.
         cycle.sort(key=lambda wire: (wire.shape.elements, wire.rate, -knot.out_degree(wire)))
-        tried = cycle[:4] + [wire for wire in cycle[4:] if knot.degree(wire) > 2][:12]
+        branch_points = [wire for wire in cycle[_BEST_CUTS_TRIED:] if knot.degree(wire) > 2]
+        tried = cycle[:_BEST_CUTS_TRIED] + branch_points[:_BRANCH_POINTS_TRIED]
         left = {wire: _knots(nx.restricted_view(knot, [wire], [])) for wire in tried}
         freed = {wire: len(knot) - sum(map(len, left[wire])) for wire in tried}
         most = freed[max(tried, key=lambda wire: freed[wire] / wire.shape.elements)]
@@ -138,6 +146,7 @@ def _work(knot: nx.DiGraph, cut: Wire) -> int:
 
 
 def _solve(net: Net[Block], tangle: nx.DiGraph) -> str:
+    """Replace one knot of memoryless loops by its solution, and say what was done."""
     cuts = _cuts(tangle)
     if (unknowns := sum(wire.shape.elements for wire in cuts)) > _MOST_UNKNOWNS:
         raise _refusal(tangle, f"has {unknowns:,} unknowns, above the limit of {_MOST_UNKNOWNS:,}")
@@ -200,14 +209,14 @@ def _inverses(tangle: nx.DiGraph, cuts: list[Wire], order: list[Wire]) -> tuple[
     for every in (d for d in range(1, period + 1) if period % d == 0):
         here = inverse(every % period)
         rest = here - sum(matrix for d, matrix in corrections.items() if every % d == 0)
-        if every == 1 or np.abs(rest).max() > 1e-14 * np.abs(here).max():
+        if every == 1 or np.abs(rest).max() > _ROUNDING * np.abs(here).max():
             corrections[every] = rest
-    for node in (node for node in _nodes(order) if any(isinstance(op, Carrier) for op in operations(node))):
-        for tick in range(max(2 * period, 8)):
+    mixer = next(filter(has_carrier, _nodes(order)), None)
+    if mixer:  # the gain is constant only if other mixers undo its work
+        for tick in range(max(2 * period, _FEWEST_INSTANTS_TRIED)):
             expected = sum(matrix for d, matrix in corrections.items() if math.gcd(tick, period) % d == 0)
-            if np.abs(inverse(tick) - expected).max() > 1e-11 * np.abs(expected).max():
-                raise _refusal(tangle, f"has a gain that mixer '{node.name}' changes from sample to sample")
-        break
+            if np.abs(inverse(tick) - expected).max() > _SAME_GAIN * np.abs(expected).max():
+                raise _refusal(tangle, f"has a gain that mixer '{mixer.name}' changes from sample to sample")
     return clock, corrections
 
 
@@ -236,7 +245,7 @@ def _inverse(tangle: nx.DiGraph, gain: Array) -> Array:
 
     # Balancing keeps the verdict from depending on the units of the wires.
     balanced, identity = linalg.matrix_balance(gain, permute=False)[0], np.eye(len(gain))
-    if linalg.svdvals(identity - balanced)[-1] <= 1e-13 * (1 + np.abs(balanced).max()):
+    if linalg.svdvals(identity - balanced)[-1] <= _SINGULAR * (1 + np.abs(balanced).max()):
         raise _refusal(tangle, "is singular: its gain is 1, and its equations have no unique solution")
     return np.linalg.inv(identity - gain)
 
@@ -262,6 +271,7 @@ def _with_cuts_at_zero(
 
 
 def _copy(net: Net[Block], node: Node[Block], inputs: list[Wire | None]) -> Sequence[Wire | None]:
+    """Add the block again, on these `inputs`, and return its outputs. None stands for a silent wire."""
     block, live = node.item, [wire for wire in inputs if wire is not None]
     if not live:
         return [None] * len(node.outputs)
@@ -309,7 +319,10 @@ def _scaled(net: Net[Block], x: Wire, matrix: Array, width: int | None, from_com
         return as_width(net, through(net, wire, block), width)
 
     (rr, ri), (ir, ii) = ((matrix[i::2, 0::2], matrix[i::2, 1::2]) for i in (0, 1))
-    if not from_complex or max(np.abs(rr - ii).max(), np.abs(ri + ir).max()) <= 1e-14 * np.abs(matrix).max():
+    if (
+        not from_complex
+        or max(np.abs(rr - ii).max(), np.abs(ri + ir).max()) <= _ROUNDING * np.abs(matrix).max()
+    ):
         return times(x, rr + 1j * ir)
     # Written so that a real signal stays real whenever the map allows it.
     parts = [through(net, times(x, rr - ii - 1j * ri), Real())]

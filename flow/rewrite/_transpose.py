@@ -35,7 +35,8 @@ from flow.rewrite._edit import (
     total,
     zeros,
 )
-from flow.rewrite._equations import Path, equations, paths, wire_shapes
+from flow.rewrite._equations import equations, wire_shapes
+from flow.rewrite._paths import Path, paths
 from flow.rewrite._rebuild import rebuild
 
 
@@ -139,10 +140,16 @@ def _own_transpose(node: Node[Block], found: list[Path], conjugate: bool) -> Blo
 
 
 def _reversed(path: Path, conjugate: bool) -> list[Block]:
+    """The transpose of one path, as blocks in series."""
     weights = path.weights.swapaxes(0, 1) if path.weights.ndim == 3 else path.weights
-    series: list[Block] = [Real()] * path.real + [Interpolator(path.down)] * (path.down > 1)
-    series += path._replace(weights=weights.conj() if conjugate else weights).filter()
-    return series + [Decimator(path.up)] * (path.up > 1) + [Conjugate()] * path.conjugates
+    transposed = path._replace(weights=weights.conj() if conjugate else weights)
+    series: list[Block] = [Real()] if path.real else []
+    if path.down > 1:
+        series.append(Interpolator(path.down))
+    series += transposed.filter()
+    if path.up > 1:
+        series.append(Decimator(path.up))
+    return [*series, Conjugate()] if path.conjugates else series
 
 
 class _Reverser:
@@ -190,6 +197,7 @@ class _Reverser:
         return f"'{node.name}' became {became}"
 
     def _unsplit(self, node: Node[Block], back: list[Wire]) -> None:
+        """Join the twins of a `Split`'s outputs, with zeros in the place of those that nothing reads."""
         (x,), start = node.inputs, 0
         if all(wire.readers or wire.exported for wire in node.outputs):
             self._send(x, add(self.net, Join(len(back)), back, given_name(node))[0])
@@ -228,6 +236,7 @@ class _Reverser:
         return steps
 
     def _silence(self, unread: Wire) -> Wire:
+        """Zeros at the rate and width of an input that nothing reads, which is now an output."""
         clock = next(iter(self.net.inputs.values()))
         up, down = (unread.rate / clock.rate).as_integer_ratio()
         changers = [kind(factor) for kind, factor in ((Interpolator, up), (Decimator, down)) if factor > 1]

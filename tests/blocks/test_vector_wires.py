@@ -58,3 +58,22 @@ def test_sos_lanes_may_have_different_numbers_of_sections():
 @pytest.mark.parametrize("lanes", [8191, [-1, 9000], slice(5000, 6000)])
 def test_picking_lanes_of_a_wide_vector_is_linear(lanes):
     assert b.Select(lanes).linear
+
+
+def test_frames_side_by_side_are_parted_by_a_split_of_their_whole_width():
+    spectra = [np.fft.fft(Graph.of(b.Framer(8)).run(x)) for x in X.T]
+    graph = Graph()
+    first, rest = graph.input("x", width=3) >> b.Framer(8) >> b.FFT(8) >> b.Split([8, 16])
+    graph.output("cross", first * rest.conj())
+    graph.output("bins", rest[1])  # the two that are left are still frames
+    for each in graph, rewrite.expand(b.FIR([1, 0]) >> graph):
+        cross, bins = each.run(X)
+        np.testing.assert_allclose(cross, np.hstack([spectra[0] * y.conj() for y in spectra[1:]]), atol=1e-12)
+        np.testing.assert_allclose(bins, np.stack([y[:, 1] for y in spectra[1:]], 1), atol=1e-13)
+
+
+def test_a_block_as_wide_as_all_the_frames_is_told_that_it_sees_each_alone():
+    with pytest.raises(flow.GraphError, match=r"'big'.*3 frames of width 8.*make it for width 8"):
+        run(b.Framer(8) >> b.FFT(24, name="big"), X).validate()
+    joined = run(b.Framer(8) >> b.Split([8, 8, 8]) >> b.Join(3) >> b.FFT(24), X).run(X)
+    np.testing.assert_allclose(joined, np.fft.fft(run(b.Framer(8), X).run(X)), atol=1e-13)

@@ -35,6 +35,11 @@ class Samples(NamedTuple):
     shape: Shape
     start: int = 0
 
+    @classmethod
+    def silent(cls, shape: Shape) -> Samples:
+        """A wire of this `shape` that is always 0."""
+        return cls(np.zeros((0, shape.lanes), complex if shape.complex else float), shape)
+
     def at(self, times: Array) -> Array:
         """The samples with the indices `times`, and lanes along a last axis. Those not held are 0."""
         place = times - self.start

@@ -71,7 +71,7 @@ class Windowed(Op):
         return self
 
     def evaluate(self, inputs: Sequence[Samples], outputs: Sequence[Samples], times: Array) -> list[Array]:
-        (frames,) = self.first.evaluate(inputs, [Samples(np.zeros((0, self.frame.lanes)), self.frame)], times)
+        (frames,) = self.first.evaluate(inputs, [Samples.silent(self.frame)], times)
         result = self.transform.apply(frames)
         if self.window is None:
             return [result]

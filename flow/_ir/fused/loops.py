@@ -215,14 +215,11 @@ class FunctionPart(Op):
         return self
 
     def evaluate(self, inputs: Sequence[Samples], outputs: Sequence[Samples], times: Array) -> list[Array]:
-        def silent(shape: Shape) -> Samples:
-            return Samples(np.zeros((0, shape.lanes), complex if shape.complex else float), shape)
-
         given = dict(zip(self.given, inputs, strict=False))
         state = outputs[0] if self.output is None else inputs[-1]
         results = self.function.evaluate(
-            [given.get(read, silent(shape)) for read, shape in enumerate(self.reads)],
-            [*map(silent, self.writes[:-1]), state],
+            [given.get(read, Samples.silent(shape)) for read, shape in enumerate(self.reads)],
+            [*map(Samples.silent, self.writes[:-1]), state],
             times,
         )
         return [results[-1 if self.output is None else self.output]]
