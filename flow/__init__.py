@@ -1,7 +1,7 @@
 """Wire, check, run, analyze and draw signal-flow graphs."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from flow import goals, io, rewrite
 from flow._analysis.checks.channel_shapes import ChannelShapes, channel_shapes
@@ -35,9 +35,14 @@ from flow._errors import DelayFreeLoopError, GraphError, RateError
 from flow._fit.fitting import fit
 from flow._fit.report import Fit
 from flow._graph import Graph
+from flow._run.chunks import Port
 from flow._run.stream import Stream
 from flow._run.whole import process_whole
+from flow._schedule.schedule import Schedule
 from flow._wire.signal import Feedback, Signal
+
+if TYPE_CHECKING:
+    from flow._draw import Picture
 
 __all__ = [
     "ChannelShapes",
@@ -49,9 +54,12 @@ __all__ = [
     "FrameBounds",
     "Graph",
     "GraphError",
+    "Picture",
+    "Port",
     "Property",
     "RateError",
     "Reconstruction",
+    "Schedule",
     "Signal",
     "Stability",
     "StateSpace",
@@ -90,7 +98,9 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
+    if name == "Picture":  # drawing is imported only when it is used
+        return importlib.import_module("flow._draw").Picture
     if name in ("distributed", "live", "plot"):  # they need further packages
         return importlib.import_module(f"flow.{name}")
     raise AttributeError(f"module 'flow' has no attribute '{name}'")

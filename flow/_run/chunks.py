@@ -16,7 +16,18 @@ _NATIVE: dict[np.dtype[Any], np.dtype[Any]] = {np.dtype(code): np.dtype(code) fo
 
 
 class Port(NamedTuple):
-    """An input or output of a stream. `width` is None for a scalar wire."""
+    """An input or output of a stream.
+
+    Attributes
+    ----------
+    name : str
+    rate : Fraction
+        Only the ratios between the rates of ports matter.
+    width : int or None
+        The number of lanes, or None for a scalar wire.
+    dtype : dtype
+        The type of its samples.
+    """
 
     name: str
     rate: Fraction

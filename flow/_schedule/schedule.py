@@ -29,7 +29,15 @@ class Step(NamedTuple):
 class Schedule:
     """What a stream runs for each tile of `tile` input samples. Printing it lists the steps.
 
-    The code is compiled for the processor `cpu`, whose vector registers have `vector_bits` bits.
+    Attributes
+    ----------
+    steps : tuple
+        Each has its `kernel`, its `rate`, the `blocks` in it, and the wires that it `reads` and `writes`.
+    inputs, outputs : dict
+        The name of the wire at each port.
+    tile : int
+    cpu, vector_bits : str, int
+        The processor that the code is compiled for, and the size of its vector registers.
     """
 
     steps: tuple[Step, ...]

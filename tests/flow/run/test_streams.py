@@ -384,3 +384,11 @@ def test_stereo_into_two_filters_warns_until_channels_settles_it():
     assert Graph.of(b.Interpolator(2) >> b.FIR(taps) >> b.LaneSum()).run(x).shape == (16,)
     with pytest.raises(ValueError, match="channels=3"):
         Graph.of(b.FIR([1, 1])).run(x, channels=3)
+
+
+def test_the_types_that_streams_and_drawings_give_can_be_imported():
+    from flow import Picture, Port, Schedule
+
+    stream = Graph.of(b.FIR([1, 2])).compile()
+    assert isinstance(stream.schedule, Schedule) and isinstance(stream.inputs[0], Port)
+    assert isinstance(stream.schedule.draw(), Picture)
