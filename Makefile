@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+avx,+fma,+bmi2,+sse4.2
 KERNEL_TESTS := $(BIN)/pytest -q tests/flow/backend/native/loop tests/flow/backend/native/test_kernels.py tests/flow/backend/native/convolution/test_long_filters.py tests/flow/passes/test_optimizer.py \
+	tests/flow/test_every_block_at_random.py::test_the_stream_and_the_interpreter_match_the_reference \
 	tests/flow/test_random_graphs.py::test_long_runs_with_channels_and_workers_stay_inside_their_buffers
 
 export OPENBLAS_NUM_THREADS := 1
@@ -23,7 +24,8 @@ test-pairs: .venv/dev
 
 # Exported C at full size: every bank, more random graphs, and the Arm runs.
 test-export: .venv/dev
-	BANDFLOW_TEST_SCALE=3 $(BIN)/pytest -q tests/flow/backend/c/test_export_c.py tests/flow/backend/c/test_export_words.py
+	BANDFLOW_TEST_SCALE=3 $(BIN)/pytest -q tests/flow/backend/c/test_export_c.py tests/flow/backend/c/test_export_words.py \
+		tests/flow/test_every_block_at_random.py::test_exported_c_matches_the_reference
 
 # The kernel tests again, compiled for other CPUs.
 test-targets: test-generic test-avx2

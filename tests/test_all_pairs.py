@@ -32,16 +32,20 @@ TAKE_NO_GRAPH = {
 
 
 KNOWN_FAULTS = [
-    "(polyphase_matrix|worst_case_gain|frame_bounds|is_paraunitary): .*, any ",
-    "(is_pseudo_circulant|roundoff_noise|plot_impulse_response|plot_poles_zeros): .*, any ",
-    "(cost|ramp|align|metadata|c_tunable): Resampler, any",
+    "worst_case_gain: .*, any ",
+    "(plot_impulse_response|plot_poles_zeros): .*, any ",
+    "(ramp|align|metadata|c_tunable): Resampler, any",
     "(sensitivity): own allpass",
-    "flush: (IIR|SOS|.*Resonator|Custom, recursive|Chain|own allpass|own smoother)",
+    "flush: (IIR|SOS|.*Resonator|Custom, recursive|Chain|own Function|own allpass|own smoother)",
     "(edges|edges_in_chunks|settle): (IIR, integrator|.*Resonator)",
     "align: (VariableDelay|IIR, integrator|Resonator|OverlapAdd|CommutatorOut)",
     "c_tunable: (.*Resonator|own smoother|own lattice)",
     "fit: IIR, integrator",
-    "limit_cycles: Lookup",
+    "limit_cycles: (Lookup|own Table)",
+    "(ramp|c_tunable): own [A-Z]",
+    "(edges|edges_in_chunks|noble|transpose): own Carrier",
+    "transpose: own Interpolation",
+    "align: own MovingTap",
 ]
 
 

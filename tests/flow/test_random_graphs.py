@@ -8,17 +8,8 @@ import pytest
 from flow._run.machine import Machine
 from flow._run.stream import _restored
 from flow._schedule import layout
-from support.random_wiring import RandomGraph, in_chunks, several
-
-TYPES = [np.float64, np.float32, np.complex128, np.float64, np.complex64]
-
-
-def assert_close(got, expected, dtype):
-    # A few hundred roundings at most lie between an input and an output.
-    tolerance = 500 * np.finfo(dtype).eps
-    for y, want in zip(got, expected, strict=True):
-        assert y.shape == want.shape
-        assert np.abs(y - want).max() <= tolerance * max(1, np.abs(want).max())
+from support.exported import SCALE
+from support.random_wiring import TYPES, RandomGraph, assert_close, in_chunks, several
 
 
 def assert_same(got, expected, stream, dtype):
@@ -30,7 +21,7 @@ def assert_same(got, expected, stream, dtype):
         np.testing.assert_array_equal(y, want)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40 * SCALE))
 def test_any_chunking_matches_the_evaluator(seed):
     case, dtype = RandomGraph(seed), TYPES[seed % 5]
     x = case.inputs(150, dtype)

@@ -53,10 +53,15 @@ class Batch:
         self.folder, self.cases, self.code = Path(folder), [], []
 
     def add(self, graph, inputs, dtype=None, *, supplied="", between=None, **options):
-        """`between` is (sample, C statements) to run at that point; in both, $ stands for the case's name."""
+        """Add a case, and return its number.
+
+        `supplied` is C for the functions that the header asks for, or makes that from the header's text.
+        `between` is (sample, C statements) to run at that point. In both, $ stands for the case's name.
+        """
         graph, name = Graph.of(graph), f"case{len(self.cases)}"
         graph.export_c(self.folder / f"{name}.c", dtype or [x.dtype for x in inputs], **options)
         header = (self.folder / f"{name}.h").read_text()
+        supplied = supplied(header) if callable(supplied) else supplied
         ports = [port.lower() for port in re.findall(r"#define CASE\d+_NUMBERS_(\w+)", header)]
         real = numbers(inputs[0]).dtype
         kind, ins, outs = C_TYPES[real.name], ports[: len(inputs)], ports[len(inputs) :]

@@ -10,28 +10,37 @@ import blocks as b
 from flow import Graph, Signal
 from support.reference import evaluate
 
+TYPES = [np.float64, np.float32, np.complex128, np.float64, np.complex64]
+
 
 class Tracked(NamedTuple):
     signal: Signal
     rate: Fraction
     width: int | None
+    exact: bool = False
+    """Whether it carries the same bits however the graph is computed, as a quantizer's words do."""
 
 
 class RandomGraph:
+    INPUT_WIDTHS = (None, None, 3)
+
     def __init__(self, seed, size=10, loops=True, echoes=False):
         """With `echoes`, loops are many, and most have a long delay in them."""
         self.echoes = echoes
         self.rng, self.loops = np.random.default_rng(seed), loops
         self.graph = Graph(f"random {seed}")
-        self.widths = [self.pick([None, None, 3]) for _ in range(self.pick([1, 1, 2]))]
+        self.widths = [self.pick(self.INPUT_WIDTHS) for _ in range(self.pick([1, 1, 2]))]
         pool = [
-            Tracked(self.graph.input(f"x{k}", width=w, rate=1), Fraction(1), w)
+            Tracked(self.graph.input(f"x{k}", width=w, rate=1), Fraction(1), w, exact=True)
             for k, w in enumerate(self.widths)
         ]
         self.grow(self.graph, pool, size, 0)
-        self.outputs = [pool[-1], self.pick(pool)][: self.pick([1, 2])]
+        self.outputs = self.chosen_outputs(pool)
         for k, wire in enumerate(self.outputs):
             self.graph.output(f"y{k}", wire.signal)
+
+    def chosen_outputs(self, pool):
+        return [pool[-1], self.pick(pool)][: self.pick([1, 2])]
 
     def inputs(self, n, dtype=np.float64):
         shapes = [(n,) if width is None else (n, width) for width in self.widths]
@@ -72,7 +81,7 @@ class RandomGraph:
                 pool.append(self.feed(b.Multiplier(), x, self.pick(alike)))
             elif roll < 0.34 and depth < 2:
                 inner = Graph()
-                wires = [Tracked(inner.input("x"), x.rate, x.width)]
+                wires = [x._replace(signal=inner.input("x"))]
                 self.grow(inner, wires, 3, depth + 1)
                 inner.output("y", wires[-1].signal)
                 pool.append(wires[-1]._replace(signal=x.signal >> inner))
@@ -83,7 +92,7 @@ class RandomGraph:
 
     def loop(self, graph, x):
         back = graph.feedback()
-        total = self.feed(b.Summer("+-"), x, x._replace(signal=back))
+        total = self.feed(b.Summer("+-"), x, Tracked(back, x.rate, x.width))
         y = self.feed(self.pick([b.Delay(1), b.Delay(self.pick([2, 7])), b.FIR([0, 0.5, 0.25])]), total)
         if self.echoes and self.rng.random() < 0.8:
             y = self.feed(b.Delay(self.rng.integers(32, 70, self.pick([None, x.width]))), y)
@@ -143,6 +152,14 @@ class RandomGraph:
             options += [(lambda: pick([b.OverlapAdd, b.CommutatorOut])(lanes, hop), None)] * 3 * (x.rate < 2)
         make, width = pick(options)
         return self.feed(make(), x, width=width)
+
+
+def assert_close(got, expected, dtype):
+    # A few hundred roundings at most lie between an input and an output.
+    tolerance = 500 * np.finfo(dtype).eps
+    for y, want in zip(got, expected, strict=True):
+        assert y.shape == want.shape
+        assert np.abs(y - want).max() <= tolerance * max(1, np.abs(want).max())
 
 
 def several(result):

@@ -102,7 +102,7 @@ def structure(case):
     assert period == case.period if case.period else period > 10**6
     graph = case.wired()
     graph.output("product", graph.signal("y0") * graph.input("other"))
-    signals = () if case.side is indices else case.graph.inputs
+    signals = case.graph.inputs[:-1] if case.side is indices else case.graph.inputs
     assert flow.signal_inputs(graph) == (*signals, "other")
 
 
@@ -112,7 +112,7 @@ def cost(case):
     parts = [part for name, part in found.blocks.items() if name.split("/")[0] == NAME]
     counts = np.sum([(part.multiplies, part.additions, part.delays) for part in parts], axis=0)
     assert found.uncounted == (() if case.cost else (NAME,))
-    assert tuple(counts) == pytest.approx(case.cost or (0, 0, 0))
+    assert case.cost is None or tuple(counts) == pytest.approx(case.cost, rel=1e-7)
 
 
 @consumer("flow.worst_case_gain", refuses=FADING)
@@ -182,7 +182,7 @@ def channel_shapes(case):
 
 @consumer("flow.sensitivity", refuses=[*EXACT, NO_COEFFICIENTS])
 def sensitivity(case):
-    parameter = next(iter(case.retuned), None) if not case.shift else "phase"
+    parameter = next(iter(case.retuned), None) if "phase" not in case.retuned else "phase"
     values = case.coefficients.get(parameter, np.zeros(()))
     index = np.unravel_index(min(2, np.size(values) - 1), np.shape(values))
     found = flow.sensitivity(case.graph, NAME, FREQUENCIES, parameter=parameter, index=index, input="x0")
@@ -230,7 +230,8 @@ def check_equivalent(case):
 @consumer("flow.check_reconstruction", costly=True)
 def check_reconstruction(case):
     found = flow.check_reconstruction(case.graph, input="x0", output="y0")
-    x, y = case.x[0], evaluate(case.graph, [case.x[0], *(0 * x for x in case.x[1:])])[0]
+    others = [x if case.side is indices else 0 * x for x in case.x[1:]]
+    x, y = case.x[0], evaluate(case.graph, [case.x[0], *others])[0]
     fits = []
     for delay in range(8) if y.shape == x.shape else ():
         late = np.concatenate([0 * x[:delay], x[: LENGTH - delay]])
@@ -244,7 +245,7 @@ def check_reconstruction(case):
 @consumer("flow.fit", refuses=[*EXACT, Refusal(lambda case: case.marginal, "stable")], costly=True)
 def fit(case):
     """The block's first coefficients and a gain are fitted to a response that they can have."""
-    parameter = next(iter(case.retuned), None) if not case.shift else None
+    parameter = next(iter(case.retuned), None) if "phase" not in case.retuned else None
     start = np.ravel(case.coefficients[parameter]) if parameter else np.zeros(0)
 
     def block(values):

@@ -176,6 +176,7 @@ SKEW = b.Gain(0.6 + 0.3j)
 CARRIER = {"retuned": {"frequency": 0.1, "phase": -1.0}, "rounded": kept, "integer": False}
 RESONATOR = {"poles": [TURN], "retuned": {"frequency": 0.1, "gain": 0.2}, "rounded": opened_resonator}
 TRANSFORM = {"width": 4, "latency": 0, "integer": False}
+RARE = {"retuned": {"gain": 1.3}, "integer": False}
 OPAQUE = {"linear": False, "ramps": False, "rounded": kept, "integer": False}
 
 CASES = {
@@ -222,7 +223,7 @@ CASES = {
     ),
     "Resampler, any ratio": Case(
         b.Resampler(SMOOTH, 100_000_007, 130_000_001, phases=4),
-        None,
+        (20 / 1.3, 19 / 1.3, 4),  # five cubics, and then five products, for each sample that it gives
         latency=2,
         period=None,
         retuned={"taps": SMOOTH * np.linspace(0, 1, len(SMOOTH))},
@@ -322,4 +323,12 @@ CASES = {
         own.RateChanger(SYMMETRIC, 2, 3), (5 / 3, 1, 2), latency=1, period=3, retuned={"taps": OTHER_TAPS}
     ),
     "own lattice": Case(own.Lattice(0.3), (2, 2, 1), latency=0, retuned={"k": -0.4}),
+    "own Rounding": Case(own.Crusher(0.7), (1, 0, 0), linear=False, latency=0, retuned={"gain": 1.3}),
+    "own Carrier": Case(own.Shifter(0.7), (5, 2, 0), latency=0, period=4, shift=0.25, **RARE),
+    "own Table": Case(
+        own.Offset(0.7), (1, 1, 0), side=indices, linear=False, latency=0, retuned={"gain": 1.3}
+    ),
+    "own MovingTap": Case(own.Flanger(0.7), (3, 2, 7), side=delays, linear=False, **RARE),
+    "own Interpolation": Case(own.Stretcher(0.7), (3.75, 2.25, 1), latency=1, period=4, **RARE),
+    "own Function": Case(own.Meter(0.7), None, linear=False, endless=True, **RARE),
 }

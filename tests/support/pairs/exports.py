@@ -11,7 +11,7 @@ from flow import Graph, rewrite
 from support.exported import Batch, numbers
 from support.pairs.cases import NAME
 from support.pairs.consumer import NO_COEFFICIENTS, Refusal, assert_close, consumer
-from support.pairs.own_blocks import C_STEPS
+from support.pairs.own_blocks import supplied_in_c
 from support.pairs.running import CUT, RAMP, retuned_by_hand
 from support.reference import evaluate
 
@@ -49,7 +49,7 @@ def drawn(case):
 
 def run_in_c(case, graph, inputs, **options):
     batch = Batch(Path.cwd())
-    batch.add(graph, inputs, supplied=C_STEPS.get(getattr(case.block, "step", None), ""), **options)
+    batch.add(graph, inputs, supplied=supplied_in_c(case.block), **options)
     return batch.run()[0]
 
 

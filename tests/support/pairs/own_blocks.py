@@ -7,7 +7,18 @@ import numpy as np
 
 import blocks as b
 from blocks import Block, register
-from blocks.model import resampled, weighted_sum
+from blocks.model import (
+    Carrier,
+    Equation,
+    Function,
+    Interpolation,
+    MovingTap,
+    Rounding,
+    Shape,
+    Table,
+    resampled,
+    weighted_sum,
+)
 from flow import Graph
 
 
@@ -88,6 +99,111 @@ class Lattice(Block):
         return graph
 
 
+class _WithGain(Block):
+    """A gain beside one of the rarer operations, so that no consumer can take it for a built-in block."""
+
+    coefficient_axes: ClassVar = {"gain": 0}
+
+    def __init__(self, gain, *, name=None):
+        self.gain = gain
+        super().__init__(name=name)
+
+    def scaled(self):
+        return weighted_sum("scaled", (self.gain, "x0", 0))
+
+
+@register
+class Crusher(_WithGain):
+    def equations(self, inputs):
+        word = Rounding(np.array(5.0), np.array(1.0), "floor", "saturate")
+        return [self.scaled(), Equation(word, ("scaled",), ("y0",))]
+
+    def twin(self):
+        return b.Gain(self.gain) >> b.Quantizer(5, rounding="floor")
+
+
+@register
+class Shifter(_WithGain):
+    makes_complex = True
+
+    def equations(self, inputs):
+        return [self.scaled(), Equation(Carrier([Fraction(1, 4)], [0.5], mixes=True), ("scaled",), ("y0",))]
+
+    def twin(self):
+        return b.Gain(self.gain) >> b.Mixer(0.25, 0.5)
+
+
+@register
+class Offset(_WithGain):
+    """Adds the offset that its second input picks."""
+
+    inputs = 2
+    OFFSETS = np.array([0, 0.25, -0.5])
+
+    def equations(self, inputs):
+        table = Equation(
+            Table(self.OFFSETS, np.ones((3, 3), bool)), ("x1",), ("offset",), {"offset": Shape()}
+        )
+        return [table, weighted_sum("y0", (self.gain, "x0", 0), (1, "offset", 0))]
+
+    def twin(self):
+        graph = Graph()
+        graph.output(
+            "y", (graph.input("x0") >> b.Gain(self.gain)) + (graph.input("x1") >> b.Lookup(self.OFFSETS))
+        )
+        return graph
+
+
+@register
+class Flanger(_WithGain):
+    inputs = 2
+
+    def equations(self, inputs):
+        moved = Equation(MovingTap(0, 6, 1), ("x0", "x1"), ("moved",))
+        return [moved, weighted_sum("y0", (1, "x0", 0), (self.gain, "moved", 0))]
+
+    def twin(self):
+        graph = Graph()
+        x = graph.input("x0")
+        graph.output("y", x + ([x, graph.input("x1")] >> b.VariableDelay(6, 1) >> b.Gain(self.gain)))
+        return graph
+
+
+@register
+class Stretcher(_WithGain):
+    """Three samples for every four, on straight lines between them."""
+
+    rate = Fraction(3, 4)
+
+    def equations(self, inputs):
+        triangle = np.array([[[0.0, 1], [1, -1]]])
+        return [
+            Equation(Interpolation(triangle, 3, 4), ("x0",), ("u",)),
+            weighted_sum("y0", (self.gain, "u", 0)),
+        ]
+
+    def twin(self):
+        return (
+            b.Interpolator(3)
+            >> b.FIR(np.array([0, 1, 2, 3, 2, 1]) / 3)
+            >> b.Decimator(4)
+            >> b.Gain(self.gain)
+        )
+
+
+@register
+class Meter(_WithGain):
+    def equations(self, inputs):
+        step = Function(
+            follow, np.zeros(1), np.array([0.4]), np.ones((1, 1), bool), frames=False, memory=None
+        )
+        state = Shape(inputs[0].lanes, inputs[0].complex)
+        return [self.scaled(), Equation(step, ("scaled",), ("y0", "state"), {"state": state})]
+
+    def twin(self):
+        return b.Gain(self.gain) >> b.Custom(follow, state=1, params=[0.4])
+
+
 @register
 def squash(x, state, params):
     return x / (1 + params[0] * abs(x))
@@ -120,3 +236,7 @@ C_STEPS = {
     "{ for (int k = 0; k < 3; k++) y[k] = *p * x[2 - k]; }",
 }
 """What exported C asks its user to supply for each of those functions."""
+
+
+def supplied_in_c(block):
+    return C_STEPS.get(follow if isinstance(block, Meter) else getattr(block, "step", None), "")

@@ -11,7 +11,10 @@ import numpy as np
 import blocks as b
 import flow
 from flow import Graph, Stream
-from support.pairs.cases import LENGTH, NAME, indices
+from flow._check import checked
+from flow._check.lower import lower
+from flow._ir.interpreter import interpret
+from support.pairs.cases import LENGTH, NAME
 from support.pairs.consumer import NEVER_FADES, NO_COEFFICIENTS, Refusal, assert_close, consumer, joined
 from support.random_wiring import in_chunks, several
 from support.reference import Memory, evaluate, source, wires
@@ -37,6 +40,11 @@ def stream(case):
         running.reset()
         assert_close(running.process(*case.x), case.y)
     assert NAME in str(case.graph.compile(optimize=False).schedule)
+
+
+@consumer()
+def interpreter(case):
+    assert_close(interpret(lower(checked(case.graph._diagram)), case.x), case.y)
 
 
 @consumer(refuses=[Refusal(lambda case: not case.takes_complex, "complex")], costly=True)
@@ -208,7 +216,7 @@ def returned(case):
     else:
         undo = b.Interpolator(down) >> b.Decimator(up)
     # An index must stay whole, so next to nothing comes back to one.
-    weaken = b.Formula("round(x / 100)") if case.side is indices else b.Gain(0.11)
+    weaken = b.Formula("round(x / 100)") if case.side and case.block.inputs == 1 else b.Gain(0.11)
     return b.LaneSum() >> b.Real() >> undo >> weaken
 
 
