@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import subprocess
+import sysconfig
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -65,9 +66,12 @@ def _graphviz(source: str, kind: str) -> bytes:
     cure = "Run `pip install 'pygraphviz>=2'`"
     if ".so" in reason:  # the wheel is there, but not the system libraries that it counts on
         cure = f"Install the libraries that pygraphviz needs ({_LIBRARIES})"
+    cure += ", or the system's graphviz package"
+    if sysconfig.get_platform() == "win-arm64":
+        cure = "pygraphviz has no wheel for Windows on Arm, so install Graphviz itself"
     raise NoRenderer(
-        f"{kind.upper()} needs Graphviz, which could not be loaded ({reason}). {cure}, or the system's "
-        "graphviz package, so that `dot` is on PATH. Drawing to .svg or .tex needs neither."
+        f"{kind.upper()} needs Graphviz, which could not be loaded ({reason}). {cure}, "
+        "so that `dot` is on PATH. Drawing to .svg or .tex needs no Graphviz."
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import struct
 from collections.abc import Callable
 
@@ -52,6 +53,11 @@ def transform_kernel(node: Node[Transform], real: type) -> Kernel:
     if cuts_frames(op, complex_input):
         return _own_kernel(op, real)
     kind, size, scale = op.kind, op.size, op.scale
+    if importlib.util.find_spec("rocket_fft") is None:
+        raise ImportError(
+            f"the {kind} of size {size} in '{node.name}' needs rocket-fft; run 'pip install rocket-fft', "
+            "or choose a size that has a kernel of bandflow's own, such as a power of two from 4"
+        )
     data = struct.pack("qqqd", size, 1 + complex_input, 1, scale)
     return Kernel(compile_numba(_batched, kind, real), data, batch=16, about=f"{kind} {size} by rocket-fft")
 

@@ -151,9 +151,11 @@ def source_digest(path: str) -> str:
 def _surroundings() -> str:
     """Whatever else a kernel's code can depend on: the helpers it calls, numba's settings, and versions."""
     with compiling():
-        from importlib.metadata import version
+        from importlib.metadata import PackageNotFoundError, version
 
-        versions = version("numba"), version("rocket-fft")
+        versions = [version("numba")]
+        with contextlib.suppress(PackageNotFoundError):  # only a few sizes of FFT need it
+            versions.append(version("rocket-fft"))
     settings = [
         f"{name}={value!a}"
         for name, value in sorted(os.environ.items())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import weakref
@@ -103,7 +104,8 @@ def _provide(symbols: list[str]) -> None:
         return [s for s in symbols if not (llvm.address_of_symbol(s) or hasattr(ctypes.pythonapi, s))]
 
     if missing():
-        import rocket_fft  # noqa: F401
+        with contextlib.suppress(ImportError):  # a kernel that needs it has been refused already
+            import rocket_fft  # noqa: F401
         from numba.core.registry import cpu_target
 
         cpu_target.target_context  # noqa: B018 - making the context registers numba's helpers

@@ -7,10 +7,12 @@ import subprocess
 import sys
 import threading
 import time
+import tomllib
 import types
 
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 from scipy import signal
 
 import blocks as b
@@ -20,6 +22,7 @@ from flow import Graph
 from flow._backend.native.emit import transpose
 from flow._backend.native.runtime import cache, entry, jit, machine_code
 from flow._backend.native.runtime import object_layout as objects
+from support import ROOT
 
 X = np.random.default_rng(0).standard_normal(300)
 
@@ -188,3 +191,34 @@ def test_graphs_and_results_print_on_any_console(monkeypatch, encoding):
     things += [flow.check_reconstruction(graph), flow.stability(graph), flow.is_allpass(graph)]
     things += [flow.check_equivalent(graph, Graph.of(b.Decimator(2) >> b.Interpolator(2)))]
     assert printed(monkeypatch, encoding, *things)[0].endswith(": x0 -> y0>")
+
+
+WITHOUT_ROCKET_FFT = """
+import importlib.metadata as metadata, sys
+found = metadata.Distribution.from_name
+metadata.Distribution.from_name = lambda name: found(name.replace("rocket", "absent"))
+sys.modules["rocket_fft"] = None
+
+import numpy as np, pytest
+import blocks as b
+from flow import Graph
+from support import ROOT
+
+x = np.random.default_rng(0).standard_normal((3, 22))
+np.testing.assert_allclose(Graph.of(b.FFT(4)).run(x[:, :4]), np.fft.fft(x[:, :4]))
+assert Graph.of(b.Custom(lambda x, state, params: np.ones(3).sum() * x)).run([2.0]).tolist() == [6]
+with pytest.raises(ImportError, match="size 22 in 'odd' needs rocket-fft"):
+    Graph.of(b.FFT(22, name="odd")).run(x)
+"""
+
+
+def test_only_the_transforms_that_need_rocket_fft_miss_it():
+    subprocess.run([sys.executable, "-c", WITHOUT_ROCKET_FFT], check=True)
+
+
+def test_windows_on_arm_is_not_asked_for_pygraphviz():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    (marker,) = (r.marker for r in map(Requirement, project["dependencies"]) if r.name == "pygraphviz")
+    machines = ("win32", "ARM64"), ("win32", "AMD64"), ("darwin", "arm64"), ("linux", "aarch64")
+    wanted = [marker.evaluate({"sys_platform": system, "platform_machine": cpu}) for system, cpu in machines]
+    assert wanted == [False, True, True, True]
