@@ -158,7 +158,8 @@ def _check_not_index(series: _Series, columns: list[_Series]) -> None:
         return
     emptied = any(other.heading and not any(cell for _, cell in other.cells) for other in columns)
     named = names_index(heading) or _TIME.fullmatch(heading)
-    if (emptied and named) or ((emptied or named) and not names_taps(heading)):  # "tap" may head either
+    # "tap" may head an index or taps such as 1, 2, 3.
+    if (named and (emptied or series.values()[0] == 0)) or ((emptied or named) and not names_taps(heading)):
         raise ValueError("it holds an index column but no values; if these are the taps, pick their column=")
     warn_of_count(heading, series.values())
 

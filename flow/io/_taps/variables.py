@@ -143,5 +143,5 @@ def _check_neighbors(found: Variables, name: str, taps: Array) -> None:
 
 def _is_setting(name: str, value: Array | ValueError) -> bool:
     if names_index(name) and not isinstance(value, ValueError) and _is_count(value):
-        return True
+        return value.flat[0] == 0 or not names_taps(name)  # "tap" may name either
     return names_setting(name) and (isinstance(value, ValueError) or np.squeeze(value).ndim < 2)

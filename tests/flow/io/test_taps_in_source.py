@@ -114,6 +114,7 @@ def test_a_square_body_is_one_array_only_in_c(read):
         "h,k\n,0\n,1\n,2\n",
         "time (s),h\n0,\n0.001,\n0.002,\n",
         "idx\n0\n1\n2\n",
+        "tap\n0\n1\n2\n",
         "n,0,1,2,3\nh,,,,\n",
         '{"idx": [0, 1, 2], "h": []}',
         '{"tap": [0, 1, 2], "value": [null, null, null]}',
