@@ -73,14 +73,19 @@ def check_count(chunks: Sequence[object], names: Sequence[str]) -> None:
         )
 
 
+def mask_warning(name: str) -> str:
+    """What to say of a masked array that is given to this input."""
+    return (
+        f"the mask on input '{name}' is ignored, so the values under it count as samples; "
+        "pass x.filled(np.nan) to see which outputs they reach, or x.filled(0)"
+    )
+
+
 def accept(chunk: ArrayLike, port: Port, channels: int | None) -> Array:
     """The chunk as an array of the right shape, not yet converted; or an error that says why not."""
     array, shape = as_array(chunk, port.name), sample_shape(port, channels)
     if type(chunk) is not np.ndarray and isinstance(chunk, np.ndarray) and np.ma.is_masked(chunk):
-        warn(
-            f"the mask on input '{port.name}' is ignored, so the values under it count as samples; "
-            "pass x.filled(np.nan) to see which outputs they reach, or x.filled(0)"
-        )
+        warn(mask_warning(port.name))
     if array.dtype.kind == "c" and port.dtype.kind != "c":
         wanted = np.result_type(port.dtype, np.complex64)
         raise ValueError(f"input '{port.name}' is real but the chunk is complex; compile with np.{wanted}")

@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from blocks.model import Array
+from flow._errors import warn
+from flow._run.chunks import mask_warning
 from flow._run.forgetting import MOST_OVERLAP, counts, overlap
 from flow._run.stream import Stream
 from flow.distributed import _tasks
+from flow.distributed._shipping import frozen
 
 Chunk = tuple[Array, ...]
 
@@ -54,11 +57,17 @@ def process(
 def _on_workers(
     stream: Stream, chunks: Iterable[Chunk], client: Any, early: int, start: int
 ) -> Iterator[Chunk]:
-    graph, pending = _tasks.frozen(stream), deque[Any]()
+    import dask
+
+    graph, pending = frozen(stream), deque[Any]()
     room = 2 * max(1, sum(client.nthreads().values()))
     past: list[Array] = []
     begin = origin = start
     for chunk in chunks:
+        for x, port in zip(chunk, stream.inputs, strict=False):
+            if np.ma.is_masked(x):
+                warn(mask_warning(port.name))
+        chunk = tuple(map(np.asarray, chunk))
         # Copied, since the source may use its arrays again.
         held = (
             [np.concatenate(pair) for pair in zip(past, chunk, strict=True)]
@@ -71,7 +80,9 @@ def _on_workers(
         ):
             raise ValueError("the chunks must keep the inputs in step, each at its own rate")
         # The data goes inside the task, so the scheduler can hand it out again if a worker is lost.
-        pending.append(client.submit(_tasks.apart, graph, begin, start, [[x] for x in held], pure=False))
+        # Dask would warn of that, and advise scattering it.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+            pending.append(client.submit(_tasks.apart, graph, begin, start, [[x] for x in held], pure=False))
         begin, start = max(origin, stop - early), stop
         past = [x[high - low :] for x, low, high in zip(held, before, counts(stream, begin)[0], strict=True)]
         while pending and (len(pending) >= room or pending[0].done()):

@@ -1,6 +1,10 @@
 import functools
+import importlib
 import os
+import subprocess
+import sys
 import time
+import warnings
 
 import dask
 import dask.array as da
@@ -207,3 +211,79 @@ def test_a_worker_is_lost_mid_run(cluster, tmp_path):
     assert len(before) == 2 and int(lost.read_text()) in before
     assert_allclose(results[0], finite.run(X), atol=1e-14)
     assert_array_equal(results[1], np.cumsum(X))
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "options"),
+    [
+        ((600, 384), (250, 128), {}),
+        ((20, 300), (7, 200), {"channels": 300}),
+        ((300, 50), (200, 20), {"axis": -1}),
+        ((2, 50, 3, 4), (1, 20, 2, 3), {"axis": 1}),
+        ((50, 2), (20, 1), {"channels": 2}),
+        ((50, 2), (20, 1), {"channels": 1}),
+    ],
+)
+def test_axis_and_channels_are_as_in_one_pass(shape, chunks, options):
+    graph = Graph.of(b.FIR([[1, 2, 3], [1, -2, 1]]) >> b.Decimator(3))
+    x = np.random.default_rng(1).standard_normal(shape)
+    y, wanted = run(graph, da.from_array(x, chunks), **options), graph.run(x, **options or {"channels": 384})
+    assert y.shape == wanted.shape
+    assert_allclose(y.compute(), wanted, atol=1e-14)
+
+
+def test_a_mask_warns(cluster):
+    x, graph = np.ma.masked_greater(X, 3), Graph.of(b.FIR([1, 2, 3]))
+    with pytest.warns(match="mask on input"):
+        y = run(graph, da.from_array(x, 700))
+    assert_array_equal(y.compute(), graph.run(X))
+    unannounced = da.from_array(X, 700).map_blocks(np.ma.masked_greater, 3, meta=X[:0])
+    with pytest.warns(match="mask on input"):
+        run(graph, unannounced).compute()
+    with Client(cluster, set_as_default=False) as client, pytest.warns(match="mask on input"):
+        list(process(graph.compile(), [x], client))
+
+
+PLANNED = """
+import dask, dask.array as da, numpy as np
+import blocks as b, flow
+from flow.distributed import run
+
+x = np.random.default_rng(0).standard_normal((4, 100))
+graph = flow.Graph()
+y = graph.input("x") >> b.IIR([1], [1, -1])
+graph.output("a", y)
+graph.output("b", y >> b.FIR([1, 2]))
+lazy = 2 * da.from_array(x, (3, 30))[:, 1:].map_blocks(lambda block: block + 1)
+assert hasattr(lazy, "expr")
+for found, wanted in zip(dask.compute(*run(graph, lazy, axis=1)), graph.run(2 * (x[:, 1:] + 1), axis=1)):
+    np.testing.assert_allclose(found, wanted)
+twice = run(b.Delay(2), run(b.Gain(2), da.ones(100, chunks=30)))
+assert twice[1:].sum().compute() == twice.persist().sum().compute() == 196
+"""
+
+
+@pytest.mark.skipif(not hasattr(da, "array_expr_enabled"), reason="this Dask has no query planning")
+def test_with_query_planning():
+    env = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", PLANNED], env=env, check=True)
+
+
+def test_blocks_from_modules_that_the_workers_lack(cluster, tmp_path, monkeypatch):
+    (tmp_path / "own_helpers.py").write_text("import numba\n@numba.njit\ndef halve(x):\n    return x / 2\n")
+    (tmp_path / "own_steps.py").write_text(
+        "import own_helpers\n"
+        "def leak(x, state, params):\n    state[0] = x + own_helpers.halve(state[0])\n    return state[0]\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    graph = Graph.of(b.Custom(importlib.import_module("own_steps").leak, state=[0.0]))
+    with Client(cluster, set_as_default=False) as client:
+        y = client.compute(run(graph, da.from_array(X, 3000))).result()
+    assert_allclose(y, signal.lfilter([1], [1, -0.5], X), atol=1e-14)
+
+
+def test_long_chunks_bring_no_warning_from_dask(cluster):
+    with Client(cluster, set_as_default=False) as client, warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*large graph")
+        (y,) = process(Graph.of(b.Gain(2)).compile(complex), [np.ones(1_000_000, complex)], client)
+    assert y.sum() == 2_000_000
