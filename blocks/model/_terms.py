@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property, lru_cache, wraps
+from functools import cached_property, lru_cache, partial, wraps
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from blocks.model._checks import MAX_DELAY, Array
 
 MAX_TERMS = 1 << 25
+_PIECE = 1 << 20  # terms that are worked on at a time, where there may be too many to copy
 
 Rest = ParamSpec("Rest")
 Result = TypeVar("Result")
@@ -88,6 +89,24 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.asarray(np.repeat(starts - ends + lengths, lengths) + steps)
 
 
+def _joined(shape: tuple[int, ...], present: Sequence[Array], parts: Sequence[Array], dtype: type) -> Array:
+    """Broadcast each part to `shape`, and lay those of its entries that are `present` end to end.
+
+    They go straight into the result, since a large matrix leaves no room for copies.
+    """
+    size = math.prod(shape)
+    counts = [np.count_nonzero(mask) * size // mask.size if size else 0 for mask in present]
+    result: Array = np.empty(sum(counts), dtype)
+    start = 0
+    for mask, part, count in zip(present, parts, counts, strict=True):
+        if count == size:
+            result[start : start + count].reshape(shape)[...] = part
+        elif count:
+            result[start : start + count] = np.broadcast_to(part, shape)[np.broadcast_to(mask, shape)]
+        start += count
+    return result
+
+
 @dataclass(eq=False)
 class Terms:
     """y[t·rows + row] = Σ weight · x_read[t·stride + column], for every period t.
@@ -145,27 +164,31 @@ class Terms:
         up, down : int
             Samples of the output and of each input in one period.
         """
-        fields = np.broadcast_arrays(phase, out_lane, read, index, in_lane, 1.0 if weight is None else weight)
-        check_size(max(fields[0].size, up * write.elements))
-        phases, out_lanes, source, indices, in_lanes, weights = (values.ravel() for values in fields)
-        source = source.astype(np.int64)
+        phases, out_lanes, indices, in_lanes = map(np.asarray, (phase, out_lane, index, in_lane))
+        source, weights = np.asarray(read).astype(np.int64), np.asarray(1.0 if weight is None else weight)
+        products = np.broadcast(phases, out_lanes, source, indices, in_lanes, weights)
+        check_size(max(products.size, up * write.elements))
         paired = np.array([x.complex for x in reads], bool)[source]
         elements = np.array([x.elements for x in reads], np.int64)
-        row = phases * write.elements + out_lanes * (1 + write.complex)
+        row = phases * np.int64(write.elements) + out_lanes * np.int64(1 + write.complex)
         column = indices * elements[source] + in_lanes * (1 + paired)
-        pieces = [(row, source, column, weights.real)]
+        # A complex product is up to four real ones. Those with an imaginary input exist only where `paired`.
+        parts = [(np.True_, row, column, weights.real)]
         if write.complex:
-            pieces.append((row[paired] + 1, source[paired], column[paired] + 1, weights.real[paired]))
+            parts.append((paired, row + 1, column + 1, weights.real))
         if weights.dtype.kind == "c":
-            pieces.append((row[paired], source[paired], column[paired] + 1, -weights.imag[paired]))
+            parts.append((paired, row, column + 1, -weights.imag))
             if write.complex:
-                pieces.append((row + 1, source, column, weights.imag))
-        row, source, column, weights = map(np.concatenate, zip(*pieces, strict=True))
+                parts.append((np.True_, row + 1, column, weights.imag))
+        present, rows, columns, factors = zip(*parts, strict=True)
+        joined = partial(_joined, products.shape, present)
+        row = joined(rows, np.int64)
+        one_input = len(reads) == 1 and len(row) > _PIECE and not source.any()
         return cls(
-            row.astype(np.int64),
-            source,
-            column.astype(np.int64),
-            weights.astype(float),
+            row,
+            np.broadcast_to(np.int64(0), row.shape) if one_input else joined([source] * len(parts), np.int64),
+            joined(columns, np.int64),
+            joined(factors, float),
             up,
             (down,) * len(reads),
             (write.elements,),
@@ -209,10 +232,15 @@ class Terms:
         age = phase * np.array(self.down, np.int64)[self.read] - index * self.up
         return Places(phase, out_element, index, in_element, age)
 
-    def select(self, chosen: Array) -> Terms:
-        """The terms that are `chosen`, by a mask or by indices."""
+    def select(self, chosen: Array | slice) -> Terms:
+        """The terms that are `chosen`, by a mask, indices or a slice."""
         fields = self.row[chosen], self.read[chosen], self.column[chosen], self.weight[chosen]
         return Terms(*fields, self.up, self.down, self.out_elements, self.in_elements)
+
+    def pieces(self) -> Iterator[Terms]:
+        """Views of about a million terms at a time, for work that would otherwise copy them all."""
+        for start in range(0, len(self.row), _PIECE):
+            yield self.select(slice(start, start + _PIECE))
 
     def repeated(self, times: int) -> Terms:
         """The same map, of one output, written over a period so many `times` as long."""
@@ -296,9 +324,10 @@ def _merging(pattern: Pattern) -> tuple[Terms, Array, Array]:
 @by_pattern
 def _memory(pattern: Pattern) -> list[Memory]:
     terms = pattern.terms
-    age = terms.places().age
     newest, oldest = np.full(len(terms.down), MAX_DELAY * terms.up), np.zeros(len(terms.down), np.int64)
-    np.minimum.at(newest, terms.read, age)
-    np.maximum.at(oldest, terms.read, age)
+    for piece in terms.pieces():
+        age = piece.places().age
+        np.minimum.at(newest, piece.read, age)
+        np.maximum.at(oldest, piece.read, age)
     leads, reaches = ([Fraction(ticks, terms.up) for ticks in ages.tolist()] for ages in (newest, oldest))
     return [Memory(lead, math.ceil(reach), reach) for lead, reach in zip(leads, reaches, strict=True)]

@@ -50,16 +50,19 @@ class Machine:
         self.program, self.layout, self.bundles, self.total = program, layout, bundles, total
         kernels = program.kernels.values()
         self.margin = aligned(max([2 * ALIGNMENT, *(kernel.margin for kernel in kernels)]))
-        data = b"".join(kernel.data.ljust(aligned(len(kernel.data)), b"\0") for kernel in kernels)
+        data_bytes = sum(aligned(len(kernel.data)) for kernel in kernels)
         scratch = aligned(max((kernel.scratch for kernel in kernels), default=0))
         # The arena: coefficients, kernel scratch, shared buffers, then a block for each bundle.
-        self.shared_start = self.margin + len(data) + scratch
+        self.shared_start = self.margin + data_bytes + scratch
         self.own_start = self.shared_start + layout.shared_bytes
         self.arena = _aligned_zeros(self.own_start + len(bundles) * layout.own_bytes + self.margin)
-        self.arena[self.margin : self.margin + len(data)] = np.frombuffer(data, np.uint8)
+        arena, at = self.arena.data, self.margin
+        for kernel in kernels:
+            arena[at : at + len(kernel.data)] = kernel.data
+            at += aligned(len(kernel.data))
         self._base = self.arena.ctypes.data
         self._blocks = self.arena[self.own_start : -self.margin].reshape(len(bundles), -1)
-        self._build_table(self._base + self.margin, self._base + self.margin + len(data))
+        self._build_table(self._base + self.margin, self._base + self.margin + data_bytes)
         self._start = self._table.copy()
         self._swapped: dict[Node[Op], Array] = {}
         self.words = memoryview(self._table)  # type: ignore[arg-type]

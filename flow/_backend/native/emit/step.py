@@ -15,7 +15,7 @@ A kernel writes only its new samples. It may read, and ignore, up to `margin` by
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,11 +54,15 @@ def aligned(size: int) -> int:
 
 def pack(fields: Sequence[str], **values: int | Array) -> bytes:
     """Lay out kernel data: a word per field, holding an int or the offset of an aligned array."""
-    words, arrays, offset = [], [], aligned(8 * len(fields))
-    for field in fields:
+    words = np.zeros(aligned(8 * len(fields)) // 8, np.int64)
+    pieces: list[Any] = [words]
+    offset = words.nbytes
+    for place, field in enumerate(fields):
         value = values.get(field, 0)
         if isinstance(value, np.ndarray):
-            arrays.append(value.tobytes().ljust(aligned(value.nbytes), b"\0"))
-            value, offset = offset, offset + len(arrays[-1])
-        words.append(value)
-    return b"".join([np.array(words, np.int64).tobytes().ljust(aligned(8 * len(fields)), b"\0"), *arrays])
+            words[place], size = offset, aligned(value.nbytes)
+            pieces += [np.ascontiguousarray(value), bytes(size - value.nbytes)]
+            offset += size
+        else:
+            words[place] = value
+    return b"".join(pieces)

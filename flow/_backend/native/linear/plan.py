@@ -11,6 +11,7 @@ from blocks.model import Array, Linear, Pattern, Terms, WeightedSum, by_pattern,
 from flow._backend.native.emit.step import ALIGNMENT, Kernel, aligned, pack
 from flow._backend.native.emit.target import vector_lanes
 from flow._backend.native.linear import picks
+from flow._backend.native.linear.dense import dense_kernel
 from flow._backend.native.linear.dot_products import dot_kernel
 from flow._backend.native.linear.periodic import FIELDS, FORMS, STENCILS, emit_periodic, lane_orders
 from flow._backend.native.linear.row_groups import row_groups
@@ -54,6 +55,8 @@ def matrix_kernel(node: Node[Linear], real: type) -> Kernel:
 
 def linear_kernel(terms: Terms, real: type) -> Kernel:
     """The kernel of any map."""
+    if dense := dense_kernel(terms, real):
+        return dense
     terms = terms.merged()
     table: Array = np.concatenate([[0], terms.weight]).astype(real)
     whole = terms
@@ -216,6 +219,9 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
     sizes = np.concatenate([gathered * pitch, rows * (rows > 1) * out_pitch])
     places = (head + aligned(8 * len(sources))) // size + np.cumsum(sizes) - sizes
     scratch = int(places[-1] + sizes[-1]) * size
+    cost = _TRANSPOSE_COST * moved + terms.rows
+    if scratch > _MOST_SCRATCH:  # it will not be used, so spare the work of grouping so many rows
+        return _Plan({}, (cost + len(terms.row)) / vector, "periods", scratch=scratch)
     fields: dict[str, Any] = {
         "fewest": 3,
         "batch": batch,
@@ -226,7 +232,6 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
     addresses = np.column_stack([source, column * pitch[source] + shift]).astype(np.int32)
     write = np.repeat(np.arange(len(rows)), rows)
     targets = np.column_stack([len(sources) + write, ranges(np.zeros_like(rows), rows) * out_pitch])
-    cost = _TRANSPOSE_COST * moved + terms.rows
     for form, group in row_groups(terms, starts).items():
         places = targets[group.members].reshape(-1, 2 * form.size)
         fields[f"count{form}"], fields[f"groups{form}"] = (
