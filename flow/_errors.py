@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
+import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import ParamSpec, TypeVar
 
 from blocks.model import printable
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class GraphError(ValueError):
@@ -43,6 +49,31 @@ def blaming(name: str) -> Iterator[None]:
         yield
     except ValueError as error:
         raise GraphError(f"block '{name}': {error}", [name]) from None
+    except MemoryError as error:
+        raise _too_large(error, f"for block '{name}'", "make it smaller", [name]) from None
+
+
+def within_memory(
+    purpose: str, cure: str = "use shorter delays and filters, or fewer lanes or channels"
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Make a function that runs out of memory raise a `GraphError`, which says what would help."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @functools.wraps(function)
+        def guarded(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+            try:
+                return function(*arguments, **options)
+            except MemoryError as error:
+                raise _too_large(error, purpose, cure) from None
+
+        return guarded
+
+    return decorate
+
+
+def _too_large(error: MemoryError, purpose: str, cure: str, blocks: Sequence[str] = ()) -> GraphError:
+    traceback.clear_frames(error.__traceback__)  # or the exception would keep the failed work's arrays alive
+    return GraphError(f"there is not enough memory {purpose}; {cure}", blocks)
 
 
 def warn(message: str) -> None:

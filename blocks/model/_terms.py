@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property, lru_cache, partial, wraps
+from functools import cached_property, lru_cache, wraps
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -89,22 +89,13 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.asarray(np.repeat(starts - ends + lengths, lengths) + steps)
 
 
-def _joined(shape: tuple[int, ...], present: Sequence[Array], parts: Sequence[Array], dtype: type) -> Array:
-    """Broadcast each part to `shape`, and lay those of its entries that are `present` end to end.
-
-    They go straight into the result, since a large matrix leaves no room for copies.
-    """
-    size = math.prod(shape)
-    counts = [np.count_nonzero(mask) * size // mask.size if size else 0 for mask in present]
-    result: Array = np.empty(sum(counts), dtype)
-    start = 0
-    for mask, part, count in zip(present, parts, counts, strict=True):
-        if count == size:
-            result[start : start + count].reshape(shape)[...] = part
-        elif count:
-            result[start : start + count] = np.broadcast_to(part, shape)[np.broadcast_to(mask, shape)]
-        start += count
-    return result
+def _joined(shape: tuple[int, ...], present: Sequence[Array], parts: Sequence[Array]) -> Array:
+    """Broadcast each part to `shape`, and lay those of its entries that are `present` end to end."""
+    pieces = []
+    for mask, part in zip(present, parts, strict=True):
+        spread = np.broadcast_to(part, shape)
+        pieces.append(spread.ravel() if mask.all() else spread[np.broadcast_to(mask, shape)])
+    return np.concatenate(pieces)
 
 
 @dataclass(eq=False)
@@ -166,8 +157,10 @@ class Terms:
         """
         phases, out_lanes, indices, in_lanes = map(np.asarray, (phase, out_lane, index, in_lane))
         source, weights = np.asarray(read).astype(np.int64), np.asarray(1.0 if weight is None else weight)
-        products = np.broadcast(phases, out_lanes, source, indices, in_lanes, weights)
-        check_size(max(products.size, up * write.elements))
+        shape = np.broadcast_shapes(
+            *(x.shape for x in (phases, out_lanes, source, indices, in_lanes, weights))
+        )
+        check_size(max(math.prod(shape), up * write.elements))
         paired = np.array([x.complex for x in reads], bool)[source]
         elements = np.array([x.elements for x in reads], np.int64)
         row = phases * np.int64(write.elements) + out_lanes * np.int64(1 + write.complex)
@@ -181,14 +174,17 @@ class Terms:
             if write.complex:
                 parts.append((np.True_, row + 1, column, weights.imag))
         present, rows, columns, factors = zip(*parts, strict=True)
-        joined = partial(_joined, products.shape, present)
-        row = joined(rows, np.int64)
-        one_input = len(reads) == 1 and len(row) > _PIECE and not source.any()
+        # The fields are written out one by one, since a large matrix leaves little room for copies.
+        weights = _joined(shape, present, factors).astype(float)
+        if len(weights) > _PIECE and not source.any():
+            source = np.broadcast_to(np.int64(0), len(weights))
+        else:
+            source = _joined(shape, present, [source] * len(parts))
         return cls(
-            row,
-            np.broadcast_to(np.int64(0), row.shape) if one_input else joined([source] * len(parts), np.int64),
-            joined(columns, np.int64),
-            joined(factors, float),
+            _joined(shape, present, rows).astype(np.int64, copy=False),
+            source,
+            _joined(shape, present, columns).astype(np.int64, copy=False),
+            weights,
             up,
             (down,) * len(reads),
             (write.elements,),

@@ -1,4 +1,7 @@
-"""Follow a program's recipes, to give the past of the drawn wires that it does not hold."""
+"""Follow a program's recipes, to give the past of the drawn wires that it does not hold.
+
+This does what the operations' own `evaluate` does, but for all channels at once.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from blocks.model import Array, Carrier, Terms
+from flow._integers import ceil_div
 from flow._ir.net import Wire
 from flow._schedule.derivation import Recipe
 from flow._schedule.program import Program
@@ -19,16 +23,17 @@ def derive(program: Program, ticks: int, held: Mapping[Wire, Array]) -> dict[Wir
     known, wanted = dict(held), dict(program.state.values())
     last_use = {wire: recipe for recipe in program.recipes for wire in recipe.inputs}
     for recipe in program.recipes:
-        ends = [-(-ticks // program.spacing[wire.rate]) for wire in (recipe.wire, *recipe.inputs)]
+        ends = [ceil_div(ticks, program.spacing[wire.rate]) for wire in (recipe.wire, *recipe.inputs)]
         with np.errstate(all="ignore"):
-            if isinstance(recipe.op, Carrier):
+            if isinstance(recipe.op, Carrier):  # its period may be too long for a matrix
                 known[recipe.wire] = _mixed(recipe.op, recipe, known[recipe.inputs[0]], ends[0])
             else:
                 terms = recipe.op.terms([x.shape for x in recipe.inputs], [recipe.wire.shape])
                 assert terms is not None
                 known[recipe.wire] = _mapped(terms, recipe, [known[x] for x in recipe.inputs], ends)
-        for wire in (wire for wire in recipe.inputs if last_use[wire] is recipe):
-            known[wire] = _last(known[wire], wanted.get(wire, 0) * wire.shape.elements).copy()
+        for wire in recipe.inputs:
+            if last_use[wire] is recipe:  # free the part that is not wanted for its own sake
+                known[wire] = _last(known[wire], wanted.get(wire, 0) * wire.shape.elements).copy()
     return {
         r.wire: _last(known[r.wire], wanted[r.wire] * r.wire.shape.elements)
         for r in program.recipes
@@ -41,18 +46,19 @@ def _last(past: Array, numbers: int) -> Array:
 
 
 def _mapped(terms: Terms, recipe: Recipe, pasts: list[Array], ends: list[int]) -> Array:
-    """`ends` has the number of samples so far on its output and then on each input."""
+    """Apply a linear map to the past of its inputs. `ends` counts its output's samples, then theirs."""
     terms = terms.select(np.flatnonzero(terms.weight))  # a zero blocks a NaN
     terms = terms.select(np.argsort(terms.row, kind="stable"))
     rows, starts = np.unique(terms.row, return_index=True)
     first, skipped = divmod(ends[0] - recipe.depth, terms.up)
-    periods, x = -(-(skipped + recipe.depth) // terms.up), np.concatenate(pasts, axis=1)
+    periods, x = ceil_div(skipped + recipe.depth, terms.up), np.concatenate(pasts, axis=1)
     # Where each input's period `first` starts in x. Only rows that are cut off below read out of bounds.
     behind = [
         (end - first * down) * n for end, down, n in zip(ends[1:], terms.down, terms.in_elements, strict=True)
     ]
     column = (np.cumsum([past.shape[1] for past in pasts]) - behind)[terms.read] + terms.column
-    y, step = np.zeros((len(x), periods, terms.rows)), max(_AT_ONCE // (len(x) * len(column) or 1), 1)
+    y = np.zeros((len(x), periods, terms.rows))
+    step = max(_AT_ONCE // (len(x) * len(column) or 1), 1)
     for low in range(0, periods if len(rows) else 0, step):
         turn = np.arange(low, min(low + step, periods))[:, None]
         products = x.take(column + turn * terms.strides[terms.read], axis=1, mode="clip") * terms.weight
@@ -62,10 +68,9 @@ def _mapped(terms: Terms, recipe: Recipe, pasts: list[Array], ends: list[int]) -
 
 
 def _mixed(op: Carrier, recipe: Recipe, past: Array, end: int) -> Array:
-    shape, times = recipe.inputs[0].shape, range(end - recipe.depth, end)
+    """Apply a carrier to the past of its input, of which there have been `end` samples."""
+    shape, times = recipe.inputs[0].shape, np.arange(end - recipe.depth, end)
     x = np.ascontiguousarray(_last(past, recipe.depth * shape.elements), float)
     x = x.view(complex if shape.complex else float).reshape(len(past), recipe.depth, -1)
-    turns = [[f.numerator * n % f.denominator / f.denominator for f in op.cycles] for n in times]
-    carrier = np.exp(2j * np.pi * np.array(turns) + 1j * np.array(op.phases))
-    y = (x if op.mixes else np.ones(x.shape)) * carrier * (np.array(times) >= 0)[:, None]
+    y = (x if op.mixes else np.ones(x.shape)) * op.at(times) * (times >= 0)[:, None]
     return np.asarray(y.reshape(len(past), -1).view(float))

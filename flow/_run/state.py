@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array
+from flow._integers import ceil_div
 from flow._ir.net import Wire
 from flow._passes.words.past import format_holding
 from flow._run.derived import derive
@@ -23,6 +24,10 @@ State = dict[str, Array]
 """For each wire's name, its past as float64 of shape (channels, samples, real numbers per sample)."""
 
 LOW_BITS = " (low bits)"  # after a name: what float64 lost of the past of a quantized wire
+
+_AT_ONCE = 1 << 18  # numbers that are moved together, so that the indices of a long past take little memory
+_LARGEST_INT64 = 2.0**63 - 1024  # that a double can hold
+_NEARLY_WHOLE = 2.0**-20  # a count of steps that misses a whole number by less has only been rounded
 
 
 class _Copy(NamedTuple):
@@ -35,13 +40,24 @@ class _Copy(NamedTuple):
 
 
 def _copies(machine: Machine, wire: Wire, numbers: int, ticks: int) -> Iterator[_Copy]:
-    """Yield every store that has some of a wire's last `numbers`."""
+    """Yield every store that has some of a wire's last `numbers`, for one stretch of those after another.
+
+    A word's copies in another unit or in floating point may have lost digits, so they come first.
+    """
+    stretch = max(_AT_ONCE // len(machine.bundles), wire.shape.elements)
+    for start in range(0, numbers, stretch):
+        found = _followed(machine, wire, numbers, np.arange(start, min(start + stretch, numbers)), ticks)
+        yield from sorted(found, key=lambda copy: (copy.gain == 1, copy.store.dtype.kind == "i"))
+
+
+def _followed(machine: Machine, wire: Wire, numbers: int, which: Array, ticks: int) -> Iterator[_Copy]:
+    """Follow some of a wire's last `numbers` through its images, and yield the stores that have them."""
     program = machine.program
 
     def end(wire: Wire) -> int:
-        return -(-ticks // program.spacing[wire.rate]) * wire.shape.elements
+        return ceil_div(ticks, program.spacing[wire.rate]) * wire.shape.elements
 
-    todo = [(wire, np.arange(end(wire) - numbers, end(wire)), np.arange(numbers), 1.0)]
+    todo = [(wire, which + (end(wire) - numbers), which, 1.0)]
     while todo:
         wire, index, which, gain = todo.pop()
         if (store := machine.past(wire)) is not None:
@@ -63,13 +79,11 @@ def _copies(machine: Machine, wire: Wire, numbers: int, ticks: int) -> Iterator[
 
 
 def _held(machines: Sequence[Machine], wire: Wire, depth: int, ticks: int) -> Array:
-    """A wire's past as (bundles, numbers)."""
+    """Read a wire's last `depth` samples, as an array of shape (bundles, numbers)."""
     size = machines[-1].bundles.stop, depth * wire.shape.elements
     counts = np.zeros(size, np.int64 if wire.number is np.int64 else float)
     for machine in machines:
-        # A word's copies in another unit or in floating point may have lost digits, so they are read first.
-        copies = _copies(machine, wire, size[1], ticks)
-        for copy in sorted(copies, key=lambda copy: (copy.gain == 1, copy.store.dtype.kind == "i")):
+        for copy in _copies(machine, wire, size[1], ticks):
             numbers = copy.store[:, copy.places]
             if copy.gain != 1:
                 numbers = np.rint(numbers / copy.gain) if wire.format.exact else numbers / copy.gain
@@ -78,20 +92,23 @@ def _held(machines: Sequence[Machine], wire: Wire, depth: int, ticks: int) -> Ar
 
 
 def _by_channel(counts: Array, wire: Wire, machine: Machine) -> Array:
-    """From (bundles, numbers) to (channels, samples, numbers)."""
+    """Rearrange a wire's past from shape (bundles, numbers) to (channels, samples, numbers)."""
     size, parts = machine.program.bundle, 1 + wire.shape.complex
     split = counts.reshape(len(counts), -1, wire.shape.lanes // size, size, parts).transpose(0, 3, 1, 2, 4)
     return split.reshape(len(counts) * size, -1, wire.shape.elements // size)[: machine.total]
 
 
 def _by_bundle(counts: Array, wire: Wire, machine: Machine) -> Array:
+    """The inverse of `_by_channel`. Channels that only fill up the last bundle get zeros."""
     size, parts = machine.program.bundle, 1 + wire.shape.complex
-    counts = np.pad(counts, [(0, -len(counts) % size), (0, 0), (0, 0)]) if len(counts) % size else counts
+    if len(counts) % size:
+        counts = np.pad(counts, [(0, -len(counts) % size), (0, 0), (0, 0)])
     split = counts.reshape(len(counts) // size, size, counts[0].size // parts, parts)
     return split.transpose(0, 2, 1, 3).reshape(len(split), -1)
 
 
 def _derived(machines: Sequence[Machine], ticks: int) -> dict[Wire, Array]:
+    """The past of the drawn wires that the machines do not hold, as `_held` would give it."""
     program = machines[0].program
     earlier = program.earlier.values() if program.recipes else ()
     return derive(program, ticks, {wire: _held(machines, wire, depth, ticks) for wire, depth in earlier})
@@ -106,7 +123,8 @@ def read_state(machines: Sequence[Machine], ticks: int) -> State:
         if not wire.format.plain:
             with np.errstate(invalid="ignore"):
                 rest = np.nan_to_num(counts - _counts(state[name], wire), nan=0.0)
-            state |= {name + LOW_BITS: rest * wire.format.unit} if rest.any() else {}
+            if rest.any():
+                state[name + LOW_BITS] = rest * wire.format.unit
     return state
 
 
@@ -135,14 +153,14 @@ def misfits(program: Program, state: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def _counts(values: Array, wire: Wire) -> Array:
-    """Values as a wire holds them."""
+    """Convert values to the unit and the type in which a wire holds them."""
     counts = values / wire.format.unit
     if wire.number is np.int64:
         return np.asarray(
-            np.clip(np.nan_to_num(np.rint(counts)), -(2.0**63), 2.0**63 - 1024).astype(np.int64)
+            np.clip(np.nan_to_num(np.rint(counts)), -(2.0**63), _LARGEST_INT64).astype(np.int64)
         )
     with np.errstate(invalid="ignore"):
-        meant = wire.format.exact & (np.abs(counts - np.rint(counts)) < 2.0**-20)
+        meant = wire.format.exact & (np.abs(counts - np.rint(counts)) < _NEARLY_WHOLE)
     return np.where(meant, np.rint(counts), counts)
 
 
@@ -159,7 +177,8 @@ def write_state(machines: Sequence[Machine], ticks: int, state: Mapping[str, Arr
 
     def put_all(wires: Mapping[str, tuple[Wire, int]]) -> None:
         for name, (wire, depth) in wires.items():
-            if name in state and state[name].shape[::2] == program.past_shape(wire, machines[0].total)[::2]:
+            channels, _, numbers = program.past_shape(wire, machines[0].total)
+            if name in state and (len(state[name]), state[name].shape[-1]) == (channels, numbers):
                 counts = state[name] if wire.format.plain else _counts(state[name], wire)
                 if name + LOW_BITS in state:
                     counts = counts + _counts(state[name + LOW_BITS], wire)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from blocks.model import Array, printable, whole
 from flow._backend.native.runtime.entry import QuickEntry
 from flow._check import checked
-from flow._errors import GraphError, warn
+from flow._errors import GraphError, warn, within_memory
 from flow._forks import compiling
 from flow._ir.findings import Finding
 from flow._ir.net import Wire, collector_paused
@@ -25,6 +25,7 @@ from flow._passes.words.wording import warnings_for
 from flow._run import chunks as given
 from flow._run.checkpoint import Snapshot, read_checkpoint, write_checkpoint
 from flow._run.chunks import Port
+from flow._run.outputs import new_output
 from flow._run.screens import Screens
 from flow._run.settling import settled
 from flow._run.tuning import Tuning
@@ -75,6 +76,7 @@ class Stream:
         self._build(diagram)
         self._ready()
 
+    @within_memory("to compile the graph")
     @compiling()
     @collector_paused()
     def _build(self, diagram: Diagram) -> None:
@@ -163,6 +165,7 @@ class Stream:
                 raise self._engine.machines[0].fault()
             return self._process(chunks, out)
 
+    @within_memory("for so long a chunk", "feed it in shorter pieces")
     def _process(self, chunks: Sequence[ArrayLike], out: Any = None) -> Any:
         self._require_whole()
         given.check_count(chunks, [port.name for port in self.inputs])
@@ -188,7 +191,7 @@ class Stream:
         counts = engine.counts(start, stop)
         sizes = [(n, *shape) for n, shape in zip(counts[len(arrays) :], self._shapes, strict=True)]
         if out is None:
-            results = [np.empty(size, port.dtype) for size, port in zip(sizes, self.outputs, strict=True)]
+            results = list(map(new_output, self.outputs, sizes))
         else:
             results = given.accept_out(out, self.outputs, sizes, arrays)
         waiting = [np.array(x[n:], p.dtype) for x, n, p in zip(arrays, counts, self.inputs, strict=False)]
@@ -248,6 +251,7 @@ class Stream:
         """Go back to zero state at time zero. This also recovers from a NaN or an interruption."""
         self._seek(0)
 
+    @within_memory("to settle the stream")
     def settle(self, *values: ArrayLike) -> None:
         """Take the state that these constant inputs would have left, so that a signal starts without ringing.
 
@@ -371,12 +375,13 @@ class Stream:
 
     def __reduce__(self) -> tuple[Any, ...]:
         with self._lock:
-            return _restored, (self._snapshot(),)
+            return _restored, (self._snapshot().for_pickling(),)
 
     def _require_whole(self) -> None:
         if self._spoiled or self._entry.failed:
             raise RuntimeError("the stream was stopped partway through a chunk; call reset() to use it again")
 
+    @within_memory("for a copy of the stream's state")
     def _snapshot(self) -> Snapshot:
         self._require_whole()
         time = self._ticks * self._engine.program.tick
@@ -391,8 +396,9 @@ class Stream:
             tuple(self._latest),
             exact_chunking=self._exact_chunking,
             tunable=self._tunable,
-        )
+        ).without_leading_zeros()
 
+    @within_memory("for a copy of the stream's state")
     def _resume(self, snapshot: Snapshot, changed: str | None = None) -> None:
         self._tuning.stand(snapshot.ticks(self._engine.program.tick), snapshot.state, changed)
         waiting, latest = (
