@@ -71,7 +71,11 @@ class Program:
 def build_program(
     flat: Flat, channels: int, options: Options, standing_in: Mapping[int, int] | None = None
 ) -> Program:
-    """A stand-in also keeps the past that it is given, by each wire's place among those of the net."""
+    """Lower a checked graph, run the passes, and get a kernel for each step.
+
+    A stand-in must also keep the past that the program it stands in for works from. `standing_in`
+    gives so many samples for each such wire, by the wire's place among those of the net.
+    """
     real = options.real
     net, drawn = lower_within_limits(flat, np.dtype(real).itemsize * channels, options.tuned)
     spacing, period = common_clock({wire.rate for wire in net.wires()})
@@ -104,23 +108,26 @@ def build_program(
     def with_room(past: Mapping[str, Array]) -> Program:
         return build_program(flat, channels, options._replace(past=past))
 
-    clock = tick, spacing, period, longest
     return Program(
-        net,
-        kernels,
-        real,
-        *clock,
-        remembered(net),
-        state,
-        shapes,
-        bundle,
-        recipes,
-        earlier,
-        stand_in,
-        with_room,
+        net=net,
+        kernels=kernels,
+        real=real,
+        tick=tick,
+        spacing=spacing,
+        period=period,
+        memory=longest,
+        history=remembered(net),
+        state=state,
+        shapes=shapes,
+        bundle=bundle,
+        recipes=recipes,
+        earlier=earlier,
+        stand_in=stand_in,
+        with_room=with_room,
     )
 
 
 def _named(depths: Mapping[Wire, int], ending: str = "") -> dict[str, tuple[Wire, int]]:
+    """Each wire with its depth, under a name that no other has, as a checkpoint stores it."""
     names = distinct(wire.name for wire in depths)
     return {name + ending: item for name, item in zip(names, depths.items(), strict=True)}

@@ -77,9 +77,14 @@ def modules() -> list[ModuleType]:
     return found
 
 
+def internal(module: ModuleType) -> list[str]:
+    """The names that a module offers only to the library's other packages."""
+    return sorted(getattr(module, "INTERNAL", ()), key=str.lower)
+
+
 def entries(module: ModuleType) -> Iterator[Entry]:
     """The module's names in alphabetical order, each class followed by its members."""
-    for name in sorted(module.__all__, key=lambda name: (name.lower(), name)):
+    for name in sorted(set(module.__all__) - set(internal(module)), key=lambda name: (name.lower(), name)):
         value = getattr(module, name)
         if inspect.isclass(value) and not hasattr(value, "__origin__"):
             yield from _class(name, value)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from .api import Entry, entries, items, modules, sections
+from .api import Entry, entries, internal, items, modules, sections
 
 FOLDER = Path(__file__).resolve().parents[2] / "docs" / "reference"
 _NOTICE = "<!-- Generated from the docstrings by `make reference`. Edit those, not this page. -->"
@@ -32,14 +32,19 @@ def _page(module: ModuleType) -> Iterator[str]:
     listed, rows, anchors = list(entries(module)), [], [module.__name__.replace(".", "")]
     for entry in listed:
         anchor = entry.name.lower().replace(".", "")
-        link = anchor + f"-{anchors.count(anchor)}" * (anchor in anchors)
+        link = f"{anchor}-{anchors.count(anchor)}" if anchor in anchors else anchor
         anchors.append(anchor)
-        rows += [f"| [`{entry.name}`](#{link}) | {_cell(_summary(entry.doc))} |"] * (not entry.is_member)
+        if not entry.is_member:
+            rows.append(f"| [`{entry.name}`](#{link}) | {_cell(_summary(entry.doc))} |")
     yield "\n".join(["| Name | Purpose |", "|---|---|", *rows])
     for entry in listed:
         yield f"{'###' if entry.is_member else '##'} `{entry.name}`"
         yield _usage(entry)
         yield from _docstring(entry.doc)
+    if names := internal(module):
+        yield "## Internal"
+        yield "These can be imported because the library's other packages need them. A block needs none."
+        yield ", ".join(f"`{name}`" for name in names)
 
 
 def _usage(entry: Entry) -> str:
