@@ -136,7 +136,8 @@ def _in_structs(literals: list[_Literal], code: str, closers: dict[int, int]) ->
         name, kind, start = literal.name, literal.kind + literal.before, literal.start
         if uses[name] > 1:
             name = ".".join([*(scope for at, scope in scopes.items() if at < start < closers[at]), name])
-        if code[start] != "{" or not structs.is_struct(start, kind, is_array=bool(literal.shape)):
+        is_array = bool(literal.shape) or not literal.kind.strip()
+        if code[start] != "{" or not structs.is_struct(start, kind, is_array=is_array):
             yield literal._replace(name=name)
             continue
         for member in structs.arrays(start, name, kind):
@@ -201,7 +202,7 @@ def _literals(code: str, closers: dict[int, int], unclosed: list[int], c: bool) 
             assigned and re.search(r"\d", code[start : min(end or 0, start + 200)])
         )
         struct = c and mark == "{" and (_MEMBERS.match(code, start) or (parts and _NESTED.match(code, start)))
-        if not (numeric or struct):
+        if not (numeric or (struct and code.find(";", start, end) < 0)):  # a class's body has statements
             continue
         if c and mark == "{" and (cast := _COMPOUND.fullmatch(before)):  # float *h = (float[]){...}
             target, before = f"{cast[1]} {_declared(target)[0]}{cast[2] or ''}", ""

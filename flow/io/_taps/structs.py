@@ -42,7 +42,7 @@ class Structs:
         """Whether these braces hold a struct's members. `kind` and `is_array` are what was declared."""
         if _CONTAINER.search(kind) or _NUMBER_TYPE.search(re.sub(r"<.*>", "", kind)):
             return not self._is_plain(start) and self._has_named_members(start)
-        if kind.strip() and not is_array and not re.search(r"[\[<*]|auto|var\b", kind):
+        if not is_array and not re.search(r"[\[<*]|auto|var\b", kind):
             return True
         return not self._is_plain(start)
 

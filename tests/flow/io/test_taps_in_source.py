@@ -40,6 +40,8 @@ def read(tmp_path):
         "const float *s = (const float[]){0.25, 0.5, 0.125};",
         "constexpr design<float, 3> s{.edge = 8.0f / 48, .taps = {{0.25, 0.5, 0.125}}};",
         "const Design s{3, std::array<float, 3>{0.25, 0.5, 0.125}};",
+        "class Low : public Fir {\n public:\n  Low() {}\n  float s[3] = {0.25, 0.5, 0.125};\n};",
+        "class Low : public Fir {\n  const float s[3] = {0.25, 0.5, 0.125};\n};",
         "const fir_t s[] = {{3, {0.25, 0.5, 0.125}}};",
         "const float s[] = {[0] = 0.25, [1] = 0.5, [2] = 0.125};",
         "#define N 3\n#define S 0.25f, 0.5f, \\\n  0.125f\n",

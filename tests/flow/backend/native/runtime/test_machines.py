@@ -202,7 +202,6 @@ sys.modules["rocket_fft"] = None
 import numpy as np, pytest
 import blocks as b
 from flow import Graph
-from support import ROOT
 
 x = np.random.default_rng(0).standard_normal((3, 22))
 np.testing.assert_allclose(Graph.of(b.FFT(4)).run(x[:, :4]), np.fft.fft(x[:, :4]))
