@@ -12,11 +12,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from blocks._contract import built_in, example_equations, guard, is_linear, passed_at_once
+from blocks._contract import built_in, example_equations, guard, guard_tunable, is_linear, passed_at_once
 from blocks._side_by_side import frame_by_frame
-from blocks.model import Array, Equation, Shape, coefficients, common_lanes, printable, whole
+from blocks.model import Array, Equation, Shape, Traced, coefficients, common_lanes, printable, whole
 
-_OFFERS = ("transposed", "stretched", "expanded", "rounded")
+_OFFERS = ("transposed", "stretched", "expanded", "rounded", "tunable_equations")
 
 
 class Block:
@@ -72,6 +72,9 @@ class Block:
 
     def __init_subclass__(cls) -> None:
         cls._built_in = built_in(cls)
+        if (tunable := vars(cls).get("tunable_equations")) is not None:
+            tunable = frame_by_frame("equations", tunable if cls._built_in else guard_tunable(tunable))
+            cls.tunable_equations = tunable  # type: ignore[method-assign]
         if "equations" in vars(cls):  # what its parent offers is for other equations
             for offer in set(_OFFERS) - set(vars(cls)):
                 setattr(cls, offer, getattr(Block, offer))
@@ -109,6 +112,13 @@ class Block:
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         """What it computes, from wires "x0", "x1", ... of the shapes `inputs` to "y0", "y1", ..."""
         raise ValueError(f"{type(self).__name__} has no equations; give it the method equations(inputs)")
+
+    def tunable_equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        """The equations that run for these `inputs` while it is tunable; by default `equations`.
+
+        They must give the same samples. A ramp moves their weights and parameters in a straight line.
+        """
+        return self.equations(inputs)
 
     @functools.partial(frame_by_frame, "shapes")
     def shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
@@ -177,11 +187,11 @@ class Block:
         return {
             key: value
             for key, value in self.parameters().items()
-            if isinstance(value, np.ndarray) and value.dtype.kind in "fc"
+            if isinstance(value, np.ndarray | Traced) and value.dtype.kind in "fc"
             if key in self.coefficient_axes or not self.coefficient_axes
         }
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A copy with the `changes` to its parameters, or to its name."""
         return type(self)(**{**self._arguments(), **changes})
 

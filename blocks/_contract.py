@@ -91,6 +91,16 @@ def guard(kind: type[Block]) -> dict[str, Method]:
     return {"shapes": safe_shapes, "check": full_check, "equations": safe_equations}
 
 
+def guard_tunable(equations: Method) -> Method:
+    """A user's `tunable_equations`, made to check its own results."""
+
+    @functools.wraps(equations)
+    def safe_equations(block: Block, inputs: Sequence[Shape]) -> list[Equation]:
+        return _verified(block, inputs, block.shapes(inputs), equations(block, inputs))
+
+    return safe_equations
+
+
 def _outputs(block: Block, shapes: Any) -> tuple[Shape, ...]:
     if isinstance(shapes, Shape) or not isinstance(shapes, list | tuple) or len(shapes) != block.outputs:
         raise ValueError(f"shapes() must give a tuple of {block.outputs} Shape(s), not {shapes!r:.60}")

@@ -12,8 +12,21 @@ from numpy.typing import ArrayLike
 from blocks._arithmetic import Gain
 from blocks._block import Block
 from blocks._time import Delay
-from blocks.model import Array, Equation, Linear, Shape, Terms, coefficients, equation, sample_rate, whole
-from blocks.model._equations import difference, weighted_sum
+from blocks.model import (
+    Array,
+    Equation,
+    Expression,
+    Formula,
+    Linear,
+    Shape,
+    Terms,
+    Traced,
+    coefficients,
+    equation,
+    sample_rate,
+    whole,
+)
+from blocks.model._equations import difference, leading_zeros, weighted_sum
 
 _SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -31,6 +44,12 @@ def _monic(b: Array, a: Array, rounding: Callable[[Array], Array]) -> tuple[Arra
     b, a = rounding(b / a[..., :1]), rounding(a / a[..., :1])
     a[..., 0] = 1
     return b, a
+
+
+def _check_divisor(values: Array, what: str) -> None:
+    # A stand-in passes: a retune to zero gives weights that are not finite, and is then sent here.
+    if not isinstance(values, Traced) and not values.all():
+        raise ValueError(f"{what} must not be zero")
 
 
 class FIR(Block):
@@ -55,7 +74,7 @@ class FIR(Block):
         return "Hₖ(z)" if self.coefficient_lanes else "H(z)"
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
-        return [difference(self.taps)]
+        return [difference(self.taps, None, inputs[0])]
 
 
 class PolyphaseBranch(Block):
@@ -92,7 +111,8 @@ class PolyphaseBranch(Block):
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         phase = self.index if self.kind == 1 else self.branches - 1 - self.index
-        return [difference(self.taps[phase :: self.branches] if phase < len(self.taps) else np.zeros(1))]
+        taps = self.taps[phase :: self.branches] if phase < len(self.taps) else np.zeros(1)
+        return [difference(taps, None, inputs[0])]
 
     def rounded(self, rounding: Callable[[Array], Array]) -> Block:
         return self.replace(taps=rounding(self.taps))
@@ -115,15 +135,14 @@ class IIR(Block):
     def __init__(self, b: ArrayLike, a: ArrayLike, *, name: str | None = None) -> None:
         self.b = np.atleast_1d(coefficients(b, "IIR b", (0, 1, 2)))
         self.a = np.atleast_1d(coefficients(a, "IIR a", (0, 1, 2)))
-        if not self.a[..., 0].all():
-            raise ValueError("IIR a[0] must not be zero")
+        _check_divisor(self.a[..., 0], "IIR a[0]")
         super().__init__(name=name)
 
     def label(self) -> str:
         return "B(z)/A(z)"
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
-        return [difference(self.b, self.a)]
+        return [difference(self.b, self.a, inputs[0])]
 
     def stretched(self, ratio: Fraction) -> Block:
         return self.replace(b=_stretched(self.b, ratio), a=_stretched(self.a, ratio))
@@ -150,8 +169,7 @@ class SOS(Block):
         self.sos = sections[None] if sections.ndim == 1 else sections
         if self.sos.shape[-1] != 6:
             raise ValueError(f"SOS sections need 6 columns, b0 b1 b2 a0 a1 a2; got shape {sections.shape}")
-        if not self.sos[..., 3].all():
-            raise ValueError("SOS a0, the fourth column, must not be zero")
+        _check_divisor(self.sos[..., 3], "SOS a0, the fourth column,")
         super().__init__(name=name)
 
     def label(self) -> str:
@@ -160,7 +178,11 @@ class SOS(Block):
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         sections = np.moveaxis(self.sos, -2, 0)
         wires = ["x0", *(f"section{k}" for k in range(len(sections) - 1)), "y0"]
-        return [difference(s[..., :3], s[..., 3:], wires[k], wires[k + 1]) for k, s in enumerate(sections)]
+        (x,), (y,) = inputs, self.shapes(inputs)
+        return [
+            difference(section[..., :3], section[..., 3:], y if k else x, wires[k], wires[k + 1])
+            for k, section in enumerate(sections)
+        ]
 
     def stretched(self, ratio: Fraction) -> Block | None:
         if ratio > 1:
@@ -210,7 +232,7 @@ class PolynomialMatrix(Block):
         return (self._shape(self.matrices.shape[1], inputs),)
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
-        first = 0 if self.matrices[0].any() else 1
+        first = leading_zeros(self.matrices[:1])
         matrices = self.matrices[first:]
         lag, row, column = np.ix_(*map(np.arange, matrices.shape))
         (y,) = self.shapes(inputs)
@@ -234,11 +256,33 @@ class _Resonant(Block):
     def _pole_and_gain(self) -> tuple[Array, ...]:
         quarters = 4 * self.frequency / self.fs
         pole = np.exp(0.5j * np.pi * quarters)
-        return np.broadcast_arrays(np.where(quarters % 1 == 0, pole.round(), pole), self.gain)
+        if not isinstance(pole, Traced):  # 1, j, −1 and −j are made exact; a trace would lose its slope there
+            pole = np.where(quarters % 1 == 0, pole.round(), pole)
+        return np.broadcast_arrays(pole, self.gain)
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         pole, gain = self._pole_and_gain()
         return [weighted_sum("y0", (gain * self._direct, "x0", 0), (gain * pole, "x0", 1), (pole, "y0", 1))]
+
+    def tunable_equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        """y = p·(y[n − 1] + K·x[n − 1]), plus K·x if it is lossless, with a new pole p for each sample.
+
+        A ramp then moves the frequency in a straight line, and the pole stays on the unit circle.
+        """
+        x_before, y_before, x = (Expression("input", position=k) for k in range(3))
+        frequency, gain, turn = (Expression("parameter", position=k) for k in range(3))
+        pole = Expression("exp", (Expression("multiply", (turn, frequency)),))
+        total = Expression("add", (y_before, Expression("gain", (gain, x_before))))
+        y, reads = Expression("multiply", (pole, total)), ["x before", "y before"]
+        if self._direct:
+            y = Expression("add", (y, Expression("gain", (gain, x))))
+            reads.append("x0")
+        formula = Formula(y, [self.frequency, self.gain, np.array(2j * np.pi / self.fs)])
+        return [
+            weighted_sum("x before", (1, "x0", 1))._replace(shapes={"x before": inputs[0]}),
+            weighted_sum("y before", (1, "y0", 1)),
+            Equation(formula, tuple(reads), ("y0",)),
+        ]
 
     def transposed(self, inputs: Sequence[Shape], conjugate: bool) -> list[Block]:
         return [self.replace(frequency=-self.frequency, gain=self.gain.conj()) if conjugate else self]

@@ -18,6 +18,7 @@ from blocks.model import FUNCTIONS, Array, Equation, Expression, Shape, common_l
 _LONGEST, _DEEPEST, _MOST_INPUTS = 4000, 100, 64
 _LARGEST_WHOLE_EXPONENT = 99  # NumPy too multiplies complex numbers out up to here
 _INPUT = re.compile(r"x(0|[1-9][0-9]{0,3})?")
+_KEYWORDS = {"name": "name_", "formula": "formula_"}  # for constants whose own names the constructor uses
 _NUMBERS = {"pi": np.pi, "inf": np.inf, "nan": np.nan}
 _OPERATORS: dict[type[ast.AST], str] = {
     ast.Add: "add",
@@ -49,7 +50,8 @@ class Formula(Block):
         `x0`, `x1` and so on. The text is parsed and never run.
     name : str, optional
     **constants : number, or one per lane
-        A value for each other name in the formula. `Stream.retune` can change them.
+        A value for each other name in the formula. `Stream.retune` can change them. For one that
+        is called `name` or `formula`, write `name_=` or `formula_=`.
 
     Examples
     --------
@@ -59,7 +61,7 @@ class Formula(Block):
 
     linear = False
 
-    def __init__(self, formula: str, *, name: str | None = None, **constants: ArrayLike) -> None:
+    def __init__(self, /, formula: str, *, name: str | None = None, **constants: ArrayLike) -> None:
         self._constants = {key: _constant(value, key) for key, value in sorted(constants.items())}
         tree, reader = _parsed(formula), _Reader(self._constants)
         self._expression, self._values = reader.read(tree), tuple(reader.values)
@@ -92,7 +94,7 @@ class Formula(Block):
 
 def _constant(value: ArrayLike, key: str) -> Array:
     """Like `coefficients`, except that a formula has uses for infinities and NaN."""
-    if _INPUT.fullmatch(key) or key in _CALLED or key.startswith("_") or hasattr(Formula, key):
+    if _INPUT.fullmatch(key) or key in _CALLED or key.startswith("_"):
         raise ValueError(f"a formula's constant cannot be called {key!r}; choose another name")
     return model.coefficients(value, f"the constant {key:.60} of a formula", (0, 1), finite=False)
 
@@ -161,6 +163,7 @@ class _Reader:
         return Expression("parameter", position=len(self.values) - 1)
 
     def _leaf(self, name: str) -> Expression:
+        name = _KEYWORDS.get(name, name)
         self._names.add(name)
         if name in self._constants:
             return Expression("parameter", position=self._constants.index(name))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -70,6 +70,9 @@ class Lookup(Block):
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         return equation(Table(self.table, self.allowed))
+
+    def rounded(self, rounding: Callable[[Array], Array]) -> Block:
+        return self.replace(table=rounding(self.table))
 
     def screen(self, chunk: Array, previous: Array) -> None:
         rows = len(self.table)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from blocks.model import (
     Carrier,
     Equation,
     Shape,
+    Traced,
     coefficients,
     equation,
     sample_rate,
@@ -44,7 +45,9 @@ class _Periodic(Block):
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         lanes = self.shapes(inputs)[0].lanes
-        cycles = [_exact(f, self.fs) for f in np.broadcast_to(self.frequency, lanes).tolist()]
+        frequency = np.broadcast_to(self.frequency, lanes)
+        traced = isinstance(frequency, Traced)
+        cycles: Any = frequency / self.fs if traced else [_exact(f, self.fs) for f in frequency.tolist()]
         return equation(Carrier(cycles, np.broadcast_to(self.phase, lanes).tolist(), isinstance(self, Mixer)))
 
 

@@ -21,6 +21,7 @@ from blocks.model import (
     equation,
     whole,
 )
+from blocks.model._equations import leading_zeros
 
 _LARGEST_TERM = 1 << 40
 
@@ -81,7 +82,8 @@ class Resampler(Block):
         taps = self.taps[:: self.up // up]  # with a common factor, the others never meet a sample
         # Tap n serves the one output phase m for which m·down − n is a multiple of up. Leading zeros
         # are a delay, which can break a loop.
-        n = np.arange(np.argmax(taps != 0), len(taps))[:, None] if taps.any() else np.ones((1, 1), int)
+        first = leading_zeros(taps)
+        n = np.arange(first, len(taps))[:, None] if first < len(taps) else np.ones((1, 1), int)
         phase, lane = n * pow(down, -1, up) % up, np.arange(y.lanes)
         index, weight = (phase * down - n) // up, np.append(taps, 0)[n]
         return equation(Linear(Terms.of(inputs, y, lane, index, lane, weight, phase=phase, up=up, down=down)))

@@ -48,6 +48,7 @@ from blocks.model._operations import (
 from blocks.model._printing import printable
 from blocks.model._registry import registered
 from blocks.model._terms import Pattern, Shape, Terms, by_pattern, ranges
+from blocks.model._tracing import Rule, Tape, Traced, UntraceableError, as_array
 
 __all__ = [
     "BOUND_MARGIN",
@@ -76,14 +77,19 @@ __all__ = [
     "Restated",
     "Role",
     "Rounding",
+    "Rule",
     "Samples",
     "Shape",
     "Table",
+    "Tape",
     "Term",
     "Terms",
+    "Traced",
     "Transform",
+    "UntraceableError",
     "WeightedSum",
     "Work",
+    "as_array",
     "by_pattern",
     "coefficients",
     "common_lanes",

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from blocks.model._tracing import Traced, as_array
+
 Array = NDArray[Any]
 """The type of a NumPy array, for annotations."""
 
@@ -56,10 +58,11 @@ def coefficients(
         False lets infinities and NaN pass.
     """
     try:
-        array = np.asarray(values)
+        array: Array = as_array(values)
         if array.dtype.kind not in "biufcO" or values is None:
             raise TypeError
-        array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
+        kind, traced = complex if array.dtype.kind == "c" else float, isinstance(array, Traced)
+        array = array.astype(kind) if traced else np.array(array, dtype=kind, order="C")
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{what} must be numbers, in rows of equal length; got {values!r:.60}") from None
     if array.size == 0:
@@ -67,12 +70,13 @@ def coefficients(
     if array.ndim not in dimensions:
         allowed = " or ".join(map(str, dimensions))
         raise ValueError(f"{what} must have {allowed} dimensions, not shape {array.shape}")
-    if finite and not np.isfinite(array).all():
+    if finite and not traced and not np.isfinite(array).all():
         index = int(np.flatnonzero(~np.isfinite(array))[0])
         raise ValueError(f"{what} must be finite, but value {index} is {array.flat[index]}")
     if real and array.dtype.kind == "c":
         raise ValueError(f"{what} must be real")
-    array.flags.writeable = False
+    if not traced:
+        array.flags.writeable = False
     return array
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from blocks.model._checks import Array, coefficients
 from blocks.model._operations import Equation, Linear, Term, WeightedSum
 from blocks.model._terms import Shape, Terms
+from blocks.model._tracing import Traced, may_be_nonzero
 
 
 def weighted_sum(wire: str, *terms: tuple[ArrayLike, str, int]) -> Equation:
@@ -40,16 +41,46 @@ def weighted_sum(wire: str, *terms: tuple[ArrayLike, str, int]) -> Equation:
     return _sum(wire, {source: sorted(pairs, key=lambda pair: pair[0]) for source, pairs in lags.items()})
 
 
-def difference(b: Array, a: Array | None = None, x: str = "x0", y: str = "y0") -> Equation:
-    """a[0]·y[n] = Σ b[k]·x[n − k] − Σ a[k]·y[n − k], with lanes along the first of two axes."""
+def difference(b: Array, a: Array | None, shape: Shape, x: str = "x0", y: str = "y0") -> Equation:
+    """a[0]·y[n] = Σ b[k]·x[n − k] − Σ a[k]·y[n − k], for an x of this `shape`.
 
-    def pairs(taps: Array, first: int) -> list[tuple[int, Any]]:
-        return list(enumerate(taps.ravel().tolist() if taps.size == taps.shape[-1] else taps.T, first))
+    With two axes, the first is lanes.
+    """
+    taps = {x: b if a is None else b / a[..., :1]}
+    if a is not None and a.shape[-1] > 1:
+        taps[y] = -(a[..., 1:] / a[..., :1])
+    first_lags = {x: 0, y: 1}
+    if isinstance(taps[x], Traced):
+        return _matrix_of_taps(y, taps, first_lags, shape)
 
-    if a is None:
-        return _sum(y, {x: pairs(b, 0)})
-    back = {y: pairs(-a[..., 1:] / a[..., :1], 1)} if a.shape[-1] > 1 else {}
-    return _sum(y, {x: pairs(b / a[..., :1], 0)} | back)
+    def by_lag(weights: Array) -> Any:
+        return weights.ravel().tolist() if weights.size == weights.shape[-1] else weights.T
+
+    return _sum(y, {wire: list(enumerate(by_lag(taps[wire]), first_lags[wire])) for wire in taps})
+
+
+def _matrix_of_taps(y: str, taps: dict[str, Array], first_lags: dict[str, int], x: Shape) -> Equation:
+    """The same equation as one matrix. A sum has an object for each tap, which is too slow to trace."""
+    rows = [np.atleast_2d(weights) for weights in taps.values()]
+    lanes, counts = max(x.lanes, *map(len, rows)), [row.shape[1] for row in rows]
+    weight = np.hstack([np.broadcast_to(row, (lanes, row.shape[1])) for row in rows])
+    lag = np.hstack([first_lags[wire] + np.arange(count) for wire, count in zip(taps, counts, strict=True)])
+    read, lane = np.repeat(np.arange(len(rows)), counts), np.arange(lanes)[:, None]
+    output = Shape(lanes, x.complex or np.iscomplexobj(weight))
+    in_lane = lane % np.array([x.lanes, lanes])[read]
+    terms = Terms.of([x, output][: len(rows)], output, lane, -lag, in_lane, weight, read=read)
+    return Equation(Linear(terms), tuple(taps), (y,))
+
+
+def leading_zeros(weights: Array) -> int:
+    """Count the entries along the first axis that are zero and will stay so. They are a delay."""
+    used = may_be_nonzero(weights).reshape(len(weights), -1).any(axis=1)
+    return int(used.argmax()) if used.any() else len(used)
+
+
+def _is_used(weight: Any) -> bool:
+    used = may_be_nonzero(weight)
+    return bool(used.any() if isinstance(used, np.ndarray) else used)
 
 
 def _sum(wire: str, sources: dict[str, list[tuple[int, Any]]]) -> Equation:
@@ -59,8 +90,7 @@ def _sum(wire: str, sources: dict[str, list[tuple[int, Any]]]) -> Equation:
     kept = 0
     for source, pairs in sources.items():
         # Leading zeros are a delay, which can break a loop.
-        used = (k for k, (_, w) in enumerate(pairs) if (w.any() if isinstance(w, np.ndarray) else w))
-        first = next(used, None)
+        first = next((k for k, (_, weight) in enumerate(pairs) if _is_used(weight)), None)
         if first is None and source == wire:
             kept = pairs[-1][0]
             continue
@@ -89,7 +119,7 @@ def resampled(wire: str, taps: ArrayLike, source: str, rate: Fraction | int, sha
         The shape of `source`.
     """
     h, (up, down) = coefficients(taps, "the taps", (1,)), Fraction(rate).as_integer_ratio()
-    lag = np.arange(len(h))[h.astype(bool).argmax() if h.any() else len(h) - 1 :, None]
+    lag = np.arange(len(h))[min(leading_zeros(h), len(h) - 1) :, None]
     phase, lane = lag * pow(down, -1, up) % up, np.arange(shape.lanes)
     y = Shape(shape.width, shape.complex or h.dtype.kind == "c")
     index = (phase * down - lag) // up

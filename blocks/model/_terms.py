@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model._checks import MAX_DELAY, Array
+from blocks.model._tracing import as_array
 
 MAX_TERMS = 1 << 25
 _PIECE = 1 << 20  # terms that are worked on at a time, where there may be too many to copy
@@ -156,7 +157,7 @@ class Terms:
             Samples of the output and of each input in one period.
         """
         phases, out_lanes, indices, in_lanes = map(np.asarray, (phase, out_lane, index, in_lane))
-        source, weights = np.asarray(read).astype(np.int64), np.asarray(1.0 if weight is None else weight)
+        source, weights = np.asarray(read).astype(np.int64), as_array(1.0 if weight is None else weight)
         shape = np.broadcast_shapes(
             *(x.shape for x in (phases, out_lanes, source, indices, in_lanes, weights))
         )

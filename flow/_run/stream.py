@@ -35,6 +35,7 @@ from flow._wire.diagram import Diagram
 _CONVERTED_BYTES = 1 << 22  # how much of a chunk is converted at a time
 _MOST_CAUTIONS = 5
 _SHORT_CHUNK = 1 << 14  # numbers; up to this, a chunk is converted whole and offered to the quick entry
+_LONGEST_RAMP = 1 << 40  # samples
 _MOST_TICKS = 1 << 61  # in one call of the engine
 
 
@@ -292,7 +293,7 @@ class Stream:
             self._tuning.stand(samples * self._engine.spacings[0], {})
             self._ready()
 
-    def retune(self, name: str, *, ramp: int | None = None, **coefficients: ArrayLike) -> None:
+    def retune(self, /, name: str, *, ramp: int | None = None, **coefficients: ArrayLike) -> None:
         """Change coefficients of a block from now on. Every delay keeps its contents.
 
         That takes microseconds if the block was compiled as `tunable`. Otherwise the steps that do
@@ -306,45 +307,45 @@ class Stream:
             Move there in a straight line over so many of the block's output samples, of which the
             last has the new value. This makes the block tunable if it was not.
         **coefficients
-            New values, such as `gain=` or `taps=`.
+            New values, such as `gain=` or `taps=`. One that is called `ramp` is set by `ramp_=`, or
+            by `ramp=` if nothing else is given.
         """
-        samples = 1 if ramp is None else max(whole(ramp, "ramp", 0, 1 << 40), 1)
         with self._lock:
             self._require_whole()
+            if ramp is not None or "ramp_" in coefficients:
+                ramp, coefficients = self._tuning.told_apart(name, ramp, coefficients)
+            samples = 1 if ramp is None else max(whole(ramp, "ramp", 0, _LONGEST_RAMP), 1)
             net = self._engine.program.net
-            if self._tuning.turn(name, coefficients, samples):
+            if self._tuning.move(name, coefficients, samples):
                 if net.rechecks:
                     self._cautioned(net.findings)
                 return
-            if ramp is None and self._tuning.patch(name, coefficients):
-                self.__dict__.pop("schedule", None)
-                return
-            snapshot = self._snapshot()
-            diagram = self._tuning.with_changes(snapshot.diagram, name, coefficients)
-            if ramp is None:
-                new = self._rebuilt(snapshot._replace(diagram=diagram), name)
-            else:
-                new = self._rebuilt(snapshot._replace(tunable=(*self._tunable, name)))
-                if not new._tuning.turn(name, coefficients, samples):
-                    raise GraphError(
-                        f"'{name}' cannot ramp to those values. Gains, filters, matrices, formulas and "
-                        "mixers can, if their coefficients keep their shape and type and a loop keeps "
-                        "its delay; pad with zeros, or leave out ramp=",
-                        [name],
-                    )
-            self._spoil()
             self.__dict__.pop("schedule", None)
-            self.__dict__.update(new.__dict__)
-            self._cautioned(net.findings)
+            if ramp is not None or not self._tuning.patch(name, coefficients):
+                new = self._retuned(name, coefficients, None if ramp is None else samples)
+                self._spoil()
+                self.__dict__.update(new.__dict__)
+                self._cautioned(net.findings)
 
-    def _rebuilt(self, snapshot: Snapshot, changed: str | None = None) -> Stream:
-        """A stream to take this one's place, in which the block of that name may have `changed`."""
+    def _retuned(self, name: str, changes: dict[str, ArrayLike], ramp: int | None) -> Stream:
+        """Compile a stream to take this one's place, with the changes made or else ramping to them."""
+        diagram, snapshot = self._tuning.diagram_after(name, changes), self._snapshot()
+        if ramp is None:
+            return self._rebuilt(snapshot._replace(diagram=diagram), self._tuning.paths(name, changes))
+        new = self._rebuilt(snapshot._replace(tunable=(*self._tunable, name)))
+        if not new._tuning.move(name, changes, ramp):
+            reason = new._tuning.why_no_ramp(name, changes)
+            raise GraphError(f"'{name}' cannot ramp to those values, since {reason} leave out ramp=", [name])
+        return new
+
+    def _rebuilt(self, snapshot: Snapshot, changed: Sequence[str] = ()) -> Stream:
+        """Compile a stream to take this one's place, in which the blocks at some paths have `changed`."""
         new = _compiled(snapshot, self._lock)
         if changed and new._engine.program.shapes != self._engine.program.shapes:
             raise GraphError(
-                f"retuning '{changed}' so would change a wire's width or type, or the number of sections; "
+                f"retuning '{changed[0]}' so would change a wire's width or type, or the number of sections; "
                 "compile the graph anew",
-                [changed],
+                changed,
             )
         new._resume(snapshot, changed)
         return new
@@ -399,7 +400,7 @@ class Stream:
         ).without_leading_zeros()
 
     @within_memory("for a copy of the stream's state")
-    def _resume(self, snapshot: Snapshot, changed: str | None = None) -> None:
+    def _resume(self, snapshot: Snapshot, changed: Sequence[str] = ()) -> None:
         self._tuning.stand(snapshot.ticks(self._engine.program.tick), snapshot.state, changed)
         waiting, latest = (
             [

@@ -2,28 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from fractions import Fraction
-from typing import Any
-
-import numpy as np
+import threading
+from collections.abc import Container, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from blocks import Block
 from blocks.model import Array
-from flow._check.flatten import Flat, flatten
-from flow._errors import GraphError
+from flow._check.flatten import Flat
+from flow._errors import warn
+from flow._integers import ceil_div
 from flow._ir.net import Node
 from flow._passes.optimize import Options
-from flow._passes.tunable import Dial, dial_for
+from flow._passes.tunable import tunable_blocks, why_not_tunable
 from flow._run.engine import Engine
 from flow._run.state import State
+from flow._run.tuned_block import TunedBlock
 from flow._schedule.patch import Patcher
 from flow._schedule.program import build_program
 from flow._wire.diagram import Diagram
 from flow._wire.edit import replaced_at, retuned
-from flow._wire.names import BlockNames
+from flow._wire.names import Address, BlockNames
 
-_MOVING = " (ramp)"
+_RAMP = " (ramp)"  # follows a block's name, in the state that a checkpoint holds
+
+
+class _Use(NamedTuple):
+    """One of the blocks that a retune is meant for."""
+
+    address: Address
+    node: Node[Block]
+    tuned: TunedBlock | None  # None if it is not tunable
+    spacing: int  # ticks from one of its output samples to the next
 
 
 class Tuning:
@@ -31,137 +41,125 @@ class Tuning:
 
     def __init__(self, flat: Flat, tunable: Sequence[str], channels: int, options: Options) -> None:
         self.flat, self._diagram, self._compiled_for = flat, flat.diagram, channels
-        self._changes: dict[tuple[str, str], Array] = {}  # not yet in the diagram, oldest first
-        self.names = BlockNames(flat.diagram)
-        self._patcher: Patcher | None = None
-        self._dials = {node: dial for node, dial in dials_for(flat, tunable, as_signals=True).items() if dial}
-        self._options = options._replace(
-            tuned={node.name: dial.equations for node, dial in self._dials.items()}
-        )
+        forms = {node: form for node, form in tunable_blocks(flat, tunable).items() if form}
+        self._tuned = {node: TunedBlock(node.name, form) for node, form in forms.items()}
+        self._options = options._replace(tuned={node.name: form.equations for node, form in forms.items()})
         self.engine = Engine(build_program(flat, channels, self._options), channels, options.workers)
+        self._uses: dict[tuple[str, ...], list[_Use]] = {}  # by a name and some of its coefficients
+        self._changed: dict[Address, _Use] = {}  # since the diagram was brought up to date
+        self._called_ramp: dict[str, bool] = {}  # whether each name has a coefficient that is called "ramp"
+        self._updating = threading.Lock()
 
-    def _nodes(self, name: str, keys: Iterable[str] = ()) -> list[Node[Block]]:
-        return [self.flat.node_at[at] for at in self.names.holders(name, set(keys))]
+    @cached_property
+    def _names(self) -> BlockNames:
+        return BlockNames(self.flat.diagram)
 
-    def _dials_of(self, name: str, keys: Iterable[str]) -> list[tuple[Dial, int]]:
-        """With the ticks between the samples of each; none unless all blocks of that name have one."""
-        nodes, spacing = self._nodes(name, keys), self.engine.program.spacing
-        rates: list[Fraction] = [node.outputs[0].rate for node in nodes]
-        dials = [
-            (self._dials[n], spacing.get(r, 1)) for n, r in zip(nodes, rates, strict=True) if n in self._dials
-        ]
-        return dials if len(dials) == len(nodes) else []
+    @cached_property
+    def _patcher(self) -> Patcher:
+        return Patcher(self.flat, self.engine.program, self._compiled_for, self._options)
+
+    def _meant(self, name: str, keys: Mapping[str, Any]) -> list[_Use]:
+        """Return the blocks that a retune of these coefficients is meant for."""
+        uses = self._uses.get((name, *keys))
+        if uses is None:
+            uses = []
+            for address in self._names.holders(name, set(keys)):
+                node = self.flat.node_at[address]
+                spacing = self.engine.program.spacing.get(node.outputs[0].rate, 1)
+                uses.append(_Use(address, node, self._tuned.get(node), spacing))
+            self._uses[(name, *keys)] = uses
+        return uses
 
     @property
     def diagram(self) -> Diagram:
-        # Only what was applied is forgotten, since another thread may retune meanwhile.
-        for name, key in list(self._changes):
-            if (values := self._changes.pop((name, key), None)) is not None:
-                self._diagram = self.with_changes(self._diagram, name, {key: values})
-        return self._diagram
+        """The graph with the coefficients that it has now."""
+        with self._updating:
+            # Each is forgotten before it is read, so a retune from another thread is never lost.
+            changed = [self._changed.pop(address) for address in list(self._changed)]
+            self._diagram = replaced_at(self._diagram, {use.address: _block_now(use) for use in changed})
+            return self._diagram
 
-    def with_changes(self, diagram: Diagram, name: str, changes: Mapping[str, Any]) -> Diagram:
-        blocks = flatten(diagram).node_at
-        places = self.names.holders(name, set(changes))
-        return replaced_at(diagram, {at: retuned(blocks[at].item, name, changes) for at in places})
+    def diagram_after(self, name: str, changes: Mapping[str, Any]) -> Diagram:
+        """Return the graph as this retune would leave it."""
+        uses = self._meant(name, changes)
+        return replaced_at(self.diagram, {u.address: retuned(_block_now(u), name, changes) for u in uses})
 
-    def _note(self, name: str, keys: Mapping[str, Any], values: Mapping[str, Array]) -> None:
-        for key in keys:
-            self._changes.pop((name, key), None)
-            self._changes[name, key] = values[key]
+    def told_apart(self, name: str, ramp: Any, changes: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """Return the ramp and the changes that a retune means, where a coefficient may be called "ramp"."""
+        known = self._called_ramp.get(name)
+        if known is None:
+            blocks = [self.flat.node_at[address].item for address in self._names.blocks(name)]
+            known = self._called_ramp[name] = any("ramp" in block.coefficients() for block in blocks)
+        if not known:
+            return ramp, changes
+        if "ramp_" in changes:
+            return ramp, {"ramp" if key == "ramp_" else key: values for key, values in changes.items()}
+        if not changes:
+            return None, {"ramp": ramp}
+        warn(f"ramp= is taken as the length of the ramp; to set the coefficient of '{name}', write ramp_=")
+        return ramp, changes
 
-    def turn(self, name: str, changes: Mapping[str, Any], ramp: int) -> bool:
-        """Retune a tunable block. False, with nothing changed, for any other or too deep a change."""
+    def move(self, name: str, changes: Mapping[str, Any], ramp: int) -> bool:
+        """Retune a tunable block. Return False, with nothing changed, for any other or too deep a change."""
         plans = []
-        for dial, spacing in self._dials_of(name, changes):
-            values = dial.accept(changes) if ramp == 1 or dial.ramps else None
-            if values is None or (setting := dial.setting(values)) is None:
+        for use in self._meant(name, changes):
+            tuned = use.tuned
+            if tuned is None or (ramp > 1 and not tuned.ramps) or (change := tuned.plan(changes)) is None:
                 return False
-            plans.append((dial, spacing, values, setting))
+            plans.append((use, tuned, change))
         ticks = self.engine.ticks
-        for dial, spacing, values, setting in plans:
-            dial.turn(setting, ramp, -(-ticks // spacing))
-            dial.values = values
-            self._note(name, changes, values)
+        for use, tuned, change in plans:
+            tuned.move(change, ramp, ceil_div(ticks, use.spacing))
+            self._changed[use.address] = use
         return bool(plans)
 
+    def why_no_ramp(self, name: str, changes: Mapping[str, Any]) -> str:
+        """Say why `move` would not ramp a block that was named as tunable, in words that lead to a cure."""
+        for use in self._meant(name, changes):
+            if use.tuned is None:
+                return f"{why_not_tunable(use.node)};"
+            if not use.tuned.ramps:
+                return "a function's parameters change at once;"
+        return (
+            "coefficients must keep their shape and type, equations their terms and a loop its delay; "
+            "pad with zeros, or"
+        )
+
     def patch(self, name: str, changes: Mapping[str, Any]) -> bool:
-        """Retune any other block by compiling just its steps. False, with nothing changed, if it cannot."""
-        nodes = self._nodes(name, changes)
-        if not nodes or self.engine.stand_in or any(node in self._dials for node in nodes):
+        """Retune any other block by compiling just its steps. Return False, with nothing changed, if not."""
+        uses = self._meant(name, changes)
+        if self.engine.stand_in or any(use.tuned for use in uses):
             return False
-        blocks = {node: retuned(node.item, name, changes) for node in nodes}
-        resized = any(
-            np.shape(getattr(new, key)) != np.shape(getattr(node.item, key))
-            for node, new in blocks.items()
-            for key in changes
-        )
-        self._patcher = self._patcher or Patcher(
-            self.flat, self.engine.program, self._compiled_for, self._options
-        )
-        if resized or (kernels := self._patcher.kernels(blocks)) is None:
+        blocks = {use.node: retuned(use.node.item, name, changes) for use in uses}
+        for node, block in blocks.items():
+            old, new = node.item.coefficients(), block.coefficients()
+            if any(key not in new or new[key].shape != old[key].shape for key in changes):
+                return False
+        kernels = self._patcher.kernels(blocks)
+        if kernels is None:
             return False
         self.engine.swap(kernels)
-        for node, block in blocks.items():
-            node.item = block
-        self._note(name, changes, block.coefficients())
+        for use in uses:
+            use.node.item = blocks[use.node]
+            self._changed[use.address] = use
         return True
 
     def state(self) -> State:
-        found = {dial.name + _MOVING: dial.state() for dial in self._dials.values()}
-        return self.engine.state() | {
-            name: state.reshape(1, 1, -1) for name, state in found.items() if state.any()
-        }
+        """Return the engine's state, and that of the ramps."""
+        ramps = {tuned.name + _RAMP: tuned.state() for tuned in self._tuned.values()}
+        moving = {name: state.reshape(1, 1, -1) for name, state in ramps.items() if state.any()}
+        return self.engine.state() | moving
 
-    def stand(self, ticks: int, state: Mapping[str, Array], retuned: str | None = None) -> None:
-        """Stand at `ticks` with this state, which is from before the block of that name was `retuned`."""
-        fresh = (
-            {node.name for node in map(self.flat.node_at.__getitem__, self.names.blocks(retuned))}
-            if retuned
-            else set()
-        )
-        for dial in self._dials.values():
-            rest = np.zeros_like(dial.state())
-            given = rest if dial.name in fresh else state.get(dial.name + _MOVING, rest).ravel()
-            if given.shape != rest.shape or not np.isfinite(given).all():
-                raise ValueError(f"the checkpoint's ramp does not fit block '{dial.name}'")
-            dial.resume(given)
-        self.engine.stand(ticks, state, retuned is not None)
+    def stand(self, ticks: int, state: Mapping[str, Array], changed: Container[str] = ()) -> None:
+        """Stand at `ticks` with this state, which is from before the blocks at some paths were `changed`."""
+        for tuned in self._tuned.values():
+            tuned.resume(None if tuned.name in changed else state.get(tuned.name + _RAMP))
+        self.engine.stand(ticks, state, bool(changed))
+
+    def paths(self, name: str, changes: Mapping[str, Any]) -> list[str]:
+        """Return the path of each block that this retune is meant for."""
+        return [use.node.name for use in self._meant(name, changes)]
 
 
-def dials_for(flat: Flat, tunable: Sequence[str], as_signals: bool = False) -> dict[Node[Block], Dial | None]:
-    """The blocks that some names stand for, with None for any that has no tunable form."""
-    names = BlockNames(flat.diagram)
-    chosen = dict.fromkeys(node for name in tunable for node in _inside(flat, names, name))
-    tunable_nodes = set(chosen)
-    return {
-        node: dial_for(node.name, node.item, node.reads, _closes_loop(node, tunable_nodes), as_signals)
-        for node in chosen
-    }
-
-
-def _inside(flat: Flat, names: BlockNames, name: str) -> list[Node[Block]]:
-    """The blocks with coefficients that a name stands for, which may be that of a nested graph."""
-    found = [flat.node_at[address] for address in names.blocks(name)]
-    if not (found := [node for node in found if node.item.coefficients()]):
-        raise GraphError(f"'{name}' has no coefficients, so it cannot be tunable", [name])
-    return found
-
-
-def _closes_loop(start: Node[Block], tunable: set[Node[Block]]) -> bool:
-    """Whether a block has a delay that a loop relies on, even if other tunable blocks lose theirs."""
-    block = start.item
-    if all(block.feedthrough(k, j) for k in range(block.inputs) for j in range(block.outputs)):
-        return False
-    seen, todo = set(start.outputs), list(start.outputs)
-    while todo:
-        wire = todo.pop()
-        for node in wire.readers:
-            ports = [k for k, other in enumerate(node.inputs) if other is wire]
-            for j, output in enumerate(node.outputs):
-                if output not in seen and (
-                    node in tunable or any(node.item.feedthrough(k, j) for k in ports)
-                ):
-                    seen.add(output)
-                    todo.append(output)
-    return not seen.isdisjoint(start.inputs)
+def _block_now(use: _Use) -> Block:
+    return use.tuned.block() if use.tuned else use.node.item

@@ -73,5 +73,9 @@ def retuned(block: Block, name: str, coefficients: Mapping[str, Any]) -> Block:
             f"only coefficients can change while a stream runs, and those of '{name}' are: {listed}", [name]
         )
     new = block.replace(**coefficients)
-    made_real = [k for k in coefficients if known[k].dtype.kind == "c" != getattr(new, k).dtype.kind]
-    return new.replace(**{key: getattr(new, key) + 0j for key in made_real}) if made_real else new
+    widened = {
+        key: values + 0j
+        for key, values in new.coefficients().items()
+        if key in coefficients and known[key].dtype.kind == "c" and values.dtype.kind != "c"
+    }
+    return new.replace(**widened) if widened else new

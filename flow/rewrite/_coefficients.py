@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from blocks import Block, Delay, Gain, Quantizer, Resonator
-from blocks.model import Array, Formula, Linear, Op, Rounding, WeightedSum
+from blocks.model import Array, Formula, LinearMap, Op, Rounding, UntraceableError
 from flow._check.flatten import Flat
 from flow._errors import warn
 from flow._graph import Graph
-from flow._ir.net import Node, apply_rule
+from flow._ir.net import Net, Node, apply_rule
+from flow._measure.side_streams import side_streams_of_blocks
+from flow._passes.tunable.matrices import matrix_of
+from flow._passes.tunable.trace import real_numbers, trace
 from flow._wire.names import BlockNames
 from flow._wire.signal import Signal
 from flow.rewrite._edit import finished, opened
-from flow.rewrite._equations import is_filter, maps, operations
+from flow.rewrite._equations import is_filter, operations
 from flow.rewrite._expand import open_block
 from flow.rewrite._rebuild import splice
 
-_ROUNDING: dict[str, Callable[[Array], Array]] = {
-    "nearest": np.rint,
-    "away": lambda x: np.trunc(x + np.copysign(0.5, x)),
-    "floor": np.floor,
-    "zero": np.trunc,
-}
+Rounder = Callable[[Array], Array]
+
+_LAST_PLACE = 1e-15  # the relative rounding error allowed in a weight that is worked out from words
 
 
 def round_coefficients(
@@ -40,6 +41,7 @@ def round_coefficients(
     Nothing saturates: a coefficient beyond `full_scale` is taken to have the integer bits it needs.
     A recursive filter is first scaled to a[0] = 1. A resonator is opened, since its rounded pole
     leaves the unit circle; K and p are rounded, or K·p and p if `expand` is applied first.
+    The table of a `Lookup` is rounded too, unless it holds indices or delays.
 
     Parameters
     ----------
@@ -60,38 +62,42 @@ def round_coefficients(
     >>> round_coefficients(FIR([0.3, 1.7]), 3).run([1, 0]).tolist()
     [0.25, 1.75]
     """
-    step = word_step(Quantizer(bits, full_scale, rounding=rounding))
+    word = Quantizer(bits, full_scale, rounding=rounding, overflow="none")
+    word_step(word)
+    rounded = Rounding(word.bits, word.full_scale, rounding, word.overflow).apply
     net = opened(graph, loops=False)
     chosen = set(net.nodes) if blocks is None else _named(net, blocks)
-
-    def rounded(values: Array) -> Array:
-        parts = np.ascontiguousarray(values).view(float)
-        return (_ROUNDING[rounding](parts / step) * step).view(values.dtype).reshape(values.shape)
+    sides = functools.cache(lambda: side_streams_of_blocks(net))
 
     def rule(node: Node[Block]) -> str | None:
         if node not in chosen:
             return None
-        if not is_filter(node):
-            constant = not all(map(_is_exact, operations(node)))
-            return f"left the constants inside '{node.name}' as they are" if constant else None
-        if (block := _rounded(node, rounded)) is not None:
+        if is_filter(node):
+            return _round_filter(net, node, rounded)
+        block = node.item.rounded(rounded)
+        if block is not None and sides().keys().isdisjoint(node.outputs):
             return _changed(node.name, {node: block})
-        before = set(net.nodes)
-        if not (
-            splice(net, node, _factored(node.item))
-            if isinstance(node.item, Resonator)
-            else open_block(net, node)
-        ):
-            return f"left the constants inside '{node.name}' as they are"
-        parts = {
-            part: _rounded(part, rounded) for part in net.nodes if part not in before and is_filter(part)
-        }
-        return (
-            _changed(node.name, {part: new or part.item for part, new in parts.items()})
-            or f"opened '{node.name}'"
-        )
+        return None if all(map(_has_no_constants, operations(node))) else _left(node)
 
     return finished(net, apply_rule(net, rule))
+
+
+def _left(node: Node[Block]) -> str:
+    return f"left the constants inside '{node.name}' as they are"
+
+
+def _round_filter(net: Net[Block], node: Node[Block], rounded: Rounder) -> str | None:
+    """Round a block's coefficients if it multiplies by those, and else open it and round its gains."""
+    if (block := _rounded(node, rounded)) is not None:
+        return _changed(node.name, {node: block})
+    before = set(net.nodes)
+    block = node.item
+    is_open = splice(net, node, _factored(block)) if isinstance(block, Resonator) else open_block(net, node)
+    if not is_open:
+        return _left(node)
+    parts = [part for part in net.nodes if part not in before and is_filter(part)]
+    step = _changed(node.name, {part: _rounded(part, rounded) or part.item for part in parts})
+    return step or f"opened '{node.name}'"
 
 
 def word_step(word: Quantizer) -> float:
@@ -112,13 +118,13 @@ def _named(net: Flat, names: Sequence[str]) -> set[Node[Block]]:
     return {node for node in net.nodes if node in chosen or chosen.intersection(node.fused)}
 
 
-def _is_exact(op: Op) -> bool:
-    """Whether an operation of a block that is no filter is free of constants to round."""
-    return isinstance(op, WeightedSum | Linear | Rounding) or (isinstance(op, Formula) and not op.parameters)
+def _has_no_constants(op: Op) -> bool:
+    """Say whether an operation of a block that is no filter is free of constants to round."""
+    return isinstance(op, LinearMap | Rounding) or (isinstance(op, Formula) and not op.parameters)
 
 
 def _factored(block: Resonator) -> Callable[[Graph, Signal], Signal]:
-    """The wiring of y = p·z⁻¹·(y + K·x), in which K and p are separate gains."""
+    """Return the wiring of y = p·z⁻¹·(y + K·x), in which K and p are separate gains."""
     pole, gain = np.broadcast_arrays(np.exp(2j * np.pi * block.frequency / block.fs), block.gain)
 
     def wiring(graph: Graph, x: Signal) -> Signal:
@@ -129,42 +135,42 @@ def _factored(block: Resonator) -> Callable[[Graph, Signal], Signal]:
     return wiring
 
 
-def _multipliers(node: Node[Block], block: Block) -> Array:
-    """The weights in the equations of `block`, were it in the place of `node`."""
-    return np.hstack([[], *(op.weights for op in maps(Node(node.name, block, node.inputs, node.outputs)))])
-
-
-def _parts(block: Block) -> Array:
-    """The sizes of the real and imaginary parts of its coefficients, other than zero."""
-    parts = np.hstack([np.ravel(values).view(float) for values in block.coefficients().values()])
-    return np.asarray(np.abs(parts[parts != 0]))
-
-
-def _rounded(node: Node[Block], rounded: Callable[[Array], Array]) -> Block | None:
-    """The block with its coefficients rounded, if they are the numbers that it multiplies by."""
+def _rounded(node: Node[Block], rounded: Rounder) -> Block | None:
+    """Return the block with its coefficients rounded, if that leaves it only words to multiply by."""
     block, exact = node.item, node.item.coefficients()
     if (offered := block.rounded(rounded)) is not None:
         return offered
     if not exact or type(block).expanded is not Block.expanded:
         return None
-    if not np.isin(_parts(block), np.abs(_multipliers(node, block))).all():
+    try:
+        found = trace(block, node.reads, exact)
+    except UntraceableError:
         return None
-    block = block.replace(**{key: rounded(values) for key, values in exact.items()})
-    left = _multipliers(node, block)
-    on_grid = np.isclose(rounded(left), left, 1e-15, 0) | np.isin(np.abs(left), np.r_[1, _parts(block)])
-    return block if on_grid.all() else None
+    with found.tape:
+        maps = [equation for equation in found.equations if isinstance(equation.op, LinearMap)]
+        rule = found.rule([matrix_of(equation, found.shapes).weight for equation in maps])
+    # Every coefficient must itself be a weight. Any other, such as 1 − a, must then come out as a word.
+    is_copy, is_weight = rule.results < rule.zero, np.zeros(rule.zero, bool)
+    is_weight[rule.results[is_copy]] = True
+    if np.concatenate(real_numbers(exact.values()))[~is_weight].any():
+        return None
+    values = {key: rounded(array) for key, array in exact.items()}
+    others = rule.evaluate(real_numbers(values.values()))[~is_copy]
+    on_grid = np.isclose(rounded(others), others, _LAST_PLACE, 0) | (np.abs(others) == 1)
+    return block.replace(**values) if on_grid.all() else None
 
 
 def _changed(name: str, blocks: dict[Node[Block], Block]) -> str | None:
     """Put in the rounded blocks, and say how far their coefficients moved."""
     moved, vanished = 0.0, 0
     for node, block in blocks.items():
+        # A recursive filter is scaled before it is rounded, and that is not counted.
         exact = (node.item.rounded(np.array) or node.item).coefficients()
-        pairs = [(exact[key], new) for key, new in block.coefficients().items() if (exact[key] != new).any()]
-        if pairs:
-            node.item = block
-            moved = max(moved, *(np.abs(new - old).max() for old, new in pairs))
-            vanished += sum(int(((old != 0) & (new == 0)).sum()) for old, new in pairs)
+        for key, new in block.coefficients().items():
+            if (exact[key] != new).any():
+                node.item = block
+                moved = max(moved, np.abs(new - exact[key]).max())
+                vanished += np.count_nonzero((exact[key] != 0) & (new == 0))
     if not moved:
         return None
     return f"rounded '{name}' by up to {moved:.2g}" + (f"; {vanished} became zero" if vanished else "")

@@ -121,9 +121,5 @@ class Function(Op):
 
 
 def _numbers(values: Any, what: str, dimensions: tuple[int, ...]) -> Array:
-    """Checked coefficients. An array that is so already is kept, so that it can be told by identity."""
-    if not np.size(values):
-        return np.zeros(0)
-    array = coefficients(values, what, dimensions)
-    is_plain = isinstance(values, np.ndarray) and values.dtype == array.dtype and values.flags.c_contiguous
-    return values if is_plain else array
+    """Return checked coefficients, of which there may be none."""
+    return coefficients(values, what, dimensions) if np.size(values) else np.zeros(0)

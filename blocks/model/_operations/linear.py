@@ -27,7 +27,9 @@ from blocks.model._operations.base import (
     weighted,
 )
 from blocks.model._terms import Shape, Terms, check_size
+from blocks.model._tracing import Traced, as_array
 
+_ARRAYS = np.ndarray, Traced
 _PRODUCTS_AT_ONCE = 1 << 20  # bounds the memory that evaluating a matrix takes
 
 
@@ -107,7 +109,7 @@ class Term(NamedTuple):
     def complex(self) -> bool:
         """Whether the weight is complex."""
         weight = self.weight
-        return weight.dtype.kind == "c" if isinstance(weight, np.ndarray) else isinstance(weight, complex)
+        return weight.dtype.kind == "c" if isinstance(weight, _ARRAYS) else isinstance(weight, complex)
 
 
 @dataclass(eq=False)
@@ -154,7 +156,7 @@ class WeightedSum(LinearMap, Elementwise):
     def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Terms:
         (y,) = writes
         if y.elements == 1 and all(x == y for x in reads):  # real scalars, the common case, built quickly
-            read, lag, weight = map(np.array, zip(*self.parts, strict=True))
+            read, lag, weight = map(as_array, zip(*self.parts, strict=True))
             row, ones = np.zeros_like(read), (1,) * len(reads)
             return Terms(row, read, -lag, weight.real.astype(float), 1, ones, (1,), ones, self.tunable)
         by_width: dict[int, list[Term]] = {}
@@ -205,8 +207,8 @@ class WeightedSum(LinearMap, Elementwise):
 def _lane_by_lane(parts: Sequence[Term], lanes: int, reads: Sequence[Shape], y: Shape) -> list[Array]:
     """The output lane, sample index, input lane, weight and read of each product, for parts of one width."""
     check_size(lanes * len(parts))
-    if any(isinstance(part.weight, np.ndarray) for part in parts):
-        weight = np.array([np.broadcast_to(part.weight, lanes) for part in parts])
+    if any(isinstance(part.weight, _ARRAYS) for part in parts):
+        weight = as_array([np.broadcast_to(part.weight, lanes) for part in parts])
     else:
         weight = np.array([[part.weight] for part in parts])
     read = np.array([[part.read] for part in parts])
@@ -281,9 +283,9 @@ class Linear(LinearMap):
         row, read, column = (
             np.asarray(x).astype(np.int64, casting="safe") for x in (given.row, given.read, given.column)
         )
-        weight = np.asarray(given.weight).astype(float, casting="safe")
+        weight = as_array(given.weight).astype(float, casting="safe")
         one_each = {row.shape, read.shape, column.shape, weight.shape} == {(row.size,)}
-        if not one_each or not np.isfinite(weight).all():
+        if not one_each or not (isinstance(weight, Traced) or np.isfinite(weight).all()):
             raise ValueError("each term needs one row, read, column and finite weight")
         terms = dataclasses.replace(given, row=row, read=read, column=column, weight=weight, up=up, down=down)
         if ((row < 0) | (row >= terms.rows) | (read < 0) | (read >= len(reads))).any():

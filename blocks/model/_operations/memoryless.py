@@ -123,7 +123,8 @@ class Formula(Elementwise):
         check_lanes([*(x.lanes for x in reads), *(value.size for value in values)], y.lanes)
         self.expression.check([x.complex for x in reads], values)
         zeros = [np.zeros(1, complex if x.complex else float) for x in reads]
-        check_complex(np.iscomplexobj(self.expression.evaluate(zeros, values)), y)
+        examples = [np.zeros(1, value.dtype) for value in values]
+        check_complex(np.iscomplexobj(self.expression.evaluate(zeros, examples)), y)
         lags = tuple(whole(lag, "a lag", 0, MAX_DELAY) for lag in self.lags)
         return dataclasses.replace(self, parameters=values, lags=lags)
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from blocks.model._operations.base import (
     check_wires,
 )
 from blocks.model._terms import Shape, Terms, check_size
+from blocks.model._tracing import Traced, as_array
 
 _KINDS = ("fft", "ifft", "rfft", "irfft", "dct4")
 _LONGEST_PERIOD = 1 << 61  # samples; kernels count a carrier's angle in 64-bit integers
@@ -155,7 +156,8 @@ class Carrier(Op):
             # The angle is reduced in whole numbers, so it is exact however late the sample is.
             n = times if abs(cycles.numerator) * latest < 1 << 63 else times.astype(object)
             turns[:, lane] = n * cycles.numerator % cycles.denominator / cycles.denominator
-        return np.asarray(np.exp(2j * np.pi * turns + 1j * np.array(self.phases)))
+        carrier: Array = np.exp(2j * np.pi * turns + 1j * as_array(self.phases))
+        return carrier
 
     def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Terms | None:
         (x,), (y,), period = reads, writes, self.period
@@ -178,11 +180,16 @@ class Carrier(Op):
         check_complex(True, y)
         phases = coefficients(self.phases, "its phases", (1,), real=True)
         check_lanes([len(self.cycles), len(phases), reads[0].lanes if self.mixes else 1], y.lanes)
-        if not all(isinstance(f, Fraction | int) and f.denominator <= _LONGEST_PERIOD for f in self.cycles):
+        cycles: Any = self.cycles
+        if isinstance(cycles, Traced):
+            cycles = np.broadcast_to(cycles, y.lanes)
+        elif all(isinstance(f, Fraction | int) and f.denominator <= _LONGEST_PERIOD for f in cycles):
+            cycles = [Fraction(cycles[k % len(cycles)]) % 1 for k in range(y.lanes)]
+        else:
             raise ValueError("its cycles must be Fractions with denominators up to 2**61, such as 1/10")
         return dataclasses.replace(
             self,
-            cycles=[Fraction(self.cycles[k % len(self.cycles)]) % 1 for k in range(y.lanes)],
+            cycles=cycles,
             phases=np.broadcast_to(phases, y.lanes).tolist(),
             mixes=bool(self.mixes),
         )

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks import Block
-from blocks.model import Array, Carrier, Linear, Op, Shape, Terms
+from blocks.model import Array, Carrier, Equation, Linear, LinearMap, Op, UntraceableError
 from flow._analysis.model.lifted import terms_of
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.response.frequency import cycles, gains
 from flow._analysis.response.tones import Tones
-from flow._errors import GraphError
-from flow._ir.net import Node, Wire
+from flow._errors import GraphError, blaming
+from flow._ir.net import Net, Node, Wire
+from flow._passes.tunable.matrices import Reading, combination, matrix_of, wire_shapes
+from flow._passes.tunable.trace import real_numbers, trace, traced_fields
 from flow._wire.names import BlockNames
 
+_RELATIVE_STEP = 2e-4  # at which the stencil's error and the rounding error are about equal
 _STENCIL = {1: 8 / 12, 2: -1 / 12}  # a fourth-order central difference
 
 
@@ -39,7 +42,7 @@ def sensitivity(
     ----------
     graph : Graph or Block
     block : str
-        The block's name, "outer/inner" if it is nested.
+        The block's name, "outer/inner" if it is nested. If that is used several times, θ varies in all.
     frequencies, fs, input, output
         As for `frequency_response`.
     parameter : str, optional
@@ -56,11 +59,11 @@ def sensitivity(
     [1.0]
     """
     f, view = cycles(frequencies, fs), View(graph, input, output).one_input().linear()
-    places = BlockNames(view.blocks.diagram).holders(block, {parameter} if parameter else set())
-    nodes = [view.blocks.node_at[address] for address in places]
-    _differentiate(
-        view, {node.name: (node, *_direction(node, parameter, index, imaginary)) for node in nodes}
-    )
+    changes: dict[Node[Op], Reading] = {}
+    for address in BlockNames(view.blocks.diagram).holders(block, {parameter} if parameter else set()):
+        node = view.blocks.node_at[address]
+        changes |= _changes(view.net, node, *_direction(node, parameter, index, imaginary))
+    _differentiate(view, changes)
     return view.shaped(gains(Tones(view), f))
 
 
@@ -90,51 +93,90 @@ def _direction(node: Node[Block], parameter: str | None, index: Any, imaginary: 
     return parameter, direction
 
 
-def _differentiate(view: View, varied: dict[str, tuple[Node[Block], str, Array]]) -> None:
+def _changes(net: Net[Op], varied: Node[Block], parameter: str, direction: Array) -> dict[Node[Op], Reading]:
+    """Return the derivative of the matrix of each operation that the block has in the net."""
+    nodes = [node for node in net.nodes if node.name == varied.name]
+    if not nodes:
+        return {}
+    with blaming(varied.name):
+        try:
+            slopes = _traced_slopes(varied, parameter, direction)
+        except UntraceableError:
+            slopes = _differenced_slopes(varied, parameter, direction)
+        wires = {wire.name: wire for node in nodes for wire in (*node.inputs, *node.outputs)}
+        ports = {f"x{k}": wire.name for k, wire in enumerate(varied.inputs)}
+        ports |= {f"y{k}": wire.name for k, wire in enumerate(varied.outputs)}
+        changes = {}
+        for written, (terms, reads) in slopes.items():
+            output, *inputs = (wires.get(ports.get(x, f"{varied.name}:{x}")) for x in (written, *reads))
+            if output is not None and output.source in nodes:
+                if None in inputs or not np.isfinite(terms.weight).all():
+                    raise ValueError(f"its equations have no derivative at this {parameter}")
+                changes[output.source] = Reading(terms, inputs)
+    return changes
+
+
+def _traced_slopes(node: Node[Block], parameter: str, direction: Array) -> dict[str, Reading]:
+    """Return the exact derivative of each equation's matrix, by the wire that it writes."""
+    found, slopes = trace(node.item, node.reads, [parameter]), {}
+    with found.tape:
+        for equation in found.equations:
+            tuned = [field for field, _ in traced_fields(equation.op)]
+            if "cycles" in tuned:
+                raise UntraceableError("a carrier with a traced frequency has no matrix")
+            if tuned or isinstance(equation.op, LinearMap):
+                terms = matrix_of(equation, found.shapes)
+                at, towards = real_numbers(found.values.values()), real_numbers([direction])
+                slope = terms.weighted(found.rule([terms.weight]).slopes(at, towards))
+                slopes[equation.writes[0]] = Reading(slope, equation.reads)
+    return slopes
+
+
+def _differenced_slopes(node: Node[Block], parameter: str, direction: Array) -> dict[str, Reading]:
+    """Return the same for a block that cannot be traced, by building it again at nearby values.
+
+    Only the weights are differenced. They are smooth in θ however sharp the response is.
+    """
+    values = node.item.parameters()[parameter]
+    step = 2.0 ** np.floor(np.log2(_RELATIVE_STEP * (np.abs(values).max() or 1.0)))
+    outline = _outline(node.item.equations(node.reads))
+
+    def matrices(distance: float) -> dict[str, Reading]:
+        block = node.item.replace(**{parameter: values + distance * direction})
+        equations = block.equations(node.reads)
+        if _outline(equations) != outline:
+            raise ValueError(
+                f"its {parameter} moves the output in frequency, or changes its equations, "
+                "so the gain has no derivative by it"
+            )
+        shapes = wire_shapes(block, node.reads, equations)
+        return {each.writes[0]: Reading(matrix_of(each, shapes), each.reads) for each in equations}
+
+    parts: dict[str, list[tuple[float, Reading]]] = {}
+    for multiple, weight in _STENCIL.items():
+        above, below = matrices(multiple * step), matrices(-multiple * step)
+        for wire in above:
+            # Subtracted first, so that weights that do not depend on θ cancel exactly.
+            change = combination([(1, above[wire]), (-1, below[wire])])
+            parts.setdefault(wire, []).append((weight / step, change))
+    return {wire: combination(changes) for wire, changes in parts.items()}
+
+
+def _outline(equations: Sequence[Equation]) -> list[object]:
+    """Return the wire that each equation writes, and the frequencies of any carrier."""
+    return [(writes, op.cycles if isinstance(op, Carrier) else None) for op, _, writes, _ in equations]
+
+
+def _differentiate(view: View, changes: Mapping[Node[Op], Reading]) -> None:
     """Add a copy of the net that carries derivatives, v′ = M·v′ + M′·v, and look at that instead."""
     net = view.net
     twin = {wire: Wire(wire.name, wire.rate, wire.shape) for wire in net.wires()}
     net.inputs.update({f"{name}′": twin[wire] for name, wire in net.inputs.items()})
-    position = dict.fromkeys(varied, 0)
     for node in list(net.nodes):
         op, reads = node.item, [twin[wire] for wire in node.inputs]
-        if node.name in varied:
-            block, parameter, direction = varied[node.name]
-            op = _coupled(node, block, position[node.name], parameter, direction)
-            reads = [*reads, *node.inputs, *node.outputs]
-            position[node.name] += 1
+        if node in changes:
+            both = combination([(1, Reading(terms_of(node), reads)), (1, changes[node])])
+            op, reads = Linear(both.terms), list(both.wires)
         net.add(node.name, op, reads, [twin[wire] for wire in node.outputs])
     view.targets = net.outputs = {name: twin[wire] for name, wire in view.targets.items()}
     net.prune()
-
-
-def _coupled(node: Node[Op], varied: Node[Block], position: int, parameter: str, direction: Array) -> Op:
-    """The operation on the derivatives, plus its own derivative on its inputs and its output."""
-    if isinstance(node.item, Carrier) and parameter == "frequency":
-        raise GraphError(
-            f"the frequency of '{node.name}' moves the output, so the gain has no derivative by it"
-        )
-    values, own = getattr(varied.item, parameter), terms_of(node)
-    # Only the weights are differenced. They are smooth in θ however sharp the response is.
-    scale = getattr(varied.item, "fs", 1.0) if parameter == "frequency" else np.abs(values).max() or 1.0
-    if parameter in ("a", "sos"):  # the weights are over a leading coefficient, which must stay clear of 0
-        scale = np.abs(values[..., 0 if parameter == "a" else 3]).min()
-    step, shapes, parts = 2.0 ** np.floor(np.log2(2e-4 * scale)), [*node.reads, *node.writes], []
-    for multiple, weight in _STENCIL.items():
-        pair = []
-        for sign in 1, -1:
-            changed = varied.item.replace(**{parameter: values + sign * multiple * step * direction})
-            op, reads, *_ = changed.equations(varied.reads)[position]
-            terms = op.terms(shapes[: len(reads)], node.writes)
-            assert terms is not None
-            pair.append((terms.row, terms.read + len(node.inputs), terms.column, sign * terms.weight))
-        # Subtracted first, so that weights that do not depend on θ cancel exactly.
-        change = _joined(pair, own, [*node.reads, *shapes]).merged()
-        parts.append((change.row, change.read, change.column, change.weight * weight / step))
-    return Linear(_joined([*parts, (own.row, own.read, own.column, own.weight)], own, [*node.reads, *shapes]))
-
-
-def _joined(parts: Sequence[tuple[Array, ...]], like: Terms, reads: Sequence[Shape]) -> Terms:
-    row, read, column, weight = map(np.concatenate, zip(*parts, strict=True))
-    down, elements = like.down[:1] * len(reads), tuple(shape.elements for shape in reads)
-    return Terms(row, read, column, weight, like.up, down, like.out_elements, elements)

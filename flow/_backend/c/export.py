@@ -27,8 +27,8 @@ from flow._backend.c.pipeline import (
 )
 from flow._backend.c.samples import Run, vectors_for
 from flow._backend.c.self_test import self_test as test_program
+from flow._backend.c.setters import tunable_equations
 from flow._backend.c.source import source
-from flow._backend.c.tunable import tunable_equations
 from flow._check import checked
 from flow._check.flatten import Flat
 from flow._check.limits import lower_within_limits

@@ -6,7 +6,6 @@ import functools
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -45,9 +44,8 @@ def recode_kernel(module: Module, node: Node[Recode]) -> Kernel:
     return Kernel("a change of type", y.rate, text.counted("k", y.shape.elements, body) if place[0] else body)
 
 
-def formula_kernel(module: Module, node: Node[Formula], parameters: Sequence[Number] = ()) -> Kernel:
-    """`parameters` spells the first of those, for lane k, where they are not constants."""
-    (y,), writer = node.outputs, _Writer(module, node, parameters)
+def formula_kernel(module: Module, node: Node[Formula]) -> Kernel:
+    (y,), writer = node.outputs, _Writer(module, node)
     value, lanes, parts = writer.value(node.item.expression), y.shape.lanes, 1 + y.shape.complex
     body = writer.lines + [
         f"{module.at(y, (parts * (lanes > 1), 'k'), part)} = {cast(number, writer.kind, module.kind(y))};"
@@ -62,8 +60,8 @@ def formula_kernel(module: Module, node: Node[Formula], parameters: Sequence[Num
 class _Writer:
     """Spells a tree, with a line for each part that is long or is needed twice."""
 
-    def __init__(self, module: Module, node: Node[Formula], parameters: Sequence[Number]) -> None:
-        self.module, self.node, self.parameters = module, node, parameters
+    def __init__(self, module: Module, node: Node[Formula]) -> None:
+        self.module, self.node = module, node
         self.integer = module.kind(node.outputs[0]) not in REALS
         self.kind = "int64_t" if self.integer else module.working_kind(node)
         self.wraps = self.integer and not (module.in_integers and all(x.format.sure for x in node.inputs))
@@ -107,8 +105,6 @@ class _Writer:
             lane = (1 + x.shape.complex) * (x.shape.lanes > 1), "k"
             numbers = (module.at(x, lane, k, lag=op.history(position)) for k in range(1 + x.shape.complex))
             return tuple(cast(number, module.kind(x), self.kind) for number in numbers)
-        if position < len(self.parameters):
-            return self.parameters[position]
         values = np.asarray(op.parameters[position])
         planes = (values.real, values.imag)[: 1 + np.iscomplexobj(values)]
         return tuple(module.per_lane(self.node, "values", plane, self.kind, "k") for plane in planes)

@@ -31,7 +31,6 @@ _KERNELS: dict[type[Op], Callable[[Module, Node[Any]], Kernel]] = {
     fused.Tuned: tuned.map_kernel,
     fused.TunedCarrier: tuned.carrier_kernel,
     fused.TunedFunction: user.user_kernel,
-    tuned.TunedFormula: tuned.formula_kernel,
     fused.Recode: formulas.recode_kernel,
 }
 

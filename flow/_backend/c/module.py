@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Op
+from blocks.model import Array, Op, Rule
 from flow._backend.c import text
 from flow._backend.c.clock import Clock
 from flow._backend.c.text import BYTES, Lines
@@ -34,26 +34,31 @@ class Kernel:
 
 @dataclass(eq=False)
 class Setter:
-    """The function that gives a tunable block new `values`. Its kernels each add to the `body`.
+    """The function that gives a tunable block new `values`.
 
-    That reads `given`: the values' real numbers end to end; with `fs`, a resonator's pole and then its
-    gain times that, for each lane; and last a 1.
+    For each rule in `bodies` it works out all the rule's slots in an array called `given`. The lines
+    that the block's kernels have added there then copy from that into the state.
     """
 
     name: str
     values: Mapping[str, Array]
     ramps: bool
-    fs: float | None = None
-    body: Lines = field(default_factory=list)
+    ramps_apart: bool  # whether the ramp has a function of its own, as a formula's has
+    bodies: dict[Rule, Lines] = field(default_factory=dict)
 
 
 class Setting(NamedTuple):
-    """Each number that an operation needs is factor · given[source] / given[divisor]."""
+    """Number k of a tuned operation is `signs[k]` times the number in slot `slots[k]` of the `rule`."""
 
     setter: Setter
-    source: Array
-    factor: Array
-    divisor: Array
+    rule: Rule
+    slots: Array
+    signs: Array
+    finite: bool  # whether those numbers are sure to be
+
+    def add(self, lines: Lines) -> None:
+        """Add lines to the setter, which may read the rule's slots."""
+        self.setter.bodies.setdefault(self.rule, []).extend(lines)
 
 
 class Field(NamedTuple):

@@ -11,8 +11,8 @@ from flow._backend.c.interface import Interface
 from flow._backend.c.kernels import kernel_of
 from flow._backend.c.library import library
 from flow._backend.c.module import Field, Module, origins, title
+from flow._backend.c.setters import setters
 from flow._backend.c.text import Lines, affine
-from flow._backend.c.tuned import setters
 from flow._errors import GraphError
 from flow._ir.net import Node, Wire
 

@@ -9,6 +9,7 @@ import numpy as np
 from blocks.model import Array, Function, Shape
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module, title
+from flow._backend.c.setters import given
 from flow._backend.c.text import Lines, affine, cast, counted
 from flow._ir.fused import FunctionPart
 from flow._ir.net import Node, Wire
@@ -45,7 +46,9 @@ class _Declared:
             rows = numbers(op.parameters).reshape(1 if op.frames else len(np.atleast_2d(op.parameters)), -1)
             if op in module.settings:
                 table = module.field(node, "params", "double", rows.shape, "its parameters")
-                module.settings[op].setter.body.append(f"memcpy({table}, given, sizeof {table});")
+                setting, width = module.settings[op], rows.shape[1]
+                value = given(module, setting.setter.name, setting.slots, setting.signs)
+                setting.add(counted("k", rows.size, [f"{table}[k / {width}][k % {width}] = {value};"]))
             else:
                 table = module.table(node, "params", rows, "double")
             self.params = f"{table}[{lane if len(rows) > 1 else 0}]"

@@ -161,7 +161,7 @@ def test_retuning_in_place_gives_what_compiling_again_does(case):
     first = plain.process(X[:100])
     snapshot = plain._snapshot()
     again = plain._rebuilt(
-        snapshot._replace(diagram=graph.replace("k", _changed(plain, change))._diagram), "k"
+        snapshot._replace(diagram=graph.replace("k", _changed(plain, change))._diagram), ["k"]
     )
     want = np.concatenate([first, again.process(X[100:])])
     for tunable in [], ["k"]:
@@ -178,7 +178,7 @@ def test_retuning_in_place_gives_what_compiling_again_does(case):
 
 
 def _changed(stream, change):
-    return stream._tuning._nodes("k")[0].item.replace(**change)
+    return next(node.item for node in stream._tuning.flat.nodes if node.item.name == "k").replace(**change)
 
 
 def test_a_name_stands_for_all_its_uses_and_a_nested_graph_for_its_blocks():
@@ -255,6 +255,6 @@ def test_any_block_of_a_random_graph_is_retuned_as_in_its_drawing(seed):
         if node:
             key, values = list(node.item.coefficients().items())[-1]
             changed = drawn._diagram, node.name, node.item.replace(**{key: 0.9 * values})
-            drawn = drawn._rebuilt(drawn._snapshot()._replace(diagram=replaced(*changed)), node.name)
+            drawn = drawn._rebuilt(drawn._snapshot()._replace(diagram=replaced(*changed)), [node.name])
             for stream in streams:
                 stream.retune(node.name, **{key: 0.9 * values})

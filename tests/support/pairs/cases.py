@@ -227,6 +227,7 @@ CASES = {
         latency=2,
         period=None,
         retuned={"taps": SMOOTH * np.linspace(0, 1, len(SMOOTH))},
+        ramps=False,
         rounded=kept,
         integer=False,
     ),
