@@ -29,6 +29,7 @@ from flow._analysis.response.frequency import (
     group_delay,
 )
 from flow._analysis.response.impulse import impulse_response, polyphase_matrix, worst_case_gain
+from flow._analysis.response.latency import latency
 from flow._analysis.word_length.roundoff_noise import roundoff_noise
 from flow._analysis.word_length.sensitivity import sensitivity
 from flow._errors import DelayFreeLoopError, GraphError, RateError
@@ -84,6 +85,7 @@ __all__ = [
     "is_paraunitary",
     "is_power_complementary",
     "is_pseudo_circulant",
+    "latency",
     "period",
     "poles",
     "polyphase_matrix",

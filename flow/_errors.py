@@ -6,7 +6,7 @@ import functools
 import inspect
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import ParamSpec, TypeVar
 
@@ -14,6 +14,7 @@ from blocks.model import printable
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_NAMES_SHOWN = 4  # in a message
 
 
 class GraphError(ValueError):
@@ -74,6 +75,13 @@ def within_memory(
 def _too_large(error: MemoryError, purpose: str, cure: str, blocks: Sequence[str] = ()) -> GraphError:
     traceback.clear_frames(error.__traceback__)  # or the exception would keep the failed work's arrays alive
     return GraphError(f"there is not enough memory {purpose}; {cure}", blocks)
+
+
+def quoted(names: Iterable[str]) -> str:
+    """A few names, for a message."""
+    names = list(dict.fromkeys(names))
+    shown = ", ".join(f"'{name}'" for name in names[:_NAMES_SHOWN])
+    return f"{shown} and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else shown
 
 
 def warn(message: str) -> None:

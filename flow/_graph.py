@@ -18,7 +18,7 @@ from blocks.model import printable
 from flow._check import checked
 from flow._check.limits import lower_within_limits
 from flow._networkx import from_networkx, to_networkx
-from flow._run.once import run_once
+from flow._run.once import RunOptions, run_once
 from flow._run.stream import Stream
 from flow._wire.diagram import Diagram, Input
 from flow._wire.edit import replaced
@@ -178,10 +178,12 @@ class Graph:
     def run(
         self,
         *inputs: ArrayLike,
-        axis: int = 0,
+        axis: int | None = None,
         channels: int | None = None,
         align: bool = False,
+        delay: float | Fraction | Sequence[float | Fraction] | None = None,
         edges: str = "zero",
+        output: str | Sequence[str] | None = None,
         optimize: bool = True,
         workers: int = 1,
     ) -> Any:
@@ -191,21 +193,26 @@ class Graph:
         ----------
         *inputs : array_like
             One for each input.
-        axis : int
+        axis : int, optional
             The axis of time, in inputs and outputs. The next holds lanes, if there are any, and all
-            further ones hold channels.
+            further ones hold channels. By default it is 0, and over 256 channels are taken for a mistake.
         channels : int, optional
             How many channels there are, which settles whether an axis holds lanes. By default it
             is inferred.
         align : bool
-            Take the graph's delay out and bring its tail in, so that each output sample stands at the
-            time of its input. The delay must be constant.
+            Take the graph's `flow.latency` out and bring its tail in, so that each output sample stands
+            at the time of its input.
+        delay : number, or one per output, optional
+            Align by this many input samples in place of the latency, which the graph then need not have.
         edges : {"zero", "edge", "symmetric", "reflect", "wrap"}
             What lies beyond the ends of the signal, as in `numpy.pad`.
+        output : str or sequence of str, optional
+            Return what these outputs, named wires or blocks carry, in place of the graph's outputs.
         optimize, workers
             As for `compile`.
         """
-        return run_once(self._diagram, inputs, axis, channels, align, edges, optimize, workers)
+        options = RunOptions(axis, channels, align, delay, edges, output, optimize, workers)
+        return run_once(self._diagram, inputs, options)
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """The graph as a new `MultiDiGraph`, nested graphs left closed.

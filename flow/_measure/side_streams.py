@@ -64,7 +64,9 @@ def side_streams(net: Net[Op]) -> dict[Wire, Role]:
         seen.add(wire)
         found.setdefault(wire, role)
         if (node := wire.source) is not None:
-            decides = role is Role.INDEX and wire in detected and not node.item.linear and not _copies(node)
+            decides = (
+                role is Role.INDEX and wire in detected and not node.item.linear and not only_moves(node)
+            )
             if not decides:
                 reads += [(x, role) for k, x in enumerate(node.inputs) if node.item.role(k) is Role.SIGNAL]
     return found
@@ -92,7 +94,13 @@ def index_inputs(net: Net[Op]) -> dict[str, Array]:
     return rules
 
 
-def _copies(node: Node[Op]) -> bool:
+def first_signal(net: Net[Op]) -> Wire:
+    """Return the input in whose samples a delay is counted: the first that does not take indices."""
+    indices = index_inputs(net) if len(net.inputs) > 1 else {}
+    return next((x for name, x in net.inputs.items() if name not in indices), next(iter(net.inputs.values())))
+
+
+def only_moves(node: Node[Op]) -> bool:
     """Whether an operation passes whole numbers on as they are."""
     op = node.item
     return isinstance(op, Rounding) or (isinstance(op, LinearMap) and op.routes)
@@ -100,7 +108,7 @@ def _copies(node: Node[Op]) -> bool:
 
 def _originals(wire: Wire) -> set[Wire]:
     """Return a wire and all those that it is a copy of, perhaps delayed or at another rate."""
-    return reachable([wire], lambda y: y.source.inputs if y.source and _copies(y.source) else [])
+    return reachable([wire], lambda y: y.source.inputs if y.source and only_moves(y.source) else [])
 
 
 def _downstream(wires: Iterable[Wire]) -> set[Wire]:
@@ -121,7 +129,7 @@ def _rule(net: Net[Op], source: Wire) -> Array | None:
     rows = min(len(table.rows) for table in tables.values())
     between = reached & upstream([node.inputs[0] for node in tables], [Role.SIGNAL])
     makers = [wire.source for wire in between if wire.source is not None]
-    if not all(_copies(node) and node.item.linear for node in makers):
+    if not all(only_moves(node) and node.item.linear for node in makers):
         return _rule_by_trial(part_making(net, [node.outputs[0] for node in tables]), source, rows)
     rule = np.all([table.follows[:rows, :rows] for table in tables.values()], axis=0)
     if rule.all() or all(wire.rate == source.rate for wire in between):

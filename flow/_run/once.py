@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,39 +14,51 @@ from blocks import Block, Delay, Gain, Quantizer
 from blocks.model import Array, whole
 from flow._check import checked
 from flow._check.flatten import Flat
+from flow._check.tapping import tapped
 from flow._errors import GraphError, warn
 from flow._limits import MAX_CHANNELS, MAX_INFERRED_CHANNELS
+from flow._run.alignment import Delays
 from flow._run.chunks import as_array, check_count, several
 from flow._run.stream import Stream
-from flow._run.whole import process_whole
+from flow._run.whole import whole_signal
 from flow._wire.diagram import Diagram, Part
 
 
-def run_once(
-    diagram: Diagram,
-    inputs: Sequence[ArrayLike],
-    axis: int,
-    channels: int | None,
-    align: bool,
-    edges: str,
-    optimize: bool,
-    workers: int,
-) -> Any:
-    """`Graph.run`."""
+class RunOptions(NamedTuple):
+    """The keywords of `Graph.run`."""
+
+    axis: int | None
+    channels: int | None
+    align: bool
+    delay: Delays | None
+    edges: str
+    output: str | Sequence[str] | None
+    optimize: bool
+    workers: int
+
+
+def run_once(diagram: Diagram, inputs: Sequence[ArrayLike], options: RunOptions) -> Any:
+    """Do what `Graph.run` does."""
+    axis, align, delay, edges = options.axis, options.align, options.delay, options.edges
+    if options.output is not None:
+        diagram = tapped(diagram, options.output)
     names = [port.name for port in diagram.inputs.values()]
     if len(inputs) == len(names):
         inputs = [_time_first(x, name, axis) for x, name in zip(inputs, names, strict=True)]
-    stream = stream_for(diagram, inputs, optimize, workers, channels, axis != 0)._cautioned()
+    stream = stream_for(
+        diagram, inputs, options.optimize, options.workers, options.channels, axis is not None
+    )
+    stream._cautioned()
     arrays = [np.asanyarray(x) for x in inputs]
     further: tuple[int, ...] = ()  # the axes that hold channels
     for k, (x, port) in enumerate(zip(arrays, stream.inputs, strict=True)):
-        if x.ndim > (own := 1 + (port.width is not None)):
+        own = 1 if port.width is None else 2  # the axes of time and lanes
+        if x.ndim > own:
             further = x.shape[own:]
             arrays[k] = x.reshape(*x.shape[:own], math.prod(further))
-    if align or not (isinstance(edges, str) and edges == "zero"):
-        pieces = process_whole(
-            stream, [tuple(arrays)], align=align, edges=edges, ending=lambda _: tuple(arrays)
-        )
+    if align or delay is not None or not (isinstance(edges, str) and edges == "zero"):
+        signal = tuple(arrays)
+        pieces = whole_signal(stream, [signal], align, delay, edges, lambda _: signal, reuse=True)
         outputs = [np.concatenate(parts) for parts in zip(*map(several, pieces), strict=True)]
     else:
         outputs = list(several(stream.process(*arrays)))
@@ -90,7 +102,7 @@ def stream_for(
     return Stream(diagram, dtypes, channels, optimize, workers)
 
 
-def _time_first(given: ArrayLike, name: str, axis: int) -> Array:
+def _time_first(given: ArrayLike, name: str, axis: int | None) -> Array:
     x = as_array(given, name)
     x = given if np.ma.isMaskedArray(given) else x
     return np.moveaxis(x, whole(axis, f"axis, for input '{name}',", -x.ndim, x.ndim - 1), 0) if axis else x

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import threading
 from collections.abc import Sequence
@@ -15,11 +16,15 @@ from numpy.typing import ArrayLike, DTypeLike
 from blocks.model import Array, printable, whole
 from flow._backend.native.runtime.entry import QuickEntry
 from flow._check import checked
-from flow._errors import GraphError, warn, within_memory
+from flow._check.flatten import Flat
+from flow._errors import GraphError, quoted, warn, within_memory
 from flow._forks import compiling
 from flow._ir.findings import Finding
 from flow._ir.net import Wire, collector_paused
 from flow._limits import MAX_CHANNELS
+from flow._measure.probe import operations
+from flow._measure.steady_state import initial_state, steady_state
+from flow._measure.warm_up import recursive_blocks
 from flow._passes.optimize import Options
 from flow._passes.words.wording import warnings_for
 from flow._run import chunks as given
@@ -27,7 +32,6 @@ from flow._run.checkpoint import Snapshot, read_checkpoint, write_checkpoint
 from flow._run.chunks import Port
 from flow._run.outputs import new_output
 from flow._run.screens import Screens
-from flow._run.settling import settled
 from flow._run.tuning import Tuning
 from flow._schedule.schedule import Schedule, describe
 from flow._wire.diagram import Diagram
@@ -232,8 +236,11 @@ class Stream:
             if samples is not None:
                 stop = max(ends) + spacings[0] * whole(samples, "flush samples", 0, 1 << 40)
             elif engine.program.memory is None:
+                blocks = recursive_blocks(operations(self))
                 raise GraphError(
-                    f"{self._diagram} is recursive, so its response never ends; call flush(samples)"
+                    f"{self._diagram} is recursive, through {quoted(blocks)}, so its response never ends; "
+                    "call flush(samples)",
+                    blocks,
                 )
             else:
                 last = max(end - spacing for end, spacing in zip(ends, spacings, strict=True))
@@ -270,10 +277,26 @@ class Stream:
         ]
         with self._lock:
             self._require_whole()
-            state = settled(self, samples)
+            now = math.ceil(Fraction(self._ticks, self._engine.spacings[0]))
+            state = steady_state(self, samples, now, self._start_twin)
             self._spoil()
             self._engine.stand(self._ticks, state)
             self._ready(self._waiting, self._latest)
+
+    def _start_twin(self, twin: Stream, samples: int) -> None:
+        twin._seek(samples)
+
+    def _checked(self) -> Flat:
+        """The checked graph, with the coefficients that it has now."""
+        diagram, flat = self._diagram, self._tuning.flat
+        return flat if diagram is flat.diagram else checked(diagram, [d.kind == "c" for d in self._dtypes])
+
+    def _state(self) -> dict[str, Array]:
+        return self._engine.state()
+
+    @cached_property
+    def _initial_state(self) -> dict[str, Array]:
+        return initial_state(operations(self), self.channels or 1)
 
     def _twin(self, diagram: Diagram | None = None) -> Stream:
         """A new stream with the same settings."""
@@ -287,10 +310,10 @@ class Stream:
         )
 
     def _seek(self, samples: int) -> None:
-        """Reset, and stand as if the first input had already had this many zeros."""
+        """Reset, and stand with the state of the start where the first input has had so many samples."""
         with self._lock:
             self._spoil()
-            self._tuning.stand(samples * self._engine.spacings[0], {})
+            self._tuning.stand(samples * self._engine.spacings[0], self._initial_state if samples else {})
             self._ready()
 
     def retune(self, /, name: str, *, ramp: int | None = None, **coefficients: ArrayLike) -> None:

@@ -17,8 +17,9 @@ from blocks import Block
 from blocks.model import whole
 from flow._errors import warn
 from flow._graph import Graph
+from flow._measure.probe import counts
+from flow._measure.warm_up import MOST_OVERLAP, overlap
 from flow._run.chunks import Port, mask_warning, sample_shape
-from flow._run.forgetting import MOST_OVERLAP, counts, overlap
 from flow._run.once import stream_for
 from flow._run.stream import Stream
 from flow.distributed import _tasks

@@ -12,8 +12,9 @@ import numpy as np
 
 from blocks.model import Array
 from flow._errors import warn
+from flow._measure.probe import counts
+from flow._measure.warm_up import MOST_OVERLAP, overlap
 from flow._run.chunks import mask_warning
-from flow._run.forgetting import MOST_OVERLAP, counts, overlap
 from flow._run.stream import Stream
 from flow.distributed import _tasks
 from flow.distributed._shipping import frozen

@@ -10,8 +10,8 @@ import numpy as np
 
 from blocks.model import Array
 from flow._errors import warn
+from flow._measure.probe import counts
 from flow._run.chunks import mask_warning, several
-from flow._run.forgetting import counts
 from flow._run.stream import Stream
 from flow.distributed._shipping import thawed
 

@@ -16,7 +16,7 @@ from blocks import Block
 from blocks.model import Array, sample_rate, whole
 from flow._errors import warn
 from flow._graph import Graph
-from flow._run.forgetting import overlap
+from flow._measure.warm_up import overlap
 from flow._run.stream import Stream
 from flow.io import Reader, open_recording
 from flow.live._adapter import Adapter

@@ -233,6 +233,7 @@ def run(
     flush: Annotated[bool, typer.Option("--flush", help="Go on until a finite response is whole.")] = False,
     tail: Annotated[int, typer.Option(min=0, help="Go on for this many frames of silence.")] = 0,
     align: options.Align = False,
+    delay: options.Delay = None,
     edges: options.Edges = "zero",
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -254,7 +255,7 @@ def run(
 
         reading = Reading(input_format, hertz(rate), channels, precision, iq)
         writing = Writing(output_format, encoding, force, strict)
-        running = _run.Running(flush, tail, workers, scheduler, align, edges)
+        running = _run.Running(flush, tail, workers, scheduler, align or delay is not None, edges, delay)
         return _run.run(_run.named(graph, param or [], part), inputs, output, reading, writing, running)
 
     perform(command, json, piped=bool({"-", "/dev/stdout"} & {*output}))

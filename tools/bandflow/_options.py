@@ -57,6 +57,10 @@ Edges = Annotated[
 Align = Annotated[
     bool, typer.Option("--align/--no-align", help="Take the graph's delay out, and bring its tail in.")
 ]
+Delay = Annotated[
+    float | None,
+    typer.Option(min=0, metavar="FRAMES", help="Align by this delay in place of the graph's own."),
+]
 Workers = Annotated[int | None, typer.Option(min=1, help="Share the work between Dask processes.")]
 Scheduler = Annotated[str | None, typer.Option(help="Or use the Dask cluster at this address.")]
 InputFormat = Annotated[

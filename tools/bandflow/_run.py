@@ -36,6 +36,7 @@ class Running(NamedTuple):
     scheduler: str | None = None
     align: bool = False
     edges: str = "zero"
+    delay: float | None = None
 
 
 Choice = Callable[[Fraction | None], tuple[Graph, list[str]]]
@@ -76,7 +77,7 @@ def run(
     if inputs.count("-") > 1 or outputs.count("-") > 1:
         raise ValueError("only one input and one output can be a pipe")
     if running.align and (running.flush or running.tail):
-        raise ValueError("--align brings the tail in already; leave out --flush and --tail")
+        raise ValueError("--align brings the tail in already, as --delay does; leave out --flush and --tail")
     with contextlib.ExitStack() as stack:
         sources = [open_source(name, stack, reading) for name in inputs]
         graph, notes = choose(sources[0].layout.rate)
@@ -134,7 +135,13 @@ def _results(
     with warnings.catch_warnings(record=True) as caught:  # so that --strict sees them
         if running.align or running.edges != "zero":
             results = process_whole(
-                stream, chunks, align=running.align, edges=running.edges, ending=ending, process=elsewhere
+                stream,
+                chunks,
+                align=running.align,
+                delay=running.delay,
+                edges=running.edges,
+                ending=ending,
+                process=elsewhere,
             )
         else:
             results = elsewhere(stream, chunks) if elsewhere else (stream.process(*chunk) for chunk in chunks)

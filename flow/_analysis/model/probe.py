@@ -8,12 +8,12 @@ import numbers
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from blocks.model import Array, coefficients
 from flow._analysis.model.view import View
+from flow._measure.warm_up import Decay, decay
 
 PIECE = 1 << 19
 """Numbers handled at a time."""
@@ -25,14 +25,6 @@ _AMPLITUDES = (1.0, 0.03, 30.0, 1e-3, 1e3, 1e-6, 1e6, 1e-12, 1e12, 1e-30, 1e30)
 
 Signals = Mapping[str, Array]
 """Samples of shape (n, lanes) for some inputs. The others, and whatever follows, are zero."""
-
-
-class Decay(NamedTuple):
-    """For how many input samples a response lasts or, if it never `ends`, is worth following."""
-
-    length: int
-    ends: bool
-    overflows: bool = False
 
 
 def tolerance(tol: float | None, dtype: np.dtype[np.generic]) -> float:
@@ -169,7 +161,10 @@ class Probe:
 
     @cached_property
     def decay(self) -> Decay:
-        """Follow a burst of noise until the outputs have been quiet for longer than any delay."""
+        """Follow a burst of noise until the outputs have been quiet for longer than any delay.
+
+        If they never are, the length is that for which the response is worth following.
+        """
         view = self.view
         latest = view.window[1] + 1
         if view.finite:
@@ -177,25 +172,17 @@ class Probe:
         burst = min(view.period, LONGEST_CYCLE)
         quiet = latest + 2 * burst + 64
         limit = max(min(1 << 23, int((1 << 31) / view.effort)), min(64 * quiet, 1 << 26), 4 * quiet)
-        floor = tolerance(None, view.dtype) * 1e-3
-        signals, peaks = self.noise(burst, self._excited), np.zeros(len(view.targets))
-        loud, early = 0, 0.0
+        signals = self.noise(burst, self._excited)
+
+        def peaks(time: int) -> Array:
+            steps = (min(self.piece, time - done) for done in range(0, time, self.piece))
+            return np.asarray(np.max([[peak(y) for y in self._on(step, signals)] for step in steps], axis=0))
+
         self.reset()
-        while self.time < loud + quiet:
-            start = self.time
-            if start > limit:
-                return Decay(quiet + (1 << 14), False)
-            for k, y in enumerate(self._on(min(self.piece, max(64, start // 4)), signals)):
-                envelope = np.abs(y).max(axis=1)
-                peaks[k] = max(peaks[k], peak(envelope))
-                above = np.flatnonzero(envelope > floor * peaks[k])
-                if len(above):
-                    loud = max(loud, start + math.ceil((above[-1] + 2) / len(y) * (self.time - start)))
-            early = peaks.max() if start < quiet else early
-            # A narrow filter of high order also starts from almost nothing, so the input sets a floor.
-            if peaks.max() == math.inf or (early > 0 and peaks.max() > 1e30 * max(early, 1.0)):
-                return Decay(max(start, 64), False, True)
-        return Decay(max(loud, latest) + burst, True)
+        found = decay(peaks, quiet, limit, tolerance(None, view.dtype) * 1e-3)
+        if found.overflows:
+            return found._replace(length=max(found.length, 64))
+        return found._replace(length=max(found.length, latest) + burst if found.ends else quiet + (1 << 14))
 
     def spacing(self, length: int) -> int:
         """A gap of `length` or more at which a train of impulses visits every phase."""

@@ -17,6 +17,7 @@ from blocks.model import Array, Op
 from flow._check import checked
 from flow._check.lower import lower
 from flow._errors import GraphError
+from flow._errors import quoted as quoted
 from flow._graph import Graph
 from flow._ir.net import Node, Wire, is_loop
 from flow._ir.sums import as_sum
@@ -29,7 +30,6 @@ Names = str | Sequence[str] | None
 
 _FEW_TAPS = 4  # that cost no more than moving a number does
 _TAPS_PER_MOVE = 16  # in a longer filter
-_NAMES_SHOWN = 4  # in a message
 
 
 class View:
@@ -246,13 +246,6 @@ def common_multiple(times: Iterable[Fraction]) -> Fraction:
     """The shortest time that each of `times` divides; 1 if there are none."""
     times = list(times) or [Fraction(1)]
     return Fraction(math.lcm(*(t.numerator for t in times)), math.gcd(*(t.denominator for t in times)))
-
-
-def quoted(names: Iterable[str]) -> str:
-    """A few names, for a message."""
-    names = list(dict.fromkeys(names))
-    shown = ", ".join(f"'{name}'" for name in names[:_NAMES_SHOWN])
-    return f"{shown} and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else shown
 
 
 def decibels(ratio: float) -> float:

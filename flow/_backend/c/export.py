@@ -131,4 +131,4 @@ def _texts(
     else:
         cautions, notes = [], header_notes(net.findings)
     tests = [test_program(interface, *vectors_for(self_test, drawn, interface, span))] if self_test else []
-    return [code, interface.header_text(Facts(*delay_of(drawn, span), span, notes)), *tests], cautions
+    return [code, interface.header_text(Facts(*delay_of(drawn), span, notes)), *tests], cautions

@@ -5,12 +5,24 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from fractions import Fraction
+from typing import NamedTuple
 
+import numpy as np
+
+from flow._measure.frequency_shift import frequency_shifts
+from flow._measure.latency import Timing
+from flow._measure.probe import operations
 from flow._run.chunks import sample_shape
 from flow._run.stream import Stream
 from flow.io._recordings import metadata
 from flow.io._recordings.base import Layout
-from flow.io._recordings.measuring import Passage, measure
+
+
+class Passage(NamedTuple):
+    """How a lane gives out the input. `shift` is the frequency that comes out at 0, in cycles per sample."""
+
+    delay: float  # in input samples
+    shift: float | None
 
 
 def output_layouts(
@@ -19,7 +31,7 @@ def output_layouts(
     """The layout of each output of a stream, with the source's metadata carried over.
 
     SigMF's indices and times move to the new rate and by the graph's delay, and the center
-    frequency follows mixers and channel filters. Both are measured from impulse responses.
+    frequency follows mixers and channel filters. Both are measured.
 
     Parameters
     ----------
@@ -37,13 +49,16 @@ def output_layouts(
     ports = stream.outputs
     tuned = source.frequency is not None or (lanes and any(port.dtype.kind == "c" for port in ports))
     timed = source.sigmf.keys() & {"captures", "annotations"}
-    unmeasured = [[Passage(0, None)] * (port.width or 1) for port in ports]
+    delays = _delays(stream) if timed and delay is None else [[delay or 0] * (p.width or 1) for p in ports]
+    shifts = frequency_shifts(stream) if tuned or timed else [[None] * (p.width or 1) for p in ports]
     layouts = []
-    for port, passages in zip(ports, measure(stream) if tuned or timed else unmeasured, strict=True):
+    for port, late, moved in zip(ports, delays, shifts, strict=True):
+        passages = list(map(Passage, late, moved))
         ratio = Fraction(port.rate) / stream.inputs[0].rate
         shape = sample_shape(port._replace(width=None) if lanes else port, stream.channels)
         scalar = stream.inputs[0].width is None and (lanes or port.width is None)
         same_channels = scalar and shape == source.shape and port.dtype.kind != "c"
+        left_out = ("the speaker layout",) if source.speakers and not same_channels else ()
         plain = replace(
             source,
             shape=shape,
@@ -53,12 +68,24 @@ def output_layouts(
             frames=None if source.frames is None else math.ceil((source.frames + extra) * ratio),
             encoding=source.encoding if (source.encoding or "").isupper() else None,  # audio keeps its depth
             speakers=source.speakers if same_channels else (),
-            extras=source.extras + ("the speaker layout",) * bool(source.speakers and not same_channels),
+            extras=source.extras + left_out,
         )
         for passage in passages if lanes else [_together(passages)]:
-            known = passage if delay is None else passage._replace(delay=delay)
-            layouts.append(_moved(plain, source, ratio, known, lanes))
+            layouts.append(_moved(plain, source, ratio, passage, lanes))
     return layouts
+
+
+def _delays(stream: Stream) -> list[list[float]]:
+    """Return the latency of each lane of each output, or else the center of its response, or else 0."""
+    timing, found = Timing(operations(stream)), []
+    for port in stream.outputs:
+        times = np.zeros(port.width or 1)
+        if (latency := timing.latency_if_any(port.name)) is not None:
+            times[:] = latency
+        elif (spread := timing.spread(port.name)) is not None:
+            times[:] = np.maximum(spread.lane_centers, 0)
+        found.append((times * float(stream.inputs[0].rate)).tolist())
+    return found
 
 
 def _together(lanes: list[Passage]) -> Passage:

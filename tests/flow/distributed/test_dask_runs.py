@@ -20,7 +20,7 @@ import graphs
 from bandflow import _pump
 from bandflow._cli import app
 from flow import Graph
-from flow._run.forgetting import overlap
+from flow._measure.warm_up import overlap
 from flow.distributed import process, run
 from support.damage import trials
 from support.random_wiring import RandomGraph

@@ -1,0 +1,320 @@
+"""How late each output of a graph is. This is read from tones sent through its linear skeleton.
+
+An output has a latency if its response, without aliases, has linear phase with one delay in all lanes.
+Every output has a center, the mean delay of its response's energy. Times are in units of 1/rate.
+"""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks.model import Array, Op
+from flow._errors import GraphError, quoted
+from flow._ir.net import Net, Wire, is_loop
+from flow._ir.queries import memory, remembers
+from flow._measure.side_streams import only_moves, upstream
+from flow._measure.skeleton import Obstacle, Skeleton, skeleton_of
+from flow._measure.tones import Grid, Spectrum, Sweep
+
+# Shares of a response's energy.
+_EXACT = 1e-12  # that may be skewed, if its phase is linear but for rounding
+_CLOSE = 1e-3  # that may be, in a bank or resampler that is designed to a tolerance
+_LINGERING = 1e-4  # that may lie far from its center, if it ends
+_SILENT = 1e-24  # that is no image, if the input's own frequency does not come out
+
+_LONG_PERIOD = 128  # input samples; no rate changer of such a period is expected to be exact
+_MOST_WORK = 1 << 24  # products in one sweep of a fine grid
+_MOST_NUMBERS = 1 << 21  # on one wire, over all frequencies
+_FEWEST, _FIRST_RECURSIVE, _MOST_FREQUENCIES = 16, 1 << 10, 1 << 16  # in a fine grid
+_MOST_CANDIDATES = 256  # delays that are tried on each side of the center
+_SAME_DELAY = 0.25  # samples of the output
+_OTHER_GAIN = 0.5  # of the nonlinear operations, in a second skeleton
+
+
+class Spread(NamedTuple):
+    """Where the energy of an impulse response lies, aliases and images included."""
+
+    center: float
+    lane_centers: Array
+    peak: Fraction  # the delay with the most energy, of those that are whole input samples
+    share: float  # of the energy that comes at the peak
+    ends: bool
+
+
+class _NoLatencyError(Exception):
+    """The message completes "the delay to the output ...", and the other arguments are blocks to blame."""
+
+
+class Timing:
+    """The delays of the outputs of a net of operations as it was drawn. The net is left as it is."""
+
+    def __init__(self, net: Net[Op]) -> None:
+        self._net, self._memory = net, memory(net)
+        self._linear = all(node.item.linear for node in net.nodes)
+
+    @cached_property
+    def _paths(self) -> _Paths:
+        return _Paths(skeleton_of(self._net))
+
+    @cached_property
+    def _other_paths(self) -> _Paths:
+        return _Paths(skeleton_of(self._net, _OTHER_GAIN))
+
+    def _is_instant(self, output: str) -> bool:
+        return self._memory[self._net.outputs[output]] == 0
+
+    def latency(self, output: str) -> Fraction:
+        """Return the latency of an output, or raise a GraphError whose message says why it has none."""
+        if self._is_instant(output):
+            return Fraction(0)
+        try:
+            return self._paths.latency(output)
+        except _NoLatencyError as error:
+            reason, *blocks = error.args
+        if not self._linear and self._paths.is_silent(output):
+            try:
+                return self._other_paths.latency(output)
+            except _NoLatencyError as error:
+                reason, *blocks = error.args
+        raise GraphError(f"the delay to '{output}' {reason}", [*blocks, output])
+
+    def latency_if_any(self, output: str) -> Fraction | None:
+        try:
+            return self.latency(output)
+        except GraphError:
+            return None
+
+    def doubt(self, output: str) -> Obstacle | None:
+        """Return why an output's latency holds only in a special case, if it does."""
+        return None if self._is_instant(output) else self._paths.doubt(output)
+
+    def spread(self, output: str) -> Spread | None:
+        """Return where the energy of an output's response lies, or None if that cannot be told."""
+        try:
+            return self._paths.spread(output)
+        except _NoLatencyError:
+            return None
+
+
+class _Paths:
+    """The sweeps of one skeleton. Those that several outputs need are made once."""
+
+    def __init__(self, skeleton: Skeleton) -> None:
+        self._skeleton = skeleton
+        self._sweeps: dict[tuple[Wire, int], Sweep] = {}
+        self._looped = {
+            node.outputs[0] for group in skeleton.components() if is_loop(group) for node in group
+        }
+
+    def obstacles(self, output: str) -> list[Obstacle]:
+        path = upstream([self._skeleton.outputs[output]]) if self._skeleton.obstacles else ()
+        return [obstacle for wire, obstacle in self._skeleton.obstacles.items() if wire in path]
+
+    def _sweep(self, output: str, count: int = 0) -> Sweep:
+        """Return the sweep from the output's own input, on a fine grid of `count` or else the coarse one."""
+        for block, reason, case in self.obstacles(output):
+            if case is None:
+                raise _NoLatencyError(f"cannot be told, as '{block}' {reason}", block)
+        source = self._skeleton.origins[output]
+        if source is not None and (source, count) not in self._sweeps:
+            grid = _fine_grid(count) if count else _coarse_grid(self._skeleton)
+            try:
+                with np.errstate(all="ignore"):
+                    self._sweeps[source, count] = Sweep(self._skeleton, source, grid)
+            except ValueError as error:
+                raise _NoLatencyError(f"cannot be told, as {error}") from None
+        if source is None or self._skeleton.outputs[output] not in self._sweeps[source, count].outputs:
+            raise _NoLatencyError("cannot be told, as no input reaches it")
+        return self._sweeps[source, count]
+
+    def doubt(self, output: str) -> Obstacle | None:
+        varying = [obstacle for obstacle in self.obstacles(output) if obstacle.case is not None]
+        source, y = self._skeleton.origins[output], self._skeleton.outputs[output]
+        if varying or source is None or source.shape.lanes == 1:
+            return varying[0] if varying else None
+        grid, centers = _coarse_grid(self._skeleton), []
+        for lane in {0, source.shape.lanes // 2, source.shape.lanes - 1}:
+            with np.errstate(all="ignore"):
+                spectrum = Spectrum(Sweep(self._skeleton, source, grid, lane).outputs[y], y.shape, grid)
+            if spectrum.heard.any():
+                centers.append(spectrum.center * y.rate / source.rate)
+        if not centers or np.ptp(centers) < _SAME_DELAY:
+            return None
+        reason = f"delays each lane of '{source.name}' differently"
+        return Obstacle(self._holders(output)[-1], reason, "when all those lanes are fed alike")
+
+    def _holders(self, output: str) -> list[str]:
+        """Return the blocks that hold samples on the way to an output, those that do arithmetic first."""
+        path = upstream([self._skeleton.outputs[output]])
+        nodes = [node for node in self._skeleton.nodes if node.outputs[0] in path]
+        holding = [node for node in nodes if any(remembers(node, x) for x in node.inputs)] or nodes
+        return list(dict.fromkeys(node.name for node in sorted(holding, key=only_moves)))
+
+    def _source(self, output: str) -> Wire:
+        source = self._skeleton.origins[output]
+        assert source is not None
+        return source
+
+    def _loops(self, output: str) -> list[str]:
+        """Return the blocks through which the signal is fed back on its way to an output."""
+        path = upstream([self._skeleton.outputs[output]]) if self._looped else set()
+        return sorted({wire.source.name for wire in path & self._looped if wire.source is not None})
+
+    def _fine_counts(self, output: str) -> list[int]:
+        """Return the sizes of the fine grids to try in turn: enough for the response, if affordable."""
+        coarse = self._sweep(output)
+        affordable = min(_MOST_WORK // coarse.work, _MOST_NUMBERS // coarse.widest, _MOST_FREQUENCIES)
+        if self._looped:
+            wanted = [_FIRST_RECURSIVE, _MOST_FREQUENCIES]
+        else:
+            wanted = [4 * math.ceil(_longest(self._skeleton) * self._source(output).rate)]
+        return sorted({1 << max(min(count, affordable), _FEWEST).bit_length() - 1 for count in wanted})
+
+    def is_silent(self, output: str) -> bool:
+        """Whether nothing but rounding errors reaches an output at the input's own frequency."""
+        try:
+            values = self._sweep(output).outputs[self._skeleton.outputs[output]].values[:, :, 0]
+        except _NoLatencyError:
+            return False
+        return bool(np.abs(values.mean(axis=0)).max() ** 2 <= _SILENT * max(np.abs(values).max() ** 2, 1))
+
+    def latency(self, output: str) -> Fraction:
+        sweep, y = self._sweep(output), self._skeleton.outputs[output]
+        source, loops = self._source(output), self._loops(output)
+        path = upstream([y])
+        if len({x.rate for x in self._skeleton.inputs.values() if x in path}) > 1:
+            raise _NoLatencyError("has no one value, as it is made of inputs that have different rates")
+        if not loops and (found := _exact_delay(sweep, y)) is not None:
+            return found / source.rate
+        # Only a fine grid can show that a response ends, or that it is close enough to linear phase.
+        sweep, spread = self._fine(output)
+        found = _exact_delay(sweep, y)
+        if found is None:
+            period = math.lcm(*((wire.rate / source.rate).denominator for wire in path))
+            found = _close_delay(sweep, y, period, bool(loops))
+        if found is not None and spread.ends:
+            return found / source.rate
+        raise _refusal(sweep, y, loops, self._holders(output), spread.ends)
+
+    def spread(self, output: str) -> Spread:
+        return self._fine(output)[1]
+
+    def _fine(self, output: str) -> tuple[Sweep, Spread]:
+        y, recursive = self._skeleton.outputs[output], bool(self._loops(output))
+        for count in self._fine_counts(output):
+            sweep = self._sweep(output, count)
+            spread = _spread(sweep, y, self._source(output).rate, recursive)
+            if spread.ends:
+                break
+        return sweep, spread
+
+
+def _longest(skeleton: Skeleton) -> Fraction | int:
+    """Return the longest delay on the way to any output of a skeleton that has no loops."""
+    spans = dict.fromkeys(skeleton.inputs.values(), Fraction(0))
+    for (node,) in skeleton.components():
+        reaches = (spans.get(x, 0) + (node.item.reach(k) or 0) / x.rate for k, x in enumerate(node.inputs))
+        spans[node.outputs[0]] = max(reaches)
+    return max(spans.values())
+
+
+def _coarse_grid(skeleton: Skeleton) -> Grid:
+    """Return a few frequencies that are in no simple ratio, some of them low enough for narrow filters.
+
+    Linear phase is a property of the whole band, so a response that lacks it shows that almost anywhere.
+    """
+    golden = (math.sqrt(5) - 1) / 2
+    spaced = (np.arange(8) + np.arange(1, 9) * golden % 1) / 16
+    low = golden * np.geomspace(1e-4, 0.03, 6)
+    frequencies = np.sort(np.concatenate([low, spaced]))
+    widest = max(wire.shape.elements for wire in skeleton.wires())
+    frequencies = frequencies[:: min(max(widest * len(frequencies) // _MOST_NUMBERS, 1), 3)]
+    edges = np.concatenate([[0], (frequencies[1:] + frequencies[:-1]) / 2, [0.5]])
+    return Grid(frequencies, 2 * np.diff(edges))
+
+
+def _fine_grid(count: int) -> Grid:
+    """Return evenly spaced frequencies, which miss the poles of integrators and resonators by half a step."""
+    return Grid((np.arange(count) + 0.5) / (2 * count), np.full(count, 1 / count))
+
+
+def _exact_delay(sweep: Sweep, y: Wire) -> Fraction | None:
+    """Return the delay of a response whose phase is linear but for rounding, as the simplest fraction."""
+    tones = sweep.outputs[y]
+    spectrum = Spectrum(tones, y.shape, sweep.grid)
+    if not spectrum.heard.any() or not max(tones.skew, spectrum.skew(spectrum.center)) < _EXACT:
+        return None
+    center = Fraction(spectrum.center)
+    error = 4 * spectrum.scatter() + 1e-13 * (1 + abs(spectrum.center))
+    simple = (center.limit_denominator(1 << bits) for bits in range(53))
+    return next(fraction for fraction in simple if abs(fraction - center) <= error)
+
+
+def _close_delay(sweep: Sweep, y: Wire, period: int, recursive: bool) -> Fraction | None:
+    """Return the delay of a multirate graph that is nearly a plain delay, or nearly of linear phase."""
+    tones = sweep.outputs[y]
+    spectrum = Spectrum(tones, y.shape, sweep.grid)
+    if period == 1 or (recursive and period < _LONG_PERIOD) or not spectrum.heard.any():
+        return None
+    # A faint echo far away draws the center towards it, so the half samples around that are tried.
+    reach = min(math.ceil(2 * spectrum.scatter()), _MOST_CANDIDATES) if y.shape.lanes == 1 else 0
+    halves = round(2 * spectrum.center) + np.arange(-reach, reach + 1)
+    nearest = Fraction(int(min(halves, key=lambda half: spectrum.skew(half / 2))), 2)
+    for delay in (nearest, Fraction(spectrum.center).limit_denominator(1000)):
+        error = spectrum.skew(float(delay)) if period >= _LONG_PERIOD else spectrum.impurity(float(delay))
+        if max(error, tones.skew) < _CLOSE:
+            return delay
+    return None
+
+
+def _refusal(sweep: Sweep, y: Wire, loops: list[str], holders: list[str], ends: bool) -> _NoLatencyError:
+    tones = sweep.outputs[y]
+    spectrum = Spectrum(tones, y.shape, sweep.grid)
+    linear_phase = max(tones.skew, spectrum.skew(spectrum.centers)) < _EXACT
+    if linear_phase and ends:
+        centers = spectrum.centers[spectrum.heard]
+        low, high = (round(float(value), 6) + 0.0 for value in (centers.min(), centers.max()))
+        return _NoLatencyError(
+            f"is from {low:.6g} to {high:.6g} samples, by lane; see {quoted(holders)}", *holders
+        )
+    if not loops:
+        return _NoLatencyError(
+            f"depends on frequency, as its phase is not linear; see {quoted(holders)}", *holders
+        )
+    fault = "has no value, as the response never ends" if linear_phase else "depends on frequency"
+    return _NoLatencyError(f"{fault}: the signal is fed back through {quoted(loops)}", *loops)
+
+
+def _spread(sweep: Sweep, y: Wire, rate: Fraction, recursive: bool) -> Spread:
+    """Return the spread of a response, from its tones on a fine grid. The input has this `rate`."""
+    values, frequencies = sweep.outputs[y].values, sweep.grid.frequencies
+    largest = np.abs(values[:, :, 0]).max()
+    if not 0 < largest < np.inf:
+        fault = "the paths to it cancel or have no gain" if largest == 0 else "its response overflows"
+        raise _NoLatencyError(f"cannot be told, as {fault}")
+    pattern, moment = values[:, :, 0] / largest, values[:, :, 1] / largest
+    energies = (np.abs(pattern) ** 2).sum(axis=(0, 2)).reshape(y.shape.lanes, -1).sum(axis=1)
+    moments = (moment * pattern.conj()).real.sum(axis=(0, 2)).reshape(y.shape.lanes, -1).sum(axis=1)
+    center = moments.sum() / energies.sum()
+    lane_centers = np.where(
+        energies > _SILENT * energies.max(), moments / np.maximum(energies, 1e-300), center
+    )
+
+    # Each sample of the period has an impulse response of its own. Bring those back, around the center.
+    size, times = 2 * len(frequencies), np.arange(len(pattern)) * sweep.spacing(y)
+    middles = times - np.rint(times) + round(center)
+    offsets = np.fft.fftfreq(size, 1 / size)
+    centered = pattern * np.exp(2j * np.pi * np.multiply.outer(middles, frequencies))[:, None]
+    responses = (np.fft.ifft(centered, size) * np.exp(1j * np.pi * offsets / size)).real
+    energy = (responses**2).sum(axis=1)
+    energy /= energy.sum()
+    at_whole_samples = energy[np.isclose(times, np.rint(times), rtol=0)].sum(axis=0)
+    peak = round(center) + int(offsets[at_whole_samples.argmax()])
+    far = (np.abs(offsets) > size / 4) | (offsets + center < -2)
+    ends = not recursive or (center > -0.25 and energy[:, far].sum() < _LINGERING)
+    return Spread(center / rate, lane_centers / float(rate), peak / rate, at_whole_samples.max(), bool(ends))

@@ -1,0 +1,266 @@
+"""A graph's linear skeleton: the paths that its signals take, without whatever only changes their size.
+
+Quantizers and thresholds become wires, side chains are cut, tables stay at the row that silence picks,
+and mixers stand still. What is left has the graph's timing at any signal level.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blocks.model import (
+    Array,
+    Carrier,
+    Formula,
+    Function,
+    Linear,
+    MovingTap,
+    Op,
+    Role,
+    Rounding,
+    Samples,
+    Shape,
+    Table,
+    Term,
+    WeightedSum,
+)
+from flow._errors import GraphError
+from flow._ir.interpreter import interpret_wires
+from flow._ir.net import Net, Node, Wire, is_loop
+from flow._measure.custom import Trials, UntraceableError
+from flow._measure.passage import Kind, Trace, formula_passage
+from flow._measure.side_streams import part_making, side_streams
+
+_MOST_ROUNDS = 8  # of a feedback loop, while what its wires hold is still changing
+_STEADY_SAMPLES = 64  # for which a control must ignore noise, to be taken for a constant
+
+
+class Envelope(WeightedSum):
+    """The size of a signal, lane by lane. It has the signal's delay, but neither its band nor its phase."""
+
+
+class Obstacle(NamedTuple):
+    """Why a block has no one delay, and the `case` in which it has the skeleton's, if there is one."""
+
+    block: str
+    reason: str
+    case: str | None = None
+
+
+class Skeleton(Net[Op]):
+    """A net of linear operations with one output each."""
+
+    def __init__(self, name: str | None) -> None:
+        super().__init__(name)
+        self.origins: dict[str, Wire | None] = {}  # for each output, the input whose signal it carries
+        self.obstacles: dict[Wire, Obstacle] = {}
+
+
+class _StandIn(NamedTuple):
+    """What makes one wire of the skeleton: a linear `op` of some wires, or nothing."""
+
+    trace: Trace
+    op: Op | None = None
+    reads: Sequence[Wire] = ()
+    obstacle: Obstacle | None = None
+
+
+def skeleton_of(net: Net[Op], passing: float = 1.0) -> Skeleton:
+    """Return the skeleton of a net. Unless `passing` is 1, it is the gain of every nonlinear operation.
+
+    Another gain shows paths that would otherwise cancel, as in the difference of a signal and its words.
+    """
+    tracer = _Tracer(net, passing)
+    skeleton = Skeleton(net.name)
+    twin = {wire: Wire(wire.name, wire.rate, wire.shape) for wire in net.wires()}
+    for y, (trace, op, reads, obstacle) in tracer.stand_ins.items():
+        assert y.source is not None
+        if obstacle is not None:
+            skeleton.obstacles[twin[y]] = obstacle
+        if op is not None:
+            inputs = [twin[x] for x in reads]
+            for read, x in enumerate(reads):
+                if trace.kind < Kind.SIGNAL == tracer.trace(x).kind:
+                    inputs[read] = twin[x].twin()
+                    skeleton.add(y.source.name, Envelope([Term(0, 0, 1.0)]), [twin[x]], [inputs[read]])
+            skeleton.add(y.source.name, op, inputs, [twin[y]])
+    skeleton.inputs = {name: twin[wire] for name, wire in net.inputs.items()}
+    for name, wire in net.outputs.items():
+        trace = tracer.trace(wire)
+        skeleton.export(name, twin[wire])
+        skeleton.origins[name] = twin[tracer.inputs[trace.origin]] if trace.kind > Kind.CONSTANT else None
+    skeleton.prune()
+    return skeleton
+
+
+class _Tracer:
+    """Follows the inputs through a net, and finds what stands in for the operation that makes each wire."""
+
+    def __init__(self, net: Net[Op], passing: float) -> None:
+        self._net, self._passing = net, passing
+        self._loop: set[Node[Op]] = set()
+        self._tried: dict[tuple[Node[Op], int, tuple[int, ...]], Any] = {}
+        self.stand_ins: dict[Wire, _StandIn] = {}
+        # Of two inputs that are multiplied, the slower is the gain, or else the later.
+        self.inputs = sorted(net.inputs.values(), key=lambda wire: -wire.rate)
+        sides = side_streams(net)
+        self._traces = {
+            wire: Trace(Kind.CHOICE if wire in sides else Kind.SIGNAL, origin)
+            for origin, wire in enumerate(self.inputs)
+        }
+        for group in net.components():
+            self._loop = set(group) if is_loop(group) else set()
+            for _ in range(len(group) + _MOST_ROUNDS if self._loop else 1):
+                changed = [self._visit(node) for node in group]
+                if not any(changed):
+                    break
+
+    def trace(self, wire: Wire) -> Trace:
+        return self._traces.get(wire, Trace())._replace(fed_back=wire.source in self._loop)
+
+    def _visit(self, node: Node[Op]) -> bool:
+        """Find the stand-ins for a node's outputs, and say whether any now holds another kind of thing."""
+        rule = _RULES.get(type(node.item), _Tracer._linear if node.item.linear else None)
+        if rule is None:
+            raise GraphError(f"it is not known how a signal passes through '{node.name}'", [node.name])
+        changed = False
+        for y, stand_in in zip(node.outputs, rule(self, node), strict=False):  # a state needs none
+            new, old = stand_in.trace, self.trace(y)
+            self.stand_ins[y] = stand_in
+            if (new.kind, new.origin) != (old.kind, old.origin):
+                self._traces[y], changed = new._replace(bends=new.bends + (not node.item.linear)), True
+        return changed
+
+    def _weighted(self, trace: Trace, reads: Sequence[Wire], weights: Sequence[Any]) -> _StandIn:
+        """Return the stand-in that adds up the present samples of some wires."""
+        parts = [Term(read, 0, _plain(weight * self._passing)) for read, weight in enumerate(weights)]
+        return _StandIn(trace, WeightedSum(parts), reads) if parts else _StandIn(Trace())
+
+    def _linear(self, node: Node[Op]) -> list[_StandIn]:
+        trace = max(map(self.trace, node.inputs), key=Trace.rank_in_sum)
+        if trace.kind == Kind.PHASE:
+            op = node.item
+            at_once = op.time_invariant and any(map(op.instant, range(len(node.inputs))))
+            if not (at_once and op.lanewise(node.reads, node.writes)):
+                trace = trace._replace(kind=Kind.LEVEL, phase_of=None)
+        if len(node.outputs) == 1:
+            return [_StandIn(trace, node.item, node.inputs)]
+        terms, stand_ins, first = node.item.terms(node.reads, node.writes), [], 0
+        assert terms is not None
+        for y in node.writes:
+            own = terms.select((terms.row >= first) & (terms.row < first + terms.up * y.elements))
+            own = dataclasses.replace(own, row=own.row - first, out_elements=(y.elements,))
+            stand_ins.append(_StandIn(trace, Linear(own), node.inputs))
+            first += own.rows
+        return stand_ins
+
+    def _carrier(self, node: Node[Op]) -> list[_StandIn]:
+        if node.item.role(0) is Role.CLOCK:
+            return [_StandIn(Trace())]
+        return [_StandIn(self.trace(node.inputs[0]), WeightedSum([Term(0, 0, 1.0)]), node.inputs)]
+
+    def _rounding(self, node: Node[Op]) -> list[_StandIn]:
+        return [self._weighted(self.trace(node.inputs[0]), node.inputs, [1.0])]
+
+    def _table(self, node: Node[Op]) -> list[_StandIn]:
+        trace = self.trace(node.inputs[0])
+        return [self._weighted(trace._replace(kind=min(trace.kind, Kind.CHOICE)), node.inputs, [1.0])]
+
+    def _formula(self, node: Node[Formula]) -> list[_StandIn]:
+        def resting(read: int) -> Array:
+            wire = node.inputs[read]
+            chosen = self.trace(wire).kind == Kind.CHOICE and self._passing == 1
+            return self._resting(wire) if chosen else np.ones(())
+
+        trace, weights = formula_passage(node.item, [self.trace(x) for x in node.inputs], resting)
+        reads = [node.inputs[read] for read in weights]
+        if trace.kind == Kind.PHASE:
+            trace = trace._replace(phase_of=trace.phase_of or reads[0])
+            if node.writes[0].complex and trace.phase_of is not None:  # back from polar form
+                signal = trace._replace(kind=Kind.SIGNAL, phase_of=None)
+                return [self._weighted(signal, [trace.phase_of], [1.0])]
+        stand_in = self._weighted(trace, reads, list(weights.values()))
+        if isinstance(stand_in.op, WeightedSum) and node.item.lags:
+            lags = [node.item.lags[read] for read in weights]
+            parts = [part._replace(lag=lag) for part, lag in zip(stand_in.op.parts, lags, strict=True)]
+            return [stand_in._replace(op=WeightedSum(parts))]
+        return [stand_in]
+
+    def _moving_tap(self, node: Node[MovingTap]) -> list[_StandIn]:
+        op, (x, control), lanes = node.item, node.inputs, node.writes[0].lanes
+        delays = np.clip(np.nan_to_num(self._resting(control)), op.shortest, op.longest)
+        obstacle = None
+        if op.shortest < op.longest and not self._is_steady(control):
+            delays = np.rint(delays)
+            obstacle = Obstacle(node.name, f"has a delay that varies with '{control.name}'", "on silence")
+        around = np.arange(-op.order - 1, op.order + 2)
+        lags = np.unique(np.maximum(delays.astype(np.int64)[:, None] + around, 0))
+        held = Samples(np.broadcast_to(delays, (lags[-1] + 1, len(delays))), control.shape)
+        impulse, output = Samples(np.ones((1, 1)), Shape()), Samples(np.zeros((0, lanes)), Shape(lanes))
+        (taps,) = op.evaluate([impulse, held], [output], lags)
+        parts = [Term(0, int(lag), _plain(tap)) for lag, tap in zip(lags, taps, strict=True) if tap.any()]
+        return [_StandIn(self.trace(x), WeightedSum(parts), [x], obstacle)]
+
+    def _function(self, node: Node[Function]) -> list[_StandIn]:
+        traces = [self.trace(x) for x in node.inputs]
+        order = sorted(range(len(traces)), key=lambda read: traces[read].rank_in_product(), reverse=True)
+        trace = traces[order[0]]
+        carriers = tuple(read for read in order if traces[read].kind == trace.kind)
+        stand_ins = []
+        for write in range(len(node.outputs) - 1):
+            key = node, write, carriers
+            if key not in self._tried and trace.kind > Kind.CONSTANT:
+                try:
+                    self._tried[key] = Trials(node.item, node.reads, node.writes).traced(write, carriers)
+                except UntraceableError as error:
+                    self._tried[key] = Obstacle(node.name, str(error))
+            found = self._tried.get(key) if trace.kind > Kind.CONSTANT else None
+            if found is None or isinstance(found, Obstacle):
+                # What cannot be followed is no signal to whatever multiplies by it.
+                stand_ins.append(_StandIn(trace._replace(kind=min(trace.kind, Kind.LEVEL)), obstacle=found))
+            else:
+                kind = min(trace.kind, Kind.LEVEL) if found.even else trace.kind
+                op = Linear(found.terms.weighted(found.terms.weight * self._passing))
+                stand_ins.append(_StandIn(trace._replace(kind=kind), op, node.inputs))
+        return stand_ins
+
+    def _interpreted(
+        self, wire: Wire, samples: int, make: Callable[[tuple[int, int]], Array]
+    ) -> Array | None:
+        """Return so many samples of a wire, for inputs that `make` makes; None if a table refuses them."""
+        sizes = [(math.ceil(samples * x.rate / wire.rate), x.shape.lanes) for x in self._net.inputs.values()]
+        try:
+            return interpret_wires(part_making(self._net, [wire]), [*map(make, sizes)])[wire].values
+        except ValueError:
+            return None
+
+    def _resting(self, wire: Wire) -> Array:
+        """Return the value of each lane of a wire while the inputs are silent."""
+        values = self._interpreted(wire, 2, np.zeros)
+        return np.ones(1) if values is None else np.asarray(values[-1])
+
+    def _is_steady(self, wire: Wire) -> bool:
+        random = np.random.default_rng(0)
+        values = self._interpreted(wire, _STEADY_SAMPLES, random.standard_cauchy)
+        return values is not None and bool((values == self._resting(wire)).all())
+
+
+def _plain(weight: Any) -> Any:
+    """Return a weight as a `Term` holds it: a number, or an array with one for each lane."""
+    return np.asarray(weight).item() if np.size(weight) == 1 else weight
+
+
+_RULES: dict[type[Op], Callable[[_Tracer, Node[Any]], list[_StandIn]]] = {
+    Carrier: _Tracer._carrier,
+    Formula: _Tracer._formula,
+    Function: _Tracer._function,
+    MovingTap: _Tracer._moving_tap,
+    Rounding: _Tracer._rounding,
+    Table: _Tracer._table,
+}
+"""How each operation passes a signal on, other than a linear one that stands for itself."""

@@ -1,0 +1,242 @@
+"""When the past has died away: how early a graph must be started, for its start not to matter.
+
+For a finite graph that is its memory. Any other is run until what is left of its past has decayed.
+Poles alone would not do, as repeated poles and long delays outlast what their radius suggests.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks.model import Array, Op, Table
+from flow._errors import GraphError, quoted, warn
+from flow._ir.net import Net, is_loop
+from flow._measure.probe import Runnable, effort, fed, operations, period_of, silence, steady, with_carriers
+
+MOST_OVERLAP = 4
+"""In chunks. Beyond it, warming every chunk up costs more than running them in turn."""
+
+_LONGEST_SETTLING = 1 << 24  # samples
+_MOST_PROBED = 1 << 26  # numbers, in and out
+_SHORTEST_BURST = 256  # samples
+_LONGEST_CYCLE = 1 << 16  # samples; a longer period is treated as never coming round
+_RIPPLE = 1e-3  # relative; what a change of rate with so long a period may make of a constant
+_OVERFLOW = 1e30  # times the early response, or times the input if that is larger
+_UNDERFLOW = 1e-280  # relative; it is too near to zero to fall any further
+
+
+class Decay(NamedTuple):
+    """For how many samples something lasts. If it never `ends`, for how long it was followed."""
+
+    length: int
+    ends: bool
+    overflows: bool = False
+
+
+def longest_silence(net: Net[Op]) -> Fraction:
+    """Return how long a response can be silent and still come back, in units of 1/rate.
+
+    That is no longer than all the delays together.
+    """
+    delays = (node.item.history(k) / x.rate for node in net.nodes for k, x in enumerate(node.inputs))
+    return sum(delays, Fraction())
+
+
+def recursive_blocks(net: Net[Op]) -> list[str]:
+    """Return the names of the blocks that are in a loop, or that never forget."""
+    found = [
+        node.name
+        for group in net.components()
+        for node in group
+        if is_loop(group) or None in map(node.item.reach, range(len(node.inputs)))
+    ]
+    return list(dict.fromkeys(found))
+
+
+def decay(
+    advance: Callable[[int], Array],
+    quiet: int,
+    longest: int,
+    tol: float,
+    *,
+    summed: bool = False,
+    unit: int = 1,
+) -> Decay:
+    """Follow some levels until each has stayed under `tol` of its own peak for `quiet` samples.
+
+    `advance(samples)` runs on by a multiple of `unit`, and returns the largest size of each meanwhile.
+    If they are `summed`, it is all that is still to come that must be so small, and it must be falling,
+    since a faint response that lasts would add up over a long signal.
+    """
+    ends, history = [0], list[Array]()
+    while ends[-1] < longest:
+        # Steps grow with time, so the answer is at most a few percent too long.
+        step = unit * math.ceil(max(quiet // 8, ends[-1] // 16, 1) / unit)
+        history.append(advance(step))
+        ends.append(ends[-1] + step)
+        peaks = np.max(history, axis=0)
+        early = np.max(history[: np.searchsorted(ends, quiet)], initial=0.0)
+        if not np.isfinite(peaks).all() or (early and peaks.max() > _OVERFLOW * max(early, 1.0)):
+            return Decay(ends[-2], ends=False, overflows=True)
+        levels = (history / np.maximum(peaks, np.finfo(float).tiny)).max(axis=1, initial=0.0)
+        backwards = levels[::-1]
+        to_come = np.cumsum(backwards * np.diff(ends)[::-1]) if summed else np.maximum.accumulate(backwards)
+        length = ends[np.count_nonzero(to_come > tol)]
+        if ends[-1] >= length + quiet and (not summed or _has_fallen(levels, ends, length)):
+            return Decay(length, ends=True)
+    return Decay(ends[-1], ends=False)
+
+
+def _has_fallen(levels: Array, ends: Sequence[int], length: int) -> bool:
+    """Whether levels have been followed for twice their `length`, and have halved again towards the end."""
+    half, late = np.searchsorted(ends, [ends[-1] // 2, ends[-1] * 3 // 4], "right") - 1
+    return bool(ends[-1] >= 2 * length and levels[late:].max() <= max(levels[half:].max() / 2, _UNDERFLOW))
+
+
+def overlap(stream: Runnable, longest: int, tol: float | None = None) -> int | None:
+    """Return the samples of the first input that a piece must start early by, if `longest` will do.
+
+    That is the memory of a finite graph, and the time that a linear recursive one takes to forget
+    to within `tol`. None means that state has to be carried from piece to piece.
+    """
+    if tol is not None and not 0 <= tol < 1:
+        raise ValueError(f"tol must be at least 0 and below 1, not {tol!r}")
+    net = operations(stream)
+    if any(isinstance(node.item, Table) and not node.item.follows.all() for node in net.nodes):
+        return None  # whether an index may come next depends on the one before, which a piece lacks
+    if stream.memory is not None:
+        return math.ceil(stream.memory) if stream.memory <= longest else None
+    if tol == 0 or not _is_linear(net):
+        return None
+    return _ringing(stream, net, longest, tol or float(np.finfo(stream.outputs[0].dtype).eps))
+
+
+def _is_linear(net: Net[Op]) -> bool:
+    """Whether a net is linear, and forgets as quickly at one time as at another.
+
+    A mixer in a loop need not, so only the periods of rate changers are allowed there.
+    """
+    looped = (node for group in net.components() if is_loop(group) for node in group)
+    mixes = any(not n.item.time_invariant and n.inputs[0].rate == n.outputs[0].rate for n in looped)
+    return not mixes and all(node.item.linear for node in net.nodes)
+
+
+def _ringing(stream: Runnable, net: Net[Op], longest: int, tol: float) -> int | None:
+    """Feed noise at every phase and lane, then zeros, and return for how long the outputs ring."""
+    burst = max(_SHORTEST_BURST, min(period_of(stream), _LONGEST_CYCLE))
+    quiet = burst + math.ceil(longest_silence(net) * stream.inputs[0].rate)
+    most = min(2 * max(longest, quiet), int(_MOST_PROBED / effort(stream)))
+    if 2 * quiet > most:
+        return None
+    probe, random, time = stream._probe(), np.random.default_rng(0), 0
+    zeros = silence(probe)
+
+    def noise(k: int, count: int) -> Array:
+        chunk = np.empty((count, *zeros[k].shape), zeros[k].dtype)
+        random.standard_normal(out=chunk.view(float))
+        return chunk
+
+    def peaks(samples: int, make: Callable[[int, int], Array]) -> Array:
+        nonlocal time
+        runs = fed(probe, time, time + samples, make)
+        time += samples
+        return np.asarray(
+            np.max([np.hstack([np.abs(y).max(axis=0, initial=0) for y in ys]) for ys in runs], 0)
+        )
+
+    during_burst = [peaks(burst, noise)]  # it counts with the first step, so that it sets the scale
+
+    def advance(samples: int) -> Array:
+        return np.asarray(
+            np.maximum(peaks(samples, steady(zeros)), during_burst.pop() if during_burst else 0)
+        )
+
+    found = decay(advance, quiet, most, tol, summed=True)
+    return found.length if found.ends and found.length <= longest else None
+
+
+def settling_time(stream: Runnable, values: Sequence[Array], loudest: Sequence[Array] | None = None) -> int:
+    """Return the samples of the first input after which the start of a graph no longer matters.
+
+    A nonlinear graph is timed on inputs that are held at the `values`. For a signal that varies it is
+    also timed on the way up to the `loudest` samples and down to silence, as a level meter needs.
+    """
+    if stream.memory is not None:
+        return math.ceil(stream.memory)
+    net = operations(stream)
+    if _is_linear(net):
+        tol = float(np.finfo(stream.outputs[0].dtype).eps)
+        first, *others = [_ringing(stream, net, _LONGEST_SETTLING, tol)]
+    else:
+        stages = [values] if loudest is None else [values, loudest, silence(stream)]
+        watch = _Stillness(stream, net)
+        first = watch.time_to_settle(stages[0])
+        others = [] if first is None else [watch.time_to_settle(stage) for stage in stages[1:]]
+    if first is None:
+        blocks = recursive_blocks(net)
+        raise GraphError(
+            f"{stream._checked().diagram} does not settle on a constant input within {_LONGEST_SETTLING:,} "
+            f"samples: the feedback through {quoted(blocks)} is unstable, oscillates, has a pole on or very "
+            "near the unit circle, or has delays of about that length; start it from zero state",
+            blocks,
+        )
+    if None in others:
+        warn(
+            f"{stream._checked().diagram} does not come to rest after a loud input, so its first outputs "
+            "may depend on how much of the padding it was given; pad the signal yourself to choose that"
+        )
+    return max([first, *(time for time in others if time is not None)])
+
+
+class _Stillness:
+    """Holds the inputs of a nonlinear graph still, and watches how much its state goes on changing."""
+
+    def __init__(self, stream: Runnable, net: Net[Op]) -> None:
+        period, eps = period_of(stream), float(np.finfo(stream.outputs[0].dtype).eps)
+        repeats = period <= _LONGEST_CYCLE
+        self._unit, self._floor = (period, 64 * eps) if repeats else (1, _RIPPLE)
+        self._tol = eps**0.6  # the time is then doubled, which takes the error below rounding
+        delays = math.ceil(longest_silence(net) * stream.inputs[0].rate)
+        self._quiet = delays + (_SHORTEST_BURST if repeats else _LONGEST_CYCLE)
+        self._stream, self._time, self._largest = stream, 0, 0.0
+        self._twin: Runnable | None = None
+
+    def time_to_settle(self, values: Sequence[Array]) -> int | None:
+        """Go on with these inputs until the state stands still, and return how long that needs.
+
+        Failing that, it will do if the outputs stand still from early on, as a wrapping CIC's do.
+        """
+        if 2 * self._quiet > _LONGEST_SETTLING:
+            return None
+        if self._twin is None:  # its carriers stand still too, or its state never could
+            flat = self._stream._checked()
+            self._twin = self._stream._twin(
+                with_carriers(flat, lambda b, _: b.replace(frequency=0 * b.frequency))
+            )
+        twin, start = self._twin, self._time
+        before, latest, moved = twin._state(), dict[int, Array](), 0
+
+        def advance(samples: int) -> Array:
+            nonlocal before, moved
+            for outputs in fed(twin, self._time, self._time + samples, steady(values)):
+                for k, y in enumerate(outputs):
+                    if len(y) and not (y == latest.setdefault(k, y[0])).all():
+                        latest[k], moved = y[-1], self._time + samples - start
+            self._time += samples
+            state = twin._state()
+            self._largest = max([self._largest, *(np.abs(past).max() for past in state.values())])
+            changes = [np.abs(state.get(name, 0) - before.get(name, 0)).max() for name in names]
+            before = state
+            return np.maximum(np.array(changes) - self._floor * self._largest, 0)
+
+        names = list(before)
+        with np.errstate(invalid="ignore"):
+            found = decay(advance, self._quiet, _LONGEST_SETTLING, self._tol, unit=self._unit)
+        if found.ends:
+            return 2 * max(found.length, self._quiet)
+        return moved if not found.overflows and 64 * moved <= found.length else None

@@ -1,0 +1,151 @@
+"""Carry a signal that comes in chunks on beyond its two ends."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from blocks.model import Array
+from flow._measure.probe import counts, pieces, silence
+from flow._run.chunks import accept, check_count
+from flow._run.stream import Stream
+
+Chunk = tuple[Array, ...]
+
+EDGES = ("zero", "edge", "symmetric", "reflect", "wrap")
+
+_SAMPLED = 1 << 16  # samples at each end, among which the loudest is looked for
+
+
+class PaddedSignal:
+    """The caller's chunks, with a count of how far they have come.
+
+    `orders` has a matrix for each input of indices that may not come in any order, which says whether
+    b may follow a. Whatever the `edges`, such an input goes on with the lowest index that is legal.
+    """
+
+    def __init__(
+        self,
+        stream: Stream,
+        chunks: Iterable[Any],
+        edges: str,
+        ending: Callable[[int], Any] | None,
+        orders: Mapping[int, Array],
+    ) -> None:
+        self._stream, self._edges, self._ending, self._orders = stream, edges, ending, orders
+        self._chunks: Iterator[Chunk] = map(self._accepted, chunks)
+        self._fed = [0] * len(stream.inputs)
+
+    def _accepted(self, chunk: Any) -> Chunk:
+        arrays, ports = chunk if isinstance(chunk, tuple) else (chunk,), self._stream.inputs
+        check_count(arrays, [port.name for port in ports])
+        return tuple(accept(x, port, self._stream.channels) for x, port in zip(arrays, ports, strict=True))
+
+    @property
+    def duration(self) -> Fraction:
+        """How long the signal so far lasts, in samples of the first input."""
+        ports = self._stream.inputs
+        return min(fed * ports[0].rate / port.rate for fed, port in zip(self._fed, ports, strict=True))
+
+    def _head(self, samples: int) -> list[Array]:
+        """Return the first `samples` of the signal, or all if it is shorter. They will be read again."""
+        seen: list[Chunk] = []
+        held = 0
+        while held < samples and (chunk := next(self._chunks, None)) is not None:
+            held += len(chunk[0])
+            seen.append(chunk if held >= samples else tuple(map(np.array, chunk)))  # the source may reuse it
+        self._chunks = itertools.chain(seen, self._chunks)
+        wanted = counts(self._stream, samples)[0]
+        return [
+            np.concatenate([zero[None][:0], *(chunk[k][: wanted[k]] for chunk in seen)])
+            for k, zero in enumerate(silence(self._stream))
+        ]
+
+    def _end(self, samples: int) -> list[Array]:
+        """Return the last `samples` of a signal that is to be wrapped round, and nothing of any other."""
+        if self._ending is None or self._edges != "wrap":
+            return self._head(0)
+        wanted = counts(self._stream, samples)[0]
+        return [x[-count:] for x, count in zip(self._accepted(self._ending(samples)), wanted, strict=True)]
+
+    def first_samples(self) -> list[Array]:
+        """Return the first sample of each input."""
+        found = zip(self._head(1), silence(self._stream), strict=True)
+        return [
+            np.nan_to_num(x[0]) if len(x) and k not in self._orders else zero
+            for k, (x, zero) in enumerate(found)
+        ]
+
+    def loudest_samples(self) -> list[Array]:
+        """Return the largest value of each lane near the signal's start, or 1 where it is silent there."""
+        loudest = []
+        for k, ends in enumerate(zip(self._head(_SAMPLED), self._end(_SAMPLED), strict=True)):
+            x = np.concatenate([silence(self._stream)[k][None], *ends])
+            x[~np.isfinite(x)] = 0
+            peak = np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], axis=0)[0]
+            loudest.append(0 * peak if k in self._orders else np.where(peak == 0, 1, peak))
+        return loudest
+
+    def extended(self, start: int, origin: int, tail: int) -> Iterator[Chunk]:
+        """Yield padding from time `start` up to `origin`, the signal itself, and `tail` samples more."""
+        stream = self._stream
+        reach = 1 if self._edges in ("zero", "edge") else max(origin - start, tail) + 2
+        head, end = self._head(reach), self._end(reach)
+        firsts = counts(stream, origin)[0]  # the index that each input's first sample has
+        for piece in pieces(stream, start, origin):
+            yield tuple(
+                self._beyond(
+                    k, head[k], end[k][::-1], firsts[k] - 1 - np.arange(at.start, at.stop), before=True
+                )
+                for k, at in enumerate(piece)
+            )
+        recent: Sequence[Array] = [x[:0] for x in head]
+        kept = counts(stream, reach)[0]
+        for chunk in self._chunks:
+            self._fed = [fed + len(x) for fed, x in zip(self._fed, chunk, strict=True)]
+            recent = [np.concatenate([a, b[-n:]])[-n:] for a, b, n in zip(recent, chunk, kept, strict=True)]
+            yield chunk
+        ends = [first + fed for first, fed in zip(firsts, self._fed, strict=True)]
+        now, stop = origin + math.floor(self.duration), origin + math.ceil(self.duration) + tail
+        for piece in pieces(stream, now, stop) if tail else ():
+            yield tuple(
+                self._beyond(
+                    k, recent[k][::-1], head[k], np.arange(max(at.start - ends[k], 0), at.stop - ends[k])
+                )
+                for k, at in enumerate(piece)
+            )
+
+    def _beyond(self, k: int, near: Array, far: Array, distances: Array, before: bool = False) -> Array:
+        """Return the samples of input `k` at these `distances` beyond one end, of which the nearest is 0.
+
+        The samples `near` go inwards from that end, and the samples `far` inwards from the other.
+        """
+        if len(near) and k in self._orders:
+            return _legal_indices(self._orders[k].T if before else self._orders[k], near[0], distances + 1)
+        if self._edges == "zero" or not len(near):
+            return np.zeros((len(distances), *near.shape[1:]), near.dtype)
+        if self._edges == "wrap":
+            return np.asarray(far[distances % len(far)])
+        if self._edges == "edge" or len(near) == 1:
+            return np.broadcast_to(near[0], (len(distances), *near.shape[1:]))
+        skipped = int(self._edges == "reflect")  # which does not repeat the sample at the end
+        period = 2 * (len(near) - skipped)
+        place = (distances + skipped) % period
+        return np.asarray(near[np.where(place < len(near), place, period - 1 + skipped - place)])
+
+
+def _legal_indices(follows: Array, last: Array, steps: Array) -> Array:
+    """Return the indices so many `steps` after the `last`, if each is the lowest that may follow."""
+    jump = follows.argmax(axis=1)
+    start = np.clip(np.nan_to_num(last.real), 0, len(follows) - 1).astype(int)  # the stream refuses others
+    indices = np.broadcast_to(start, (len(steps), *start.shape)).copy()
+    while steps.any():  # a jump of 1, 2, 4, ... steps for each bit
+        odd = steps % 2 == 1
+        indices[odd] = jump[indices[odd]]
+        jump, steps = jump[jump], steps // 2
+    return indices
