@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Op
+from blocks.model import Array, Carrier, Op
 from flow._errors import GraphError, quoted
 from flow._ir.net import Net, Wire, is_loop
 from flow._ir.queries import memory, remembers
@@ -33,6 +33,7 @@ _MOST_NUMBERS = 1 << 21  # on one wire, over all frequencies
 _FEWEST, _FIRST_RECURSIVE, _MOST_FREQUENCIES = 16, 1 << 10, 1 << 16  # in a fine grid
 _MOST_CANDIDATES = 256  # delays that are tried on each side of the center
 _SAME_DELAY = 0.25  # samples of the output
+_LONGEST_MIXING = 1 << 16  # numbers in one period of a mixer
 _OTHER_GAIN = 0.5  # of the nonlinear operations, in a second skeleton
 
 
@@ -51,37 +52,50 @@ class _NoLatencyError(Exception):
 
 
 class Timing:
-    """The delays of the outputs of a net of operations as it was drawn. The net is left as it is."""
+    """The delays of the outputs of a net of operations as it was drawn. The net is left as it is.
 
-    def __init__(self, net: Net[Op]) -> None:
-        self._net, self._memory = net, memory(net)
-        self._linear = all(node.item.linear for node in net.nodes)
+    An input with several lanes is fed on the given `lane`, or else on all alike.
+    """
+
+    def __init__(self, net: Net[Op], lane: int | None = None) -> None:
+        self._net, self._lane, self._memory = net, lane, memory(net)
+        self._skeletons: dict[tuple[float, bool], _Paths] = {}
+
+    def _paths(self, passing: float = 1.0, mixing: bool = False) -> _Paths:
+        if (passing, mixing) not in self._skeletons:
+            skeleton = skeleton_of(self._net, passing, mixing=mixing)
+            self._skeletons[passing, mixing] = _Paths(skeleton, self._lane)
+        return self._skeletons[passing, mixing]
 
     @cached_property
-    def _paths(self) -> _Paths:
-        return _Paths(skeleton_of(self._net))
+    def _mixes_back(self) -> bool:
+        """Whether one mixer follows another, and their periods are short enough to be written out."""
+        mixers = {n: n.item for n in self._net.nodes if isinstance(n.item, Carrier) and n.item.mixes}
+        period = math.lcm(*(op.period for op in mixers.values()))
+        if period == 1 or any(period * node.writes[0].lanes > _LONGEST_MIXING for node in mixers):
+            return False
+        before = upstream(node.inputs[0] for node in mixers)
+        return any(node.outputs[0] in before for node in mixers)
 
-    @cached_property
-    def _other_paths(self) -> _Paths:
-        return _Paths(skeleton_of(self._net, _OTHER_GAIN))
+    def _paths_to(self, output: str) -> _Paths:
+        """Return the paths in the first kind of skeleton in which the signal reaches an output."""
+        if self._mixes_back and self._paths(mixing=True).has_latency(output):
+            return self._paths(mixing=True)
+        nonlinear = not all(node.item.linear for node in self._net.nodes)
+        if nonlinear and self._paths().is_silent(output) and not self._paths(_OTHER_GAIN).is_silent(output):
+            return self._paths(_OTHER_GAIN)
+        return self._paths()
 
     def _is_instant(self, output: str) -> bool:
         return self._memory[self._net.outputs[output]] == 0
 
     def latency(self, output: str) -> Fraction:
         """Return the latency of an output, or raise a GraphError whose message says why it has none."""
-        if self._is_instant(output):
-            return Fraction(0)
         try:
-            return self._paths.latency(output)
+            return Fraction(0) if self._is_instant(output) else self._paths_to(output).latency(output)
         except _NoLatencyError as error:
             reason, *blocks = error.args
-        if not self._linear and self._paths.is_silent(output):
-            try:
-                return self._other_paths.latency(output)
-            except _NoLatencyError as error:
-                reason, *blocks = error.args
-        raise GraphError(f"the delay to '{output}' {reason}", [*blocks, output])
+            raise GraphError(f"the delay to '{output}' {reason}", [*blocks, output]) from None
 
     def latency_if_any(self, output: str) -> Fraction | None:
         try:
@@ -91,12 +105,12 @@ class Timing:
 
     def doubt(self, output: str) -> Obstacle | None:
         """Return why an output's latency holds only in a special case, if it does."""
-        return None if self._is_instant(output) else self._paths.doubt(output)
+        return None if self._is_instant(output) else self._paths_to(output).doubt(output)
 
     def spread(self, output: str) -> Spread | None:
         """Return where the energy of an output's response lies, or None if that cannot be told."""
         try:
-            return self._paths.spread(output)
+            return self._paths_to(output).spread(output)
         except _NoLatencyError:
             return None
 
@@ -104,8 +118,8 @@ class Timing:
 class _Paths:
     """The sweeps of one skeleton. Those that several outputs need are made once."""
 
-    def __init__(self, skeleton: Skeleton) -> None:
-        self._skeleton = skeleton
+    def __init__(self, skeleton: Skeleton, lane: int | None) -> None:
+        self._skeleton, self._lane = skeleton, lane
         self._sweeps: dict[tuple[Wire, int], Sweep] = {}
         self._looped = {
             node.outputs[0] for group in skeleton.components() if is_loop(group) for node in group
@@ -125,7 +139,7 @@ class _Paths:
             grid = _fine_grid(count) if count else _coarse_grid(self._skeleton)
             try:
                 with np.errstate(all="ignore"):
-                    self._sweeps[source, count] = Sweep(self._skeleton, source, grid)
+                    self._sweeps[source, count] = Sweep(self._skeleton, source, grid, self._lane)
             except ValueError as error:
                 raise _NoLatencyError(f"cannot be told, as {error}") from None
         if source is None or self._skeleton.outputs[output] not in self._sweeps[source, count].outputs:
@@ -135,7 +149,7 @@ class _Paths:
     def doubt(self, output: str) -> Obstacle | None:
         varying = [obstacle for obstacle in self.obstacles(output) if obstacle.case is not None]
         source, y = self._skeleton.origins[output], self._skeleton.outputs[output]
-        if varying or source is None or source.shape.lanes == 1:
+        if varying or self._lane is not None or source is None or source.shape.lanes == 1:
             return varying[0] if varying else None
         grid, centers = _coarse_grid(self._skeleton), []
         for lane in {0, source.shape.lanes // 2, source.shape.lanes - 1}:
@@ -200,6 +214,12 @@ class _Paths:
         if found is not None and spread.ends:
             return found / source.rate
         raise _refusal(sweep, y, loops, self._holders(output), spread.ends)
+
+    def has_latency(self, output: str) -> bool:
+        try:
+            return not self.is_silent(output) and self.latency(output) is not None
+        except _NoLatencyError:
+            return False
 
     def spread(self, output: str) -> Spread:
         return self._fine(output)[1]

@@ -70,12 +70,13 @@ class _StandIn(NamedTuple):
     obstacle: Obstacle | None = None
 
 
-def skeleton_of(net: Net[Op], passing: float = 1.0) -> Skeleton:
+def skeleton_of(net: Net[Op], passing: float = 1.0, *, mixing: bool = False) -> Skeleton:
     """Return the skeleton of a net. Unless `passing` is 1, it is the gain of every nonlinear operation.
 
     Another gain shows paths that would otherwise cancel, as in the difference of a signal and its words.
+    With `mixing`, mixers go on turning, as those must that take a band down and bring it back.
     """
-    tracer = _Tracer(net, passing)
+    tracer = _Tracer(net, passing, mixing)
     skeleton = Skeleton(net.name)
     twin = {wire: Wire(wire.name, wire.rate, wire.shape) for wire in net.wires()}
     for y, (trace, op, reads, obstacle) in tracer.stand_ins.items():
@@ -101,8 +102,8 @@ def skeleton_of(net: Net[Op], passing: float = 1.0) -> Skeleton:
 class _Tracer:
     """Follows the inputs through a net, and finds what stands in for the operation that makes each wire."""
 
-    def __init__(self, net: Net[Op], passing: float) -> None:
-        self._net, self._passing = net, passing
+    def __init__(self, net: Net[Op], passing: float, mixing: bool) -> None:
+        self._net, self._passing, self._mixing = net, passing, mixing
         self._loop: set[Node[Op]] = set()
         self._tried: dict[tuple[Node[Op], int, tuple[int, ...]], Any] = {}
         self.stand_ins: dict[Wire, _StandIn] = {}
@@ -162,7 +163,8 @@ class _Tracer:
     def _carrier(self, node: Node[Op]) -> list[_StandIn]:
         if node.item.role(0) is Role.CLOCK:
             return [_StandIn(Trace())]
-        return [_StandIn(self.trace(node.inputs[0]), WeightedSum([Term(0, 0, 1.0)]), node.inputs)]
+        op = node.item if self._mixing else WeightedSum([Term(0, 0, 1.0)])
+        return [_StandIn(self.trace(node.inputs[0]), op, node.inputs)]
 
     def _rounding(self, node: Node[Op]) -> list[_StandIn]:
         return [self._weighted(self.trace(node.inputs[0]), node.inputs, [1.0])]

@@ -18,7 +18,7 @@ def delay_of(net: Net[Op]) -> tuple[str, int | None]:
     """Return the delay in words, and as a number if the one output is nearly a late copy of the input."""
     if len(net.nodes) > _MOST_NODES:
         return _UNKNOWN, None
-    timing, rate = Timing(net), next(iter(net.inputs.values())).rate
+    timing, rate = Timing(net, lane=0), next(iter(net.inputs.values())).rate
     figures = []
     for output in net.outputs:
         spread, latency = timing.spread(output), timing.latency_if_any(output)

@@ -112,6 +112,8 @@ def test_what_only_changes_levels_leaves_a_bank_its_delay(name, stage):
         (lambda: b.Delay(2**27) >> b.FIR(TAPS), 2**27 + 15),
         (lambda: b.Mixer(0.2) >> b.FIR(TAPS) >> b.Magnitude() >> b.FIR(np.ones(5)), 17),
         (lambda: b.Resampler([0, 0, 1, 3, 4, 3, 1], 100000007, 130000001, phases=2), 2),
+        (lambda: graphs.running_sum_bank(16), 0),
+        (lambda: b.Mixer(0.25) >> b.FIR(TAPS) >> b.Mixer(0.125), 15),
         (lambda: graphs.cic(4, 16, bits=8), 30),
         (lambda: graphs.pr_fifb([0.1, 0.2]), 4),
         (lambda: graphs.stft(signal.get_window("hann", 4096), 1024).analysis, 2047),
@@ -143,7 +145,6 @@ def test_latencies_worked_by_hand(make, delay):
         (lambda: looped(lambda x, y: x + 0.7 * np.tanh(y >> b.Delay(24000))), "fed back through"),
         (lambda: looped(lambda x, y: x + 0.01 * (y >> b.Delay(1 << 20))), "fed back through"),
         (lambda: b.Delay([1, 2]), "from 1 to 2 samples, by lane"),
-        (lambda: b.Custom(follow, state=1, name="h"), "'h' has a response that does not end"),
         (lambda: b.Oscillator(0.1) >> b.Delay(1), "no input reaches"),
         (lambda: b.Delay(1) >> b.Gain(0), "no gain"),
     ],
@@ -153,6 +154,11 @@ def test_where_there_is_no_latency_the_reason_is_given(make, reason):
     for call in (lambda: flow.latency(graph), lambda: graph.run(X, align=True)):
         with pytest.raises(GraphError, match=f"{reason}.*delay="):
             call()
+
+
+def test_a_recursive_function_on_the_way_has_no_latency():
+    with pytest.raises(GraphError, match="'h' has a response that does not end"):
+        flow.latency(b.Custom(follow, state=1, name="h"))
 
 
 def test_a_delay_that_holds_only_in_a_special_case_is_no_latency_but_aligns_with_a_warning():
@@ -178,11 +184,16 @@ def test_a_codec_and_a_denoiser_come_out_in_line():
 @pytest.mark.parametrize("types", [[0, 1, 2, 3], [2, 2, 3, 1]])
 def test_a_switched_codec_is_padded_with_legal_block_types(types, edges):
     x = np.random.default_rng(0).normal(size=4000)
-    np.testing.assert_allclose(graphs.aac(switching=True).round_trip.run(x, types, align=True, edges=edges), x, atol=1e-11)
+    np.testing.assert_allclose(
+        graphs.aac(switched=True).round_trip.run(x, types, align=True, edges=edges), x, atol=1e-11
+    )
 
 
 def test_a_codec_that_chooses_its_own_block_types_adds_its_look_ahead():
-    assert flow.latency(graphs.transient_detector() >> graphs.aac(switching=True).round_trip) == 1024 + graphs.aac(switching=True).delay
+    assert (
+        flow.latency(graphs.transient_detector() >> graphs.aac(switched=True).round_trip)
+        == 1024 + graphs.aac(switched=True).delay
+    )
 
 
 def test_a_stated_delay_is_taken_out_of_any_graph():

@@ -242,7 +242,9 @@ def test_a_long_filter_is_a_table_and_a_loop_and_its_header_has_the_facts(tmp_pa
         (graphs.cic(4, 16, bits=8), "about 30 input samples"),
         (b.Interpolator(4) >> b.FIR(signal.firwin(81, 0.2)) >> b.Decimator(5), "about 10 input samples"),
         (graphs.pr_fifb([0.1, 0.2]).round_trip, "4 input samples"),
-        (b.Delay(3) >> b.Magnitude(), "that of the blocks as drawn"),
+        (b.Delay(3) >> b.Magnitude(), "3 input samples"),
+        (b.IIR([1], [1, -0.5]), "about 0.3 input samples"),
+        (b.IIR([1], [1, -1]), "that of the blocks as drawn"),
     ],
 )
 def test_the_header_states_the_delay_where_there_is_one(graph, delay, tmp_path):
