@@ -39,7 +39,6 @@ KNOWN_FAULTS = [
     "(edges|edges_in_chunks|settle): (IIR, integrator|.*Resonator)",
     "align: (VariableDelay|IIR, integrator|Resonator|OverlapAdd|CommutatorOut)",
     "fit: IIR, integrator",
-    "limit_cycles: (Lookup|own Table)",
     "(edges|edges_in_chunks|noble|transpose): own Carrier",
     "transpose: own Interpolation",
     "align: own MovingTap",

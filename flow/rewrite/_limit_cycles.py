@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks import Block, Quantizer
-from blocks.model import Array, printable, whole
+from blocks import Block
+from blocks.model import Array, Rounding, printable, whole
 from flow._check import checked
 from flow._check.lower import lower
 from flow._check.rates import common_clock
 from flow._errors import GraphError
 from flow._graph import Graph
+from flow._integers import ceil_div
+from flow._ir.lowered import Lowered
+from flow._measure.side_streams import index_inputs
 from flow._run.chunks import several
+from flow._run.stream import Stream
 
-_BURST = 256
-_FIRST_WINDOW = 1024
+_LONGEST_BURST = 256  # samples of the first input; the shortest is an eighth of that
+_FIRST_WINDOW = 1024  # samples of silence that are looked at first; later windows double
+_QUIETEST_BURST = 4  # steps of the finest quantizer
+_STILL_DECAYING = 0.9  # a window whose peak is below this share of the one before has not settled
+_UNBOUNDED = 1e100
+_SIEVE_SAMPLES = 32  # that rule out most periods, before any is tried on a whole window
+_MOST_PERIODS_TRIED = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +69,14 @@ class LimitCycles:
 
     @printable
     def __str__(self) -> str:
-        lines = [f"{'limit cycles' if self else 'no limit cycle'} in {self.count or self.trials}"]
-        lines[0] += f" of {self.trials} trials" if self else " trials"
-        if self:
+        if self.found:
             period = "no repeat seen" if self.period is None else f"period {self.period}"
-            lines.append(f"largest: {self.amplitude:.3g} ({self.lsbs:g} LSB) on '{self.output}', {period}")
+            lines = [
+                f"limit cycles in {self.count} of {self.trials} trials",
+                f"largest: {self.amplitude:.3g} ({self.lsbs:g} LSB) on '{self.output}', {period}",
+            ]
+        else:
+            lines = [f"no limit cycle in {self.trials} trials"]
         if self.undecided:
             lines.append(f"{self.undecided} trial(s) were still decaying; raise samples to decide them")
         return "\n".join(lines)
@@ -83,7 +93,8 @@ def limit_cycles(
     """Search for zero-input limit cycles in a graph with quantizers, such as `quantize` returns.
 
     Each trial feeds a burst of noise and then zeros, until the outputs are silent or repeat
-    exactly. Finding none is evidence, not proof.
+    exactly. Finding none is evidence, not proof. An input that indexes a `Lookup` is held at the
+    lowest index that may repeat.
 
     Parameters
     ----------
@@ -101,60 +112,104 @@ def limit_cycles(
     graph, trials, samples = Graph.of(graph), whole(trials, "trials"), whole(samples, "samples", 16, 1 << 26)
     if amplitude is not None and not 0 < amplitude < np.inf:
         raise ValueError(f"amplitude must be a positive number, not {amplitude}")
-    net = checked(graph._diagram)
-    words = [node.item for node in net.nodes if isinstance(node.item, Quantizer)]
+    net = lower(checked(graph._diagram))
+    words = [node.item for node in net.nodes if isinstance(node.item, Rounding)]
     if not words:
         raise GraphError(f"{graph!r} has no Quantizer; search flow.rewrite.quantize(graph, bits) instead")
-    step = min(float(np.min(word.full_scale / 2 ** (word.bits - 1))) for word in words)
-    top = max(float(np.max(word.full_scale)) for word in words)
+    step = min(float(word.step.min()) for word in words)
+    full_scale = max(float(word.full_scale.max()) for word in words)
+    quietest = min(_QUIETEST_BURST * step / full_scale, 1)
 
-    # All lengths are whole periods of the rates, and a window outlasts any chain of delays.
-    spacing, ticks = common_clock(wire.rate for wire in net.wires())
-    counts = [ticks // spacing[wire.rate] for wire in net.inputs.values()]
-    held = sum(n.item.history(k) * spacing[w.rate] for n in lower(net).nodes for k, w in enumerate(n.inputs))
-    burst, window = math.ceil(_BURST / counts[0]), math.ceil(max(_FIRST_WINDOW / counts[0], 2 * held / ticks))
-    widths = [() if wire.shape.width is None else (wire.shape.width,) for wire in net.inputs.values()]
-    period = list(zip(counts, widths, strict=True))
-
-    stream, rng = graph.compile(), np.random.default_rng(seed)
-    cycles, undecided = [], 0
+    feed, stream, rng = _Feed(net), graph.compile(), np.random.default_rng(seed)
+    cycles, undecided = list[_Cycle](), 0
     for trial in range(trials):
-        peak = amplitude or (top if trial % 2 == 0 else top * (min(4 * step / top, 1)) ** rng.random())
-        periods = int(rng.integers(burst // 8, burst) + 1)
-        trigger = [rng.uniform(-peak, peak, (periods * count, *width)) for count, width in period]
+        peak = amplitude or (full_scale if trial % 2 == 0 else full_scale * quietest ** rng.random())
+        trigger = feed.burst(rng, peak)
         stream.reset()
         stream.process(*trigger)
-        tails = _settled(stream, period, window, math.ceil(samples / counts[0]))
-        undecided += tails is None
-        if tails and any(tail.any() for tail in tails):
-            peaks = [_peak(tail) for tail in tails]
-            loudest = int(np.argmax(peaks))
-            cycles.append((peaks[loudest], loudest, _period(tails[loudest]), trigger))
+        tails = _settled(stream, feed, feed.periods(samples))
+        if tails is None:
+            undecided += 1
+        elif any(tail.any() for tail in tails):
+            loudest = int(np.argmax([_peak(tail) for tail in tails]))
+            cycles.append(
+                _Cycle(_peak(tails[loudest]), graph.outputs[loudest], _period(tails[loudest]), trigger)
+            )
     if not cycles:
         return LimitCycles(0, trials, undecided)
-    peak, output, repeat, trigger = max(cycles, key=lambda cycle: cycle[0])
-    cause = trigger[0] if len(trigger) == 1 else tuple(trigger)
+    worst = max(cycles, key=lambda cycle: cycle.peak)
+    cause = worst.trigger[0] if len(worst.trigger) == 1 else tuple(worst.trigger)
     return LimitCycles(
-        len(cycles), trials, undecided, peak, peak / step, graph.outputs[output], repeat, cause
+        len(cycles), trials, undecided, worst.peak, worst.peak / step, worst.output, worst.period, cause
     )
 
 
-def _settled(
-    stream: Any, period: Sequence[tuple[int, tuple[int, ...]]], window: int, most: int
-) -> list[Array] | None:
-    """The outputs for zero input once they have stopped decaying, or None if they have not."""
-    earlier, fed = np.inf, 0
+class _Cycle(NamedTuple):
+    peak: float
+    output: str
+    period: int | None
+    trigger: list[Array]
+
+
+class _Feed:
+    """Makes chunks for all the inputs of a graph, in whole periods of its rates."""
+
+    def __init__(self, net: Lowered) -> None:
+        spacing, ticks = common_clock(wire.rate for wire in net.wires())
+        self._inputs = net.inputs
+        self._per_period = {name: ticks // spacing[wire.rate] for name, wire in net.inputs.items()}
+        self._indices = {name: _resting_index(name, rule) for name, rule in index_inputs(net).items()}
+        # A window must outlast any chain of delays, or a gap between two echoes would pass for silence.
+        delays = sum(
+            node.item.history(read) * spacing[x.rate]
+            for node in net.nodes
+            for read, x in enumerate(node.inputs)
+        )
+        self.first_window = max(self.periods(_FIRST_WINDOW), ceil_div(2 * delays, ticks))
+
+    def periods(self, samples: int) -> int:
+        """How many periods it takes to give the first input so many samples."""
+        return ceil_div(samples, next(iter(self._per_period.values())))
+
+    def silence(self, periods: int) -> list[Array]:
+        chunks = []
+        for name, wire in self._inputs.items():
+            lanes = () if wire.shape.width is None else (wire.shape.width,)
+            chunks.append(np.full((periods * self._per_period[name], *lanes), self._indices.get(name, 0.0)))
+        return chunks
+
+    def burst(self, rng: np.random.Generator, peak: float) -> list[Array]:
+        """Uniform noise, of a random length."""
+        longest = self.periods(_LONGEST_BURST)
+        chunks = self.silence(int(rng.integers(longest // 8, longest) + 1))
+        return [
+            chunk if name in self._indices else rng.uniform(-peak, peak, chunk.shape)
+            for name, chunk in zip(self._inputs, chunks, strict=True)
+        ]
+
+
+def _resting_index(name: str, follows: Array) -> float:
+    repeating = np.flatnonzero(follows.diagonal())
+    if not len(repeating):
+        raise GraphError(
+            f"input '{name}' indexes a table in which no index may repeat, so it cannot fall silent"
+        )
+    return float(repeating[0])
+
+
+def _settled(stream: Stream, feed: _Feed, most_periods: int) -> list[Array] | None:
+    """The outputs for silent input once they have stopped decaying, or None if they have not."""
+    earlier_peak, fed, window = None, 0, feed.first_window
     while True:
-        result = stream.process(*(np.zeros((window * count, *width)) for count, width in period))
-        tails = list(several(result))
+        tails = list(several(stream.process(*feed.silence(window))))
         peak, fed = max(map(_peak, tails)), fed + window
-        if not peak < 1e100:
+        if not peak < _UNBOUNDED:
             raise GraphError("the output grows without bound, so the graph is unstable; see flow.poles")
         if all(_period(tail) for tail in tails):
             return tails
-        if fed >= most and earlier < np.inf:
-            return tails if peak >= 0.9 * earlier else None
-        earlier, window = peak, max(window, fed)
+        if fed >= most_periods and earlier_peak is not None:
+            return tails if peak >= _STILL_DECAYING * earlier_peak else None
+        earlier_peak, window = peak, fed
 
 
 def _peak(tail: Array) -> float:
@@ -165,6 +220,9 @@ def _period(tail: Array) -> int | None:
     """The shortest period with which all of `tail` repeats at least twice."""
     rows = tail.reshape(len(tail), -1)
     shifts = np.arange(1, len(rows) // 2 + 1)
-    for k in range(min(32, len(rows) // 2)):
+    for k in range(min(_SIEVE_SAMPLES, len(rows) // 2)):
         shifts = shifts[(rows[shifts + k] == rows[k]).all(axis=1)]
-    return next((int(shift) for shift in shifts[:256] if np.array_equal(rows[shift:], rows[:-shift])), None)
+    for shift in shifts[:_MOST_PERIODS_TRIED].tolist():
+        if np.array_equal(rows[shift:], rows[:-shift]):
+            return int(shift)
+    return None

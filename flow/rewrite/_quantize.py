@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Sequence
 
 import numpy as np
 
 from blocks import Block, Gain, Quantizer
-from blocks.model import Array, Linear, Rounding, WeightedSum
+from blocks.model import Array, LinearMap, Rounding
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, apply_rule
 from flow._measure.side_streams import side_streams_of_blocks
@@ -103,9 +104,9 @@ def _insert(net: Net[Block], wire: Wire, word: Quantizer) -> None:
 
 
 def _split_complex(net: Net[Block], node: Node[Block]) -> str | None:
-    """(a + jb)·x = a·x + jb·x, in which each part of each term is one real product."""
+    """Draw (a + jb)·x as a·x + jb·x, in which each part of each term is one real product."""
     gain = gain_of(node)
-    if gain is None or _whole(gain) or not node.reads[0].complex or not (gain.real * gain.imag).any():
+    if gain is None or _is_whole(gain) or not node.reads[0].complex or not (gain.real * gain.imag).any():
         return None
     halves = {".re": gain.real, ".im": 1j * gain.imag}
     terms = [through(net, node.inputs[0], Gain(g), name=given_name(node, key)) for key, g in halves.items()]
@@ -113,51 +114,61 @@ def _split_complex(net: Net[Block], node: Node[Block]) -> str | None:
     return f"split complex gain '{node.name}' into its real products"
 
 
-def _addends(node: Node[Block]) -> int | None:
-    """The most words that are added into one output, with or without a sign; None if it does more.
+class _Action(enum.Enum):
+    """What a block does with words."""
 
-    It is 0 for a block that only moves words about, so that what comes out is a word too.
-    """
+    MOVES = enum.auto()  # what comes out is a word too
+    NEGATES = enum.auto()  # that can overflow, but needs no rounding
+    ADDS = enum.auto()  # likewise, and it can be part of an accumulator
+    COMPUTES = enum.auto()  # anything more
+
+
+def _action(node: Node[Block]) -> _Action:
     found = equations(node)
-    if all(isinstance(op, Rounding) for op, *_ in found):
-        return 0
-    if is_filter(node) or not all(isinstance(op, WeightedSum | Linear) for op, *_ in found):
-        return None
-    shapes, most = wire_shapes(node, found), int(node.item.symbol == "summer")
-    for op, reads, (y,), _ in found:
-        terms = op.terms([shapes[x] for x in reads], [shapes[y]])
-        assert terms is not None
-        count = np.bincount(terms.row[terms.weight != 0], minlength=1).max()
-        most = max(most, count if count > 1 or (terms.weight < 0).any() else 0)
-    return most
+    if all(isinstance(each.op, Rounding) for each in found):
+        return _Action.MOVES
+    maps = [(each.op, each.reads, each.writes) for each in found if isinstance(each.op, LinearMap)]
+    if len(maps) < len(found) or is_filter(node):
+        return _Action.COMPUTES
+    shapes = wire_shapes(node, found)
+    matrices = [
+        op.terms([shapes[x] for x in reads], [shapes[y] for y in writes]) for op, reads, writes in maps
+    ]
+    addends = max(np.bincount(terms.row[terms.weight != 0], minlength=1).max() for terms in matrices)
+    if addends > 1 or node.item.symbol == "summer":
+        return _Action.ADDS
+    return _Action.NEGATES if any((terms.weight < 0).any() for terms in matrices) else _Action.MOVES
 
 
-def _whole(gain: Array | None) -> bool:
-    return gain is not None and bool((gain == np.round(gain)).all())
+def _is_whole(gain: Array) -> bool:
+    return bool((gain == np.round(gain)).all())
 
 
 def _word_after(
     net: Net[Block], node: Node[Block], output: Wire, word: Quantizer, products: str
 ) -> Quantizer | None:
-    """What an output of a block goes through: the whole word, rounding alone, or nothing."""
-    addends, gain = _addends(node), gain_of(node)
-    if addends == 0:
+    """What an output of a block goes through: the `word` itself, its rounding alone, or nothing."""
+    action, gain = _action(node), gain_of(node)
+    if action is _Action.MOVES:
         return None
-    is_product, whole = gain is not None, addends is not None or _whole(gain)
-    if _accumulated(net, output):
-        return None if whole or (is_product and products == "sum") else word.replace(overflow="none")
-    on_grid = whole and (is_product or products == "each")
-    return None if on_grid and word.overflow == "none" else word
+    is_product = gain is not None
+    keeps_steps = action is not _Action.COMPUTES or (gain is not None and _is_whole(gain))
+    if _goes_into_accumulator(net, output):
+        return None if keeps_steps or (is_product and products == "sum") else word.replace(overflow="none")
+    # A sum needs rounding unless each of its products has been rounded already.
+    needs_rounding = not keeps_steps or (not is_product and products == "sum")
+    return word if needs_rounding or word.overflow != "none" else None
 
 
-def _accumulated(net: Net[Block], wire: Wire) -> bool:
+def _goes_into_accumulator(net: Net[Block], wire: Wire) -> bool:
     """Whether `wire` goes nowhere but into an adder, and so need not be stored."""
     while len(wire.readers) == 1 and not wire.exported and wire not in net.labels.values():
         (reader,) = wire.readers
-        block, addends = reader.item, _addends(reader)
-        if addends is None or block.rate != 1 or has_memory(reader):
+        block, action = reader.item, _action(reader)
+        if action is _Action.COMPUTES or block.rate != 1 or has_memory(reader):
             return False
-        if addends or block.outputs > 1 or reader.writes[0].complex or not block.lanewise or not block.linear:
-            return addends > 1 or block.symbol == "summer"
+        is_wiring = action is _Action.MOVES and block.outputs == 1 and block.lanewise and block.linear
+        if not is_wiring or reader.writes[0].complex:
+            return action is _Action.ADDS
         (wire,) = reader.outputs  # it only took the real or the imaginary part
     return False

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from blocks.model import Carrier
 from flow._backend.c import text
-from flow._backend.c.module import Kernel, Module
+from flow._backend.c.module import Kernel, Module, lane_offset
 from flow._backend.c.text import Lines, cast
 from flow._ir.net import Node, Wire
 
@@ -19,22 +20,28 @@ TAU = text.literal(2 * math.pi, "double")
 
 def carrier_kernel(module: Module, node: Node[Carrier]) -> Kernel:
     op, (y,) = node.item, node.outputs
-    if op.period * y.shape.lanes <= _LARGEST_TABLE:
-        return _from_table(module, node)
-    lanes, angles = y.shape.lanes, np.array([2 * math.pi * f for f in op.cycles])
-    values = {
-        "advance": ([f.numerator * _SPAN % f.denominator for f in op.cycles], "uint64_t"),
-        "period": ([f.denominator for f in op.cycles], "uint64_t"),
-        "phase": (op.phases, "double"),
-        "cos": (np.cos(angles), "double"),
-        "sin": (np.sin(angles), "double"),
-    }
-    advance, period, phase, c, s = (module.per_lane(node, role, *v, "k") for role, v in values.items())
-    turns = module.field(node, "turns", "uint64_t", (lanes,), "each lane's angle, in parts of its period")
+    is_short = op.period * y.shape.lanes <= _LARGEST_TABLE
+    body = _from_table(module, node) if is_short else _by_turning(module, node)
+    return Kernel("a mixer" if op.mixes else "an oscillator", y.rate, body)
 
+
+def _by_turning(module: Module, node: Node[Carrier]) -> Lines:
+    """Turn a phasor at each sample, and set it from the exact angle before its errors can grow."""
+    op, (y,) = node.item, node.outputs
+    lanes, angles = y.shape.lanes, np.array([2 * math.pi * f for f in op.cycles])
+
+    def per_lane(role: str, values: Any, kind: str) -> str:
+        return module.per_lane(node, role, values, kind, "k")
+
+    advance = per_lane("advance", [f.numerator * _SPAN % f.denominator for f in op.cycles], "uint64_t")
+    period = per_lane("period", [f.denominator for f in op.cycles], "uint64_t")
+    phase = per_lane("phase", op.phases, "double")
+    c = text.grouped(per_lane("cos", np.cos(angles), "double"))
+    s = text.grouped(per_lane("sin", np.sin(angles), "double"))
+    turns = module.field(node, "turns", "uint64_t", (lanes,), "each lane's angle, in parts of its period")
     phasor = module.field(node, "phasor", "double", (lanes, 2), "each lane's next value")
     age = module.field(node, "age", "int", (), "samples since the phasor was worked out from its angle")
-    own, c, s = "k" if lanes > 1 else "0", text.grouped(c), text.grouped(s)
+    own = "k" if lanes > 1 else "0"
     re, im = (f"{phasor}[{own}][{part}]" for part in (0, 1))
     setting = [
         f"const double part = (double){turns}[{own}] / (double){period};",
@@ -49,38 +56,37 @@ def carrier_kernel(module: Module, node: Node[Carrier]) -> Kernel:
         f"{re} = c * {c} - s * {s};",
         f"{im} = c * {s} + s * {c};",
     ]
-    if lanes > 1:
-        setting, turning = text.counted("k", lanes, setting), text.counted("k", lanes, turning)
-    body = [*text.braced(f"if ({age} == 0)", setting), *turning, f"{age} = ({age} + 1) % {_SPAN};"]
-    return Kernel("a mixer" if op.mixes else "an oscillator", y.rate, body)
+    return [
+        *text.braced(f"if ({age} == 0)", text.for_each("k", lanes, setting)),
+        *text.for_each("k", lanes, turning),
+        f"{age} = ({age} + 1) % {_SPAN};",
+    ]
 
 
-def _from_table(module: Module, node: Node[Carrier]) -> Kernel:
+def _from_table(module: Module, node: Node[Carrier]) -> Lines:
     op, (y,), kind = node.item, node.outputs, module.working_kind(node)
     turns = np.array([[float(f * n % 1) for f in op.cycles] for n in range(op.period)])
     values = np.exp(2j * np.pi * turns) * np.exp(1j * np.array(op.phases))
     table = module.table(node, "carrier", values.view(float), kind, "One period of the carrier.")
     place = module.field(node, "place", "int", (), "where the carrier is in its period")
-    lane = 2 * (y.shape.lanes > 1), "k"
-    c, s = (f"{table}[{place}][{text.affine(lane, part)}]" for part in (0, 1))
+    c, s = (f"{table}[{place}][{text.affine(lane_offset(y.shape), part)}]" for part in (0, 1))
     body = [f"const {kind} c = {c}, s = {s};", *mixed(module, node.inputs[0] if op.mixes else None, y, kind)]
-    body = text.counted("k", y.shape.lanes, body) if lane[0] else body
-    body.append(f"{place} = {place} < {op.period - 1} ? {place} + 1 : 0;")
-    return Kernel("a mixer" if op.mixes else "an oscillator", y.rate, body)
+    return [
+        *text.for_each("k", y.shape.lanes, body),
+        f"{place} = {place} < {op.period - 1} ? {place} + 1 : 0;",
+    ]
 
 
 def mixed(module: Module, x: Wire | None, y: Wire, kind: str) -> Lines:
     """Store lane k of c + js, times the input if there is one."""
-    values = ["c", "s"]
-    if x is not None:
-        lane = (1 + x.shape.complex) * (x.shape.lanes > 1), "k"
-        re, im = module.at(x, lane), module.at(x, lane, 1)
-        values = (
-            [f"c * {re} - s * {im}", f"s * {re} + c * {im}"]
-            if x.shape.complex
-            else [f"c * {re}", f"s * {re}"]
-        )
+    if x is None:
+        values = ["c", "s"]
+    elif x.shape.complex:
+        re, im = module.in_lane(x, 0), module.in_lane(x, 1)
+        values = [f"c * {re} - s * {im}", f"s * {re} + c * {im}"]
+    else:
+        values = [f"c * {module.in_lane(x)}", f"s * {module.in_lane(x)}"]
     return [
-        f"{module.at(y, (2 * (y.shape.lanes > 1), 'k'), part)} = {cast(value, kind, module.kind(y))};"
+        f"{module.in_lane(y, part)} = {cast(value, kind, module.kind(y))};"
         for part, value in enumerate(values)
     ]

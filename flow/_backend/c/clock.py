@@ -12,7 +12,7 @@ from fractions import Fraction
 from flow._backend.c.text import Lines, affine, cast, grouped
 from flow._errors import RateError
 
-_INT = 1 << 31
+_INT_LIMIT = 1 << 31
 
 
 class Clock:
@@ -23,21 +23,25 @@ class Clock:
         self._asked: set[Fraction] = set()
 
     def ratio(self, rate: Fraction) -> tuple[int, int]:
+        """p and q, for a rate of p/q times that of the first input."""
         return (rate / self.base).as_integer_ratio()
 
     def suffix(self, rate: Fraction) -> str:
+        """What ends the names that belong to a rate."""
         p, q = self.ratio(rate)
-        return f"_up{p}" * (p > 1) + f"_down{q}" * (q > 1)
+        return (f"_up{p}" if p > 1 else "") + (f"_down{q}" if q > 1 else "")
 
     def most(self, rate: Fraction) -> int:
         """The most samples that a tile can have."""
         return math.ceil(self.tile * rate / self.base)
 
     def count(self, rate: Fraction) -> str:
+        """The variable that holds the number of samples in this tile."""
         self._asked.add(rate)
         return "count" + self.suffix(rate)
 
     def wait(self, rate: Fraction) -> str:
+        """A rate's counter. It needs none if it has a sample whenever the first input does."""
         self._asked.add(rate)
         return "state->wait" + self.suffix(rate) if self.ratio(rate)[1] > 1 else "0"
 
@@ -49,9 +53,9 @@ class Clock:
         largest = share.numerator * self.ratio(rate)[1]
         if largest >= 1 << 63:
             raise RateError("the rates repeat too seldom for a 64-bit counter; use smaller rate factors")
-        kind = "int64_t" if largest >= _INT else self._kind(rate)
+        kind = "int64_t" if largest >= _INT_LIMIT else self._kind(rate)
         scaled = affine((share.numerator, cast(self.wait(rate), self._kind(rate), kind)))
-        return cast(scaled + f" / {share.denominator}" * (share.denominator > 1), kind, "int")
+        return cast(f"{scaled} / {share.denominator}" if share.denominator > 1 else scaled, kind, "int")
 
     def due(self, rate: Fraction, count: str) -> str:
         """The samples that fall in the time of any `count`, a size_t, of the first input."""
@@ -65,7 +69,7 @@ class Clock:
 
     def _kind(self, rate: Fraction) -> str:
         p, q = self.ratio(rate)
-        return "int" if self.tile * p + 2 * q < _INT else "int64_t"
+        return "int" if self.tile * p + 2 * q < _INT_LIMIT else "int64_t"
 
     def _waiting(self) -> list[Fraction]:
         return [rate for rate in sorted(self._asked, reverse=True) if self.ratio(rate)[1] > 1]
@@ -85,6 +89,7 @@ class Clock:
         return found
 
     def advance(self) -> Lines:
+        """The statements that move each counter on to the next tile."""
         lines = []
         for rate in self._waiting():
             (p, q), kind = self.ratio(rate), self._kind(rate)

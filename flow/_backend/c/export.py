@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -25,14 +25,14 @@ from flow._backend.c.pipeline import (
     lower_to_floating_point,
     lower_to_integers,
 )
-from flow._backend.c.samples import Run, vectors_for
+from flow._backend.c.samples import Run, known_samples
 from flow._backend.c.self_test import self_test as test_program
 from flow._backend.c.setters import tunable_equations
 from flow._backend.c.source import source
 from flow._check import checked
 from flow._check.flatten import Flat
 from flow._check.limits import lower_within_limits
-from flow._errors import GraphError, warn
+from flow._errors import GraphError, warn, within_memory
 from flow._files import PathLike, replacing
 from flow._ir.lowered import Lowered
 from flow._ir.net import collector_paused
@@ -40,10 +40,23 @@ from flow._ir.queries import memory
 from flow._passes.words.wording import warnings_for
 from flow._wire.diagram import Diagram
 
-_KINDS = {"float32": "float", "complex64": "float", "float64": "double", "complex128": "double"}
-_KINDS |= {"int32": "int32_t", "int64": "int64_t"}
+_KINDS = {
+    "float32": "float",
+    "complex64": "float",
+    "float64": "double",
+    "complex128": "double",
+    "int32": "int32_t",
+    "int64": "int64_t",
+}
 _SYSTEM_HEADERS = ("math", "stddef", "stdint", "stdio", "string")
 _LONGEST_TILE = 1 << 20
+
+
+class _Export(NamedTuple):
+    """The text of each file by the ending of its name, and what to warn of."""
+
+    files: dict[str, str]
+    warnings: list[str]
 
 
 def _path(given: PathLike) -> Path:
@@ -71,15 +84,17 @@ def _types(diagram: Diagram, dtype: Any, complex_inputs: bool) -> tuple[str, lis
     kinds = {_KINDS[name] for name in names}
     if len(kinds) > 1 and kinds != {"float", "double"}:
         raise ValueError("the inputs must be all floating point, or all of one integer type")
-    return min(kinds, default="float"), [complex_inputs or "complex" in name for name in names]
+    kind = "double" if "double" in kinds else next(iter(kinds), "float")
+    return kind, [complex_inputs or "complex" in name for name in names]
 
 
 def _memory(net: Lowered) -> int | None:
+    """For how many samples of the first input one of them goes on mattering; None is for ever."""
     spans = list(map(memory(net).get, net.outputs.values()))
-    first = next(iter(net.inputs.values()))
-    return None if None in spans else math.ceil(max(span or 0 for span in spans) * first.rate)
+    return None if None in spans else math.ceil(max(span or 0 for span in spans) * base_rate(net))
 
 
+@within_memory("to write the graph as C")
 def export_c(
     diagram: Diagram,
     given: PathLike,
@@ -90,23 +105,23 @@ def export_c(
     tile: int | None,
 ) -> tuple[Path, ...]:
     """Write the files that `Graph.export_c` describes: all of them, or none if the graph is refused."""
-    path, (kind, paired) = _path(given), _types(diagram, dtype, complex_inputs)
+    path = _path(given)
+    kind, is_complex = _types(diagram, dtype, complex_inputs)
     tile = None if tile is None else whole(tile, "tile", 1, _LONGEST_TILE)
     with collector_paused():
-        texts, cautions = _texts(checked(diagram, paired), path.stem, kind, tunable, self_test, tile)
-    paths = tuple(path.with_name(path.stem + ending) for ending in (".c", ".h", "_test.c")[: len(texts)])
+        export = _written(checked(diagram, is_complex), path.stem, kind, tunable, self_test, tile)
+    files = {path.with_name(path.stem + ending): contents for ending, contents in export.files.items()}
     with contextlib.ExitStack() as stack:
-        for name, contents in zip(paths, texts, strict=True):
+        for name, contents in files.items():
             stack.enter_context(replacing(name)).write_bytes(contents.encode())
-    for caution in cautions:
-        warn(caution)
-    return paths
+    for warning in export.warnings:
+        warn(warning)
+    return tuple(files)
 
 
-def _texts(
+def _written(
     flat: Flat, stem: str, kind: str, tunable: Sequence[str], self_test: Run | None, tile: int | None
-) -> tuple[list[str], list[str]]:
-    """The source, the header and any self-test; and what to warn of."""
+) -> _Export:
     tuned, settings = tunable_equations(flat, tunable)
     if tuned and kind not in text.REALS:
         raise GraphError(
@@ -114,21 +129,23 @@ def _texts(
             "follows from its coefficients; feed them in as a quantized input and multiply by that",
             list(tuned),
         )
-    drawn, net = lower_within_limits(flat)[0], lower_within_limits(flat, instead=tuned)[0]
-    span, port_steps = _memory(net), {}
+    net, _ = lower_within_limits(flat, instead=tuned)
+    span = _memory(net)
     if kind in text.REALS:
         lower_to_floating_point(net, np.float32 if kind == "float" else np.float64)
+        port_steps, warnings = {}, warnings_for(net.present_findings())
+        notes = [f"Caution: {text.plain(warning)}." for warning in warnings]
     else:
-        port_steps = lower_to_integers(net, 8 * text.BYTES[kind])
-    steps, longest = in_order(net)
-    clock = Clock(base_rate(net), min(tile or default_tile(net, kind), longest or _LONGEST_TILE))
+        port_steps, warnings = lower_to_integers(net, 8 * text.BYTES[kind]), []
+        notes = header_notes(net.findings)
+    steps, longest_tile = in_order(net)
+    clock = Clock(base_rate(net), min(tile or default_tile(net, kind), longest_tile or _LONGEST_TILE))
     module = Module(text.identifier(stem, "graph"), kind, clock, settings)
     interface = Interface(module, net, f"{stem}.h", kind, port_steps)
-    code = source(module, steps, interface)
-    if kind in text.REALS:
-        cautions = warnings_for(net.present_findings())
-        notes = [f"Caution: {text.plain(caution)}." for caution in cautions]
-    else:
-        cautions, notes = [], header_notes(net.findings)
-    tests = [test_program(interface, *vectors_for(self_test, drawn, interface, span))] if self_test else []
-    return [code, interface.header_text(Facts(*delay_of(drawn), span, notes)), *tests], cautions
+    files = {".c": source(module, steps, interface)}
+
+    drawn, _ = lower_within_limits(flat)
+    files[".h"] = interface.header_text(Facts(*delay_of(drawn), span, notes))
+    if self_test:
+        files["_test.c"] = test_program(interface, known_samples(self_test, drawn, interface, span))
+    return _Export(files, warnings)

@@ -11,8 +11,8 @@ import numpy as np
 
 from blocks.model import Expression, Formula
 from flow._backend.c import text
-from flow._backend.c.module import Kernel, Module
-from flow._backend.c.text import REALS, Lines, cast, grouped
+from flow._backend.c.module import Kernel, Module, parts_of
+from flow._backend.c.text import REALS, cast, grouped
 from flow._ir.fused import Recode
 from flow._ir.net import Node
 
@@ -29,32 +29,33 @@ _COMPARISONS = {
 }
 _LIBM = {name: name for name in ("exp", "log", "log2", "log10", "sqrt", "sin", "cos", "tanh", "floor")}
 _LIBM |= {"round": "rint", "abs": "fabs", "power": "pow", "arctan2": "atan2"}
-_SHIFTS = {"floor": "round_floor_64", "round": "round_nearest_64"}
-_PLAIN = re.compile(r"\(?-?[\w.]+(e[-+]\d+f?)?(\[[^\[\]]*\])?\)?")
+_SHIFTS = {"floor": "round_floor_64", "round": "round_nearest_64"}  # in integers, of a quotient by 2^n
+_PLAIN = re.compile(r"\(?-?[\w.]+(e[-+]\d+f?)?(\[[^\[\]]*\])?\)?")  # a name, a number or an element
 _LONGEST = 48  # characters of an operand; a longer one gets a line of its own
-_MULTIPLIED_OUT = range(-2, 5)
+_MULTIPLIED_OUT = range(-2, 5)  # powers of a real number that need no call
 
 
 def recode_kernel(module: Module, node: Node[Recode]) -> Kernel:
     (x,), (y,) = node.inputs, node.outputs
-    place = int(y.shape.elements > 1), "k"
+    place = text.stepping(y.shape.elements, "k")
     given, stored, value = module.kind(x), module.kind(y), module.at(x, place)
     value = f"whole_of({value})" if given in REALS and stored not in REALS else cast(value, given, stored)
     body = [f"{module.at(y, place)} = {value};"]
-    return Kernel("a change of type", y.rate, text.counted("k", y.shape.elements, body) if place[0] else body)
+    return Kernel("a change of type", y.rate, text.for_each("k", y.shape.elements, body))
 
 
 def formula_kernel(module: Module, node: Node[Formula]) -> Kernel:
     (y,), writer = node.outputs, _Writer(module, node)
-    value, lanes, parts = writer.value(node.item.expression), y.shape.lanes, 1 + y.shape.complex
-    body = writer.lines + [
-        f"{module.at(y, (parts * (lanes > 1), 'k'), part)} = {cast(number, writer.kind, module.kind(y))};"
-        for part, number in enumerate(writer.paired(value)[:parts])
+    value = writer.paired(writer.value(node.item.expression))
+    body = [
+        f"{module.in_lane(y, part)} = {cast(value[part], writer.kind, module.kind(y))};"
+        for part in range(parts_of(y.shape))
     ]
-    for line in reversed(writer.lines):  # such as for an imaginary part that was then dropped
-        if line.split()[2] not in text.words_in(other for other in body if other is not line):
-            body.remove(line)
-    return Kernel("a formula", y.rate, text.counted("k", lanes, body) if lanes > 1 else body)
+    # Some constants turn out to be of no use, such as those of an imaginary part that is then dropped.
+    for name, declaration in reversed(writer.constants.items()):
+        if name in text.words_in(body):
+            body.insert(0, declaration)
+    return Kernel("a formula", y.rate, text.for_each("k", y.shape.lanes, body))
 
 
 class _Writer:
@@ -64,21 +65,24 @@ class _Writer:
         self.module, self.node = module, node
         self.integer = module.kind(node.outputs[0]) not in REALS
         self.kind = "int64_t" if self.integer else module.working_kind(node)
+        # Where words may outgrow their bounds, the arithmetic is unsigned, whose overflow C defines.
         self.wraps = self.integer and not (module.in_integers and all(x.format.sure for x in node.inputs))
         self.zero, self.one = (text.literal(value, self.kind) for value in (0, 1))
-        self.lines: Lines = []
+        self.constants: dict[str, str] = {}  # the declaration of each, in order
         self._uses = Counter(node.item.expression.walk())
         self.value = functools.cache(self._value)
 
     def kept(self, value: str, kind: str = "") -> str:
-        """A short spelling of a value."""
+        """A short spelling of a value, which is a new constant unless it is short already."""
         if _PLAIN.fullmatch(value):
             return value
-        self.lines.append(f"const {kind or self.kind} t{len(self.lines) + 1} = {value};")
-        return f"t{len(self.lines)}"
+        name = f"t{len(self.constants) + 1}"
+        self.constants[name] = f"const {kind or self.kind} {name} = {value};"
+        return name
 
     def paired(self, z: Number) -> Number:
-        return (*z, self.zero)[:2]
+        """A number with an imaginary part, even if that is zero."""
+        return z if len(z) == 2 else (z[0], self.zero)
 
     def _value(self, tree: Expression) -> Number:
         function, arguments, position = tree
@@ -86,9 +90,7 @@ class _Writer:
             return self._leaf(function, position)
         if function == "power" and arguments[1].function == "integer":
             found = self._power(self.value(arguments[0]), arguments[1].position)
-        elif (
-            self.integer and function in _SHIFTS
-        ):  # in integers these only round a quotient by a power of two
+        elif self.integer and function in _SHIFTS:
             dividend, divisor = arguments[0].arguments
             shift = divisor.position.bit_length() - 1
             found = tuple(f"{_SHIFTS[function]}({x}, {shift})" for x in self.value(dividend))
@@ -102,11 +104,10 @@ class _Writer:
             return (text.literal(position, self.kind),)
         if function == "input":
             x = self.node.inputs[position]
-            lane = (1 + x.shape.complex) * (x.shape.lanes > 1), "k"
-            numbers = (module.at(x, lane, k, lag=op.history(position)) for k in range(1 + x.shape.complex))
+            numbers = (module.in_lane(x, part, lag=op.history(position)) for part in range(parts_of(x.shape)))
             return tuple(cast(number, module.kind(x), self.kind) for number in numbers)
         values = np.asarray(op.parameters[position])
-        planes = (values.real, values.imag)[: 1 + np.iscomplexobj(values)]
+        planes = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
         return tuple(module.per_lane(self.node, "values", plane, self.kind, "k") for plane in planes)
 
     def _apply(self, a: str, operator: str, b: str) -> str:
@@ -120,8 +121,10 @@ class _Writer:
         return self._apply("0", "-", x) if self.wraps else f"-{grouped(x)}"
 
     def _sum(self, a: Number, operator: str, b: Number) -> Number:
-        rest = [x if operator == "+" else self._negated(x) for x in b[len(a) :]]
-        return (*(self._apply(x, operator, y) for x, y in zip(a, b, strict=False)), *a[len(b) :], *rest)
+        """a ± b, either of which may lack an imaginary part."""
+        only_in_b = [x if operator == "+" else self._negated(x) for x in b[len(a) :]]
+        in_both = [self._apply(x, operator, y) for x, y in zip(a, b, strict=False)]
+        return (*in_both, *a[len(b) :], *only_in_b)
 
     def _product(self, a: Number, b: Number) -> Number:
         if len(a) + len(b) > 2:
@@ -136,8 +139,10 @@ class _Writer:
             return (self.one,)
         if len(z) == 1 and exponent not in _MULTIPLIED_OUT and not self.integer:
             return self._call("power", z, (text.literal(exponent, self.kind),))
-        result = z = tuple(map(self.kept, self._call("divide", (self.one,), z) if exponent < 0 else z))
-        for digit in f"{abs(exponent):b}"[1:]:
+        if exponent < 0:
+            z = self._call("divide", (self.one,), z)
+        result = z = tuple(map(self.kept, z))
+        for digit in f"{abs(exponent):b}"[1:]:  # square and multiply
             result = tuple(map(self.kept, result))
             result = self._product(result, result)
             result = self._product(result, z) if digit == "1" else result
@@ -212,7 +217,7 @@ class _Writer:
         return self._from_libm(function, a, *others)
 
     def _from_libm(self, function: str, a: Number, *others: Number) -> Number:
-        ending = "f" * (self.kind == "float")
+        ending = "f" if self.kind == "float" else ""
         if function == "angle":
             return (f"atan2{ending}({self.paired(a)[1]}, {a[0]})",)
         if function == "round":

@@ -10,15 +10,15 @@ import numpy as np
 
 from blocks.model import Array, Transform
 from flow._backend.c import text
-from flow._backend.c.module import Kernel, Module
-from flow._backend.c.text import Lines, affine, cast, counted
+from flow._backend.c.module import Kernel, Module, parts_of
+from flow._backend.c.text import Lines, Offset, affine, cast, counted
 from flow._ir.net import Node
 
-_LARGEST_RADIX = 31
-_NAMES = {"fft": "an FFT", "ifft": "an inverse FFT", "rfft": "a real FFT", "irfft": "an inverse real FFT"}
+_LARGEST_RADIX = 31  # a larger prime factor takes Bluestein's method
 
 
 def _radices(size: int) -> list[int] | None:
+    """The radix of each pass, or None if the size has too large a prime factor."""
     found = []
     for radix in (4, 2, *range(3, _LARGEST_RADIX + 1, 2)):
         while size % radix == 0:
@@ -43,42 +43,47 @@ def _table(module: Module, name: str, values: Array, kind: str, about: str) -> s
 
 def _fft(module: Module, size: int, kind: str) -> tuple[str, int]:
     """The function for an FFT of the start of a work area, and how many numbers that must have."""
-    name, radices, each = f"fft_{size}_{kind}", _radices(size), np.arange(size)
-    if radices is None:
-        padded = 1 << (2 * size - 2).bit_length()
-        inner, room = _fft(module, padded, kind)[0], 2 * size + 4 * padded
-        chirp = _phasors(each * each, 2 * size)
-        wrapped = np.r_[chirp, np.zeros(padded - 2 * size + 1), chirp[:0:-1]].conj()
-        tables = [
-            _table(module, f"chirp_{size}_{kind}", chirp, kind, f"exp(-j pi k^2 / {size})"),
-            _table(
-                module, f"spectrum_{size}_{kind}", np.fft.fft(wrapped) / padded, kind, "The chirp's filter"
-            ),
-        ]
-        body = [f"return bluestein_{kind}({size}, {padded}, {inner}, {', '.join(tables)}, work);"]
-    else:
-        body, done, room, halves = [], 1, 4 * size, ["work", f"work + {2 * size}"]
-        for radix in radices:
-            left = size // done // radix
-            turns = _phasors(np.outer(np.arange(1, radix), np.arange(left)).ravel(), left * radix)
-            about = f"exp(-j 2 pi r k / {left * radix}) for r from 1 and k from 0"
-            arguments = [
-                left,
-                done,
-                _table(module, f"twiddles_{radix}x{left}_{kind}", turns, kind, about),
-                *halves,
-            ]
-            if radix % 2:
-                roots = _phasors(np.arange(radix), radix)
-                arguments[:0] = radix, _table(module, f"roots_{radix}_{kind}", roots, kind, "The roots of 1")
-            body.append(f"fft_pass_{'odd' if radix % 2 else radix}_{kind}({', '.join(map(str, arguments))});")
-            done, halves = done * radix, halves[::-1]
-        body.append(f"return {halves[0]};")
+    name, radices = f"fft_{size}_{kind}", _radices(size)
+    body, room = _bluestein(module, size, kind) if radices is None else _stockham(module, size, radices, kind)
     about = f"The FFT of {size} real parts and {size} imaginary parts. It returns where it left the result."
     module.definitions[name] = text.comment(about) + text.function(
         f"static const {kind} *{name}({kind} *work)", body
     )
     return name, room
+
+
+def _bluestein(module: Module, size: int, kind: str) -> tuple[Lines, int]:
+    """An FFT as a convolution with a chirp, which is done by FFTs whose size is a power of two."""
+    padded = 1 << (2 * size - 2).bit_length()
+    inner, inner_room = _fft(module, padded, kind)
+    chirp = _phasors(np.arange(size) ** 2, 2 * size)
+    wrapped = np.r_[chirp, np.zeros(padded - 2 * size + 1), chirp[:0:-1]].conj()
+    tables = [
+        _table(module, f"chirp_{size}_{kind}", chirp, kind, f"exp(-j pi k^2 / {size})"),
+        _table(module, f"spectrum_{size}_{kind}", np.fft.fft(wrapped) / padded, kind, "The chirp's filter"),
+    ]
+    call = f"bluestein_{kind}({size}, {padded}, {inner}, {', '.join(tables)}, work)"
+    return [f"return {call};"], 2 * size + inner_room
+
+
+def _stockham(module: Module, size: int, radices: list[int], kind: str) -> tuple[Lines, int]:
+    """An FFT as passes that go back and forth between the two halves of the work area."""
+    body, done, source, target = Lines(), 1, "work", f"work + {2 * size}"
+    for radix in radices:
+        left = size // done // radix
+        turns = _phasors(np.outer(np.arange(1, radix), np.arange(left)).ravel(), left * radix)
+        about = f"exp(-j 2 pi r k / {left * radix}) for r from 1 and k from 0"
+        twiddles = _table(module, f"twiddles_{radix}x{left}_{kind}", turns, kind, about)
+        arguments = f"{left}, {done}, {twiddles}, {source}, {target}"
+        if radix % 2:
+            roots = _table(
+                module, f"roots_{radix}_{kind}", _phasors(np.arange(radix), radix), kind, "The roots of 1"
+            )
+            body.append(f"fft_pass_odd_{kind}({radix}, {roots}, {arguments});")
+        else:
+            body.append(f"fft_pass_{radix}_{kind}({arguments});")
+        done, source, target = done * radix, target, source
+    return [*body, f"return {source};"], 4 * size
 
 
 class _Frame:
@@ -90,7 +95,8 @@ class _Frame:
         self.function, room = _fft(module, size, self.kind)
         self.work = module.work(self.kind, room)
 
-    def x(self, *offsets: tuple[int, str] | int) -> str:
+    def x(self, *offsets: Offset) -> str:
+        """A number of the input frame."""
         return self.module.at(self.node.inputs[0], *offsets)
 
     def put(self, re: str, im: str) -> Lines:
@@ -103,9 +109,11 @@ class _Frame:
         return [f"const {self.kind} *const z = {self.function}({self.work});"]
 
     def z(self, index: str = "k") -> tuple[str, str]:
+        """The real and the imaginary part of a point of the FFT's result."""
         return f"z[{affine((1, index), self.re)}]", f"z[{affine((1, index), self.im)}]"
 
-    def store(self, value: str, *offsets: tuple[int, str] | int, factor: float = 1) -> str:
+    def store(self, value: str, *offsets: Offset, factor: float = 1) -> str:
+        """Write a number of the output frame, times the transform's scale and a `factor`."""
         (y,), scale = self.node.outputs, self.node.item.scale * factor
         value = value if scale == 1 else f"{text.literal(scale, self.kind)} * {text.grouped(value)}"
         return f"{self.module.at(y, *offsets)} = {cast(value, self.kind, self.module.kind(y))};"
@@ -120,7 +128,7 @@ class _Frame:
         return self.let(c=f"{name}[k]", s=f"{name}[k + {len(numerators)}]")
 
 
-_EVEN, _ODD = ((2, "k"), 0), ((2, "k"), 1)
+_EVEN, _ODD = ((2, "k"), 0), ((2, "k"), 1)  # the offsets of numbers 2k and 2k + 1
 
 
 def _complex(module: Module, node: Node[Transform]) -> Lines:
@@ -130,6 +138,7 @@ def _complex(module: Module, node: Node[Transform]) -> Lines:
 
 
 def _real(module: Module, node: Node[Transform]) -> Lines:
+    """An even size takes an FFT of half as many points, whose result is then split by its symmetry."""
     size = node.item.size
     half = size // 2
     if size % 2:
@@ -174,9 +183,9 @@ def _inverse_real(module: Module, node: Node[Transform]) -> Lines:
 
 
 def _cosine(module: Module, node: Node[Transform]) -> Lines:
-    """The real and the imaginary parts of a frame are transformed apart."""
-    size, step = node.item.size, 1 + node.reads[0].complex
-    part = step - 1, "part"
+    """A DCT-IV as an FFT between two rotations. Real and imaginary parts are transformed apart."""
+    size, step = node.item.size, parts_of(node.reads[0])
+    part = text.stepping(step, "part")
     if size % 2:
         f, each = _Frame(module, node, 2 * size), np.arange(size)
         x, (re, im) = f.x((step, "k"), part), f.z()
@@ -188,11 +197,9 @@ def _cosine(module: Module, node: Node[Transform]) -> Lines:
         ]
     else:
         f, each = _Frame(module, node, size // 2), np.arange(size // 2)
-        rising, falling, (re, im) = (
-            ((2 * step, "k"), part),
-            ((-2 * step, "k"), part, step * (size - 1)),
-            f.z(),
-        )
+        rising = (2 * step, "k"), part  # the even points from the first on
+        falling = (-2 * step, "k"), part, step * (size - 1)  # the odd points from the last back
+        re, im = f.z()
         turning = [f.turn("before", 4 * each + 1, 8 * size), f.let(a=f.x(*rising), b=f.x(*falling))]
         loading = counted("k", f.size, turning + f.put("c * a - s * b", "c * b + s * a"))
         storing = [
@@ -201,12 +208,18 @@ def _cosine(module: Module, node: Node[Transform]) -> Lines:
             f.store(f"c * {im} + s * {re}", *falling, factor=-2),
         ]
     lines = [*loading, *f.run(), *counted("k", len(each), storing)]
-    return counted("part", 2, lines) if step > 1 else lines
+    return text.for_each("part", step, lines)
+
+
+_KINDS = {
+    "fft": ("an FFT", _complex),
+    "ifft": ("an inverse FFT", _complex),
+    "rfft": ("a real FFT", _real),
+    "irfft": ("an inverse real FFT", _inverse_real),
+    "dct4": ("a DCT-IV", _cosine),
+}
 
 
 def transform_kernel(module: Module, node: Node[Transform]) -> Kernel:
-    op = node.item
-    write = {"rfft": _real, "irfft": _inverse_real, "dct4": _cosine}.get(op.kind, _complex)
-    return Kernel(
-        f"{_NAMES.get(op.kind, 'a DCT-IV')} of {op.size} points", node.outputs[0].rate, write(module, node)
-    )
+    called, write = _KINDS[node.item.kind]
+    return Kernel(f"{called} of {node.item.size} points", node.outputs[0].rate, write(module, node))

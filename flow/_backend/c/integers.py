@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
-from blocks.model import INT64_BOUND, Array, Format, Op, Rounding, Table, Term, WeightedSum
+from blocks.model import INT64_BOUND, Array, Format, Rounding, Term, WeightedSum
 from flow._backend.c.text import quoted
 from flow._errors import GraphError
 from flow._ir.findings import Finding, Kind
 from flow._ir.fused import Quantize
 from flow._ir.lowered import Lowered
-from flow._ir.net import Node, Wire, matrix
+from flow._ir.net import Node, Wire
 from flow._ir.queries import reachable
-from flow._ir.sums import as_map
+from flow._measure.side_streams import index_inputs
 from flow._passes.pipeline import Settings
 from flow._passes.words.accumulators import plain_weight
 
@@ -72,18 +72,6 @@ def header_notes(findings: Iterable[Finding]) -> list[str]:
     ]
 
 
-def indexed(wire: Wire) -> list[Table]:
-    """The tables that a wire indexes, if it is only moved about on its way to those; and otherwise none."""
-
-    def only_moves(node: Node[Op]) -> bool:
-        return as_map(node) is not None and matrix(node).routes
-
-    copies = reachable([wire], lambda x: [y for node in x.readers if only_moves(node) for y in node.outputs])
-    users = [node.item for x in copies for node in x.readers if not only_moves(node)]
-    tables = [op for op in users if isinstance(op, Table)]
-    return tables if len(tables) == len(users) else []
-
-
 class IntegerPorts:
     """The ports of a net as integers of so many `bits`. Its two passes go either side of `lower_words`.
 
@@ -96,23 +84,25 @@ class IntegerPorts:
     def __init__(self, bits: int) -> None:
         self._bits, self._bound = bits, 2.0 ** (bits - 1)
         self.steps: dict[tuple[str, str], Array] = {}
+        self._quantizers: list[Node[Any]] = []  # those that read an input
 
     def check_inputs(self, net: Lowered, settings: Settings) -> None:
         """Each input must be an index, or go only to quantizers that agree on its step."""
+        indices = index_inputs(net)
         for name, wire in net.inputs.items():
-            if indexed(wire):
+            if name in indices and not any(isinstance(node.item, Rounding) for node in wire.readers):
                 wire.format = Format(1.0, _INDEX_BOUND, origin=name)
                 self.steps["in", name] = np.ones(1)
             else:
+                self._quantizers += wire.readers
                 self.steps["in", name] = self._input_step(name, wire)
 
     def count_in_steps(self, net: Lowered, settings: Settings) -> None:
         """Let every port hold a count of its own steps."""
         for name, wire in net.inputs.items():
             wire.format = Format(1.0, self._bound, origin=name, number=int)
-            for node in wire.readers:
-                if isinstance(node.item, Quantize):
-                    node.item = Quantize(node.item.word, _gain(1.0), node.item.scale, None, [True], 0)
+        for node in self._quantizers:
+            node.item = Quantize(node.item.word, _gain(1.0), node.item.scale, None, [True], 0)
         for name, wire in net.outputs.items():
             self.steps["out", name] = self._output_step(name, wire)
         for name, wire in net.outputs.items():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from blocks.model import Array, Op
 from flow._backend.c import text
 from flow._backend.c.module import Field, Module, dimensions
 from flow._backend.c.text import Lines, affine
+from flow._integers import round_up
 from flow._ir.net import Net, Wire
 
 
@@ -34,7 +34,7 @@ class Facts(NamedTuple):
 
 
 class Interface:
-    """The names that go with one module. Its samples have the C type `kind`."""
+    """The names and the prototypes that go with one module. Its samples have the C type `kind`."""
 
     def __init__(
         self, module: Module, net: Net[Op], header: str, kind: str, steps: Mapping[tuple[str, str], Array]
@@ -42,19 +42,16 @@ class Interface:
         self.module, self.header, self.kind = module, header, kind
         self.macro = module.prefix.upper()
         self.banner = f"{text.quoted(net.name) if net.name else 'A graph'}, exported by bandflow."
-        self.inputs, self.outputs = (
-            [
-                Port(
-                    name,
-                    module.unique(side + "_{}", name) if len(ports) > 1 else side,
-                    wire,
-                    steps.get((side, name)),
-                )
-                for name, wire in ports.items()
+
+        def ports(side: str, wires: Mapping[str, Wire]) -> list[Port]:
+            arguments = [module.unique(side + "_{}", name) for name in wires] if len(wires) > 1 else [side]
+            return [
+                Port(name, argument, wire, steps.get((side, name)))
+                for (name, wire), argument in zip(wires.items(), arguments, strict=True)
             ]
-            for side, ports in (("in", net.inputs), ("out", net.outputs))
-        )
-        self.counted = [*self.inputs[1:], *self.outputs]
+
+        self.inputs, self.outputs = ports("in", net.inputs), ports("out", net.outputs)
+        self.counted = [*self.inputs[1:], *self.outputs]  # those whose count of samples a function gives
         module.taken.update(map(self.counter_name, self.counted))
 
     def reset(self) -> str:
@@ -83,24 +80,21 @@ class Interface:
         return line
 
     def _macros(self, facts: Facts) -> Lines:
-        macro, clock = self.macro, self.module.clock
-        lines = text.comment(
-            "A call works through its input this many samples at a time. It may be of any length."
-        )
-        lines.append(f"#define {macro}_TILE {clock.tile}")
-        if facts.samples_late is not None:
-            lines += [
-                "",
-                *text.comment("The delay, in input samples."),
-                f"#define {macro}_DELAY {facts.samples_late}",
-            ]
-        if facts.memory is not None:
-            about = "After this many zeros at the input, the response has come out whole."
-            lines += ["", *text.comment(about), f"#define {macro}_MEMORY {facts.memory}"]
-        about = (
+        macro, clock, lines = self.macro, self.module.clock, Lines()
+        for name, value, about in (
+            (
+                "TILE",
+                clock.tile,
+                "A call works through its input this many samples at a time. It may be of any length.",
+            ),
+            ("DELAY", facts.samples_late, "The delay, in input samples."),
+            ("MEMORY", facts.memory, "After this many zeros at the input, the response has come out whole."),
+        ):
+            if value is not None:
+                lines += [*text.comment(about), f"#define {macro}_{name} {value}", ""]
+        lines += text.comment(
             "The numbers in one sample of each port, and the most samples that a call can take or give there."
         )
-        lines += ["", *text.comment(about)]
         for port in (*self.inputs, *self.outputs):
             name, (p, q) = port.argument.upper(), clock.ratio(port.wire.rate)
             lines.append(f"#define {macro}_NUMBERS_{name} {port.wire.shape.elements}")
@@ -117,25 +111,37 @@ class Interface:
             Field(kind, name, (), f"time to the next sample at rate {rate}")
             for kind, name, rate in module.clock.fields()
         ]
-        fields = [*waits, *module.fields, *module.work_fields()] or [
-            Field("int", "unused", (), "C has no empty struct")
-        ]
+        fields = [*waits, *module.fields, *module.work_fields()]
+        if not fields:
+            return [Field("int", "unused", (), "C has no empty struct")]
         return sorted(fields, key=lambda field: -text.BYTES[field.kind])
 
     def state_bytes(self) -> int:
         fields = self.fields()
         widest = text.BYTES[fields[0].kind]
-        return -(-sum(field.size for field in fields) // widest) * widest
+        return round_up(sum(field.size for field in fields), widest)
 
     def header_text(self, facts: Facts) -> str:
         """The text of the .h file, once the source is written."""
-        prefix, guard = self.module.prefix, f"BANDFLOW_{self.macro}_H"
-        lasts = (
-            "its response never ends"
-            if facts.memory is None
-            else f"an input matters for {facts.memory} more samples"
-        )
-        lines = text.comment(
+        guard = f"BANDFLOW_{self.macro}_H"
+        paragraphs = [
+            self._summary(facts),
+            [f"#ifndef {guard}", f"#define {guard}"],
+            ["#include <stddef.h>", "#include <stdint.h>"],
+            ["#ifdef __cplusplus", 'extern "C" {', "#endif"],
+            self._macros(facts),
+            self._state_type(),
+            [*self._prototypes(), *self.module.declarations],
+            ["#ifdef __cplusplus", "}", "#endif"],
+            ["#endif"],
+        ]
+        return text.folded(text.spaced(paragraphs))
+
+    def _summary(self, facts: Facts) -> Lines:
+        lasts = "its response never ends"
+        if facts.memory is not None:
+            lasts = f"an input matters for {facts.memory} more samples"
+        return text.comment(
             self.banner,
             f"Samples are arrays of {self.kind}. Lanes are interleaved, and so are real and imaginary parts. "
             "Rates are relative to the first input.",
@@ -144,40 +150,36 @@ class Interface:
             f"Memory: {self.state_bytes():,} bytes of state; {lasts}.",
             *facts.cautions,
         )
-        lines += [
-            "",
-            f"#ifndef {guard}",
-            f"#define {guard}",
-            "",
-            "#include <stddef.h>",
-            "#include <stdint.h>",
-            "",
-        ]
-        lines += ["#ifdef __cplusplus", 'extern "C" {', "#endif", "", *self._macros(facts), ""]
+
+    def _state_type(self) -> Lines:
         members = [f"{f.kind} {f.name}{dimensions(f.shape)}; /* {f.about} */" for f in self.fields()]
-        lines += text.comment("Everything that changes. It holds no pointer, so a copy carries on alike.")
-        lines += ["typedef struct {", *text.indented(members), f"}} {prefix}_state;", ""]
-        lines += [
+        return [
+            *text.comment("Everything that changes. It holds no pointer, so a copy carries on alike."),
+            "typedef struct {",
+            *text.indented(members),
+            f"}} {self.module.prefix}_state;",
+        ]
+
+    def _prototypes(self) -> Lines:
+        taken = "the first input" if len(self.inputs) > 1 else "the input"
+        written = "written to the first output" if len(self.outputs) > 1 else "written"
+        counted = "take or give at a port" if len(self.counted) > 1 else "write"
+        return [
             *text.comment("Go to time zero, with nothing in any delay. Call this first."),
             self.reset() + ";",
             "",
+            *text.comment(
+                f"Take `count` samples of {taken}, and return how many were {written}. After n input "
+                "samples, a port at rate r has had ceil(n * r), however the calls were cut."
+            ),
+            self.process() + ";",
+            "",
+            *text.comment(f"How many samples the next call will {counted}."),
+            *(self.counter(port) + ";" for port in self.counted),
         ]
-        several = len(self.counted) > 1
-        about = (
-            f"Take `count` samples of the {'first ' * (len(self.inputs) > 1)}input, and return how many were "
-            f"written{' to the first output' * (len(self.outputs) > 1)}. After n input samples, "
-            "a port at rate r has had ceil(n * r), however the calls were cut."
-        )
-        lines += [*text.comment(about), self.process() + ";", ""]
-        lines += text.comment(
-            f"How many samples the next call will {'take or give at a port' if several else 'write'}."
-        )
-        lines += [self.counter(port) + ";" for port in self.counted]
-        lines += [*self.module.declarations, "", "#ifdef __cplusplus", "}", "#endif", "", "#endif"]
-        return text.folded(lines)
 
 
 def _step(step: float) -> str:
-    whole = Fraction(step)
-    power = whole.numerator == 1 and whole.denominator > 8
-    return f"2^-{whole.denominator.bit_length() - 1}" if power else f"{step:.17g}"
+    """A step for a comment. One that is a small power of two is written as such."""
+    numerator, denominator = step.as_integer_ratio()
+    return f"2^-{denominator.bit_length() - 1}" if numerator == 1 and denominator > 8 else f"{step:.17g}"

@@ -13,8 +13,8 @@ _FLOATING = """
 static inline $T dot_$T(const $T *taps, const $T *x, int stride, int count)
 {
     $T even[8] = {0}, odd[8] = {0}, rest = 0;
-    const int whole = count / 16 * 16;
-    for (int k = 0; k < whole; k += 16) {
+    const int most = count / 16 * 16;
+    for (int k = 0; k < most; k += 16) {
         for (int i = 0; i < 8; i++) {
             even[i] += taps[k + i] * x[(k + i) * stride];
         }
@@ -22,7 +22,7 @@ static inline $T dot_$T(const $T *taps, const $T *x, int stride, int count)
             odd[i] += taps[k + i + 8] * x[(k + i + 8) * stride];
         }
     }
-    for (int k = whole; k < count; k++) {
+    for (int k = most; k < count; k++) {
         rest += taps[k] * x[k * stride];
     }
     for (int i = 0; i < 8; i++) {

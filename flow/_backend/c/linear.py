@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Linear, Terms, WeightedSum
+from blocks.model import Array, Linear, Term, Terms, WeightedSum
 from flow._backend.c import text
-from flow._backend.c.arithmetic import Accumulator, Product, integer_kind, largest_sum
-from flow._backend.c.module import Kernel, Module
+from flow._backend.c.arithmetic import Accumulator, Product, integer_kind, partial_sums
+from flow._backend.c.module import Kernel, Module, lane_offset, parts_of
 from flow._backend.c.products import Products, Start
 from flow._backend.c.text import REALS, Lines
-from flow._ir.net import Node, matrix
+from flow._integers import ceil_div
+from flow._ir.net import Node, Wire, matrix
 
 _SHORT = 8  # terms that are written out as an expression
+_MOST_PADDING = 1.5  # the size of a table with a row of taps for each phase, over the number of terms
 
 
 def plain_accumulator(module: Module, node: Node[Any], terms: Callable[[], Terms]) -> Accumulator:
+    """For a sum that is stored as it is. Its `terms` are asked for only if it is in integers."""
     stored = module.kind(node.outputs[0])
     if stored in REALS:
         return Accumulator(module.working_kind(node), stored)
-    found = terms()
-    return Accumulator(integer_kind(*largest_sum(module, node, found.row, found.read, found.weight)), stored)
+    return Accumulator(integer_kind(partial_sums(module, node, terms())), stored)
 
 
 def sum_kernel(module: Module, node: Node[WeightedSum]) -> Kernel:
@@ -43,80 +45,86 @@ def weighted_sum(module: Module, node: Node[Any], op: WeightedSum, sums: Accumul
     if len(parts) > _SHORT or any(x.lanes > lanes for x in node.reads):
         return sparse(module, node, op.terms(node.reads, node.writes), sums)
 
-    products: list[list[Product]] = [[] for _ in range(1 + y.shape.complex)]
+    products: list[list[Product]] = [[] for _ in range(parts_of(y.shape))]  # for its real and imaginary parts
     # What a loop has just written comes last, so that the rest of the sum does not wait for it.
-    for read, lag, weight in sorted(parts, key=lambda p: (node.inputs[p.read] is y) / (1 + p.lag)):
-        x = node.inputs[read]
-        lane = (1 + x.shape.complex) * (x.shape.lanes > 1), "k"
-        for turn, values in enumerate((np.real(np.ravel(weight)), np.imag(np.ravel(weight)))):
-            role = "gains" + ("_re", "_im")[turn] * np.iscomplexobj(weight)
-            for given in range(1 + x.shape.complex):
-                if (turn + given) % 2 < len(products) and values.any():
-                    each = values if np.ptp(values) else values[0]
-                    factor = sums.weight(module, node, role, each, ["k"] * each.ndim)
-                    if turn and given:
-                        factor = f"-{factor}" if isinstance(factor, str) else -factor
-                    number = module.at(x, lane, given, lag=lag)
-                    products[(turn + given) % 2].append((factor, number, module.kind(x)))
+    for term in sorted(parts, key=lambda term: 1 / (1 + term.lag) if node.inputs[term.read] is y else 0):
+        for part, product in _real_products(module, node, term, sums):
+            products[part].append(product)
     body: Lines = []
     for part, chosen in enumerate(products):
-        place = (len(products) * (lanes > 1), "k"), part
-        body += sums.assign(module.at(y, *place), text.affine(*place), chosen)
-    about = "a delay" if op.copies else "a weighted sum"
-    return Kernel(about, y.rate, text.counted("k", lanes, body) if lanes > 1 else body)
+        body += sums.assign(module.in_lane(y, part), text.affine(lane_offset(y.shape), part), chosen)
+    return Kernel("a delay" if op.copies else "a weighted sum", y.rate, text.for_each("k", lanes, body))
+
+
+def _real_products(
+    module: Module, node: Node[Any], term: Term, sums: Accumulator
+) -> Iterator[tuple[int, Product]]:
+    """Yield the real products of one term, each with the part of the output that it goes to."""
+    x, weights = node.inputs[term.read], np.ravel(term.weight)
+    roles = ("gains_re", "gains_im") if np.iscomplexobj(weights) else ("gains",)
+    for weight_part, (role, values) in enumerate(zip(roles, (weights.real, weights.imag), strict=False)):
+        for sample_part in range(parts_of(x.shape)):
+            part = (weight_part + sample_part) % 2
+            if part >= parts_of(node.writes[0]) or not values.any():
+                continue
+            if np.ptp(values):
+                weight = sums.weight(module, node, role, values, ["k"])
+            else:
+                weight = sums.weight(module, node, role, values[0], [])
+            if weight_part and sample_part:  # j times j
+                weight = f"-{weight}" if isinstance(weight, str) else -weight
+            yield part, Product(weight, module.in_lane(x, sample_part, lag=term.lag), module.kind(x))
 
 
 def sparse(module: Module, node: Node[Any], terms: Terms, sums: Accumulator, singly: bool = False) -> Kernel:
-    """A whole period at a time if all that it needs is there when it begins, and else sample by sample."""
-    index = terms.column // np.array(terms.in_elements, np.int64)[terms.read]
-    early = terms.up == 1 or (
-        not singly and module.ready.issuperset(node.inputs) and index.max(initial=0) <= 0
-    )
-    kernel = (_by_periods if early else _by_phases)(module, node, terms.merged(), sums)
+    """Do a period at once if all that it needs is there when it begins; else, or `singly`, each sample."""
+    needs_only_past = (terms.column < np.array(terms.in_elements, np.int64)[terms.read]).all()
+    at_once = terms.up == 1 or (not singly and module.ready.issuperset(node.inputs) and needs_only_past)
+    kernel = (_by_periods if at_once else _by_phases)(module, node, terms.merged(), sums)
     up, down = terms.up, terms.down[0] if terms.down else 1
-    what = "a selection of samples" if terms.routes else f"{np.count_nonzero(terms.weight):,} products"
-    kernel.about = what + f" for every {down} in and {up} out" * ((up, down) != (1, 1))
+    kernel.about = (
+        "a selection of samples" if terms.routes else f"{np.count_nonzero(terms.weight):,} products"
+    )
+    if (up, down) != (1, 1):
+        kernel.about += f" for every {down} in and {up} out"
     return kernel
 
 
 def _by_periods(module: Module, node: Node[Any], terms: Terms, sums: Accumulator) -> Kernel:
+    """Each turn writes all the outputs of one period, so the last may run on past the end of the tile."""
     (y,), clock = node.outputs, module.clock
-    rate, before = y.rate / terms.up, Lines()
-    firsts: dict[int, str] = {}
+    rate = y.rate / terms.up
+    firsts: dict[int, str] = {}  # by a wire's samples in a period: where the first period of the tile begins
 
-    def start(wire: Any, samples: int) -> Start:
-        lead = clock.lead(rate, samples)
-        if lead != "0" and samples not in firsts:
+    def start(wire: Wire, samples: int) -> Start:
+        if clock.lead(rate, samples) != "0" and samples not in firsts:
             firsts[samples] = module.named(node, "first")
-            before.append(f"const int {firsts[samples]} = {lead};")
         offsets = (wire.shape.elements, firsts.get(samples, "0")), module.now(wire, samples)
         return Start(module.name(wire), module.kind(wire), offsets)
 
-    for read, wire in enumerate(node.inputs):
-        module.remember(wire, -(int(terms.column[terms.read == read].min(initial=0)) // wire.shape.elements))
+    for read, x in enumerate(node.inputs):
+        oldest_number = int(terms.column[terms.read == read].min(initial=0))
+        module.remember(x, ceil_div(-oldest_number, x.shape.elements))
     if clock.lead(rate, terms.up) != "0":
         module.ahead[y] = terms.up - 1
     products = Products(module, node, sums, list(map(start, node.inputs, terms.down)), start(y, terms.up))
     body = products.looped(terms.rows, terms.row, terms.read, terms.column, terms.weight[None])
     body = body or products.listed(terms.rows, terms)
-    return Kernel("", rate, body, _used(before, body))
-
-
-def _used(declarations: Lines, body: Lines) -> Lines:
-    words = text.words_in(body)
-    return [line for line in declarations if line.partition(" =")[0].split()[-1] in words]
+    used = text.words_in(body)
+    before = [f"const int {name} = {clock.lead(rate, n)};" for n, name in firsts.items() if name in used]
+    return Kernel("", rate, body, before)
 
 
 def _by_phases(module: Module, node: Node[Any], terms: Terms, sums: Accumulator) -> Kernel:
     """A polyphase filter: each phase has its own row of taps, and its own newest sample."""
     (y,), clock, up = node.outputs, module.clock, terms.up
-    rate, size = y.rate / up, y.shape.elements
     phase = module.named(node, "phase")
-    bases = {down: module.named(node, "base") for down in dict.fromkeys(terms.down)}
+    bases = {down: module.named(node, "base") for down in dict.fromkeys(terms.down)}  # where the period began
     target = Start(module.name(y), module.kind(y), (module.now(y, 1),))
 
-    def starts(shifts: Sequence[str]) -> list[Start]:
-        return [
+    def products(shifts: Sequence[str]) -> Products:
+        """For columns that are counted from so many samples into each input's period."""
+        sources = [
             Start(
                 module.name(x),
                 module.kind(x),
@@ -124,53 +132,62 @@ def _by_phases(module: Module, node: Node[Any], terms: Terms, sums: Accumulator)
             )
             for x, down, shift in zip(node.inputs, terms.down, shifts, strict=True)
         ]
+        return Products(module, node, sums, sources, target, phase)
 
     body: Lines | None = None
-    if aligned := _aligned(terms):
-        newest, (row, read, column), weights = aligned
+    if taps := _common_taps(terms):
         about = "The newest sample that each phase reads, counted from the start of the period."
         shifts = [
             f"{module.table(node, 'newest', k, text.narrowest(k), about)}[{phase}]" if k.any() else "0"
-            for k in newest
+            for k in taps.newest
         ]
-        body = Products(module, node, sums, starts(shifts), target, phase).looped(
-            size, row, read, column, weights
-        )
-        for k, x in enumerate(node.inputs if body else ()):
-            oldest = newest[k] + column[read == k].min(initial=0) // x.shape.elements
-            module.remember(x, int((-(-np.arange(up) * terms.down[k] // up) - oldest).max()))
-    if not body:
-        body = Products(module, node, sums, starts("0" * len(node.inputs)), target, phase).listed(size, terms)
-    for k, x in enumerate(node.inputs):
-        module.remember(x, terms.memory[k].history)
+        body = products(shifts).looped(y.shape.elements, taps.row, taps.read, taps.column, taps.weights)
+    if taps and body:  # the zeros that pad its rows read further back than the map itself
+        for read, x in enumerate(node.inputs):
+            oldest = taps.newest[read] + taps.column[taps.read == read].min(initial=0) // x.shape.elements
+            module.remember(x, int((_samples_before(terms, read) - oldest).max()))
+    else:
+        body = products(["0"] * len(node.inputs)).listed(y.shape.elements, terms)
+    for read, x in enumerate(node.inputs):
+        module.remember(x, terms.memory[read].history)
+
     used = text.words_in(body)
     bases = {down: name for down, name in bases.items() if name in used}
+    rate = y.rate / up
     lead = clock.lead(rate, up)
     before = [f"int {phase} = {'0' if lead == '0' else f'({up} - {lead}) % {up}'};"]
     for down, name in bases.items():
         begun = f"{phase} ? {down} : 0" if lead != "0" else "0"
         before.append(f"int {name} = {text.affine((1, clock.lead(rate, down)), (-1, begun))};")
-    turning = [f"{phase} = 0;", *(f"{name} += {down};" for down, name in bases.items())]
-    return Kernel("", y.rate, body + text.braced(f"if (++{phase} == {up})", turning), before)
+    next_period = [f"{phase} = 0;", *(f"{name} += {down};" for down, name in bases.items())]
+    return Kernel("", y.rate, body + text.braced(f"if (++{phase} == {up})", next_period), before)
 
 
-def _aligned(terms: Terms) -> tuple[Array, Array, Array] | None:
-    """One pattern for all phases, with columns counted from each one's newest sample; if few zeros pad it.
+def _samples_before(terms: Terms, read: int) -> Array:
+    """For each phase, how many samples of an input's period come before it."""
+    return ceil_div(np.arange(terms.up) * terms.down[read], terms.up)
 
-    It gives those samples by read and phase, the pattern's rows, reads and columns, and the weights by phase.
-    """
-    sizes, up = np.array(terms.in_elements, np.int64), terms.up
-    phase, row = np.divmod(terms.row, terms.out_elements[0])
-    oldest = [
-        -(-np.arange(up) * down // up) - past.history
-        for down, past in zip(terms.down, terms.memory, strict=True)
-    ]
+
+class _CommonTaps(NamedTuple):
+    """One pattern of terms for all phases, with columns counted from the `newest` sample of each."""
+
+    newest: Array  # by read and phase
+    row: Array
+    read: Array
+    column: Array
+    weights: Array  # by phase and term
+
+
+def _common_taps(terms: Terms) -> _CommonTaps | None:
+    """None if the phases differ so much that it would take many zeros to pad them to one pattern."""
+    sizes, up, where = np.array(terms.in_elements, np.int64), terms.up, terms.places()
+    oldest = [_samples_before(terms, read) - past.history for read, past in enumerate(terms.memory)]
     newest = np.array(oldest, np.int64).reshape(len(sizes), up)
-    np.maximum.at(newest, (terms.read, phase), terms.column // sizes[terms.read])
-    column = terms.column - newest[terms.read, phase] * sizes[terms.read]
-    pattern, place = np.unique(np.c_[row, terms.read, column], axis=0, return_inverse=True)
-    if not len(pattern) or up * len(pattern) > math.ceil(1.5 * len(row)) + 2 * up:
+    np.maximum.at(newest, (terms.read, where.phase), where.sample)
+    column = terms.column - newest[terms.read, where.phase] * sizes[terms.read]
+    pattern, place = np.unique(np.c_[where.out_element, terms.read, column], axis=0, return_inverse=True)
+    if not len(pattern) or up * len(pattern) > math.ceil(_MOST_PADDING * len(column)) + 2 * up:
         return None
     weights = np.zeros((up, len(pattern)))
-    weights[phase, place.ravel()] = terms.weight
-    return newest, pattern.T, weights
+    weights[where.phase, place.ravel()] = terms.weight
+    return _CommonTaps(newest, pattern[:, 0], pattern[:, 1], pattern[:, 2], weights)

@@ -8,7 +8,7 @@ import numpy as np
 
 from blocks.model import Interpolation, MovingTap, Table
 from flow._backend.c import text
-from flow._backend.c.module import Kernel, Module
+from flow._backend.c.module import Kernel, Module, parts_of
 from flow._backend.c.text import REALS, affine, cast, counted
 from flow._ir.net import Node
 
@@ -17,16 +17,15 @@ def table_kernel(module: Module, node: Node[Table]) -> Kernel:
     op, (x,), (y,) = node.item, node.inputs, node.outputs
     rows = np.ascontiguousarray(op.rows).view(float).reshape(len(op.rows), -1)
     table, index = module.table(node, "rows", rows, module.kind(y)), module.at(x)
-    valid = f"{index} >= 0 && {index} < {len(rows)}" + f" && {index} == (int){index}" * (
-        module.kind(x) in REALS
-    )
+    valid = f"{index} >= 0 && {index} < {len(rows)}"
+    if module.kind(x) in REALS:
+        valid += f" && {index} == (int){index}"
     body = [f"const int valid = {valid}, row = valid ? (int){index} : 0;"]
     wrong, noting = "!valid", []
     if not op.follows.all():
         about = "Which rows may come straight after each. The first line is for the start."
-        follows = module.table(
-            node, "follows", np.vstack([op.follows[0] | True, op.follows]), "uint8_t", about
-        )
+        allowed = np.vstack([np.ones(len(rows), bool), op.follows])
+        follows = module.table(node, "follows", allowed, "uint8_t", about)
         last = module.field(node, "last", "int", (), "the row before, counted from 1")
         wrong, noting = f"!valid || !{follows}[{last}][row]", [f"{last} = row + 1;"]
     body += [*text.braced(f"if ({wrong})", [module.fault()]), *noting]
@@ -44,20 +43,21 @@ def interpolation_kernel(module: Module, node: Node[Interpolation]) -> Kernel:
     rest = module.field(node, "rest", "uint64_t", (), f"how long before, in {op.up}ths of a sample")
     up = text.literal(op.up, "uint64_t")
     weight = f"{table}[piece][{powers - 1}][k]"
-    for power in reversed(range(powers - 1)):
+    for power in reversed(range(powers - 1)):  # by Horner's rule
         weight = f"{text.grouped(weight)} * mu + {table}[piece][{power}][k]"
-    sample = f"{module.name(x)}[{affine((size, f'{newest} - k'), (int(size > 1), 'i'))}]"
-    place = int(size > 1), "i"
+    place = text.stepping(size, "i")
+    sample = f"{module.name(x)}[{affine((size, f'{newest} - k'), place)}]"
+    fraction = f"const {kind} mu = ({kind})((double)({rest} * {pieces} % {up}) / (double){up});"
     first = "0" if op.instant(0) else f"{rest} == 0"  # in a loop, a sample of no weight is not there yet
     adding = [f"{kind} sum = 0;"]
     adding += text.braced(f"for (int k = {first}; k < {lags}; k++)", [f"sum += taps[k] * {sample};"])
     adding.append(f"{module.at(y, place)} = {cast('sum', kind, module.kind(y))};")
     body = [
         f"const uint64_t piece = {rest} * {pieces} / {up};",
-        *[f"const {kind} mu = ({kind})((double)({rest} * {pieces} % {up}) / (double){up});"] * (powers > 1),
+        *([fraction] if powers > 1 else []),
         f"{kind} taps[{lags}];",
         *counted("k", lags, [f"taps[k] = {weight};"]),
-        *(counted("i", size, adding) if size > 1 else adding),
+        *text.for_each("i", size, adding),
         f"{rest} += {text.literal(op.down, 'uint64_t')};",
         f"{newest} += (int64_t)({rest} / {up});",
         f"{rest} %= {up};",
@@ -69,19 +69,19 @@ def interpolation_kernel(module: Module, node: Node[Interpolation]) -> Kernel:
 def tap_kernel(module: Module, node: Node[MovingTap]) -> Kernel:
     op, (x, delay), (y,), kind = node.item, node.inputs, node.outputs, module.working_kind(node)
     module.remember(x, op.history(0))
-    parts, each = 1 + y.shape.complex, range(op.order + 1)
+    parts, each = parts_of(y.shape), range(op.order + 1)
     scales = np.array([1 / math.prod(k - j for j in each if j != k) for k in each])
     table = module.table(node, "lagrange", scales, kind, "1 over the product of k - j, for every other j.")
     low, high = (text.literal(limit, "double") for limit in (op.shortest, op.longest))
-    start = text.added(["delay", text.literal((1 - op.order) / 2, "double")][: 1 + (op.order != 1)])
-    lane, age = (parts * (x.shape.lanes > 1), "k"), (-x.shape.elements, "newest + i")
+    start = "delay" if op.order == 1 else text.added(["delay", text.literal((1 - op.order) / 2, "double")])
+    age = -x.shape.elements, "newest + i"
     weighing = [
         f"{kind} weight = {table}[i];",
         *counted("j", op.order + 1, [f"weight *= j == i ? 1 : offset - ({kind})j;"]),
-        *(f"sum[{part}] += weight * {module.at(x, age, lane, part)};" for part in range(parts)),
+        *(f"sum[{part}] += weight * {module.in_lane(x, part, age)};" for part in range(parts)),
     ]
     body = [
-        f"const double given = {module.at(delay, (int(delay.shape.lanes > 1), 'k'))};",
+        f"const double given = {module.in_lane(delay)};",
         f"const double delay = given > {high} ? {high} : given > {low} ? given : {low};",
         f"const int newest = {start} > {low} ? (int)({start}) : {op.shortest};",
         f"const {kind} offset = {cast('delay - newest', 'double', kind)};",
@@ -90,9 +90,5 @@ def tap_kernel(module: Module, node: Node[MovingTap]) -> Kernel:
     ]
     for part in range(parts):
         value = cast(f"sum[{part}]", kind, module.kind(y))
-        body.append(
-            f"{module.at(y, (parts * (y.shape.lanes > 1), 'k'), part)} = isnan(given) ? NAN : {value};"
-        )
-    return Kernel(
-        "a variable delay", y.rate, counted("k", y.shape.lanes, body) if y.shape.lanes > 1 else body
-    )
+        body.append(f"{module.in_lane(y, part)} = isnan(given) ? NAN : {value};")
+    return Kernel("a variable delay", y.rate, text.for_each("k", y.shape.lanes, body))

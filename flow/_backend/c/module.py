@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Op, Rule
+from blocks.model import Array, Op, Rule, Shape
 from flow._backend.c import text
 from flow._backend.c.clock import Clock
-from flow._backend.c.text import BYTES, Lines
+from flow._backend.c.text import BYTES, Lines, Offset
 from flow._ir.net import Node, Wire
 
 _UNNAMED = re.compile(r"[A-Z][A-Za-z]*4?\d+")  # as a block is called that was given no name
@@ -78,6 +78,16 @@ def dimensions(shape: tuple[int, ...]) -> str:
     return "".join(f"[{n}]" for n in shape)
 
 
+def parts_of(shape: Shape) -> int:
+    """How many real numbers a lane has."""
+    return 2 if shape.complex else 1
+
+
+def lane_offset(shape: Shape) -> Offset:
+    """Where lane k begins in a sample."""
+    return text.stepping(shape.lanes, "k", parts_of(shape))
+
+
 def origins(node: Node[Any]) -> list[str]:
     """The names of the blocks whose work a node does, with those that the user gave first."""
     names = dict.fromkeys([node.name, *node.origins()])
@@ -85,10 +95,10 @@ def origins(node: Node[Any]) -> list[str]:
 
 
 def title(node: Node[Any]) -> str:
-    """What to call a node. The parts of a filter that was opened, such as "h.b0", stand for the whole."""
+    """What to call a node. The parts of a filter that was opened, such as "h.b0", stand for the filter."""
     first, *others = origins(node)
-    whole = first.rpartition(".")[0]
-    return whole if whole and any(name.startswith(whole + ".") for name in others) else first
+    opened = first.rpartition(".")[0]
+    return opened if opened and any(name.startswith(opened + ".") for name in others) else first
 
 
 class Module:
@@ -130,9 +140,11 @@ class Module:
         return found
 
     def named(self, node: Node[Any], role: str) -> str:
+        """A new identifier for something that has this role in a node's kernel."""
         return self.unique("{}_" + role, title(node))
 
     def name(self, wire: Wire) -> str:
+        """The identifier of a wire's array."""
         if wire not in self.wires:
             alone = wire.source is not None and wire.source.outputs == [wire]
             given = title(wire.source) if wire.source and alone else wire.name
@@ -154,21 +166,27 @@ class Module:
         return "float" if all(self.kind(w) == "float" for w in (*node.inputs, *node.outputs)) else "double"
 
     def remember(self, wire: Wire, samples: int) -> None:
+        """Note that a kernel reads so many past samples of a wire."""
         self.past[wire] = max(self.past.get(wire, 0), samples)
 
-    def at(self, wire: Wire, *offsets: tuple[int, str] | int, lag: int = 0) -> str:
+    def at(self, wire: Wire, *offsets: Offset, lag: int = 0) -> str:
         """A number of a wire, counted from the first of sample n − `lag`."""
         self.remember(wire, lag)
         size = wire.shape.elements
         return f"{self.name(wire)}[{text.affine(self.now(wire, 1), *offsets, -lag * size)}]"
 
-    def now(self, wire: Wire, samples: int) -> tuple[int, str]:
+    def in_lane(self, wire: Wire, part: int = 0, *offsets: Offset, lag: int = 0) -> str:
+        """The real or the imaginary `part` of lane k of sample n − `lag`. A scalar serves every lane."""
+        return self.at(wire, *offsets, lane_offset(wire.shape), part, lag=lag)
+
+    def now(self, wire: Wire, samples: int) -> Offset:
         """The part of an index that moves on by so many `samples` for each n."""
-        return (wire not in self.carried) * samples * wire.shape.elements, "n"
+        return 0 if wire in self.carried else (samples * wire.shape.elements, "n")
 
     def table(self, node: Node[Any], role: str, values: Array, kind: str, about: str = "") -> str:
         """The name of a constant array. Equal ones are shared."""
-        key = kind, values.shape, tuple(values.flat) if values.dtype == object else values.tobytes()
+        contents = tuple(values.flat) if values.dtype == object else values.tobytes()
+        key = kind, values.shape, contents
         if key not in self._tables:
             self._tables[key] = name = self.named(node, role)
             self.constant(name, values, kind, about)

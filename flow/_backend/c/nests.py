@@ -9,7 +9,7 @@ import numpy as np
 
 from blocks.model import Array
 
-_MOST_FAMILIES = 64
+_MOST_FAMILIES = 64  # shapes of box; a matrix with more is too irregular to be worth merging further
 
 
 class Axis(NamedTuple):
@@ -34,6 +34,7 @@ _Families = dict[tuple[Axis, ...], Array]
 
 
 def singly(row: Array, column: Array) -> list[Box]:
+    """A box with no loops for each term."""
     return [
         Box(r, c, (), np.array(k)) for k, (r, c) in enumerate(zip(row.tolist(), column.tolist(), strict=True))
     ]
@@ -43,9 +44,9 @@ def boxes(row: Array, column: Array, most: int) -> list[Box] | None:
     """At most so many boxes that hold every term once, if there are such. Terms come in order of rows."""
     each = np.arange(len(row))
     # A filter runs along each row. A fold has columns that run in opposite directions down the rows.
-    rank = each - np.searchsorted(row, row)
-    along = _merged({(): each}, row, column, within_rows=True)
-    starts = [along]
+    # Both are tried as the innermost loop.
+    rank = each - np.searchsorted(row, row)  # of each term within its row
+    starts = [_merged({(): each}, row, column, within_rows=True)]
     if 0 < rank.max() < most:
         starts.append(_joined({(): np.lexsort((row, rank))}, row, column, within_rows=False, sort=False))
     found = min((_merged(start, row, column, within_rows=False) for start in starts), key=_count)
@@ -56,7 +57,7 @@ def boxes(row: Array, column: Array, most: int) -> list[Box] | None:
         for axes, family in found.items()
         for terms in map(np.asarray, family)
     ]
-    return sorted(listed, key=lambda box: box[:2])
+    return sorted(listed, key=lambda box: (box.row, box.column))
 
 
 def _count(families: _Families) -> int:
@@ -64,6 +65,7 @@ def _count(families: _Families) -> int:
 
 
 def _merged(families: _Families, row: Array, column: Array, within_rows: bool) -> _Families:
+    """Join boxes until no more can be."""
     while len(families) <= _MOST_FAMILIES:
         joined = _joined(families, row, column, within_rows)
         if _count(joined) == _count(families):
@@ -93,16 +95,23 @@ def _joined(
 
 def _runs(steps: Sequence[tuple[int, int]], within_rows: bool) -> list[tuple[int, int]]:
     """Cut a sequence, given by the `steps` between its members, into runs with one step each."""
+
+    def allowed(step: tuple[int, int]) -> bool:
+        rows, _ = step
+        return not (within_rows and rows)
+
     runs, start = [], 0
     while start <= len(steps):
         last = start
-        if start < len(steps) and not (within_rows and steps[start][0]):
+        if start < len(steps) and allowed(steps[start]):
             while last < len(steps) and steps[last] == steps[start]:
                 last += 1
             after = steps[last : last + 2]
-            if last == start + 1 and len(after) == 2 and after[0] == after[1]:
-                # Two members make a run of any step. The second is better used to begin a real one.
-                last -= not (within_rows and after[0][0])
+            run_follows = len(after) == 2 and after[0] == after[1] and allowed(after[0])
+            if last == start + 1 and run_follows:
+                last -= (
+                    1  # two members make a run of any step, so the second is better used to begin a real one
+                )
         runs.append((start, last + 1))
         start = last + 1
     return runs

@@ -13,18 +13,32 @@ from flow._backend.c import nests, text
 from flow._backend.c.arithmetic import Accumulator, Product
 from flow._backend.c.module import Module
 from flow._backend.c.nests import Axis, Box
-from flow._backend.c.text import REALS, Lines
+from flow._backend.c.text import REALS, Lines, Offset
 from flow._ir.net import Node
 
 _FEW = 6  # terms of one wire that are written out
 _MOST_BOXES = 10  # for one wire; beyond that, tables of places are easier to read
 _LONG_DOT = 16  # terms from which several partial sums are worth keeping
 _WIDE = 8  # rows from which the loop over them is best innermost
-_OUTER, _INNER = "ijlmpqrstuvw", "kabcdefgh"
+_OUTER, _INNER = "ijlmpqrstuvw", "kabcdefgh"  # the indices of loops over rows, and of loops along a row
+_LOOP_COST = 1 / 4  # how much worse each further nest makes the code, as a share of its terms
 
-_Offsets = tuple[tuple[int, str] | int, ...]
-_Rows = tuple[int, tuple[tuple[int, int], ...]]
-"""A first row, and the turns and the step of each loop over the rows."""
+
+class _Rows(NamedTuple):
+    """A `first` row, and the turns and the step of each of the `loops` that go on from it."""
+
+    first: int
+    loops: tuple[tuple[int, int], ...]
+
+    def covered(self) -> Array:
+        found = np.array([self.first])
+        for turns, step in self.loops:
+            found = (found[:, None] + step * np.arange(turns)).ravel()
+        return found
+
+    def offsets(self) -> tuple[Offset, ...]:
+        """The terms of the index of the row that the loops are at."""
+        return *((step, name) for name, (_, step) in zip(_OUTER, self.loops, strict=False)), self.first
 
 
 class Start(NamedTuple):
@@ -32,14 +46,17 @@ class Start(NamedTuple):
 
     name: str
     kind: str
-    offsets: _Offsets
+    offsets: tuple[Offset, ...]
 
-    def at(self, *offsets: tuple[int, str] | int) -> str:
+    def at(self, *offsets: Offset) -> str:
         return f"{self.name}[{text.affine(*self.offsets, *offsets)}]"
 
 
 class _Nest(NamedTuple):
-    """A box of the terms of one wire, whose loops over rows come first. Its weights start with the phase."""
+    """Nested loops over some terms of one wire: first `across` the rows, and then `along` each.
+
+    Its weights have an axis for the phase, and then one for each loop.
+    """
 
     read: int
     row: int
@@ -50,21 +67,15 @@ class _Nest(NamedTuple):
 
     @property
     def rows(self) -> _Rows:
-        return self.row, tuple(axis[:2] for axis in self.across)
+        return _Rows(self.row, tuple((axis.turns, axis.rows) for axis in self.across))
 
 
 def _nest(read: int, box: Box, weights: Array) -> _Nest:
     order = sorted(range(len(box.axes)), key=lambda k: not box.axes[k].rows)
     axes = [box.axes[k] for k in order]
-    across, along = (tuple(axis for axis in axes if bool(axis.rows) == moves) for moves in (True, False))
+    across = tuple(axis for axis in axes if axis.rows)
+    along = tuple(axis for axis in axes if not axis.rows)
     return _Nest(read, box.row, box.column, across, along, weights[:, box.terms.transpose(order)])
-
-
-def _covered(rows: _Rows) -> Array:
-    found = np.array([rows[0]])
-    for turns, step in rows[1]:
-        found = (found[:, None] + step * np.arange(turns)).ravel()
-    return found
 
 
 def _loops(names: str, turns: Sequence[int], lines: Lines) -> Lines:
@@ -98,18 +109,25 @@ class Products:
                 return None
             for nest in found:
                 groups.setdefault(nest.rows, []).append(nest)
-        hits = np.bincount(np.concatenate([np.zeros(0, int), *map(_covered, groups)]), minlength=rows)
-        lines: Lines = []
-        if hits.max() <= 1 and not any(self._scatters(nest) for group in groups.values() for nest in group):
-            for place, group in groups.items():
-                gathered = self._gathered(place, group)
-                declares = len(groups) > 1 and not place[1] and " sum = " in gathered[0]
-                lines += text.braced("", gathered) if declares else gathered
-            return lines if hits.min() else self._cleared(self.target, rows, "0") + lines
+        every_nest = [nest for group in groups.values() for nest in group]
+        hits = np.zeros(rows, int)  # how many groups add to each row
+        for place in groups:
+            np.add.at(hits, place.covered(), 1)
+        if hits.max() > 1 or any(map(self._scatters, every_nest)):
+            return self._accumulated(rows, every_nest)
+        lines = [] if hits.min() else self._cleared(self.target, rows, "0")
+        for place, group in groups.items():
+            gathered = self._gathered(place, group)
+            needs_scope = len(groups) > 1 and not place.loops and " sum = " in gathered[0]
+            lines += text.braced("", gathered) if needs_scope else gathered
+        return lines
+
+    def _accumulated(self, rows: int, nests: Sequence[_Nest]) -> Lines:
+        """Clear a sum for every row, and let one nest after another add to those."""
         sums = self.target if self.sums.in_place else Start("sums", self.sums.kind, ())
-        for nest in (nest for group in groups.values() for nest in group):
+        lines = self._cleared(sums, rows, self.sums.zero)
+        for nest in nests:
             lines += self._scattered(nest, sums)
-        lines = self._cleared(sums, rows, self.sums.zero) + lines
         if self.sums.in_place:
             return lines
         storing = f"{self.target.at((1, 'i'))} = {self.sums.finish('sums[i]', 'i')};"
@@ -125,32 +143,35 @@ class Products:
         wide = math.prod(axis.turns for axis in nest.across) >= _WIDE
         return wide and bool(nest.along) and self.sums.in_place and self.sums.kind in REALS
 
-    def _product(self, nest: _Nest, rows_last: bool = False, whole_row: bool = False) -> Product:
-        """One product of a nest; or with `whole_row`, the start of the last loop's weights and samples."""
-        axes = [*zip(_OUTER, nest.across, strict=False), *zip(_INNER, nest.along, strict=False)]
-        order = list(range(len(axes)))
+    def _product(self, nest: _Nest, rows_last: bool = False, row_start: bool = False) -> Product:
+        """The product inside a nest's loops; or with `row_start`, the first of its innermost loop.
+
+        With `rows_last`, the table of weights is laid out for the loops over the rows to be innermost.
+        """
+        loops = [*zip(_OUTER, nest.across, strict=False), *zip(_INNER, nest.along, strict=False)]
+        order = list(range(len(loops)))
         if rows_last:
             order = order[len(nest.across) :] + order[: len(nest.across)]
-        weights, names = nest.weights.transpose(0, *(k + 1 for k in order)), [self.phase]
-        names += [axes[k][0] for k in order]
-        for k in reversed(range(weights.ndim - whole_row)):
-            first = weights.take([0], k)
+        weights = nest.weights.transpose(0, *(k + 1 for k in order))
+        indices = [self.phase, *(loops[k][0] for k in order)]
+        if row_start:
+            indices[-1] = "0"
+            loops.pop()
+        for axis in reversed(range(1 + len(loops))):  # the table needs no axis along which it is constant
+            first = weights.take([0], axis)
             if (weights == first).all():
-                weights = first.squeeze(k)
-                del names[k]
-        about = "The weight of the oldest sample comes first." * (len(nest.along) == 1 > len(nest.across))
-        indices = [*names[:-1], "0"] if whole_row else names
+                weights = first.squeeze(axis)
+                del indices[axis]
+        is_filter = len(nest.along) == 1 and not nest.across
+        about = "The weight of the oldest sample comes first." if is_filter else ""
         weight = self.sums.weight(self.module, self.node, "taps", weights, indices, about)
         source = self.sources[nest.read]
-        steps = [(axis.columns, name) for name, axis in axes[: len(axes) - whole_row]]
-        return weight, source.at(*steps, nest.column), source.kind
-
-    def _place(self, rows: _Rows) -> _Offsets:
-        return *((step, name) for name, (_, step) in zip(_OUTER, rows[1], strict=False)), rows[0]
+        steps = [(loop.columns, name) for name, loop in loops]
+        return Product(weight, source.at(*steps, nest.column), source.kind)
 
     def _gathered(self, rows: _Rows, group: Sequence[_Nest]) -> Lines:
         """Each of these rows in turn, as one sum."""
-        sums, place = self.sums, self._place(rows)
+        sums, place = self.sums, rows.offsets()
         target, element = self.target.at(*place), text.affine(*place)
         if len(group) <= _FEW and not any(nest.along for nest in group):
             lines = sums.assign(target, element, [self._product(nest) for nest in group])
@@ -161,23 +182,24 @@ class Products:
             for nest in group:
                 dot, turns = self._dot(nest), [axis.turns for axis in nest.along]
                 adding = f"sum += {dot};" if dot else sums.add("sum", self._product(nest))
-                lines += _loops(_INNER, turns[: len(turns) - bool(dot)], [adding])
+                lines += _loops(_INNER, turns[:-1] if dot else turns, [adding])
             lines.append(f"{target} = {sums.finish('sum', element)};")
-        return _loops(_OUTER, [turns for turns, _ in rows[1]], lines)
+        return _loops(_OUTER, [turns for turns, _ in rows.loops], lines)
 
     def _dot(self, nest: _Nest) -> str | None:
         """The innermost loop as a call, if it is a long one in floating point."""
         kind = self.sums.kind
         if not nest.along or kind not in REALS or kind != self.sources[nest.read].kind or self.sums.each:
             return None
-        turns, _, stride = nest.along[-1]
-        if turns < _LONG_DOT:
+        last = nest.along[-1]
+        if last.turns < _LONG_DOT:
             return None
-        weights, first, _ = self._product(nest, whole_row=True)
-        return f"dot_{kind}(&{weights}, &{first}, {stride}, {turns})"
+        first = self._product(nest, row_start=True)
+        return f"dot_{kind}(&{first.weight}, &{first.sample}, {last.columns}, {last.turns})"
 
     def _scattered(self, nest: _Nest, sums: Start) -> Lines:
-        adding = self.sums.add(sums.at(*self._place(nest.rows)), self._product(nest, rows_last=True))
+        """Add a nest's products to their rows of `sums`, with the loops over the rows innermost."""
+        adding = self.sums.add(sums.at(*nest.rows.offsets()), self._product(nest, rows_last=True))
         inner = _loops(_OUTER, [axis.turns for axis in nest.across], [adding])
         return _loops(_INNER, [axis.turns for axis in nest.along], inner)
 
@@ -185,15 +207,17 @@ class Products:
         """Any matrix, from tables of the column of each term and of the first term of each row."""
         module, node, sums = self.module, self.node, self.sums
         terms = terms.select(terms.weight != 0)
-        row = text.affine((rows, self.phase), (int(rows > 1), "i"))
+        row = text.affine((rows, self.phase), text.stepping(rows, "i"))
         lines = [f"{sums.kind} sum = {sums.zero};"]
         for read in np.unique(terms.read).tolist():
             mine, source = terms.select(terms.read == read), self.sources[read]
-            values = mine.weight if np.ptp(mine.weight) else mine.weight[0]
-            weight = sums.weight(module, node, "taps", values, ["k"] * values.ndim)
+            if np.ptp(mine.weight):
+                weight = sums.weight(module, node, "taps", mine.weight, ["k"])
+            else:
+                weight = sums.weight(module, node, "taps", mine.weight[0], [])
             about = "Which number each term reads, counted from the start of the period."
             columns = module.table(node, "columns", mine.column, text.narrowest(mine.column), about)
-            adding = sums.add("sum", (weight, source.at((1, f"{columns}[k]")), source.kind))
+            adding = sums.add("sum", Product(weight, source.at((1, f"{columns}[k]")), source.kind))
             starts = np.searchsorted(mine.row, np.arange(terms.rows + 1))
             if np.ptp(np.diff(starts)):
                 table = module.table(node, "starts", starts, text.narrowest(starts), "Each row's first term.")
@@ -201,9 +225,9 @@ class Products:
             else:
                 first, last = (text.affine((starts[1], row), k * int(starts[1])) for k in (0, 1))
             lines += text.braced(f"for (int k = {first}; k < {last}; k++)", [adding])
-        place = (int(rows > 1), "i")
+        place = text.stepping(rows, "i")
         lines.append(f"{self.target.at(place)} = {sums.finish('sum', text.affine(place))};")
-        return text.counted("i", rows, lines) if rows > 1 else lines
+        return text.for_each("i", rows, lines)
 
 
 def _nests(read: int, row: Array, column: Array, weights: Array) -> list[_Nest] | None:
@@ -214,9 +238,9 @@ def _nests(read: int, row: Array, column: Array, weights: Array) -> list[_Nest] 
     if not len(live):
         return []
     choices = []
-    for chosen in [live] + [np.arange(len(row))] * (len(live) < len(row)):
+    for chosen in [live, np.arange(len(row))] if len(live) < len(row) else [live]:
         found = nests.boxes(row[chosen], column[chosen], _MOST_BOXES)
         if found is not None and all(len(box.axes) <= len(_INNER) for box in found):
-            cost = len(chosen) * (1 + len(found) / 4)
+            cost = len(chosen) * (1 + len(found) * _LOOP_COST)
             choices.append((cost, [_nest(read, box, weights[:, chosen]) for box in found]))
     return min(choices, key=lambda choice: choice[0])[1] if choices else None

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from blocks.model import Array
 from flow._backend.c import text
-from flow._backend.c.interface import Interface
+from flow._backend.c.interface import Interface, Port
+from flow._backend.c.samples import KnownSamples
 from flow._backend.c.text import REALS, Lines, affine
 
-_CHUNKS = (1, 7, 0, 64, 2, 301, 33)
+_CHUNKS = (1, 7, 0, 64, 2, 301, 33)  # the lengths of the calls, in turn
 _TOLERANCE = {"float": 2e-5, "double": 1e-10}  # of the largest number at any output
 
 _FLOATING = """static int differs($T got, $T wanted, $T tolerance)
@@ -24,63 +22,86 @@ static int differs(int64_t got, int64_t wanted)
     const uint64_t a = (uint64_t)got, b = (uint64_t)wanted;
     return (got > wanted ? a - b : b - a) > (wanted < 0 ? 0 - b : b) >> 53;
 }"""
+_COMPARISONS = {  # other types are compared with !=
+    "float": _FLOATING.replace("$T", "float"),
+    "double": _FLOATING.replace("$T", "double"),
+    "int64_t": _LONG,
+}
 
 
-def self_test(interface: Interface, samples: int, inputs: Sequence[Array], outputs: Sequence[Array]) -> str:
-    """The text of a file with a `main`, for so many `samples` of the first input; the arrays are flat."""
-    kind, prefix = interface.kind, interface.module.prefix
-    ports = (*interface.inputs, *interface.outputs)
-    lines = text.comment(interface.banner, "This checks it against the stream, and returns 0 if they agree.")
-    lines += [
-        "",
-        f'#include "{interface.header}"',
-        "",
-        *["#include <math.h>"] * (kind in REALS),
-        "#include <stdio.h>",
+def self_test(interface: Interface, known: KnownSamples) -> str:
+    """The text of a file with a `main`."""
+    kind = interface.kind
+    paragraphs = [
+        text.comment(interface.banner, "This checks it against the stream, and returns 0 if they agree."),
+        [f'#include "{interface.header}"'],
+        ["#include <math.h>", "#include <stdio.h>"] if kind in REALS else ["#include <stdio.h>"],
     ]
-    for port, values in zip(ports, (*inputs, *outputs), strict=True):
-        role = "given" if port in interface.inputs else "wanted"
-        head = f"static const {kind} {role}_{port.argument}[{len(values)}] = {{"
-        lines += ["", head, *text.indented(text.initializer(values, kind)), "};"]
-    comparing = _FLOATING.replace("$T", kind) if kind in REALS else _LONG if kind == "int64_t" else ""
-    lines += ["", *comparing.split("\n")] * bool(comparing)
+    for role, ports, arrays in (
+        ("given", interface.inputs, known.inputs),
+        ("wanted", interface.outputs, known.outputs),
+    ):
+        for port, values in zip(ports, arrays, strict=True):
+            head = f"static const {kind} {role}_{port.argument}[{len(values)}] = {{"
+            paragraphs.append([head, *text.indented(text.initializer(values, kind)), "};"])
+    if kind in _COMPARISONS:
+        paragraphs.append(_COMPARISONS[kind].split("\n"))
+    paragraphs.append(text.function("int main(void)", _main(interface, known)))
+    return text.folded(text.spaced(paragraphs))
 
-    main = [f"static const size_t chunks[{len(_CHUNKS)}] = {{{', '.join(map(str, _CHUNKS))}}};"]
-    main.append(f"static {prefix}_state state;")
-    peak = max(float(np.abs(values[np.isfinite(values)]).max(initial=0)) for values in outputs)
-    arguments, counting, checking, moving = Lines(), Lines(), Lines(), Lines()
-    for port in ports:
-        name, size = port.argument, port.wire.shape.elements
-        due = f"due_{name}" if port in interface.counted else "count"
-        counting += [f"const size_t {due} = {interface.counter_name(port)}(&state, count);"] * (
-            due != "count"
-        )
-        moving.append(f"at_{name} += {affine((size, due))};")
-        if port in interface.inputs:
-            arguments.append(f"given_{name} + at_{name}")
-            continue
-        arguments.append(name)
-        most = f"{interface.macro}_MAX_{name.upper()}({min(samples, max(_CHUNKS))})"
-        main.append(f"static {kind} {name}[{affine((size, most))}];")
-        pair = f"{name}[k]", f"wanted_{name}[at_{name} + k]"
-        tolerance = [text.literal(_TOLERANCE[kind] * peak, kind)] if kind in REALS else []
-        wrong = f"differs({', '.join([*pair, *tolerance])})" if comparing else " != ".join(pair)
-        report = f'printf("{prefix}: FAILED at number %lu of {name}\\n", (unsigned long)(at_{name} + k));'
-        each = text.braced(f"if ({wrong})", [report, "return 1;"])
-        checking += text.braced(f"for (size_t k = 0; k < {affine((size, due))}; k++)", each)
-    arguments.insert(len(interface.inputs), "count")
-    first = interface.outputs[0].argument
-    call = text.braced(
-        f"if ({prefix}_process(&state, {', '.join(arguments)}) != due_{first})",
-        [f'puts("{prefix}: FAILED, with a wrong count");', "return 1;"],
-    )
-    turn = [f"const size_t chunk = chunks[turn % {len(_CHUNKS)}], count = chunk < left ? chunk : left;"]
-    turn += [*counting, *call, *checking, *moving, "left -= count;"]
-    main += [
-        f"size_t {', '.join(f'at_{port.argument} = 0' for port in ports)};",
+
+def _main(interface: Interface, known: KnownSamples) -> Lines:
+    prefix, longest = interface.module.prefix, min(known.count, max(_CHUNKS))
+    lines = [
+        f"static const size_t chunks[{len(_CHUNKS)}] = {{{', '.join(map(str, _CHUNKS))}}};",
+        f"static {prefix}_state state;",
+    ]
+    for port in interface.outputs:
+        most = f"{interface.macro}_MAX_{port.argument.upper()}({longest})"
+        lines.append(f"static {interface.kind} {port.argument}[{affine((port.wire.shape.elements, most))}];")
+    places = [f"at_{port.argument} = 0" for port in (*interface.inputs, *interface.outputs)]
+    return [
+        *lines,
+        f"size_t {', '.join(places)};",
         "",
         f"{prefix}_reset(&state);",
+        *text.braced(
+            f"for (size_t left = {known.count}, turn = 0; left > 0; turn++)", _turn(interface, known)
+        ),
+        f'puts("{prefix}: passed, on {sum(map(len, known.outputs))} numbers");',
+        "return 0;",
     ]
-    main += text.braced(f"for (size_t left = {samples}, turn = 0; left > 0; turn++)", turn)
-    main += [f'puts("{prefix}: passed, on {sum(map(len, outputs))} numbers");', "return 0;"]
-    return text.folded([*lines, "", *text.function("int main(void)", main)])
+
+
+def _turn(interface: Interface, known: KnownSamples) -> Lines:
+    """Make one call, and check all that it gives."""
+    prefix = interface.module.prefix
+
+    def numbers(port: Port) -> str:
+        return affine(
+            (port.wire.shape.elements, f"due_{port.argument}" if port in interface.counted else "count")
+        )
+
+    lines = [f"const size_t chunk = chunks[turn % {len(_CHUNKS)}], count = chunk < left ? chunk : left;"]
+    for port in interface.counted:
+        lines.append(f"const size_t due_{port.argument} = {interface.counter_name(port)}(&state, count);")
+    inputs = [f"given_{port.argument} + at_{port.argument}" for port in interface.inputs]
+    outputs = [port.argument for port in interface.outputs]
+    lines += text.braced(
+        f"if ({prefix}_process(&state, {', '.join([*inputs, 'count', *outputs])}) != due_{outputs[0]})",
+        [f'puts("{prefix}: FAILED, with a wrong count");', "return 1;"],
+    )
+    for port, name in zip(interface.outputs, outputs, strict=True):
+        wrong = _differs(interface.kind, f"{name}[k]", f"wanted_{name}[at_{name} + k]", known)
+        report = f'printf("{prefix}: FAILED at number %lu of {name}\\n", (unsigned long)(at_{name} + k));'
+        checking = text.braced(f"if ({wrong})", [report, "return 1;"])
+        lines += text.braced(f"for (size_t k = 0; k < {numbers(port)}; k++)", checking)
+    lines += [f"at_{port.argument} += {numbers(port)};" for port in (*interface.inputs, *interface.outputs)]
+    return [*lines, "left -= count;"]
+
+
+def _differs(kind: str, got: str, wanted: str, known: KnownSamples) -> str:
+    if kind in REALS:
+        peak = max(float(np.abs(values[np.isfinite(values)]).max(initial=0)) for values in known.outputs)
+        return f"differs({got}, {wanted}, {text.literal(_TOLERANCE[kind] * peak, kind)})"
+    return f"differs({got}, {wanted})" if kind in _COMPARISONS else f"{got} != {wanted}"

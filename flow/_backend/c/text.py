@@ -15,13 +15,20 @@ from blocks.model import Array
 
 Lines = list[str]
 
-BYTES = {"float": 4, "double": 8, "int": 4, "uint8_t": 1, "int16_t": 2} | {
-    f"{sign}int{bits}_t": bits // 8 for sign in ("", "u") for bits in (32, 64)
+BYTES = {
+    **{"float": 4, "double": 8, "int": 4},
+    **{"int16_t": 2, "int32_t": 4, "int64_t": 8},
+    **{"uint8_t": 1, "uint32_t": 4, "uint64_t": 8},
 }
 REALS = ("float", "double")
 
-_WIDTH = 100
-_FLOAT_OVERFLOW = 2.0**128 - 2.0**103
+Offset = tuple[int, str] | int
+"""One term of an index: a constant, or a factor and an expression."""
+
+_WIDTH = 100  # characters in a line
+_INDENT = 4
+_SHORTEST_PIECE = 16  # characters of a statement that are left before a break
+_FLOAT_OVERFLOW = 2.0**128 - 2.0**103  # from here on, a double is rounded to an infinite float
 _LONGEST_NAME, _LONGEST_QUOTE = 32, 80
 _SYMBOLS = {"−": "-", "–": "-", "→": "->", "↑": "up ", "↓": "down ", "×": "x", "·": "."}
 
@@ -63,12 +70,16 @@ def quoted(name: str) -> str:
 
 
 def comment(*paragraphs: str) -> Lines:
-    """A paragraph that starts with a space is kept close to the one before, as an item of a list."""
+    """Lay out a comment. A paragraph that starts with a space is an item of a list, and is not set apart."""
     lines: Lines = []
     for text in paragraphs:
-        item = text.startswith(" ")
-        lines += [""] * (bool(lines) and not item)
-        lines += textwrap.wrap(text, _WIDTH - 6, subsequent_indent="      " * item, break_on_hyphens=False)
+        is_item = text.startswith(" ")
+        if lines and not is_item:
+            lines.append("")
+        hanging = "      " if is_item else ""
+        lines += textwrap.wrap(
+            text, _WIDTH - len("/*  */"), subsequent_indent=hanging, break_on_hyphens=False
+        )
     if len(lines) == 1:
         return [f"/* {lines[0]} */"]
     return [f"/* {lines[0]}", *(f" * {line}".rstrip() for line in lines[1:]), " */"]
@@ -86,7 +97,7 @@ def literal(value: Any, kind: str) -> str:
         assert number == value, f"{value} is not a whole number, so it cannot be written as {kind}"
         if kind.startswith("u"):
             return f"{number}u" if number < 1 << 32 else f"UINT64_C({number})"
-        if bits >= 32 and number == -(1 << bits - 1):
+        if bits >= 32 and number == -(1 << (bits - 1)):
             return f"INT{bits}_MIN"
         return str(number) if abs(number) < 1 << 31 else f"INT64_C({number})"
     if not abs(float(value)) < (_FLOAT_OVERFLOW if kind == "float" else math.inf):
@@ -97,7 +108,9 @@ def literal(value: Any, kind: str) -> str:
 def narrowest(values: Array) -> str:
     """The smallest type of a table of whole numbers."""
     low, high = int(values.min(initial=0)), int(values.max(initial=0))
-    return next(f"int{n}_t" for n in (16, 32, 64) if -(1 << n - 1) <= low and high < 1 << n - 1)
+    return next(
+        f"int{bits}_t" for bits in (16, 32, 64) if -(2 ** (bits - 1)) <= low and high < 2 ** (bits - 1)
+    )
 
 
 def initializer(values: Array, kind: str) -> Lines:
@@ -111,7 +124,8 @@ def initializer(values: Array, kind: str) -> Lines:
 
 
 def _filled(items: Sequence[str]) -> Lines:
-    each = max(1, (_WIDTH - 12) // (max(map(len, items)) + 2))
+    """Lines with the same number of items each, and room to be indented."""
+    each = max(1, (_WIDTH - 3 * _INDENT) // (max(map(len, items)) + len(", ")))
     return [", ".join(items[k : k + each]) + "," for k in range(0, len(items), each)]
 
 
@@ -121,15 +135,23 @@ def added(terms: Iterable[str]) -> str:
     return first + "".join(f" - {term[1:]}" if term[0] == "-" else f" + {term}" for term in rest)
 
 
-def affine(*terms: tuple[int, str] | int) -> str:
+def affine(*terms: Offset) -> str:
     """An index such as "2 * n - 1", from constants and from (factor, expression) pairs."""
+    pairs = [term for term in terms if isinstance(term, tuple)]
     constant = sum(term for term in terms if not isinstance(term, tuple))
-    products = [
-        "-" * (factor < 0) + (name if factor == 1 else f"{abs(factor)} * " * (factor != -1) + grouped(name))
-        for factor, name in ((int(term[0]), term[1]) for term in terms if isinstance(term, tuple))
-        if factor and name != "0"
-    ]
-    return added(products + [str(constant)] * bool(constant))
+    products = [_times(int(factor), name) for factor, name in pairs if factor and name != "0"]
+    return added([*products, str(constant)] if constant else products)
+
+
+def _times(factor: int, expression: str) -> str:
+    if factor == 1:
+        return expression
+    return f"-{grouped(expression)}" if factor == -1 else f"{factor} * {grouped(expression)}"
+
+
+def stepping(count: int, index: str, step: int = 1) -> Offset:
+    """The term for an `index` that counts up to `count`. A count of 1 has no loop, and so no term."""
+    return (step, index) if count > 1 else 0
 
 
 def grouped(expression: str) -> str:
@@ -145,7 +167,12 @@ def cast(expression: str, given: str, wanted: str) -> str:
 
 
 def indented(lines: Iterable[str]) -> Lines:
-    return ["    " + line if line else "" for line in lines]
+    return [" " * _INDENT + line if line else "" for line in lines]
+
+
+def spaced(paragraphs: Iterable[Lines]) -> Lines:
+    """Paragraphs, with a blank line between each and the next."""
+    return [line for paragraph in paragraphs for line in ("", *paragraph)][1:]
 
 
 def braced(head: str, lines: Iterable[str]) -> Lines:
@@ -156,29 +183,45 @@ def counted(index: str, count: int | str, lines: Iterable[str]) -> Lines:
     return braced(f"for (int {index} = 0; {index} < {count}; {index}++)", lines)
 
 
+def for_each(index: str, count: int, lines: Lines) -> Lines:
+    """A loop, unless there is just one turn; see `stepping`."""
+    return counted(index, count, lines) if count > 1 else lines
+
+
+def unused(names: Iterable[str], body: Lines) -> Lines:
+    """Statements that keep a compiler from warning of those parameters that a body does not use."""
+    used = words_in(body)
+    return [f"(void){name};" for name in names if name not in used]
+
+
 def function(head: str, lines: Iterable[str]) -> Lines:
     return [head, "{", *indented(lines), "}"]
-
-
-def _depth(code: str) -> int:
-    return 2 * (code.count("(") - code.count(")")) + 4 * (code.count("[") - code.count("]"))
 
 
 def folded(lines: Iterable[str]) -> str:
     """The text of a file, with long statements broken before an operator or after a comma."""
     result: Lines = []
     for line in lines:
-        margin = " " * (len(line) - len(line.lstrip()) + 8)
-        while len(line) > _WIDTH and not re.match(r' *(/\*|\*[ /]|#)|.*(/\*|")', line):
-            places = [
-                (-_depth(line[: m.end()]) - (m[0] == "=") - 9 * line.startswith(" *", m.end()), m.end())
-                for m in re.finditer(r",(?= )|\S(?= [-+?:*] )|(?<=[ +-])=(?= )", line[:_WIDTH])
-                if m.end() > len(margin) + 16
-            ]
-            if not places:
-                break
-            _, end = max(places)  # the last of those in the fewest brackets
-            result.append(line[:end])
-            line = margin + line[end + 1 :]
+        if len(line) > _WIDTH:
+            margin = " " * (len(line) - len(line.lstrip()) + 2 * _INDENT)
+            while len(line) > _WIDTH and (end := _best_break(line, len(margin) + _SHORTEST_PIECE)):
+                result.append(line[:end])
+                line = margin + line[end + 1 :]
         result.append(line)
     return "\n".join(result) + "\n"
+
+
+def _best_break(line: str, earliest: int) -> int | None:
+    """The last of the least harmful places to break a statement. Comments, strings and macros have none."""
+
+    def harm(place: re.Match[str]) -> int:
+        before = line[: place.end()]
+        brackets = 2 * (before.count("(") - before.count(")")) + 4 * (before.count("[") - before.count("]"))
+        splits_product = line.startswith(" *", place.end())
+        return brackets + (1 if place[0] == "=" else 0) + (9 if splits_product else 0)
+
+    if re.match(r' *(/\*|\*[ /]|#)|.*(/\*|")', line):
+        return None
+    places = re.finditer(r",(?= )|\S(?= [-+?:*] )|(?<=[ +-])=(?= )", line[:_WIDTH])
+    late_enough = [place for place in places if place.end() > earliest]
+    return min(reversed(late_enough), key=harm).end() if late_enough else None

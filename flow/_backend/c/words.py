@@ -6,21 +6,31 @@ import dataclasses
 
 import numpy as np
 
-from blocks.model import Array, Term, Terms, WeightedSum
+from blocks.model import BOUND_MARGIN, INT64_BOUND, Array, Format, Term, Terms, WeightedSum
 from flow._backend.c import text
-from flow._backend.c.arithmetic import WIDE, Accumulator, integer_kind, largest_sum, signed
+from flow._backend.c.arithmetic import (
+    WIDE,
+    Accumulator,
+    integer_kind,
+    partial_sums,
+    signed,
+    signed_kind,
+    width_of,
+)
 from flow._backend.c.linear import sparse, weighted_sum
-from flow._backend.c.module import Kernel, Module
-from flow._backend.c.text import BYTES
+from flow._backend.c.module import Kernel, Module, parts_of
 from flow._ir.fused import Quantize, RoundedProducts
 from flow._ir.net import Node
+from flow._passes.words.accumulators import LONGEST_SHIFT, WIDEST_SUM
 from flow._passes.words.products import HEADROOM
 
 _IN_DOUBLES = {"nearest": "rint", "away": "round", "floor": "floor", "zero": "trunc"}
 _ROUNDED = {"nearest": "half to even", "away": "half away from zero", "floor": "down", "zero": "towards zero"}
+_LIMITED = {"saturate": "saturated", "wrap": "wrapped"}
 
 
 def _in_integers(op: Quantize) -> WeightedSum:
+    """The total of a quantizer, with whole weights that count 2^−shift of a step."""
     parts = [Term(read, lag, weight * 2.0**op.shift) for read, lag, weight in op.total.parts]
     return WeightedSum(parts)
 
@@ -28,9 +38,7 @@ def _in_integers(op: Quantize) -> WeightedSum:
 def _setting(module: Module, node: Node[Quantize], role: str, values: Array, kind: str, place: str) -> str:
     """A parameter of the word, for the number at some `place` in the sample."""
     y = node.writes[0]
-    return module.per_lane(
-        node, role, np.repeat(np.broadcast_to(values, y.lanes), 1 + y.complex), kind, place
-    )
+    return module.per_lane(node, role, np.repeat(np.broadcast_to(values, y.lanes), parts_of(y)), kind, place)
 
 
 def _scaled(module: Module, node: Node[Quantize], word: str, kind: str, place: str) -> str:
@@ -56,15 +64,23 @@ def quantize_kernel(module: Module, node: Node[Quantize]) -> Kernel:
             "it adds words of more than 44 bits to numbers that are not words; put a Quantizer on every "
             "signal that goes into its sum, and round the coefficients with rewrite.round_coefficients"
         )
-    low, high = int(op.word.bits.min()), int(op.word.bits.max())
-    bits = f"{low} to " * (low < high) + f"{high} bits"
-    limit = {"saturate": [f"saturated at {bits}"], "wrap": [f"wrapped at {bits}"], "none": []}
-    rounding = [f"rounded {_ROUNDED[op.word.rounding]}"] * bool(op.shift or not all(op.exact))
-    kernel.about = ", ".join(["words", *rounding, *limit[op.word.overflow]])
+    kernel.about = _described(op)
     return kernel
 
 
+def _described(op: Quantize) -> str:
+    shortest, longest = int(op.word.bits.min()), int(op.word.bits.max())
+    bits = f"{shortest} to {longest} bits" if shortest < longest else f"{longest} bits"
+    phrases = ["words"]
+    if op.shift or not all(op.exact):
+        phrases.append(f"rounded {_ROUNDED[op.word.rounding]}")
+    if op.word.overflow != "none":
+        phrases.append(f"{_LIMITED[op.word.overflow]} at {bits}")
+    return ", ".join(phrases)
+
+
 def _double_sums(module: Module, node: Node[Quantize]) -> Accumulator:
+    """Add up in doubles, and round the total."""
     op, word = node.item, node.item.word
 
     def finish(total: str, place: str) -> str:
@@ -84,23 +100,26 @@ def _double_sums(module: Module, node: Node[Quantize]) -> Accumulator:
     return Accumulator("double", "", finish)
 
 
-def _kind(module: Module, node: Node[Quantize], terms: Terms) -> str:
-    """The narrowest sum that gives the exact word."""
-    op, word = node.item, node.item.word
-    bound, sure = largest_sum(module, node, terms.row, terms.read, terms.weight)
-    if len(node.inputs) == 1 and (terms.weight == 1).all() and len(terms.row) == terms.rows:  # no sum at all
-        held = 2.0 ** (8 * BYTES[module.kind(node.inputs[0])] - 1) * (1 - 2.0**-40)
-        bound, sure = min(bound, held) if sure else held, True
+def _sum_kind(module: Module, node: Node[Quantize], terms: Terms) -> str:
+    """The narrowest type of sum that gives the exact word."""
+    op, word, total = node.item, node.item.word, partial_sums(module, node, terms)
+    if len(node.inputs) == 1 and (terms.weight == 1).all() and len(terms.row) == terms.rows:
+        # With nothing to add, the total fits the type that its wire has.
+        held = 2.0 ** (width_of(module.kind(node.inputs[0])) - 1) / BOUND_MARGIN
+        total = Format(bound=min(total.bound, held) if total.sure else held)
     # Whatever wraps off the top of a sum would be wrapped off the word, unless rounding needs its sign.
     modular = word.overflow == "wrap" and (not op.shift or word.rounding in ("floor", "nearest"))
     for width in 32, 64:
-        if op.shift < width - 1 and sure and bound < 2.0 ** (width - 1):
+        if op.shift >= width - 1:
+            continue
+        if total.sure and total.bound < 2.0 ** (width - 1):
             return f"int{width}_t"
-        if op.shift < width - 1 and modular and word.bits.max() + op.shift <= width:
+        if modular and word.bits.max() + op.shift <= width:
             return f"uint{width}_t"
-    if op.shift < 63 and bound * HEADROOM < 2.0**63:
-        return "uint64_t"
-    if np.abs(terms.weight).max(initial=0) >= 2.0**63 or op.shift > 120 or np.inf > bound >= 2.0**122:
+        if width == 64 and total.bound * HEADROOM < INT64_BOUND:
+            return "uint64_t"
+    long_weights = np.abs(terms.weight).max(initial=0) >= INT64_BOUND
+    if long_weights or op.shift > LONGEST_SHIFT or (total.whole and total.bound >= WIDEST_SUM):
         raise ValueError(
             "the sum before it is too wide: a coefficient may span 63 bits once all are lined up, and the "
             "sum 120; shorten the words, or the coefficients with rewrite.round_coefficients"
@@ -108,45 +127,55 @@ def _kind(module: Module, node: Node[Quantize], terms: Terms) -> str:
     return WIDE
 
 
+def _rounded(total: str, kind: str, op: Quantize) -> tuple[str, str]:
+    """A total of the type `kind`, shifted down to steps; and the type of that, which has at most 64 bits."""
+    rounding, width = op.word.rounding, width_of(kind)
+    if kind == WIDE:
+        steps = f"wide_{rounding}({total}, {op.shift})" if op.shift else total
+        return (
+            (f"{steps}.low", "uint64_t")
+            if op.word.overflow == "wrap"
+            else (f"wide_clamp({steps})", "int64_t")
+        )
+    if op.shift:
+        return f"round_{rounding}_{width}({signed(total, kind)}, {op.shift})", f"int{width}_t"
+    return total, kind
+
+
 def _integer_sums(module: Module, node: Node[Quantize]) -> Accumulator:
-    op, word = node.item, node.item.word
-    kind = _kind(module, node, _in_integers(op).terms(node.reads, node.writes))
+    """Add up in integers, shift the total, and bring that into range."""
+    op, overflow = node.item, node.item.word.overflow
+    sum_kind = _sum_kind(module, node, _in_integers(op).terms(node.reads, node.writes))
+    width = width_of(sum_kind)
+    bits = np.minimum(op.word.bits, width)
 
     def finish(total: str, place: str) -> str:
-        width, value, now = 8 * BYTES.get(kind, 8), total, kind
-        if kind == WIDE:
-            value = f"wide_{word.rounding}({value}, {op.shift})" if op.shift else value
-            value, now = (
-                (f"{value}.low", "uint64_t")
-                if word.overflow == "wrap"
-                else (f"wide_clamp({value})", "int64_t")
-            )
-        elif op.shift:
-            value, now = f"round_{word.rounding}_{width}({signed(value, now)}, {op.shift})", f"int{width}_t"
-        bits = np.minimum(word.bits, width)
-        if word.overflow == "none" or (bits == width).all():
-            value = signed(value, now)
+        steps, kind = _rounded(total, sum_kind, op)
+        if overflow == "none" or (bits == width).all():
+            word = signed(steps, kind)
         else:
-            value = text.cast(value, now, f"uint{width}_t") if word.overflow == "wrap" else signed(value, now)
-            value = f"{word.overflow}_{width}({value}, {_setting(module, node, 'bits', bits, 'int', place)})"
-        return _scaled(module, node, value, f"int{width}_t", place)
+            operand = text.cast(steps, kind, f"uint{width}_t") if overflow == "wrap" else signed(steps, kind)
+            word = f"{overflow}_{width}({operand}, {_setting(module, node, 'bits', bits, 'int', place)})"
+        return _scaled(module, node, word, f"int{width}_t", place)
 
-    return Accumulator(kind, "", finish)
+    return Accumulator(sum_kind, "", finish)
 
 
 def products_kernel(module: Module, node: Node[RoundedProducts]) -> Kernel:
-    op, kind, integers = node.item, "double", all(node.item.exact)
-    terms = (_in_integers(op) if integers else op.total).terms(node.reads, node.writes)
+    op, in_integers = node.item, all(node.item.exact)
+    terms = (_in_integers(op) if in_integers else op.total).terms(node.reads, node.writes)
     terms = dataclasses.replace(terms, down=(op.down,) * len(terms.down))
-    if integers:
-        bound, sure = largest_sum(module, node, terms.row, terms.read, terms.weight)
-        kind = integer_kind(max(bound + len(terms.row), 2.0 ** (op.shift + 1)), sure)
+    kind = "double"
+    if in_integers:
+        total = partial_sums(module, node, terms)
+        # Each rounding can add 1, and the type must be wider than the shift.
+        kind = integer_kind(total._replace(bound=max(total.bound + len(terms.row), 2.0 ** (op.shift + 1))))
 
     def each(product: str) -> str:
-        if not integers:
+        if not in_integers:
             return f"{_IN_DOUBLES[op.word.rounding]}({product})"
-        rounded = f"round_{op.word.rounding}_{8 * BYTES[kind]}({signed(product, kind)}, {op.shift})"
-        return text.cast(rounded, kind.lstrip("u"), kind)
+        rounded = f"round_{op.word.rounding}_{width_of(kind)}({signed(product, kind)}, {op.shift})"
+        return text.cast(rounded, signed_kind(kind), kind)
 
     kernel = sparse(module, node, terms, Accumulator(kind, module.kind(node.outputs[0]), each=each))
     kernel.about += f", each rounded {_ROUNDED[op.word.rounding]}"

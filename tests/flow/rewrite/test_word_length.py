@@ -202,3 +202,14 @@ class TestThirdOctaveResonatorBank:
         assert 10 < limit_cycles(nearest, trials=3).lsbs < 250
         report = limit_cycles(truncated, trials=3)
         assert (report.found, report.undecided) == (False, 0)
+
+
+def test_limit_cycles_hold_an_index_input_still():
+    graph = Graph()
+    back = graph.feedback()
+    pole = graph.input("which") >> b.Lookup([-0.875, 0.25])
+    back.close(y := (graph.input("x") + pole * (back >> b.Delay(1))) >> b.Quantizer(8))
+    graph.output("y", y)
+    found = limit_cycles(graph, trials=4)
+    # Rounding keeps up an oscillation of up to 0.5 / (1 − 0.875) steps.
+    assert (found.lsbs, found.period) == (4, 2) and not found.trigger[0].any()
