@@ -16,7 +16,8 @@ from blocks import Block
 from blocks.model import Array, sample_rate, whole
 from flow._errors import warn
 from flow._graph import Graph
-from flow._measure.warm_up import overlap
+from flow._measure.probe import operations
+from flow._measure.warm_up import longest_silence, overlap
 from flow._run.stream import Stream
 from flow.io import Reader, open_recording
 from flow.live._adapter import Adapter
@@ -273,7 +274,11 @@ def _tail(stream: Stream, fs: float) -> int:
     """For how many frames of input the graph goes on sounding after the last."""
     if stream.memory is not None:
         return math.ceil(stream.memory)
-    return overlap(stream, math.ceil(_LONGEST_TAIL * fs), _INAUDIBLE) or 0
+    longest = math.ceil(_LONGEST_TAIL * fs)
+    if (ringing := overlap(stream, longest, _INAUDIBLE)) is not None:
+        return ringing
+    # It is not known to fall silent, but the last sample must still get through its delays.
+    return min(math.ceil(longest_silence(operations(stream)) * stream.inputs[0].rate), longest)
 
 
 def _speakers(output: Device, channels: int) -> int:

@@ -236,7 +236,8 @@ class Header:
         KiwiSDR writes a time stamp and a data chunk for every 512 frames. If there is no next chunk of
         the same format, this returns the bytes that it has read in looking.
         """
-        seen, between, size = bytearray(), [], self.size
+        seen, size = bytearray(), self.size
+        between: list[tuple[bytes, bytes]] = []
         while len(seen) < _LARGEST_CHUNK and len(between) < _MOST_CHUNKS:
             seen += (start := file.read(8))
             if size % 2 and start.startswith(b"\0"):

@@ -115,6 +115,7 @@ def test_an_unstable_graph_is_clipped_and_reported(card, fs):
     [
         (b.Delay(9000), 48000),
         (b.Delay(9000) >> b.IIR([0.5], [1, -0.5]), 48000),
+        (b.IIR([0.5], [1, -0.5]) >> b.Magnitude() >> b.Delay(9000), 48000),
         (graphs.resampler(np.hanning(300), up=96), 500),
     ],
 )
