@@ -39,7 +39,7 @@ KNOWN_FAULTS = [
     "(edges|edges_in_chunks|settle): (IIR, integrator|.*Resonator)",
     "align: (VariableDelay|IIR, integrator|Resonator|OverlapAdd|CommutatorOut)",
     "fit: IIR, integrator",
-    "(edges|edges_in_chunks|noble|transpose): own Carrier",
+    "(edges|edges_in_chunks|transpose): own Carrier",
     "transpose: own Interpolation",
     "align: own MovingTap",
 ]

@@ -166,7 +166,8 @@ class _Mover:
         factors, strides = {_factor_of(changer) for changer in changers}, []
         for member in group:
             found = stride(member, zero_stuffed=kind is Interpolator)
-            if found and not isinstance(found, str) and not paths(member) and not _offers(member.item):
+            must_change = not isinstance(found, str) and (found > 0 or has_carrier(member))
+            if must_change and not paths(member) and not _offers(member.item):
                 found = "it is not made of filters alone, and offers no stretched()"
             if isinstance(found, str):
                 self.notes[member] = f"left '{member.name}' where it is: {found}"
