@@ -33,7 +33,6 @@ TAKE_NO_GRAPH = {
 
 KNOWN_FAULTS = [
     "worst_case_gain: .*, any ",
-    "(plot_impulse_response|plot_poles_zeros): .*, any ",
     "(align|metadata): Resampler, any",
     "flush: (IIR|SOS|.*Resonator|Custom, recursive|Chain|own Function|own allpass|own smoother)",
     "(edges|edges_in_chunks|settle): (IIR, integrator|.*Resonator)",

@@ -27,20 +27,19 @@ class _Algebra:
     """Operations on vectors that hold all the cones end to end, each with its head first."""
 
     def __init__(self, groups: Sequence[Cones]) -> None:
-        self.owner = np.concatenate(
-            [
-                first + np.tile(np.arange(group.b.shape[1]), len(group.b))
-                for first, group in zip(
-                    np.cumsum([0, *(group.b.shape[1] for group in groups)]), groups, strict=False
-                )
-            ]
-        )
+        owners, first = [], 0
+        for group in groups:
+            size, count = group.b.shape
+            owners.append(first + np.tile(np.arange(count), size))
+            first += count
+        self.owner = np.concatenate(owners)  # the cone of each entry
         self.heads = np.unique(self.owner, return_index=True)[1]
         self.unit = np.zeros(len(self.owner))
         self.unit[self.heads] = 1
         self.signs = 2 * self.unit - 1
 
     def dot(self, u: Array, v: Array) -> Array:
+        """The inner product within each cone."""
         return np.bincount(self.owner, u * v)
 
     def size(self, u: Array) -> Array:
@@ -49,6 +48,7 @@ class _Algebra:
         return np.asarray(np.sqrt((head - tail) * (head + tail)))
 
     def product(self, u: Array, v: Array) -> Array:
+        """The Jordan product within each cone."""
         result = u[self.heads][self.owner] * v + v[self.heads][self.owner] * u
         result[self.heads] = self.dot(u, v)
         return np.asarray(result)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks import Block
-from blocks.model import Array, Carrier, Linear, Op, Terms
+from blocks.model import Array, Linear, Op, Terms
 from flow._analysis.model.arithmetic import EPSILON
 from flow._analysis.model.lifted import Sparse, sparse, terms_of
 from flow._analysis.model.view import View, end_to_end
@@ -21,6 +21,9 @@ from flow._ir.net import Node
 _STEP = 2.0**-17  # of a parameter's size: a central difference is then right to about 11 digits
 _SMALL = 1 << 17  # weights times parameters
 _MANY = 32  # weights of one operation that move together before a common scale is looked for
+_OVERHEAD = 1000  # what building any graph costs, counted in weights
+_NEARBY = (1e-4, 1e-8)  # distances to a neighbor, over the parameters' sizes; the second is a fallback
+_LEAST_SIZE = 1e-2  # of the largest parameter, or of 1: the size at which a smaller one is stepped
 
 
 class Member(NamedTuple):
@@ -32,14 +35,24 @@ class Member(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """d(weights)/dx = basis @ mixing. The factors stay sparse when a tie rescales a whole filter."""
+    """d(weights)/dx = basis @ mixing. The factors stay sparse when a tie rescales an entire filter."""
 
     basis: Sparse
     mixing: Array
 
 
+class _Built(NamedTuple):
+    """Some parameters, and a view of the graph that they give."""
+
+    x: Array
+    view: View
+
+
 class _Slot(NamedTuple):
-    """The terms that one operation can have, in the order of their `keys`, from weight number `first`."""
+    """Room for the terms that one operation can have, in the order of their `keys`.
+
+    Their weights are the family's from number `first` on. `reads` names the wires that they read.
+    """
 
     terms: Terms
     reads: list[str]
@@ -88,31 +101,39 @@ class Family:
         """Find the structure, as far as these wires and the rest of the linear part need it."""
         x = np.array(self._start).ravel().view(float)
         self._watched = [*names, *_linear_ends(View(self.graph, dtype=self.dtype))]
-        views = [self._view(x), *self._neighbors(x)]
-        self._form = _form(views[-1][1])
-        if len(views) > 2 and _form(views[1][1]) != self._form:
+        start, neighbors = self._view(x), list(self._neighbors(x))
+        self._form = _form(neighbors[-1].view)
+        if _form(neighbors[0].view) != self._form or _mixer_periods(start.view) != _mixer_periods(
+            neighbors[0].view
+        ):
             raise _changed()
-        views = [(x, view) for x, view in views if _form(view) == self._form]
+        # A start with some weight at zero may have lost a part of the structure. A neighbor then stands in.
+        views = [start, *neighbors] if _form(start.view) == self._form else neighbors
         self._slots: dict[str, _Slot] = {}
         self.size = 0
         tables = [{node.outputs[0].name: node for node in view.net.nodes} for _, view in views]
         for name in dict.fromkeys(name for table in tables for name in table):
             self._slots[name] = _slot([table[name] for table in tables if name in table], self.size)
             self.size += len(self._slots[name].keys)
-        self.small = len(x) * (self.size + 1000) < _SMALL
-        self._known: tuple[dict[str, Block], Array] = {}, np.zeros(self.size)
+        self.small = len(x) * (self.size + _OVERHEAD) < _SMALL
+        self._first_blocks: dict[str, Block] = {}
+        self._first_weights = np.zeros(self.size)
         self.first, self.typical = (self._member(*views[k]) for k in (0, -1))
-        self._known = {node.name: node.item for node in self.first.view.blocks.nodes}, self.first.weights
+        self._first_blocks = {node.name: node.item for node in self.first.view.blocks.nodes}
+        self._first_weights = self.first.weights
 
-    def _view(self, x: Array) -> tuple[Array, View]:
-        return x, View(self.built(x), None, self._watched, self.dtype)
+    def _view(self, x: Array) -> _Built:
+        """Build the graph at x, and view the wires that matter."""
+        return _Built(x, View(self.built(x), None, self._watched, self.dtype))
 
-    def _neighbors(self, x: Array) -> Iterator[tuple[Array, View]]:
+    def _neighbors(self, x: Array) -> Iterator[_Built]:
         """A graph on each side of x, or on the one side on which `build` accepts the parameters."""
         move = sizes(x) * np.random.default_rng(0).uniform(0.5, 1, len(x))
         found, failure = 0, None
         for direction in move, -move, -move * np.sign(x):
-            for distance in (1e-4, 1e-8) if found < 2 else ():
+            if found == 2:
+                break
+            for distance in _NEARBY:
                 try:
                     yield self._view(x + distance * direction)
                 except (ValueError, ArithmeticError) as error:
@@ -127,10 +148,11 @@ class Family:
             )
 
     def _member(self, x: Array, view: View) -> Member:
+        """Gather the weights of a graph. Only blocks that differ from the start's are looked at."""
         if _form(view) != self._form:
             raise _changed()
-        blocks, weights = self._known[0], self._known[1].copy()
-        changed = {node.name for node in view.blocks.nodes if blocks.get(node.name) != node.item}
+        weights = self._first_weights.copy()
+        changed = {node.name for node in view.blocks.nodes if self._first_blocks.get(node.name) != node.item}
         for node in view.net.nodes:
             if node.name in changed:
                 slot, terms = self._slots.get(node.outputs[0].name), terms_of(node)
@@ -162,17 +184,20 @@ class Family:
 
     def slopes(self, at: Member, tick: Callable[[], None]) -> Slopes:
         """How the weights depend on x. Only `build` is differenced, which is exact for linear ties."""
-        count, columns, scales = len(at.x), [], dict[str, Array]()
+        count, columns = len(at.x), []
+        scales: dict[str, Array] = {}  # for an operation, how much each parameter rescales all its weights
         for k, step in enumerate(_STEP * 2.0 ** np.floor(np.log2(sizes(at.x)))):
             tick()
             move = step * (np.arange(count) == k)
             up = self.member(at.x + move) or at
-            down = (self.member(at.x - move) if self.small or up is at else None) or at
+            both_sides = self.small or up is at
+            down = (self.member(at.x - move) or at) if both_sides else at
             slope = (up.weights - down.weights) / (up.x[k] - down.x[k] or 1)
             noise = 16 * EPSILON * np.abs(at.weights) / step
-            for name, slot in self._slots.items() if np.count_nonzero(slope) > _MANY else ():
-                if scale := _take_scale(slope[slot.span], at.weights[slot.span], noise[slot.span]):
-                    scales.setdefault(name, np.zeros(count))[k] = scale
+            if np.count_nonzero(slope) > _MANY:
+                for name, slot in self._slots.items():
+                    if scale := _take_scale(slope[slot.span], at.weights[slot.span], noise[slot.span]):
+                        scales.setdefault(name, np.zeros(count))[k] = scale
             columns.append((np.flatnonzero(slope), slope[slope != 0]))
         for span in (self._slots[name].span for name in scales):
             columns.append((np.arange(span.start, span.stop), at.weights[span]))
@@ -197,11 +222,11 @@ def _take_scale(slope: Array, weights: Array, noise: Array) -> float:
 
 def sizes(x: Array) -> Array:
     """How large each parameter is, for choosing steps in it."""
-    return np.asarray(np.maximum(np.abs(x), 1e-2 * min(np.abs(x).max() or 1.0, 1.0)))
+    return np.asarray(np.maximum(np.abs(x), _LEAST_SIZE * min(np.abs(x).max() or 1.0, 1.0)))
 
 
 def _keys(terms: Terms, node: Node[Op], reads: list[str]) -> Array:
-    """One even number for the row, wire and column of each term."""
+    """A number for the row, wire and column of each term. It is even, so that −1 is no term's."""
     try:
         read = np.array([reads.index(wire.name) for wire in node.inputs], np.int64)[terms.read]
     except ValueError:
@@ -229,11 +254,17 @@ def _slot(nodes: Sequence[Node[Op]], first: int) -> _Slot:
 
 
 def _form(view: View) -> list[Any]:
-    """All that the parameters must leave alone."""
-    return [
+    """All that the parameters must leave alone: the wiring, rates and shapes, and the mixers' frequencies."""
+    wiring = [
         (node.name, [wire.name for wire in node.inputs], node.outputs[0].rate, node.writes)
         for node in view.blocks.nodes
-    ] + [list(node.item.cycles) for node in view.net.nodes if isinstance(node.item, Carrier)]
+    ]
+    return [*wiring, *_mixer_periods(view)]
+
+
+def _mixer_periods(view: View) -> list[int]:
+    """The period of each mixer, which the least change in its frequency alters."""
+    return [node.item.period for node in view.net.nodes if node.name in view.mixers]
 
 
 def _changed() -> GraphError:

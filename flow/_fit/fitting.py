@@ -15,17 +15,18 @@ from flow._analysis.poles.stability import ON_CIRCLE, judge, lasting
 from flow._errors import GraphError, warn
 from flow._fit.family import Family
 from flow._fit.goal import Band, Goal, Points, RoundTrip, is_cap
-from flow._fit.loops import Loops, Poles, inside
+from flow._fit.loops import FamilyPoles, Poles, inside
 from flow._fit.measure import Measure
 from flow._fit.problem import Problem, Ties
-from flow._fit.rebuilt import Rebuilt
 from flow._fit.report import Fit, Progress, notes_on
+from flow._fit.response import ResponseMeasure
+from flow._fit.round_trip import RoundTripMeasure
 from flow._fit.search import Search
-from flow._fit.tonal import Tonal
 from flow._graph import Graph
 
 _MOST_PARAMETERS = 2048
 _DECAY = 1e-4  # by default no pole comes closer than this to the circle
+_LIMIT_MARGIN = 1e-4  # inside each limit, so that any other way to measure it finds it met too
 
 
 def fit(
@@ -93,12 +94,12 @@ def fit(
     family = Family(build, first, dtype)
     places = [_place(goal, goals, family) for goal in goals]
     family.settle(places)
-    loops = Loops(family)
+    loops = FamilyPoles(family)
     decay = _decay(family, loops.at(family.first), radius)
     measures = [_measure(goal, place, family, loops) for goal, place in zip(goals, places, strict=True)]
     loosest = max((goal.db for goal in wanted if goal.db is not None and not is_cap(goal)), default=0.0)
     levels = 10 ** (np.array([loosest if goal.db is None else goal.db for goal in goals]) / 20)
-    levels[len(wanted) :] *= 1 - 1e-4  # so that any other way to measure a limit finds it met too
+    levels[len(wanted) :] *= 1 - _LIMIT_MARGIN
     ties = Ties(family, shown.tick)
     if not ties.first.basis.nnz:
         raise GraphError(
@@ -122,7 +123,10 @@ def fit(
 
 
 def _listed(goals: Any, what: str) -> tuple[Goal, ...]:
-    found = tuple(goals) if isinstance(goals, list | tuple) else () if goals is None else (goals,)
+    """The argument `what`, which is one goal, several or None, as a tuple."""
+    if goals is None:
+        return ()
+    found = tuple(goals) if isinstance(goals, list | tuple) else (goals,)
     if strays := [goal for goal in found if not isinstance(goal, Goal)]:
         raise TypeError(f"{what} takes goals, such as goals.stopband('y', 0.3, 0.5), not {strays[0]!r:.60}")
     return found
@@ -147,12 +151,12 @@ def _place(goal: Goal, goals: Sequence[Goal], family: Family) -> str:
     return chosen[0]
 
 
-def _measure(goal: Goal, place: str, family: Family, loops: Loops) -> Measure:
+def _measure(goal: Goal, place: str, family: Family, loops: FamilyPoles) -> Measure:
     view = View(family.typical.view.graph, goal.input, place, family.dtype)
     if isinstance(goal, RoundTrip):
-        return Rebuilt(goal, view, loops.fixed, family)
+        return RoundTripMeasure(goal, view, loops.fixed, family)
     assert isinstance(goal, Band | Points)
-    return Tonal(goal, view, loops.fixed, family)
+    return ResponseMeasure(goal, view, loops.fixed, family)
 
 
 def _decay(family: Family, poles: list[Poles], radius: float | None) -> float:

@@ -8,16 +8,16 @@ from collections.abc import Iterator, Sequence
 from flow._fit.goal import HIGHEST_CAP_DB, Band
 from flow._fit.measure import Measure
 from flow._fit.problem import Point
-from flow._fit.tonal import Tonal
+from flow._fit.response import ResponseMeasure
 
 _LARGE_DB = 1.0  # a peak is mentioned if it stands this far above the pass band and its ripple
 
 
 def peaks_in_gaps(measures: Sequence[Measure], best: Point) -> Iterator[str]:
     """A note for each gap in which a wire with a pass band peaks well above that band."""
-    places: dict[tuple[str, str | None], list[tuple[Band, Tonal, float]]] = {}
+    places: dict[tuple[str, str | None], list[tuple[Band, ResponseMeasure, float]]] = {}
     for measure, error in zip(measures, best.errors, strict=True):
-        if isinstance(measure, Tonal) and isinstance(goal := measure.goal, Band):
+        if isinstance(measure, ResponseMeasure) and isinstance(goal := measure.goal, Band):
             places.setdefault((measure.target.name, goal.input), []).append((goal, measure, error))
     for bands in places.values():
         for lane, measure in {goal.lane: measure for goal, measure, _ in bands if goal.gain}.items():

@@ -20,6 +20,8 @@ from flow._ir.net import is_loop
 
 _LISTED = 256  # states of a varying loop whose poles are found at every step; longer ones are only counted
 _STEERED = 48  # outermost poles of a loop that a step takes into account
+_FAR_INSIDE = 1e-3  # the radius within which a pole shapes nothing
+_OUTER_DECAY = 0.7  # per cycle: a pole beyond about half the radius of the circle counts as outer
 
 
 class Poles(NamedTuple):
@@ -41,7 +43,7 @@ class Poles(NamedTuple):
         return np.asarray(-np.log(np.abs(self.values)) / float(self.modes.cycle))
 
     def frequencies(self, view: View, low: float, high: float) -> Array:
-        """Wherever they or their images lie in a band, as f + j·damping in cycles per sample of the input."""
+        """The poles and their images in and next to a band, as f + j·damping in cycles per input sample."""
         cycle = self.modes.cycle * view.source.rate
         spacing = float(1 / common_multiple([cycle, Fraction(view.period)]))
         angles = np.angle(self.values) / (2 * np.pi * float(cycle))
@@ -51,38 +53,59 @@ class Poles(NamedTuple):
         return np.ravel(own[:, None] + spacing * steps)
 
 
-class Loops:
-    """Every feedback loop of the linear part. Time is counted at rate 1."""
+class _Circuit(NamedTuple):
+    """One feedback loop: its `numbered` system, the period of that, and the names of its blocks."""
+
+    numbered: System
+    period: Fraction
+    names: list[str]
+
+
+class FamilyPoles:
+    """The poles of every feedback loop of the linear part. Time is counted at rate 1.
+
+    Those that no parameter moves are `fixed`, and are found only once.
+    """
 
     def __init__(self, family: Family) -> None:
         view, first, typical = family.typical.view, family.first.weights, family.typical.weights
         numbered = dict(zip(view.net.nodes, family.numbered(view), strict=True))
-        self._varied: list[tuple[System, Fraction, list[str]]] = []
+        self._varied: list[_Circuit] = []
         self.fixed: list[Poles] = []
         for nodes in filter(is_loop, view.components):
             period, names = view.period_of(nodes), [node.name for node in nodes]
             places = layout(view, (node.outputs[0] for node in nodes), period)
             for piece in lift([numbered[node] for node in nodes], places).cycles():
-                loop = piece, period / view.source.rate, names
+                loop = _Circuit(piece, period / view.source.rate, names)
                 if (first != typical)[_places(piece)].any():
                     self._varied.append(loop)
                 else:
-                    self.fixed.append(_poles(*loop, first, varies=False))
+                    self.fixed.append(_poles(loop, first, varies=False))
 
     def at(self, member: Member) -> list[Poles]:
-        return [*self.fixed, *(_poles(*loop, member.weights, varies=True) for loop in self._varied)]
+        return [*self.fixed, *(_poles(loop, member.weights, varies=True) for loop in self._varied)]
 
 
 def _places(numbered: System) -> Array:
+    """Where each weight of a numbered system lies among the family's weights."""
     return numbered.weight.astype(np.int64) - 1
 
 
-def _poles(numbered: System, period: Fraction, names: list[str], weights: Array, *, varies: bool) -> Poles:
+def _poles(loop: _Circuit, weights: Array, *, varies: bool) -> Poles:
+    numbered, period, names = loop
     modes = Modes(dataclasses.replace(numbered, weight=weights[_places(numbered)]), period, names)
-    values, listed = np.zeros(0, complex), modes.order <= _LISTED if varies else modes.listed
+    listed = modes.order <= _LISTED if varies else modes.listed
+    values = np.zeros(0, complex)
     if listed:
         values = eigenvalues(modes.system) if varies else modes.landmarks
-    return Poles(modes, values[np.abs(values) > 1e-3], numbered, varies, listed)
+    return Poles(modes, values[np.abs(values) > _FAR_INSIDE], numbered, varies, listed)
+
+
+class Margins(NamedTuple):
+    """By how much some poles die away faster than they must, and the derivatives of that by x."""
+
+    spare: Array
+    slopes: Array
 
 
 def inside(poles: list[Poles], decay: float) -> bool:
@@ -104,20 +127,23 @@ def proved_stable(poles: list[Poles]) -> bool:
         return False
 
 
-def margins(poles: list[Poles], slopes: Slopes, decay: float) -> tuple[Array, Array]:
-    """By how much the outer poles die away faster than `decay`, and the derivatives of that."""
+def margins(poles: list[Poles], slopes: Slopes, decay: float) -> Margins:
+    """The margins over `decay` of the outer poles that the parameters move."""
     spare, rows = [], [np.zeros((0, slopes.mixing.shape[1]))]
     for own in (own for own in poles if own.varies):
-        outer = np.flatnonzero((own.values.imag >= 0) & (own.decay < 4 * decay + 0.7 / own.modes.cycle))
+        outer = np.flatnonzero(
+            (own.values.imag >= 0) & (own.decay < 4 * decay + _OUTER_DECAY / own.modes.cycle)
+        )
         outer = outer[np.argsort(own.decay[outer], kind="stable")][:_STEERED]
         if len(outer):
-            spare += list(gaps := own.decay[outer] - decay)
+            gaps = own.decay[outer] - decay
+            spare += list(gaps)
             # A little way off, a double pole has a finite slope. The offset vanishes where the limit binds.
             offsets = 1e-9 + 0.05 * np.abs(gaps) * float(own.modes.cycle)
             moves = [_growth(own.modes.system, z) for z in own.values[outer] * (1 + offsets)]
             by_basis = np.array(moves) @ slopes.basis[_places(own.numbered)]
             rows.append(-by_basis @ slopes.mixing / float(own.modes.cycle))
-    return np.array(spare), np.concatenate(rows)
+    return Margins(np.array(spare), np.concatenate(rows))
 
 
 def _growth(system: System, z: complex) -> Array:

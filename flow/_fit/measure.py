@@ -1,4 +1,4 @@
-"""A goal's error for one graph of a family, and its linear model there: what the kinds of goal share."""
+"""What the kinds of goal share: how to find a goal's error for one graph, and a linear model of it."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array
+from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.view import View
 from flow._analysis.poles.stability import ON_CIRCLE
 from flow._errors import GraphError
@@ -16,9 +17,10 @@ from flow._fit.goal import Goal
 from flow._fit.loops import Poles
 from flow._fit.transfer import Transfer
 
-_RING = np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16)
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
+_RING = np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16)  # the points round a cancelled pole
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)  # the quadrature rule within each step
 _MOST_SLOPES = 5e7  # complex numbers in one Jacobian
+_QUICK_QR = 1 << 29  # products
 
 
 class Sample(NamedTuple):
@@ -54,19 +56,24 @@ class Measure:
         self._fixed = fixed
 
     def sample(self, member: Member, poles: list[Poles]) -> Sample:
+        """The error of one graph."""
         raise NotImplementedError
 
     def model(self, member: Member, slopes: Slopes, sample: Sample) -> Model:
+        """How the error of that graph changes with the parameters."""
         raise NotImplementedError
 
     def _ports(self, f: Array) -> tuple[Array, Array]:
+        """What to feed in and what to look at; see `Ports`."""
         raise NotImplementedError
 
     def _poles(self, poles: list[Poles], low: float, high: float) -> Array:
+        """Those of the poles that lie before this wire, as complex frequencies in and next to a band."""
         own = [x.frequencies(self.view, low, high) for x in poles if x.modes.blocks[0] in self._names]
         return np.unique(np.concatenate([np.zeros(0, complex), *own]))
 
     def _undamped(self, low: float, high: float) -> Array:
+        """The frequencies of the poles on the circle, in and next to a band."""
         poles = self._poles(self._fixed, low, high)
         return np.unique(poles[poles.imag < ON_CIRCLE].real.round(12))
 
@@ -94,7 +101,8 @@ class Measure:
         ring of complex frequencies. That is the value at the center, and loses no digits.
         """
         near, points = np.zeros(len(f), bool), f
-        if self._fixed and len(undamped := self._undamped(f.min(), f.max())):
+        undamped = self._undamped(f.min(), f.max()) if self._fixed else np.zeros(0)
+        if len(undamped):
             radius = 1 / (4 * np.pi * (self.view.window[1] + self.view.period))
             above = np.searchsorted(undamped, f).clip(1, len(undamped) - 1)
             near = np.minimum(abs(f - undamped[above]), abs(f - undamped[above - 1])) < radius / 2
@@ -107,12 +115,12 @@ class Measure:
         if near.any():
             ring = values[..., len(f) :, :, :]
             values = values[..., : len(f), :, :]
-            values[..., near, :, :] = ring.reshape(*ring.shape[:-3], -1, len(_RING), *ring.shape[-2:]).mean(
-                -3
-            )
+            ring = ring.reshape(*ring.shape[:-3], -1, len(_RING), *ring.shape[-2:])
+            values[..., near, :, :] = ring.mean(axis=-3)
         return values
 
     def _afford(self, gains: float, family: Family) -> None:
+        """Refuse a goal whose Jacobian would be too large to hold."""
         if gains * len(family.first.x) > _MOST_SLOPES:
             raise GraphError(
                 f"the {self.goal.name} needs about {gains:,.0f} gains for each of {len(family.first.x):,} "
@@ -126,12 +134,13 @@ def energy_model(residuals: Array, change: Array, sensitivity: Array) -> Model:
 
     r = np.ascontiguousarray(residuals).ravel().view(float)
     rows = np.ascontiguousarray(change).reshape(len(change), -1).view(float)
-    if rows.size * len(rows) < 1 << 29:
+    if rows.size * len(rows) < _QUICK_QR:
         triangle = qr(np.vstack([rows, r]).T, mode="raw", check_finite=False, overwrite_a=True)[1]
         return Model(triangle[:, -1:], triangle[:, None, :-1], sensitivity)
     # The Gram matrix is several times quicker, and loses only directions that the damping holds anyway.
-    values, vectors = np.linalg.eigh(rows @ rows.T)
-    sizes, vectors = np.sqrt(values[values > 1e-14 * values[-1]]), vectors[:, values > 1e-14 * values[-1]]
+    values, vectors = interruptibly(4 * len(rows) ** 3, np.linalg.eigh, rows @ rows.T)
+    kept = values > 1e-14 * values[-1]
+    sizes, vectors = np.sqrt(values[kept]), vectors[:, kept]
     along = rows @ r @ vectors / sizes
     rest = np.linalg.norm(r - vectors @ (along / sizes) @ rows)
     slopes = np.vstack([(vectors * sizes).T, np.zeros(len(rows))])

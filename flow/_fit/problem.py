@@ -11,8 +11,12 @@ import numpy as np
 from blocks.model import Array
 from flow._errors import GraphError
 from flow._fit.family import Family, Member, Slopes
-from flow._fit.loops import Loops, Poles, inside, margins
+from flow._fit.loops import FamilyPoles, Margins, Poles, inside, margins
 from flow._fit.measure import Measure, Model, Sample
+
+_CLOSE_TIES, _LOOSE_TIES = 1e-5, 0.02  # how far the slopes may miss a change, if they are cheap or dear
+_LARGEST_LOG = 700  # whose exponential is still a float
+_POLE_ROOM = 1.002  # steps aim this much inside the poles' limit, so as to end within it
 
 
 class Point(NamedTuple):
@@ -40,7 +44,10 @@ class Point(NamedTuple):
 
 
 class Ties:
-    """d(weights)/dx, found again only when it no longer foretells the weights. Linear ties always do."""
+    """How the weights are tied to the parameters: the slopes d(weights)/dx.
+
+    They are found again only when they no longer predict the weights, so linear ties are found once.
+    """
 
     def __init__(self, family: Family, tick: Callable[[], None]) -> None:
         self._family, self.tick = family, tick
@@ -51,7 +58,7 @@ class Ties:
         last, slopes = self._last, self._slopes
         change = member.weights - last.weights
         miss = np.linalg.norm(change - slopes.basis @ (slopes.mixing @ (member.x - last.x)))
-        allowed = 1e-5 if self._family.small else 0.02
+        allowed = _CLOSE_TIES if self._family.small else _LOOSE_TIES
         if miss > allowed * np.linalg.norm(change) + 1e-14 * np.linalg.norm(last.weights):
             self._last, self._slopes = member, self._family.slopes(member, self.tick)
         return self._slopes
@@ -65,7 +72,7 @@ class Problem(NamedTuple):
 
     family: Family
     ties: Ties
-    loops: Loops
+    loops: FamilyPoles
     decay: float
     measures: Sequence[Measure]
     levels: Array
@@ -76,7 +83,7 @@ class Problem(NamedTuple):
         samples = [measure.sample(member, poles) for measure in self.measures]
         ratios = np.array([sample.error for sample in samples]) / self.levels
         cost = float(ratios[~self.limited].max(initial=0))
-        excess = math.exp(min(np.log(np.maximum(ratios[self.limited], 1)).sum(), 700))
+        excess = math.exp(min(np.log(np.maximum(ratios[self.limited], 1)).sum(), _LARGEST_LOG))
         return Point(member, poles, samples, cost, excess, inside(poles, self.decay))
 
     def trial(self, x: Array) -> Point | None:
@@ -84,17 +91,18 @@ class Problem(NamedTuple):
         self.ties.tick()
         try:
             with np.errstate(all="ignore"):
-                point = None if (member := self.family.member(x)) is None else self.at(member)
+                member = self.family.member(x)
+                point = None if member is None else self.at(member)
         except (GraphError, RuntimeError):  # a pole that is hard to place, or exactly on a frequency
             return None
         return point if point and np.isfinite(point.errors).all() else None
 
-    def models(self, point: Point) -> tuple[list[Model], tuple[Array, Array]]:
+    def models(self, point: Point) -> tuple[list[Model], Margins]:
         """The linear models of the errors, and of the poles' distances from their limit."""
         slopes = self.ties.at(point.member)
         pairs = zip(self.measures, point.samples, strict=True)
         models = [measure.model(point.member, slopes, sample) for measure, sample in pairs]
-        return models, margins(point.poles, slopes, 1.002 * self.decay)
+        return models, margins(point.poles, slopes, _POLE_ROOM * self.decay)
 
     def effort(self, point: Point) -> float:
         """A rough count of the products in one step, the interpreter's overhead included."""

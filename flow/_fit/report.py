@@ -62,11 +62,12 @@ class Fit:
 
     def __repr__(self) -> str:
         count = len(self.unmet)
-        lines = ["Goals met" if self else f"{count} goal{'s' * (count > 1)} not met"]
+        lines = ["Goals met" if self else f"{count} {'goal' if count == 1 else 'goals'} not met"]
         for goal, figure in zip(self.goals, self.figures, strict=True):
             missed = goal.db is not None and figure > goal.db
-            digits = 1 + 2 * (missed and figure < (goal.db or 0) + 0.1)
-            limit = "" if goal.db is None else f" ({'NOT MET, ' * missed}limit {goal.db:g} dB)"
+            narrowly = missed and figure < (goal.db or 0) + 0.1
+            digits, warning = 3 if narrowly else 1, "NOT MET, " if missed else ""
+            limit = "" if goal.db is None else f" ({warning}limit {goal.db:g} dB)"
             lines.append(f"{goal.name}: {figure:.{digits}f} dB{limit}")
         return "\n  ".join([*lines, *self.notes])
 
@@ -85,8 +86,8 @@ def notes_on(search: Search, best: Point, unmet: Sequence[Goal]) -> tuple[str, .
     elif unmet and search.taken:
         together = {k: error for k, error in enumerate(best.errors) if goals[k] in unmet}
         notes += _clashes(search.problem.measures, unmet)
-        notes.append(", and ".join(dict.fromkeys(relax(*pair) for pair in together.items())))
-        notes += [f"or {relax(*pair)}" for pair in search.cures.items() if pair[0] not in together]
+        notes.append(", and ".join(dict.fromkeys(relax(k, error) for k, error in together.items())))
+        notes += [f"or {relax(k, error)}" for k, error in search.cures.items() if k not in together]
         notes.append("or use more coefficients, wider gaps between the bands, or another start")
     slopes = search.problem.ties.first
     moved = np.array([measure.transfer.depends(slopes) for measure in search.problem.measures])

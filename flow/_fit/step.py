@@ -9,12 +9,13 @@ import numpy as np
 
 from blocks.model import Array
 from flow._fit.cones import Cones, solve
+from flow._fit.loops import Margins
 from flow._fit.measure import Model
 
 _MOST_CONES = 3000  # of one goal; the smallest errors are left out
 
 
-class Terms(NamedTuple):
+class Objective(NamedTuple):
     """What a step minimizes: Σ shares · max(levels, floors) + ½‖damping · (move + offset)‖².
 
     Level 0 is the worst of the errors to be minimized, and each limit has a level of its own. `groups`
@@ -42,22 +43,24 @@ class Step(NamedTuple):
     shares: Array
 
 
-def best_step(models: Sequence[Model], margins: tuple[Array, Array], terms: Terms, gap: float) -> Step:
+def best_step(models: Sequence[Model], margins: Margins, objective: Objective, gap: float) -> Step:
     """The best move, to within `gap`, at which the linear models of the `margins` stay positive."""
     from scipy.linalg import solve_triangular
 
-    count, size, parts = len(terms.damping), len(terms.damping) + len(terms.shares), []
-    for model, scale in zip(models, terms.scales, strict=True):
+    count = len(objective.damping)
+    size = count + len(objective.shares)  # the unknowns are the move, and then the levels
+    parts = []
+    for model, scale in zip(models, objective.scales, strict=True):
         kept = np.argsort(-(model.residuals**2).sum(axis=0), kind="stable")[:_MOST_CONES]
         parts.append((model.residuals[:, kept] / scale, model.slopes[:, kept] / scale))
     # In these coordinates a unit move changes the errors by about their own size, however small that is.
     rows = [slopes.reshape(-1, count) / np.sqrt(slopes.shape[1]) for _, slopes in parts]
     rows = [each[:: 1 + len(each) // (4 * count + 64)] for each in rows]
-    triangle = np.linalg.qr(np.vstack([*rows, np.diag(terms.damping)]), mode="r")
+    triangle = np.linalg.qr(np.vstack([*rows, np.diag(objective.damping)]), mode="r")
     basis = solve_triangular(triangle, np.eye(count))
 
     def cones(values: Array, slopes: Array, bound: int | None) -> Cones:
-        """‖values + slopes @ move‖ ≤ level number `bound`; or, with no bound, that ≥ 0."""
+        """The cones for ‖values + slopes @ move‖ ≤ level number `bound`, or with none for that sum ≥ 0."""
         heads = int(bound is not None and len(values) > 1)
         if bound is not None and not heads:  # |e| ≤ t is two inequalities
             values, slopes = np.hstack([values, -values]), np.hstack([slopes, -slopes])
@@ -67,15 +70,17 @@ def best_step(models: Sequence[Model], margins: tuple[Array, Array], terms: Term
             a[0, :, count + bound] = 1
         return Cones(a, np.vstack([np.zeros((heads, values.shape[1])), values]))
 
-    groups = [cones(*part, group) for part, group in zip(parts, terms.groups, strict=True)]
-    floors = Cones(np.eye(size)[None, count:], -terms.floors[None])
+    groups = [cones(*part, group) for part, group in zip(parts, objective.groups, strict=True)]
+    floors = Cones(np.eye(size)[None, count:], -objective.floors[None])
     spare, rates = margins
     sizes = np.hypot(np.linalg.norm(rates @ basis, axis=1), spare) + 1e-300
-    stable = [cones((spare / sizes)[None], (rates / sizes[:, None])[None], None)] * bool(len(spare))
-    damped, p = terms.damping[:, None] * basis, np.zeros((size, size))
+    stable = [cones((spare / sizes)[None], (rates / sizes[:, None])[None], None)] if len(spare) else []
+    damped, p = objective.damping[:, None] * basis, np.zeros((size, size))
     p[:count, :count] = damped.T @ damped
-    c = np.append(terms.damping * terms.offset @ damped, terms.shares)
+    c = np.append(objective.damping * objective.offset @ damped, objective.shares)
     x, prices = solve(p, c, [floors, *groups, *stable], gap)
     move = basis @ x[:count]
     errors = np.array([np.linalg.norm(values + slopes @ move, axis=0).max() for values, slopes in parts])
-    return Step(move, terms.levels(errors * terms.scales), np.maximum(terms.shares - prices[0], 0))
+    return Step(
+        move, objective.levels(errors * objective.scales), np.maximum(objective.shares - prices[0], 0)
+    )

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,11 +22,21 @@ Ports = Callable[[Array], tuple[Array, Array]]
 """For F frequencies: u on the inputs (inputs, F, I), and c on the outputs (outputs, F, O)."""
 
 _BATCH = 1 << 20  # complex numbers in one array
+_LOOP_EFFORT = 100  # what an unknown in a loop costs, counted in terms
 _FEW = 16  # gains at one frequency that are differentiated term by term rather than by matrix products
 
 
+class _Solution(NamedTuple):
+    """The system solved at one batch of frequencies."""
+
+    powers: Array  # z^−lag
+    values: Array  # v
+    sense: Array  # c
+    duals: Array  # λ, which has no rows unless it was asked for
+
+
 class _Feed:
-    """Terms that lead into the unknowns `rows` from some that are known by then."""
+    """The products that lead into the unknowns `rows` from others that are known by then."""
 
     def __init__(self, system: System, chosen: Array, layer: Array) -> None:
         from scipy.sparse import csr_array
@@ -40,6 +50,7 @@ class _Feed:
         self._matrix = csr_array((np.ones(len(key)), key, starts), shape=(len(counts), len(keys)))
 
     def add(self, values: Array, weights: Array, powers: Array) -> None:
+        """Add the products to `values`, in place."""
         if self.held:
             known = values[self._sources]
             if self._late:
@@ -77,6 +88,7 @@ class _Stage:
         return splu((identity(size) - sparse(entries.ravel(), row, column, (size, size))).tocsc())
 
     def close(self, values: Array, factors: Any, transposed: str) -> None:
+        """Solve the loops in place. `transposed` is "T" for the adjoint, and otherwise "N"."""
         if factors is not None:
             solved = factors.solve(values[self.looped].reshape(-1, values.shape[2]), transposed)
             values[self.looped] = solved.reshape(-1, *values.shape[1:])
@@ -106,9 +118,8 @@ class Transfer:
         counts, self.period = [place.size for place in places.values()], periods[target]
         self._ticks = math.lcm(*(period.denominator for period in periods.values()))  # in an input sample
         system = lift(family.numbered(view), places)
-        system.lag *= np.repeat([int(period * self._ticks) for period in periods.values()], counts)[
-            system.column
-        ]
+        ticks = np.repeat([int(period * self._ticks) for period in periods.values()], counts)
+        system.lag *= ticks[system.column]  # from periods of the wire read
         inputs, outputs = places[view.source].ravel(), places[target][:, elements].ravel()
         # A filter beside a rate changer has terms that meet only zeros, or whose results are thrown away.
         used = system.reached(inputs) & system.transposed().reached(outputs)
@@ -121,7 +132,7 @@ class Transfer:
         self._stages = [_Stage(self._system, levels == k, self._layer) for k in np.unique(levels)]
         feeds = [feed.held for stage in self._stages for feed in (stage.forward, stage.backward)]
         self._held = max(self._system.size, *feeds)
-        self.effort = len(self._places) + 100 * sum(len(stage.looped) for stage in self._stages)
+        self.effort = len(self._places) + _LOOP_EFFORT * sum(len(stage.looped) for stage in self._stages)
 
     def depends(self, slopes: Slopes) -> Array:
         """A mask of the parameters that move some weight on the way."""
@@ -135,10 +146,8 @@ class Transfer:
         fine = np.exp(np.arange(stride)[:, None] * turn)
         return np.asarray(np.exp(stride * coarse[:, None] * turn)[which] * fine[self._lags % stride])
 
-    def _solved(
-        self, weights: Array, f: Array, ports: Ports, adjoint: bool
-    ) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """A batch of frequencies at a time: the powers of z, v, c and, if wanted, λ."""
+    def _solved(self, weights: Array, f: Array, ports: Ports, adjoint: bool) -> Iterator[_Solution]:
+        """Solve the system, and its `adjoint` if wanted, for a batch of frequencies at a time."""
         weights = weights[self._places]
         width = max(port.shape[2] for port in ports(f[:1]))
         for part in np.array_split(f, min(len(f), 1 + len(f) * self._held * width // _BATCH)):
@@ -149,19 +158,19 @@ class Transfer:
             for stage, own in zip(self._stages, factors, strict=True):
                 stage.forward.add(values, weights, powers)
                 stage.close(values, own, "N")
-            duals = np.zeros((self._system.size * adjoint, *sense.shape[1:]), complex)
+            duals = np.zeros((self._system.size if adjoint else 0, *sense.shape[1:]), complex)
             if adjoint:
                 duals[self.outputs] = sense
                 for stage, own in zip(self._stages[::-1], factors[::-1], strict=True):
                     stage.backward.add(duals, weights, powers)
                     stage.close(duals, own, "T")
-            yield powers, values, sense, duals
+            yield _Solution(powers, values, sense, duals)
 
     def gains(self, weights: Array, f: Array, ports: Ports) -> Array:
         """H, of shape (F, O, I). The frequencies are in cycles per input sample, and may be complex."""
         parts = [
-            sense.transpose(1, 2, 0) @ values[self.outputs].transpose(1, 0, 2)
-            for _, values, sense, _ in self._solved(weights, f, ports, False)
+            solved.sense.transpose(1, 2, 0) @ solved.values[self.outputs].transpose(1, 0, 2)
+            for solved in self._solved(weights, f, ports, False)
         ]
         return np.concatenate(parts)
 
@@ -174,9 +183,10 @@ class Transfer:
         basis, done = basis[varied].T.tocsr(), 0
         row, column, layer = self._system.row[varied], self._system.column[varied], self._layer[varied]
         inputs, outputs = (port.shape[2] for port in ports(f[:1]))
-        whole = np.zeros((basis.shape[0], len(f), outputs, inputs), complex)
+        by_basis = np.zeros((basis.shape[0], len(f), outputs, inputs), complex)
         for powers, values, _, duals in self._solved(weights, f, ports, True):
-            result, done = whole[:, done : done + powers.shape[1]], done + powers.shape[1]
+            result = by_basis[:, done : done + powers.shape[1]]
+            done += powers.shape[1]
             if outputs * inputs <= _FEW:
                 batch = 1 + _BATCH // result[0].size
                 for own in (slice(k, k + batch) for k in range(0, len(varied), batch)):
@@ -189,7 +199,7 @@ class Transfer:
                     own = basis.indices[span]
                     delayed = values[column[own]] * (basis.data[span, None] * powers[layer[own]])[:, :, None]
                     np.matmul(duals[row[own]].transpose(1, 2, 0), delayed.transpose(1, 0, 2), out=result[k])
-        flat, count = whole.reshape(len(whole), -1).view(float), slopes.mixing.shape[1]
-        if len(whole) > count:  # added in place, since the array may be large
+        flat, count = by_basis.reshape(len(by_basis), -1).view(float), slopes.mixing.shape[1]
+        if len(by_basis) > count:  # added in place, since the array may be large
             dgemm(1, flat[count:].T, slopes.mixing[count:], 1, flat[:count].T, overwrite_c=True)
-        return whole[:count]
+        return by_basis[:count]

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array, sample_rate, whole
+from flow._analysis.model.memory import require_room
 from flow._analysis.model.probe import Probe
 from flow._analysis.model.view import Names
 from flow._analysis.poles.stability import loop_modes
@@ -18,6 +19,8 @@ from flow.plot._channels import Channels, Chosen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+SIMPLER = "use ratios and frequencies that are simple fractions, or plot the graph in parts"
 
 _TRACES = 6
 _FADED = 1e-3
@@ -151,6 +154,7 @@ def filters(
     if not view.finite:
         duration = max(math.ceil(len(y) / view.rate(w)) for y, w in zip(simulated(None), wires, strict=True))
     size, found = duration + 2 * view.period, {}
+    require_room(view, size * max(rates) * len(chosen), SIMPLER)
     for rate in set(rates):
         found[rate] = rate * np.fft.ifft(bank.gains(np.arange(size * rate) / size, chosen), axis=0)
     return [(found[rate][:, column], rate) for column, rate in enumerate(rates)]

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blocks.model import Array, sample_rate
+from flow._analysis.model.memory import require_room
 from flow._analysis.model.state_space import state_space
 from flow._analysis.model.view import Names
 from flow._analysis.poles.stability import poles, stability
 from flow.plot._axes import FAINT, axes, color, legend, remark, short
 from flow.plot._channels import Channels
-from flow.plot._impulse import extent, filters
+from flow.plot._impulse import SIMPLER, extent, filters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,6 +111,7 @@ def _zeros(bank: Channels, channel: int, found: Array) -> tuple[Array | None, in
         return None, 0
     # The numerator is H times the denominator, sampled half a step away from any pole at z = 1.
     size = 2 * (view.window[1] + len(found) + view.period)
+    require_room(view, size * max(len(found), 1), SIMPLER)
     f = (np.arange(size) + 0.5) / size
     values = bank.gains(f, chosen)[:, 0] * np.prod(1 - np.outer(np.exp(-2j * np.pi * f), found), axis=1)
     return _roots(np.fft.ifft(values) * np.exp(1j * np.pi * np.arange(size) / size))

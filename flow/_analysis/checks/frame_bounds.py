@@ -15,7 +15,7 @@ from flow._analysis.model.memory import within_memory
 from flow._analysis.model.view import Names, Subject, View, complex_view
 from flow._analysis.poles.stability import lasting
 from flow._analysis.response.extremes import DENSITY
-from flow._analysis.response.impulse import polyphase_matrix
+from flow._analysis.response.impulse import polyphase_of
 from flow._graph import Graph
 
 _LONG = 1 << 11  # periods for a response to fade in, beyond which frequencies are quicker than impulses
@@ -38,13 +38,16 @@ def analysis_graph(subject: Any) -> Graph | None:
     return None
 
 
-def analysis_matrix(subject: Any, input: str | None, output: Names) -> Array:
-    """E of an array or graph. If the graph is linear for real input only, parts get their own rows."""
-    if (graph := analysis_graph(subject)) is None:
+def analysis_matrix(subject: Any, view: View | None, input: str | None, output: Names) -> Array:
+    """E of an array, or of the `analysis_view` of a graph.
+
+    If the graph is linear for real input only, real and imaginary parts get rows of their own.
+    """
+    if view is None:
         matrices = coefficients(subject, "a polyphase matrix", (2, 3))
         return matrices.reshape(-1, *matrices.shape[-2:])
-    matrices = polyphase_matrix(graph, input=input, output=output)
-    if matrices.dtype.kind == "c" and complex_view(graph, input, output) is None:
+    matrices = polyphase_of(view)
+    if matrices.dtype.kind == "c" and complex_view(view.graph, input, output) is None:
         return np.concatenate([matrices.real, matrices.imag], axis=1)
     return matrices
 
@@ -78,7 +81,7 @@ def frame_bounds(
     budget = budget_for(view)
     extremes = slow_extremes(view, input, output, budget)
     if extremes is None:
-        extremes = of_coefficients(analysis_matrix(graph, input, output), budget)
+        extremes = of_coefficients(analysis_matrix(graph, view, input, output), budget)
         low, high = extremes
         if view is not None and not view.finite and 0 < low < _CUT_MATTERS * high:
             if not lasting(view).undamped:

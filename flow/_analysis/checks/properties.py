@@ -24,7 +24,7 @@ from flow._analysis.model.probe import tolerance, unit_of
 from flow._analysis.model.view import Names, Subject, View, end_to_end
 from flow._analysis.response.frequency import delays
 from flow._analysis.response.grid import grids, largest
-from flow._analysis.response.impulse import polyphase_matrix
+from flow._analysis.response.impulse import polyphase_of
 from flow._analysis.response.tones import Tones
 
 _NEAR_MISS = 0.25  # an error on the grid above this share of the tolerance may exceed it between the points
@@ -99,7 +99,7 @@ def is_paraunitary(
     if extremes := slow_extremes(view, input, output, budget):
         low, high = extremes
         return _judged("paraunitary", _unevenness(extremes), 1.0, tol, (low * low + high * high) / 2)
-    matrices = analysis_matrix(graph, input, output)
+    matrices = analysis_matrix(graph, view, input, output)
     unit = unit_of(matrices)
     budget.require(1, matrices.size * matrices.shape[2] // 4)
     lags = gram(matrices / unit)
@@ -134,8 +134,8 @@ def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None)
         The largest relative error allowed; by default 1e-10.
     """
     if analysis_graph(graph) is not None:
-        graph = polyphase_matrix(View(end_to_end(graph)).scalar_input().graph)
-    matrices = analysis_matrix(graph, None, None)
+        graph = polyphase_of(View(end_to_end(graph)).one_input().linear().scalar_input())
+    matrices = analysis_matrix(graph, None, None, None)
     size = matrices.shape[2]
     if matrices.shape[1] != size:
         raise ValueError(f"the matrix must be square, not {matrices.shape[1]}×{size}; pass the round trip")

@@ -16,6 +16,8 @@ from flow._analysis.model.arithmetic import Doubles, SparseMatrix
 from flow._analysis.model.interruptible import eigen_products, interruptibly
 from flow._analysis.model.lifted import System, selector
 
+_BLOCK = 16  # rows of a triangular matrix that are substituted one by one between matrix products
+
 
 class _Round(NamedTuple):
     """The removal of some unknowns that do not touch. The first arrays index the entries before it."""
@@ -63,6 +65,14 @@ class Elimination:
         self.rows += len(self.core) ** 2
 
 
+class _Entries(NamedTuple):
+    """The values of the entries that one round removes, with a column for each z."""
+
+    pivots: Array
+    lower: Array
+    upper: Array
+
+
 class Factors:
     """I − M(z), factored at each of F values of z. `powers` is z^−lag for the plan's lags, (lags, F)."""
 
@@ -74,13 +84,13 @@ class Factors:
             lower = entries[step.lower] / pivots[step.below]
             fill = lower[step.left] * upper[step.right]
             entries = numbers.times(step.merge, np.concatenate([entries[step.kept], fill]))
-            self._parts.append((pivots, lower, upper))
+            self._parts.append(_Entries(pivots, lower, upper))
         self._core = numbers.zeros(powers.shape[1], len(plan.core), len(plan.core))
         self._core[:, plan.places[0], plan.places[1]] = entries.T
 
     def log_determinant(self) -> Array:
-        """One for each z. Its imaginary part is known only up to whole turns."""
-        pivots = [self._numbers.zeros(1, len(self._core)) + 1, *(part[0] for part in self._parts)]
+        """log det at each z. Its imaginary part is known only up to whole turns."""
+        pivots = [self._numbers.zeros(1, len(self._core)) + 1, *(part.pivots for part in self._parts)]
         return self._numbers.log_product(np.concatenate(pivots), self._core)
 
     def solve(self, inputs: Array) -> Array:
@@ -111,7 +121,7 @@ class Triangle:
 
 
 class Shifted:
-    """That model at some values of z, to be used as `Factors` is."""
+    """A `Triangle` at some values of z. It answers the same questions as `Factors`."""
 
     def __init__(self, model: Triangle, z: Array) -> None:
         self._model, self._pivots = model, z - np.diagonal(model.matrix)[:, None]
@@ -122,8 +132,8 @@ class Shifted:
     def solve(self, inputs: Array) -> Array:
         model = self._model
         t, state = model.matrix, model.into @ inputs
-        for stop in range(len(t), 0, -16):
-            start = max(stop - 16, 0)
+        for stop in range(len(t), 0, -_BLOCK):
+            start = max(stop - _BLOCK, 0)
             state[start:stop] += t[start:stop, stop:] @ state[stop:]
             for k in range(stop - 1, start - 1, -1):
                 state[k] = (state[k] + t[k, k + 1 : stop] @ state[k + 1 : stop]) / self._pivots[k]
@@ -154,6 +164,7 @@ def _cheapest(row: Array, column: Array, size: int) -> Array:
 
 def _remove(chosen: Array, row: Array, column: Array) -> tuple[_Round, Array, Array]:
     """One round, and the rows and columns of the entries after it. Entries are sorted by row."""
+    # Each entry is of one of four kinds, by whether its row and its column are being removed.
     kind = 2 * chosen[row] + chosen[column]
     kept, lower, upper, pivots = (np.flatnonzero(kind == k) for k in range(4))
     unknowns, size = row[pivots], len(chosen)
@@ -166,19 +177,19 @@ def _remove(chosen: Array, row: Array, column: Array) -> tuple[_Round, Array, Ar
     after, entry = np.unique(keys, return_inverse=True)
     merge = _sums(entry, len(after), np.repeat([1.0, -1.0], [len(kept), len(left)]))
     step = _Round(
-        pivots,
-        kept,
-        lower,
-        upper,
-        left,
-        right,
-        below,
-        unknowns,
-        column[upper],
-        targets,
-        merge,
-        forward,
-        backward,
+        pivots=pivots,
+        kept=kept,
+        lower=lower,
+        upper=upper,
+        left=left,
+        right=right,
+        below=below,
+        unknowns=unknowns,
+        sources=column[upper],
+        targets=targets,
+        merge=merge,
+        forward=forward,
+        backward=backward,
     )
     return step, after // size, after % size
 

@@ -7,6 +7,7 @@ for the machine at hand, or for a limit that was set on the process.
 from __future__ import annotations
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -31,6 +32,7 @@ def within_memory(analysis: Callable[Arguments, Result]) -> Callable[Arguments, 
             return analysis(*args, **kwargs)
         except MemoryError:
             pass  # leaving this clause frees what the analysis held
+        gc.collect()  # a net's nodes and wires refer to each other
         subject = args[0] if args else kwargs.get("graph", kwargs.get("a"))
         raise _refusal(subject, f"there is not enough memory for {analysis.__name__}")
 

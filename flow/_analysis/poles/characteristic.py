@@ -15,6 +15,8 @@ from flow._analysis.model.precision import precision, slowdown
 
 _BUDGET = 5e9  # products in double precision: about a minute
 _BALL = 150  # what one product of 128-bit balls costs, in those
+_OVERHEAD = 30  # what each z costs besides its products
+_DOUBLES_HELD, _BALLS_HELD = 1 << 17, 1 << 15  # numbers in one batch
 _OFFSET = 2.0**-70 * (0.6 + 0.8j)  # keeps z off the exact zeros of the determinant and its factors
 
 
@@ -39,6 +41,7 @@ class Characteristic:
         self._spent += products
 
     def _batches(self, z: Array, evaluate: Callable[[Array], Array], most: int) -> Array:
+        """Evaluate at every z, in batches that hold about `most` numbers."""
         parts = np.array_split(z, 1 + len(z) * self.plan.rows // most)
         with np.errstate(all="ignore"):
             return np.concatenate([evaluate(part) for part in parts if len(part)] or [z])
@@ -48,8 +51,8 @@ class Characteristic:
 
     def rough(self, z: Array, numbers: Doubles | None = None) -> Array:
         """log p in double precision, unchecked."""
-        self.spend(len(z) * (self.plan.effort + 30))
-        return self._batches(z, lambda part: self._at(numbers or Doubles(), part), 1 << 17)
+        self.spend(len(z) * (self.plan.effort + _OVERHEAD))
+        return self._batches(z, lambda part: self._at(numbers or Doubles(), part), _DOUBLES_HELD)
 
     @np.errstate(all="ignore")
     def estimate(self, z: Array) -> tuple[Array, Array]:
@@ -67,9 +70,9 @@ class Characteristic:
             return self._at(balls, balls.array(part) * (1 + balls.array(np.full(1, _OFFSET))))
 
         for bits in balls.precisions():
-            self.spend(len(todo) * (self.plan.effort + 30) * _BALL * slowdown(bits))
+            self.spend(len(todo) * (self.plan.effort + _OVERHEAD) * _BALL * slowdown(bits))
             with precision(bits):
-                logs[todo], radii = balls.rounded(self._batches(z[todo], evaluate, 1 << 15))
+                logs[todo], radii = balls.rounded(self._batches(z[todo], evaluate, _BALLS_HELD))
             todo = todo[~(radii < 1e-13)]
             if not len(todo):
                 return logs

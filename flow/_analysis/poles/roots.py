@@ -25,6 +25,8 @@ from flow._analysis.poles.characteristic import Characteristic, TooHardError
 _ACCURACY = 2e-12  # relative
 _ORIGIN = 1e-30  # poles closer to it than this are not told from it
 _MOST_PASSES = 100
+_PIECE = 1 << 20  # pairs of poles handled at a time
+_PLAIN = 1024  # a multiple of one over this is taken as exact if the error allows
 
 
 class Roots(NamedTuple):
@@ -103,12 +105,13 @@ def settled(p: Characteristic, guesses: Array) -> Roots:
 
 
 def _good(z: Array, errors: Array) -> Array:
+    """A mask of the guesses that are accurate enough."""
     return np.asarray(errors <= _ACCURACY * np.abs(z) + _ORIGIN)
 
 
 def _gaps(z: Array) -> Iterator[tuple[Array, Array]]:
     """Rows of z_i − z_j a block at a time, with the i of each block. The diagonal is infinite."""
-    for rows in np.array_split(np.arange(len(z)), 1 + (len(z) ** 2 >> 20)):
+    for rows in np.array_split(np.arange(len(z)), 1 + len(z) ** 2 // _PIECE):
         gaps = z[rows, None] - z
         gaps[np.arange(len(rows)), rows] = np.inf
         yield rows, gaps
@@ -138,6 +141,7 @@ def _errors(z: Array, sizes: Array) -> Array:
 
 
 def _improved(z: Array, residuals: Array, random: np.random.Generator) -> Array:
+    """The next guesses: the eigenvalues of diag(z) − W·1ᵀ, taken about the middle of a cluster."""
     center = z.mean() if np.abs(z - z.mean()).max() < abs(z.mean()) / 2 else 0
     root = np.sqrt(residuals)  # the symmetric form is balanced
     better = center + _eigenvalues(np.diag(z - center) - np.outer(root, root))
@@ -160,7 +164,7 @@ def _tidied(z: Array, residuals: Array, errors: Array, real: bool) -> Roots:
     for rows, gaps in _gaps(z):
         near = (np.abs(gaps) <= errors[rows, None] + errors) | np.isinf(gaps)
         values[rows] = near @ corrected / near.sum(axis=1)
-    plain = np.round(values * 1024) / 1024
+    plain = np.round(values * _PLAIN) / _PLAIN
     values = np.where(np.abs(values - plain) <= errors, plain, values)
     if real:
         values = np.where(np.abs(values.imag) <= errors, values.real, values)

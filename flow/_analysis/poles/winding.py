@@ -16,8 +16,10 @@ import numpy as np
 from blocks.model import Array
 from flow._analysis.poles.characteristic import Characteristic, TooHardError
 
-_MOST_ORDER = 1 << 21
-_TABLED_ORDER = 1 << 18
+_MOST_ORDER = 1 << 21  # poles that can be counted
+_TABLED_ORDER = 1 << 18  # the most for which p is expanded as a polynomial
+_NEWTON_STEPS = 16
+_MOST_SURVEYS = 80
 _TERMS = 12  # of a Taylor series that spans an eighth of a turn of the fastest term
 _GUESSES = 6  # of each kind, for each halving of the step
 _TRUST = 0.02  # a relative error of p that cannot upset a count
@@ -97,6 +99,7 @@ class Counter:
         self._expansion: _Expansion | None = None
 
     def _prepare(self, level: float) -> None:
+        """Expand p about a circle, if its determinant is slow enough for that to pay."""
         p = self.p
         if p.plan.effort > 100 and 256 < p.order <= _TABLED_ORDER:
             if self._expansion is None or abs(level - self._expansion.level) * p.order > 2:
@@ -104,6 +107,7 @@ class Counter:
             self._expansion.move(level, self._points)
 
     def _values(self, level: float, angles: Array) -> Array:
+        """log p at these angles, from the expansion wherever that can be trusted."""
         self.p.spend(30 * len(angles))
         logs = self._expansion(angles) if self._expansion else np.full(len(angles), np.nan, complex)
         missing = ~np.isfinite(logs)
@@ -148,7 +152,7 @@ class Counter:
     def _polished(self, s: Array, reaches: Array, finest: float) -> Array:
         """The poles near `s`, by Newton's method on p/p′, whose zeros are all simple."""
         ring, found, thirds = reaches / 100, [s[:0]], np.exp(2j * np.pi * np.arange(3) / 3)[:, None]
-        for _ in range(16):
+        for _ in range(_NEWTON_STEPS):
             inside = s.real * self.p.plan.lags[-1] > -700  # further in, z^−lag overflows
             s, ring = s[inside], np.maximum(ring[inside], finest / 8)
             if not len(s):
@@ -183,7 +187,7 @@ class Counter:
         error = min(max(1e-5 / self.p.order, 2.5e-12), 1e-9)
         low, high, best = -math.inf, math.inf, complex(-math.inf)
         level = leap = 0.25 / self.p.order
-        for _ in range(80):
+        for _ in range(_MOST_SURVEYS):
             survey = self.survey(level)
             low, high = (level, high) if survey.outside else (low, level)
             if survey.outside or high - best.real > 1.01 * error:
@@ -202,9 +206,9 @@ class Counter:
 
 
 def _likely(starts: Array, change: Array, width: float) -> tuple[Array, Array]:
-    """Secant steps off the circle, and their lengths, from the few arcs over which p turns most either way.
+    """Guess at poles by secant steps from the arcs over which p turns most. Give the steps' lengths too.
 
-    It turns forward next to a pole inside the circle, and backward next to one outside.
+    p turns forward next to a pole inside the circle, and backward next to one outside.
     """
     chosen = np.arange(len(starts))
     if len(chosen) > 2 * _GUESSES:

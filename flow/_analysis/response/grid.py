@@ -72,7 +72,8 @@ def grids(tones: Tones) -> Iterator[tuple[Array, Array]]:
     """
     count, span = tones.points(_SPARSE_DENSITY), tones.span
     if count * tones.effort > _QUICK or count > _MOST_POINTS:
-        f = span * (np.random.default_rng(0).integers(count, size=_SAMPLE) / count - 0.5)
+        size = min(_SAMPLE, 2 + _PIECE // channel_count(tones.view))
+        f = span * (np.random.default_rng(0).integers(count, size=size) / count - 0.5)
         yield f, channel_gains(tones, f)
     f, pieces = circle_grid(tones, _SPARSE_DENSITY)
     gains = np.concatenate(list(pieces))

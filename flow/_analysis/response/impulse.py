@@ -142,7 +142,11 @@ def polyphase_matrix(
     >>> polyphase_matrix(FIR([[1, 1], [1, -1]]) >> Decimator(2)).tolist()
     [[[1.0, 1.0], [1.0, -1.0]]]
     """
-    view = View(graph, input, output).one_input().linear()
+    return polyphase_of(View(graph, input, output).one_input().linear(), phases)
+
+
+def polyphase_of(view: View, phases: int | None = None) -> Array:
+    """The `polyphase_matrix` of a linear view with one input."""
     size = view.period if phases is None else whole(phases, "phases")
     if size % view.period:
         raise ValueError(f"phases must be a multiple of the graph's period, {view.period}, not {size}")

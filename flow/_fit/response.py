@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from blocks.model import Array, Carrier
+from blocks.model import Array
 from flow._analysis.model.view import View
 from flow._analysis.response.frequency import gains, wanted_terms
 from flow._analysis.response.tones import Tones
@@ -20,7 +20,7 @@ from flow._fit.transfer import Transfer
 _FEW_POINTS = 400  # of a larger grid, a step sees the peaks and every other point
 
 
-class Tonal(Measure):
+class ResponseMeasure(Measure):
     """A goal on the frequency response."""
 
     goal: Band | Points
@@ -36,7 +36,7 @@ class Tonal(Measure):
             family, view, 1, np.arange(shape.elements).reshape(shape.lanes, -1)[lanes].ravel()
         )
         self._shifts = np.zeros(len(lanes))
-        if any(isinstance(node.item, Carrier) for node in view.net.nodes):  # the gain of the moved tone
+        if view.mixers:  # the gain of the moved tone
             tones = Tones(view)
             self._shifts = wanted_terms(tones, 0)[0][lanes] / float(tones.periods[0])
         entries = len(lanes) * view.source.shape.lanes
@@ -48,18 +48,23 @@ class Tonal(Measure):
         else:
             self._afford(len(goal.frequencies) * entries, family)
             self._wanted = self._shaped(goal, len(lanes))
-            singular = goal.frequencies[: len(goal.frequencies) * bool(fixed)]
-        if len(singular) and (infinite := np.isinf(gains(Tones(view), singular)[0][:, lanes])).any():
+            singular = goal.frequencies if fixed else np.zeros(0)
+        if len(singular):
+            self._check_finite(singular, lanes)
+
+    def _check_finite(self, f: Array, lanes: Array) -> None:
+        infinite = np.isinf(gains(Tones(self.view), f)[0][:, lanes]).any(axis=(1, 2))
+        if infinite.any():
             raise GraphError(
-                f"the {goal.name} takes in a pole on the unit circle, at "
-                f"{singular[infinite.nonzero()[0][0]]:g} cycles per sample, where the gain is infinite; "
+                f"the {self.goal.name} takes in a pole on the unit circle, at "
+                f"{f[infinite][0]:g} cycles per sample, where the gain is infinite; "
                 "leave that frequency out"
             )
 
     def _check_band(self, goal: Band) -> None:
         rate = max(1, *(self.view.rate(wire).numerator for wire in self.view.net.wires()))
-        rounded = self.target.shape.complex  # a complex band may be counted from 0 to fs
-        if max(-goal.low, goal.high) > rate / 2 * (1 + rounded) * (1 + 1e-12):
+        highest = rate if self.target.shape.complex else rate / 2  # a complex band may run from 0 to fs
+        if max(-goal.low, goal.high) > highest * (1 + 1e-12):
             raise ValueError(
                 f"the {goal.name} goes past half the sample rate; give its edges in cycles per input sample, "
                 f"up to {float(rate / 2):g}, or give the sample rate with fs="
@@ -89,6 +94,7 @@ class Tonal(Measure):
         return np.repeat(into[:, None], len(f), axis=1), sense.reshape(-1, *sense.shape[2:])
 
     def _residuals(self, values: Array) -> Array:
+        """The errors of these gains, relative to the goal's own gain if it has one."""
         if isinstance(self.goal, Points):
             return np.asarray((values - self._wanted) / self.goal.unit)
         return np.abs(values) / self.goal.gain - 1 if self.goal.gain else values
@@ -118,8 +124,11 @@ class Tonal(Measure):
         sizes = np.abs(self._evaluate(member, f)).max(axis=(1, 2))
         return float(sizes.max()), float(f[sizes.argmax()])
 
-    def guide(self, family: Family, sample: Sample) -> Tonal | None:
-        """A goal with a smooth phase in place of a pass band that has a null, which no small step removes."""
+    def guide(self, family: Family, sample: Sample) -> ResponseMeasure | None:
+        """If the goal is a pass band and the sample has a null in it, a goal that leads away from that.
+
+        No small step removes a null from a magnitude. Asking for a smooth phase as well does.
+        """
         goal, order = self.goal, np.argsort(sample.f)
         if not (isinstance(goal, Band) and goal.gain):
             return None
@@ -129,18 +138,9 @@ class Tonal(Measure):
         if not ((along.max(axis=0) > 0) & (along.min(axis=0) < 0)).any():
             return None
         wanted = smooth * np.where(along.sum(axis=0) < 0, -goal.gain, goal.gain)
-        phased = Points(
-            goal.name,
-            goal.db,
-            goal.output,
-            goal.input,
-            goal.lane,
-            goal.peak,
-            sample.f[order],
-            wanted,
-            goal.gain,
-        )
-        return Tonal(phased, self.view, self._fixed, family)
+        same = goal.name, goal.db, goal.output, goal.input, goal.lane, goal.peak
+        phased = Points(*same, frequencies=sample.f[order], values=wanted, unit=goal.gain)
+        return ResponseMeasure(phased, self.view, self._fixed, family)
 
     def _peaks(self, member: Member, poles: list[Poles], low: float, high: float) -> Sample:
         """The errors on a grid, and at the top of each of its lobes."""
@@ -150,10 +150,12 @@ class Tonal(Measure):
         f = np.union1d(f, self._resonances(poles, low, high, 1.5 * (high - low) / count).round(14))
         values = self._evaluate(member, f)
         power = np.abs(self._residuals(values)).max(axis=(1, 2)) ** 2
+        # The top of each lobe is that of a parabola through three points.
         k = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
         rise, fall = ((power[k] - power[k + side]) / np.abs(f[k] - f[k + side]) for side in (-1, 1))
         tops = (f[k - 1] + f[k]) / 2 + (f[k + 1] - f[k - 1]) / 2 * rise / (rise + fall)
-        kept = np.arange(len(f)) % (1 + (values.size > _FEW_POINTS)) == 0
+        stride = 2 if values.size > _FEW_POINTS else 1
+        kept = np.arange(len(f)) % stride == 0
         kept[[-1, power.argmax()]] = True
         f, values = np.append(f[kept], tops), values[kept]
         if len(tops):
@@ -189,5 +191,6 @@ class Tonal(Measure):
 
 
 def _rms(change: Array) -> Array:
+    """The rms size of each parameter's complex derivatives."""
     flat = np.ascontiguousarray(change).reshape(len(change), -1).view(float)
     return np.asarray(np.sqrt(2 * np.einsum("nk,nk->n", flat, flat) / flat.shape[1]))
