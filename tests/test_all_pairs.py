@@ -32,7 +32,6 @@ TAKE_NO_GRAPH = {
 
 
 KNOWN_FAULTS = [
-    "worst_case_gain: .*, any ",
     "(align|metadata): Resampler, any",
     "flush: (IIR|SOS|.*Resonator|Custom, recursive|Chain|own Function|own allpass|own smoother)",
     "(edges|edges_in_chunks|settle): (IIR, integrator|.*Resonator)",

@@ -20,6 +20,7 @@ from flow._errors import GraphError
 
 _SUMMING_BUDGET = 1 << 35  # in the rough units of `View.effort`
 _POLYPHASE_BUDGET = 1 << 37
+_MOST_IMPULSES = 1 << 24  # one for each phase and lane of the input
 
 
 def _duration(probe: Probe, model: Cancelled | None) -> int:
@@ -48,7 +49,7 @@ def _fits(view: View, samples: float, cure: str) -> None:
 def _afford(view: View, phases: int, samples: int, budget: int) -> None:
     """Refuse to follow an impulse at each phase and lane for so many samples, if that would take too long."""
     impulses = phases * view.source.shape.lanes
-    if impulses * samples * view.effort > budget:
+    if impulses > _MOST_IMPULSES or impulses * samples * view.effort > budget:
         raise view.too_large(
             f"it would take too long to follow {impulses:,} impulses, one for each input phase and lane",
             "name fewer wires, or analyze the graph in parts",
