@@ -2,7 +2,7 @@
 
 A diagram becomes a figure of symbols and lines (`build`, `order`), is opened into lanes (`lanes`), and
 has its like branches left out (`ladders`, `elide`). `layout` turns it into a scene with everything in
-place, which Graphviz only inks (`pinned`, `render`), or which is written as `svg` or `tikz`. `dot` gives
+place, which Graphviz only renders (`pinned`, `render`), or which is written as `svg` or `tikz`. `dot` gives
 the figure to Graphviz to lay out instead.
 """
 

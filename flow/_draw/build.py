@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,21 @@ MAX_CHECKED = 50_000
 """Larger graphs are drawn without widths, rates and faults, which would take many seconds to find."""
 
 _KINDS: dict[str, Kind] = {"gain": "gain", "summer": "sum", "multiplier": "product"}
+_MOST_LISTED = 16  # values of one parameter in a tooltip
 _Scope = tuple[int, ...]
+
+
+class _Opened(NamedTuple):
+    """A graph that is being drawn open, and how far that has got."""
+
+    scope: _Scope  # the index of each part on the way down to it
+    prefix: str  # the same way, by names
+    diagram: Diagram
+    lines: list[list[Line]]  # for each of its parts, the line of each output
+    frame: Frame | None
+    fed: list[Line]  # the lines outside that feed its inputs
+    feeds: list[Line]  # the lines outside that its outputs drive
+    next_part: int = 0
 
 
 class Findings:
@@ -90,12 +105,10 @@ def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = Tr
             lines[index][k].name = "" if current.outputs.get(name) == (index, k) and not scope else name
         return lines
 
-    top = lines_of((), diagram)
-    # Each entry: where it is, its lines, its frame, the lines outside it, and the next part to draw.
-    stack: list[tuple[_Scope, str, Diagram, list[list[Line]], Frame | None, list[Line], list[Line], int]]
-    stack = [((), "", diagram, top, None, [], [], 0)]
+    stack = [_Opened((), "", diagram, lines_of((), diagram), frame=None, fed=[], feeds=[])]
     while stack:
-        scope, prefix, current, lines, frame, fed, feeds, start = stack.pop()
+        opened = stack.pop()
+        scope, prefix, current, lines, frame, fed, feeds, start = opened
         outside = dict(zip(current.inputs, fed, strict=False))
         turns = {index: turn for turn, index in enumerate(current.inputs)}
         for index in range(start, len(current.parts)):
@@ -103,8 +116,8 @@ def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = Tr
             inputs = [lines[part][k] for part, k in sources]
             if isinstance(item, Diagram) and len(scope) < depth and (chains or not _is_chain(item)):
                 inner = frame if item.name is None else Frame(item.name, frame)
-                stack.append((scope, prefix, current, lines, frame, fed, feeds, index + 1))
-                stack.append((at, path + "/", item, lines_of(at, item), inner, inputs, lines[index], 0))
+                stack.append(opened._replace(next_part=index + 1))
+                stack.append(_Opened(at, path + "/", item, lines_of(at, item), inner, inputs, lines[index]))
                 break
             if index in outside:
                 symbol = Symbol("gate", inputs=[outside[index]], border="in" if current.name else "")
@@ -194,15 +207,17 @@ def _value(value: object) -> str:
     numbers = isinstance(value, tuple) and all(isinstance(item, int | float) for item in value)
     if numbers or (isinstance(value, np.ndarray) and value.dtype.kind in "iufc"):
         array = np.asarray(value)
-        text = ", ".join(f"{number:.6g}" for number in array.flat[:16].tolist())
+        text = ", ".join(f"{number:.6g}" for number in array.flat[:_MOST_LISTED].tolist())
         if array.ndim == 0:
             return text
-        size = f" ({'×'.join(map(str, array.shape))} values)" if array.size > 16 or array.ndim > 1 else ""
-        return f"[{text}{', …' * (array.size > 16)}]{size}"
+        needs_size = array.size > _MOST_LISTED or array.ndim > 1
+        size = f" ({'×'.join(map(str, array.shape))} values)" if needs_size else ""
+        return f"[{text}, …]{size}" if array.size > _MOST_LISTED else f"[{text}]{size}"
     return f"{getattr(value, '__name__', value)!s:.200}"
 
 
 def _annotate(figure: Figure, findings: Findings, wires: dict[Line, Wire]) -> None:
+    """Give each line its width and its fault, and have a width or rate written wherever it changes."""
     for line, wire in wires.items():
         line.width, line.fault = wire.shape.width, wire in findings.looping or wire in findings.clashing
     rates = {wire.rate for wire in findings.net.inputs.values()}
@@ -216,13 +231,15 @@ def _annotate(figure: Figure, findings: Findings, wires: dict[Line, Wire]) -> No
                 continue
             wire = wires[line]
             line.shows_width = line.width is not None and all(w.shape.width != line.width for w in before)
-            known = [w.rate for w in before] or [Fraction(1)] * (len(rates) < 2)
+            known = [w.rate for w in before]
+            if not before and len(rates) < 2:  # the rate that all inputs share goes without saying
+                known = [Fraction(1)]
             if wire in findings.clashing or wire.rate not in known:
                 line.rate = findings.rate_text(wire.rate)
 
 
 def _dissolve_gates(figure: Figure) -> None:
-    """An unnamed graph has no outline, so its wires run straight in and out."""
+    """Remove the gates of unnamed graphs. These have no outline, so their wires run straight in and out."""
     same: dict[Line, Line] = {}
 
     def root(line: Line) -> Line:
@@ -250,7 +267,8 @@ def _number_filters(figure: Figure) -> None:
         letter = "F" if isinstance(sources[symbol.inputs[0]].block, Interpolator) else "H"
         groups.setdefault(letter + symbol.text[1:-3], {}).setdefault(symbol.block, []).append(symbol)
     for stem, alike in groups.items():
-        names = (f"{stem[0]}{subscript(k)}{stem[1:] and ',ₖ'}(z)" for k in itertools.count())
+        per_lane = ",ₖ" if len(stem) > 1 else ""
+        names = (f"{stem[0]}{subscript(k)}{per_lane}(z)" for k in itertools.count())
         free = (name for name in names if name not in taken)
         for symbols in alike.values():
             text = next(free) if len(alike) > 1 else f"{stem}(z)"

@@ -83,14 +83,12 @@ def _fill(graph: graphviz.Digraph, figure: Figure, stem: str, colors: dict[str, 
             if len(readers[line]) > 1:
                 tail = f"{name}_{port}"
                 parts[symbol.frame].node(tail, **attributes(shape="point", width=0.06))
-                edges.append(
-                    (name, tail, _pen(line, colors[RED] * line.fault) | notes | {"arrowhead": "none"})
-                )
+                pen = _pen(line, colors[RED] if line.fault else None)
+                edges.append((name, tail, pen | notes | {"arrowhead": "none"}))
                 notes = {}
             for reader, k in readers[line]:
-                pen = (
-                    _pen(line, colors[RED] * (line.fault and (reader.fault or reader.kind == "gate"))) | notes
-                )
+                faulty = line.fault and (reader.fault or reader.kind == "gate")
+                pen = _pen(line, colors[RED] if faulty else None) | notes
                 if reader.kind == "gate":
                     pen["arrowhead"] = "none"
                 elif reader.signs and reader.signs[k]:
@@ -114,11 +112,17 @@ def _plain(symbol: Symbol, red: str) -> dict[str, object]:
     return style | ({"color": red, "fontcolor": red} if symbol.fault else {})
 
 
-def _pen(line: Line, color: str) -> dict[str, object]:
-    options = {"penwidth": 2 * (line.width is not None), "color": color, "style": "dotted" * line.ghost}
-    return {key: value for key, value in options.items() if value}
+def _pen(line: Line, color: str | None) -> dict[str, object]:
+    options: dict[str, object] = {}
+    if line.width is not None:
+        options["penwidth"] = 2
+    if color:
+        options["color"] = color
+    if line.ghost:
+        options["style"] = "dotted"
+    return options
 
 
 def _notes(line: Line) -> dict[str, object]:
-    notes = " ".join(filter(None, [line.name, f"/{line.width}" * line.shows_width, line.rate]))
+    notes = " ".join(filter(None, [line.name, f"/{line.width}" if line.shows_width else "", line.rate]))
     return {"label": notes} if notes else {}

@@ -15,7 +15,7 @@ import networkx as nx
 
 from flow._draw.figure import Figure, Limit, Line, Symbol
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 8  # each leaves out the branches of one size of hub
 
 
 def elide(figure: Figure, limit: Limit) -> None:
@@ -40,7 +40,7 @@ def elide(figure: Figure, limit: Limit) -> None:
 
 
 def _merge_ghosts(figure: Figure) -> None:
-    """A ghost lane needs one row only, however many the lanes it stands for take."""
+    """Make one ghost of each branching set of them, so that it takes a single row."""
     sources = figure.sources()
     ghosts = nx.Graph()
     for symbol in figure.symbols:
@@ -72,6 +72,7 @@ def _pad_direct_lines(figure: Figure, limit: Limit) -> None:
 
 
 def _like_branches(figure: Figure, degree: int) -> list[list[list[Symbol]]]:
+    """The sets of like branches that hang on hubs with at least `degree` wires. A branch is its symbols."""
     sources, readers = figure.sources(), figure.readers()
     hubs = {symbol for symbol in figure.symbols if _degree(symbol) >= degree}
     joined = nx.utils.UnionFind()
@@ -143,5 +144,6 @@ def _cut(figure: Figure, runs: list[list[list[Symbol]]]) -> None:
 
 
 def _keep(indices: list[int], *lists: list[Any]) -> None:
+    """Cut each list that is not empty down to the items at `indices`, in place."""
     for items in filter(None, lists):
         items[:] = [items[k] for k in indices]

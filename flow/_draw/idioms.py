@@ -28,6 +28,7 @@ def _free_sources(figure: Figure) -> None:
 
 
 def _absorb_bars(figure: Figure) -> None:
+    """Draw a `Join`, a box and a `Split` in series as one box with all their ports."""
     sources, readers = figure.sources(), figure.readers()
     swaps: dict[Symbol, Symbol | None] = {}
     for symbol in figure.symbols:
@@ -39,6 +40,6 @@ def _absorb_bars(figure: Figure) -> None:
         join, split = sources[fed], readers[given][0].symbol
         plain = all(not (bar.caption or bar.fault) and bar.frame is symbol.frame for bar in (join, split))
         if plain and (join.family, split.family) == ("Join", "Split") and join.kind == split.kind == "bar":
-            whole = replace(symbol, inputs=join.inputs, outputs=split.outputs)
-            swaps |= {join: None, symbol: whole, split: None}
+            merged = replace(symbol, inputs=join.inputs, outputs=split.outputs)
+            swaps |= {join: None, symbol: merged, split: None}
     figure.symbols = [kept for symbol in figure.symbols if (kept := swaps.get(symbol, symbol))]

@@ -3,8 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from flow._draw.figure import Figure, Line, Reader, Symbol
+
+
+class _Total(NamedTuple):
+    """An input `port` of a summer that only another `summer` feeds, perhaps through a `delay`."""
+
+    port: int
+    delay: Symbol | None
+    summer: Symbol
 
 
 def form_ladders(figure: Figure, most: int) -> None:
@@ -21,18 +30,24 @@ def open_ladders(figure: Figure) -> None:
             line = symbol.inputs[0]
             for link, tap in zip(symbol.links, symbol.outputs, strict=True):
                 if link is None:
-                    symbols.append(Symbol("gate", "", [line], [line := tap], frame=symbol.frame))
-                    continue
-                symbols.append(_link(link, line, line := Line(tap.width) if tap.ghost else tap, tap.ghost))
-                if tap.ghost:
-                    symbols.append(Symbol("gate", "", [line], [tap], frame=symbol.frame, ghost=True))
+                    symbols.append(Symbol("gate", "", [line], [tap], frame=symbol.frame))
+                    line = tap
+                elif tap.ghost:  # the delay line goes on past the taps that are left out
+                    onward = Line(tap.width)
+                    symbols.append(_link(link, line, onward, is_gap=True))
+                    symbols.append(Symbol("gate", "", [onward], [tap], frame=symbol.frame, ghost=True))
+                    line = onward
+                else:
+                    symbols.append(_link(link, line, tap, is_gap=False))
+                    line = tap
         elif any(symbol.links):
             summer = replace(symbol, inputs=[], signs=[], links=[])
             for line, sign, link in zip(symbol.inputs, symbol.signs, symbol.links, strict=True):
                 if link is not None and summer.inputs:
                     total, late = summer.inputs[0], Line(line.width)
                     if summer.signs != ["+"]:
-                        symbols.append(replace(summer, outputs=[total := Line(line.width)], caption=""))
+                        total = Line(line.width)
+                        symbols.append(replace(summer, outputs=[total], caption=""))
                     symbols.append(_link(link, total, late, line.ghost))
                     summer = replace(summer, inputs=[late], signs=["+"])
                 summer.inputs.append(line)
@@ -56,6 +71,7 @@ def _is_delay(symbol: Symbol) -> bool:
 
 
 def _form_sums(figure: Figure, most: int) -> None:
+    """Let the last of each long series of summers take all their inputs, and the delays between them."""
     sources, readers = figure.sources(), figure.readers()
 
     def private(line: Line, reader: Symbol) -> Symbol | None:
@@ -68,29 +84,28 @@ def _form_sums(figure: Figure, most: int) -> None:
         )
         return source if plain and not source.caption else None
 
-    def totals(summer: Symbol) -> list[tuple[int, Symbol | None, Symbol]]:
-        """Each port that only a summer feeds, with the delay on the way and that summer."""
+    def totals(summer: Symbol) -> list[_Total]:
         found = []
         for port, line in enumerate(summer.inputs):
             before, link = private(line, summer), None
             if before is not None and _is_delay(before):
                 before, link = private(before.inputs[0], summer), before
             if before is not None and before.family == "Summer":
-                found.append((port, link, before))
+                found.append(_Total(port, link, before))
         return found
 
-    def carried(summer: Symbol) -> tuple[int, Symbol | None, Symbol] | None:
-        """Which of those is the running total. Where branches end in summers, the first keeps its own."""
+    def carried(summer: Symbol) -> _Total | None:
+        """The input that is the running total, if any. A summer that ends a branch does not count."""
         found = totals(summer)
-        running = [total for total in found if len(found) == 1 or len(totals(total[2])) > 1]
-        return next((total for total in running if summer.signs[total[0]] == "+"), None)
+        running = [total for total in found if len(found) == 1 or len(totals(total.summer)) > 1]
+        return next((total for total in running if summer.signs[total.port] == "+"), None)
 
     carries = {
         s: carry
         for s in figure.symbols
         if s.family == "Summer" and len(s.inputs) > 1 and (carry := carried(s))
     }
-    inner = {before for _, _, before in carries.values()}
+    inner = {total.summer for total in carries.values()}
     gone: set[Symbol] = set()
     for last in figure.symbols:
         if last.kind not in ("sum", "product"):
@@ -100,12 +115,13 @@ def _form_sums(figure: Figure, most: int) -> None:
             continue
         chain = [last]
         while chain[-1] in carries:
-            chain.append(carries[chain[-1]][2])
+            chain.append(carries[chain[-1]].summer)
         inputs, signs, links = list[Line](), list[str](), list[Symbol | None]()
         for summer in reversed(chain):
-            skipped, link = carries[summer][:2] if summer in carries else (-1, None)
+            total = carries.get(summer)
+            link = total.delay if total else None
             for port, line in enumerate(summer.inputs):
-                if port != skipped:
+                if total is None or port != total.port:
                     inputs.append(line)
                     signs.append(summer.signs[port])
                     links.append(link)
@@ -129,6 +145,7 @@ def _form_sums(figure: Figure, most: int) -> None:
 
 
 def _form_taps(figure: Figure, most: int) -> None:
+    """Replace each long tapped delay line by one symbol that has an output for every tap."""
     readers = figure.readers()
 
     def destination(symbol: Symbol) -> Symbol:

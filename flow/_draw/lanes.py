@@ -62,6 +62,7 @@ def _lane_by_lane(opened: dict[Symbol, list[Symbol]], sources: dict[Line, Symbol
 
 
 def _lanes(line: Line, ghost: int | None) -> _Lanes:
+    """A scalar line for each lane. The lane `ghost` stands for itself and all later ones but the last."""
     if line.width is None:
         return {0: line}
     shown = range(line.width) if ghost is None else [*range(ghost + 1), line.width - 1]
@@ -112,6 +113,7 @@ def _rewiring(symbol: Symbol, lanes: dict[Line, _Lanes]) -> dict[Line, Line] | N
 
 
 def _opened(symbol: Symbol, inputs: list[_Lanes], outputs: list[_Lanes]) -> list[Symbol]:
+    """The symbols that stand for one whose lines have been opened into these lanes."""
     block = symbol.block
     if not symbol.fault:
         if isinstance(block, CommutatorIn):
@@ -123,14 +125,14 @@ def _opened(symbol: Symbol, inputs: list[_Lanes], outputs: list[_Lanes]) -> list
         fitting = all(row.keys() == widest.keys() for row in outputs)
         if fitting and all(len(row) == 1 or row.keys() == widest.keys() for row in inputs):
             return [_lane(symbol, k, line.ghost, inputs, outputs) for k, line in widest.items()]
-    whole = replace(symbol, inputs=_flat(inputs), outputs=_flat(outputs))
+    unopened = replace(symbol, inputs=_flat(inputs), outputs=_flat(outputs))
     if isinstance(block, LaneSum):
-        whole.signs = ["+"] * len(whole.inputs)
+        unopened.signs = ["+"] * len(unopened.inputs)
     elif symbol.kind != "bar":
-        whole.kind, whole.signs = "box", []
-    whole.input_names = _port_names(symbol.input_names, inputs)
-    whole.output_names = _port_names(symbol.output_names, outputs)
-    return [whole]
+        unopened.kind, unopened.signs = "box", []
+    unopened.input_names = _port_names(symbol.input_names, inputs)
+    unopened.output_names = _port_names(symbol.output_names, outputs)
+    return [unopened]
 
 
 def _flat(rows: list[_Lanes]) -> list[Line]:
@@ -174,41 +176,43 @@ def _lane(symbol: Symbol, k: int, ghost: bool, inputs: list[_Lanes], outputs: li
     return one
 
 
-def _piece(whole: Symbol, family: str, text: str, inputs: list[Line], output: Line, ghost: bool) -> Symbol:
-    piece = Symbol("box", text, inputs, [output], family, tip=whole.tip, frame=whole.frame, ghost=ghost)
+def _piece(origin: Symbol, family: str, text: str, inputs: list[Line], output: Line, ghost: bool) -> Symbol:
+    piece = Symbol("box", text, inputs, [output], family, tip=origin.tip, frame=origin.frame, ghost=ghost)
     if family == "Summer":
         piece.kind, piece.signs = "sum", ["+", "+"]
     return piece
 
 
-def _delay_chain(whole: Symbol, hop: int, line: Line, lanes: _Lanes) -> list[Symbol]:
+def _delay_chain(origin: Symbol, hop: int, line: Line, lanes: _Lanes) -> list[Symbol]:
+    """A `CommutatorIn` as a chain of delays with a decimator on each tap."""
     pieces = []
     for k, lane in lanes.items():
         tap = lane if hop == 1 else Line(ghost=lane.ghost)
         if k:
-            pieces.append(_piece(whole, "Delay", "z⁻¹", [line], tap, lane.ghost))
+            pieces.append(_piece(origin, "Delay", "z⁻¹", [line], tap, lane.ghost))
             line = tap
         if hop > 1:
-            pieces.append(_piece(whole, "Decimator", f"↓{hop}", [line], lane, lane.ghost))
-            pieces[-1].origin, pieces[-1].turns = whole, {whole: k}
+            pieces.append(_piece(origin, "Decimator", f"↓{hop}", [line], lane, lane.ghost))
+            pieces[-1].origin, pieces[-1].turns = origin, {origin: k}
         elif not k:
-            pieces.append(Symbol("gate", inputs=[line], outputs=[lane], frame=whole.frame))
+            pieces.append(Symbol("gate", inputs=[line], outputs=[lane], frame=origin.frame))
     return pieces
 
 
-def _summing_chain(whole: Symbol, hop: int, lanes: _Lanes, output: Line) -> list[Symbol]:
+def _summing_chain(origin: Symbol, hop: int, lanes: _Lanes, output: Line) -> list[Symbol]:
+    """A `CommutatorOut` as an interpolator on each lane, into a chain of delays and summers."""
     pieces: list[Symbol] = []
     total = None
     for k, lane in lanes.items():
         line = lane
         if hop > 1:
             line = Line(rate=output.rate, ghost=lane.ghost)
-            pieces.append(_piece(whole, "Interpolator", f"↑{hop}", [lane], line, lane.ghost))
-            pieces[-1].origin, pieces[-1].turns = whole, {whole: k}
+            pieces.append(_piece(origin, "Interpolator", f"↑{hop}", [lane], line, lane.ghost))
+            pieces[-1].origin, pieces[-1].turns = origin, {origin: k}
         if total is not None:
             late, both = Line(), Line()
-            pieces.append(_piece(whole, "Delay", "z⁻¹", [total], late, lane.ghost))
-            pieces.append(_piece(whole, "Summer", "Σ", [late, line], both, lane.ghost))
+            pieces.append(_piece(origin, "Delay", "z⁻¹", [total], late, lane.ghost))
+            pieces.append(_piece(origin, "Summer", "Σ", [late, line], both, lane.ghost))
             line = both
         total = line
     pieces[-1].outputs, output.rate = [output], ""

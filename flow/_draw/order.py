@@ -8,11 +8,11 @@ import networkx as nx
 
 from flow._draw.figure import Figure, Symbol
 
-_ROUNDS = 6
+_ROUNDS = 6  # of telling unread symbols apart, each by one more step back
 
 
 def put_in_order(figure: Figure) -> None:
-    """The inputs, then all that each output needs, port by port, then the ways back, then what is unread."""
+    """Put the inputs first, then what each output needs, then the feedback paths, and last what is unread."""
     sources = figure.sources()
     feeds = {symbol: [sources[line] for line in symbol.inputs] for symbol in figure.symbols}
     graph = nx.DiGraph((source, symbol) for symbol, fed in feeds.items() for source in fed)
@@ -28,6 +28,7 @@ def put_in_order(figure: Figure) -> None:
     seen = set(found)
 
     def gather(roots: list[Symbol]) -> None:
+        """Add each root after all that feeds it. Whatever feeds it from further round a loop comes later."""
         waiting = deque(roots)
         while waiting:
             root = waiting.popleft()

@@ -106,7 +106,7 @@ def draw(diagram: Diagram, path: str | os.PathLike[str] | None, **options: Any) 
 
 
 def draw_schedule(schedule: Any, path: str | os.PathLike[str] | None, **options: Any) -> Picture | None:
-    """Likewise for a compiled schedule, with one box per step."""
+    """Write a compiled schedule to a file with one box per step, or without a file return the picture."""
     for key in options.keys() - {"width", "theme"}:
         raise TypeError(f"a schedule has no drawing option {key!r}; there are width and theme")
     return _deliver(lambda: schedule_scene(schedule, **options), path)
@@ -144,11 +144,12 @@ def scene_of(diagram: Diagram, **options: Any) -> Scene:
 
 
 def _on_page(scene: Scene, asked: Options) -> Scene:
-    """What no folding brings within the width is reduced."""
+    """Give the scene its theme, and scale it down if it is still wider than the page after folding."""
     return replace(scene, theme=asked.theme, scale=min((asked.width or math.inf) / scene.page[2], 1))
 
 
 def _scene(diagram: Diagram, asked: Options) -> Scene:
+    """Draw at the depth asked for, or the deepest that fits a page. Summarize what is too large to draw."""
     findings, depth, limit = Findings(diagram), asked.depth, asked.limit
 
     def figure(levels: int) -> Figure:
@@ -193,6 +194,7 @@ def _size(diagram: Diagram, levels: int) -> int:
 
 
 def _compact(figure: Figure, limit: Limit) -> Figure:
+    """Leave out the middle of each large set of like branches, and apply the textbook's idioms."""
     form_ladders(figure, limit.most)
     elide(figure, limit)
     open_ladders(figure)

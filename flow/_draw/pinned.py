@@ -53,7 +53,8 @@ def scene_graph(scene: Scene, dpi: float = 72) -> graphviz.Digraph:
         points = stroke.shaft
         # A straight piece is a Bézier curve whose control points are its ends.
         curve = [points[0], *(p for a, b in itertools.pairwise(points) for p in (a, b, b))]
-        route = f"e,{at(stroke.points[-1])} " * stroke.arrow + " ".join(map(at, curve))
+        tip = f"e,{at(stroke.points[-1])} " if stroke.arrow else ""
+        route = tip + " ".join(map(at, curve))
         style = {"pos": route, "color": colors[stroke.color], "penwidth": PENS[stroke.style]}
         style |= {"arrowsize": 0.6} if stroke.arrow else {"arrowhead": "none"}
         style |= {"style": "dotted"} if stroke.style == "clock" else {}

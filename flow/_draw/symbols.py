@@ -8,11 +8,12 @@ from typing import NamedTuple
 from flow._draw.figure import Line, Symbol
 from flow._draw.scene import FAINT, INK, RED, SMALL, Point, Scene, Shape, Stroke, measure
 
-RADIUS = 10
-TRIANGLE = 20
-DOT = 4.5
-LABEL = SMALL + 1
-_SOURCE = 12
+# Sizes, in points.
+RADIUS = 10  # of a summer or multiplier
+TRIANGLE = 20  # the side of a gain
+DOT = 4.5  # where a wire forks
+LABEL = SMALL + 1  # the type of the names beside gains and wires
+_SOURCE = 12  # the radius of an oscillator
 
 
 class Extent(NamedTuple):
@@ -62,17 +63,17 @@ def extent(symbol: Symbol, upright: bool = False) -> Extent:
         return Extent(wide, wide, high, high)
     if upright:
         return Extent(wide, wide + 3 + width, max(high, height / 2), max(high, height / 2))
-    wide = max(wide, width / 2 - 6 * (symbol.kind == "gain"))
-    return Extent(
-        wide, wide, *((high + 2 + height, high) if symbol.kind == "gain" else (high, high + 3 + height))
-    )
+    if symbol.kind == "gain":  # its label is above it, and may overhang the wires a little
+        wide = max(wide, width / 2 - 6)
+        return Extent(wide, wide, high + 2 + height, high)
+    wide = max(wide, width / 2)
+    return Extent(wide, wide, high, high + 3 + height)
 
 
 def _body(symbol: Symbol) -> Point:
-    size = {"gain": TRIANGLE, "source": 2 * _SOURCE, "sum": 2 * RADIUS, "product": 2 * RADIUS}.get(
-        symbol.kind
-    )
-    return box_size(symbol) if size is None else (size, size)
+    """The width and height of a symbol without the lettering beside it."""
+    sizes = {"gain": TRIANGLE, "source": 2 * _SOURCE, "sum": 2 * RADIUS, "product": 2 * RADIUS}
+    return (sizes[symbol.kind], sizes[symbol.kind]) if symbol.kind in sizes else box_size(symbol)
 
 
 def _label(symbol: Symbol) -> tuple[str, float]:
@@ -83,6 +84,7 @@ def _label(symbol: Symbol) -> tuple[str, float]:
 
 
 def _slash(line: Line) -> float:
+    """The room taken by the slash and the number that give a vector wire's width."""
     return max(measure(str(line.width), SMALL)[0], 8) + 4 if line.shows_width else 0
 
 
@@ -92,7 +94,7 @@ def _note_extent(line: Line, upright: bool) -> Extent:
         half = max(high, SMALL) / 2
         return Extent(rated + 5, 6 + _slash(line) + named, half, half)
     half = (_slash(line) + max(named, rated)) / 2
-    return Extent(half, half, max(4 + high, 15 * line.shows_width), 14 if line.rate else 5)
+    return Extent(half, half, max(4 + high, 15 if line.shows_width else 0), 14 if line.rate else 5)
 
 
 def paint(scene: Scene, symbol: Symbol, at: Point, heading: Point, length: float = 0) -> Shape | None:

@@ -76,14 +76,18 @@ def scene_tikz(scene: Scene) -> str:
     ]
     for role, name in _ROLES.items():
         code = {"black": "#000000", "red": "#ff0000"}.get(colors[role], colors[role])
-        lines += [rf"\definecolor{{{name}}}{{HTML}}{{{code[1:].upper()}}}"] * bool(code)
-    lines += [rf"\useasboundingbox {page};", *[rf"\fill[paper] {page};"] * bool(colors["paper"])]
+        if code:
+            lines.append(rf"\definecolor{{{name}}}{{HTML}}{{{code[1:].upper()}}}")
+    lines.append(rf"\useasboundingbox {page};")
+    if colors["paper"]:
+        lines.append(rf"\fill[paper] {page};")
     for stroke in scene.strokes:
-        color, dots = _ROLES[stroke.color], ", dotted" * (stroke.style == "clock")
+        color, dots = _ROLES[stroke.color], ", dotted" if stroke.style == "clock" else ""
         lines.append(
             rf"\draw[{color}, line width={PENS[stroke.style] * scale:.2f}bp{dots}] {path(stroke.shaft)};"
         )
-        lines += [rf"\fill[{color}] {path(stroke.head)} -- cycle;"] * stroke.arrow
+        if stroke.arrow:
+            lines.append(rf"\fill[{color}] {path(stroke.head)} -- cycle;")
     for shape in scene.shapes:
         color, bounds = _ROLES[shape.color], shape.bounds
         verb = rf"\fill[{color}]" if shape.kind in ("bar", "dot") else rf"\draw[{color}]"

@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 from flow._draw.scene import ARROW, Point, Scene, Shape
 
-_TRACK = 10.0
-_CLEAR = 3.0
+_TRACK = 10.0  # points between the wires that are led back
+_CLEAR = 3.0  # points between a cut and the nearest symbol
+
+# The cost of a strip that is too wide, and of each further page width of it. A strip that fits costs about 1.
+_OVERFLOW, _PER_PAGE_OVER = 20, 200
 
 
 class _Cut(NamedTuple):
@@ -54,7 +57,7 @@ def wrap(scene: Scene, width: float) -> Scene:
         return point[0] + shifts[k][0], point[1] + shifts[k][1]
 
     def turn(y: float, k: int) -> list[Point]:
-        """From the end of strip k − 1 to the start of strip k. The wires nest, so none crosses another."""
+        """The corners from the end of strip k − 1 to the start of strip k. The wires nest, so none cross."""
         cut, out = cuts[k], _TRACK * (len(cuts[k].wires) - cuts[k].wires.index(y))
         first, last = moved((cut.x + out, y), k - 1), moved((cut.x - cut.room - _TRACK + out, y), k)
         level = feet[k] + out + _TRACK / 2
@@ -68,9 +71,12 @@ def wrap(scene: Scene, width: float) -> Scene:
         before = bisect.bisect(edges, stroke.points[0][0])
         for point in stroke.points:
             now = bisect.bisect(edges, point[0])
-            points += (p for k in range(before + 1, now + 1) for p in turn(point[1], k))
-            points += (p for k in range(before, now, -1) for p in reversed(turn(point[1], k)))
-            points.append(moved(point, before := now))
+            for k in range(before + 1, now + 1):
+                points += turn(point[1], k)
+            for k in range(before, now, -1):
+                points += reversed(turn(point[1], k))
+            points.append(moved(point, now))
+            before = now
         page.strokes.append(replace(stroke, points=tuple(points)))
     return page
 
@@ -86,7 +92,9 @@ def _possible_cuts(scene: Scene) -> list[_Cut]:
                 level.append((min(x0, x1), max(x0, x1), y0))
             else:
                 barred.append((min(x0, x1), max(x0, x1)))
-        barred += [(stroke.points[-1][0] - ARROW, stroke.points[-1][0] + ARROW / 2)] * stroke.arrow
+        if stroke.arrow:
+            tip = stroke.points[-1][0]
+            barred.append((tip - ARROW, tip + ARROW / 2))
     cuts, reached = [], min(barred)[0]
     for start, stop in sorted(barred):
         if start - reached > 2 * _CLEAR:
@@ -101,7 +109,9 @@ def _choose(cuts: list[_Cut], width: float) -> list[_Cut]:
 
     def cost(a: _Cut, b: _Cut) -> float:
         spare = (width - (b.x - a.x + a.room + b.room)) / width
-        return 1 + math.pow(len(b.wires), 1.5) + (spare**2 if spare >= 0 else 20 - 200 * spare)
+        return (
+            1 + math.pow(len(b.wires), 1.5) + (spare**2 if spare >= 0 else _OVERFLOW - _PER_PAGE_OVER * spare)
+        )
 
     best = [(0.0, 0)]
     for cut in cuts[1:]:

@@ -13,11 +13,12 @@ from flow._errors import GraphError
 from flow._storage.documents import field
 
 _TYPES = ("bool", "uint8", "int32", "int64", "float32", "float64", "complex64", "complex128")
-_MOST_LISTED = 1024
+_MOST_LISTED = 1024  # values that are written as decimals
+_MOST_AXES, _LONGEST_AXIS = 8, 1 << 40
 
 
 def encode_array(array: Array) -> dict[str, Any]:
-    """Short finite arrays as decimals, which Python prints exactly; the rest as their bytes."""
+    """Write a short finite array as decimals, which Python prints exactly, and any other as its bytes."""
     if array.dtype.name not in _TYPES:
         raise GraphError(f"arrays of {array.dtype} cannot be saved")
     record: dict[str, Any] = {"dtype": array.dtype.name, "shape": list(array.shape)}
@@ -32,7 +33,7 @@ def decode_array(record: object) -> Array:
     name, shape = field(record, "dtype", str), field(record, "shape", list)
     if name not in _TYPES:
         raise GraphError(f"an array's dtype must be one of {', '.join(_TYPES)}, not {name!r:.60}")
-    if len(shape) > 8 or not all(type(n) is int and 0 <= n < 1 << 40 for n in shape):
+    if len(shape) > _MOST_AXES or not all(type(n) is int and 0 <= n < _LONGEST_AXIS for n in shape):
         raise GraphError(f"{shape!r:.60} is not the shape of an array")
     dtype, text = np.dtype(name), field(record, "base64", str, None)
     try:
@@ -48,6 +49,7 @@ def decode_array(record: object) -> Array:
 
 
 def _listed(values: list[Any], dtype: np.dtype[Any]) -> Array:
+    """The array of a list of decimals, in which a complex value is its real and then its imaginary part."""
     allowed = (bool,) if dtype.kind == "b" else (int,) if dtype.kind in "iu" else (int, float)
     for value in values:
         if type(value) not in allowed:

@@ -20,6 +20,7 @@ from flow._wire.diagram import Diagram, Input, Part, Port, Unclosed, ports
 
 FORMAT, VERSION = "bandflow graph", 1
 MAX_BLOCK_BYTES = 1 << 29
+_BYTES_PER_ITEM = 8  # of a tuple
 
 T = TypeVar("T")
 
@@ -46,8 +47,8 @@ def encode(diagram: Diagram) -> dict[str, Any]:
 
     def part(item: Block | Diagram | Input | Unclosed, sources: Sequence[Port]) -> dict[str, Any]:
         if isinstance(item, Input):
-            extras = {"width": item.width, "rate": item.rate and str(item.rate), "adaptive": item.adaptive}
-            extras["real"] = item.real
+            rate = None if item.rate is None else str(item.rate)
+            extras = {"width": item.width, "rate": rate, "adaptive": item.adaptive, "real": item.real}
             return {"input": item.name} | {key: value for key, value in extras.items() if value}
         if isinstance(item, Unclosed):
             return {"feedback": item.name}
@@ -59,7 +60,7 @@ def encode(diagram: Diagram) -> dict[str, Any]:
         return {"block": seen[id(item)], "from": wires}
 
     records: list[dict[str, Any]] = []
-    todo = [(diagram, False)]
+    todo = [(diagram, False)]  # with whether the graphs that it holds have been written
     while todo:
         current, ready = todo.pop()
         if current in graphs:
@@ -100,12 +101,14 @@ def decode(document: object) -> Diagram:
 
 
 def _bytes_held(value: object) -> int:
-    return (
-        value.nbytes if isinstance(value, np.ndarray) else 8 * len(value) if isinstance(value, tuple) else 0
-    )
+    """Roughly how much memory one attribute of a block takes."""
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    return _BYTES_PER_ITEM * len(value) if isinstance(value, tuple) else 0
 
 
 def _at(place: str, read: Callable[..., T], *arguments: object) -> T:
+    """Call `read`, and put the `place` in the file in front of any error that it raises."""
     try:
         return read(*arguments)
     except (ValueError, OverflowError) as error:
@@ -122,19 +125,21 @@ def _table(record: object, key: str) -> list[Any]:
 def _graph(record: object, blocks: Sequence[Block], graphs: Sequence[Diagram]) -> Diagram:
     rows = _table(record, "parts")
     items = [_at(f"part {k}", _item, row, blocks, graphs) for k, row in enumerate(rows)]
-    counts = [ports(item) for item in items]
+    input_counts = [ports(item)[0] for item in items]
+    output_counts = [ports(item)[1] for item in items]
 
     def port(pair: object) -> Port:
         if not (isinstance(pair, list) and len(pair) == 2 and type(pair[0]) is type(pair[1]) is int):
             raise GraphError(f"a wire is [part, output], not {pair!r:.60}")
-        if not (0 <= pair[0] < len(items) and 0 <= pair[1] < counts[pair[0]][1]):
-            raise GraphError(f"there is no output {pair[1]} of part {pair[0]} to take a wire from")
-        return pair[0], pair[1]
+        index, output = pair
+        if not (0 <= index < len(items) and 0 <= output < output_counts[index]):
+            raise GraphError(f"there is no output {output} of part {index} to take a wire from")
+        return index, output
 
     def part(k: int) -> Part:
         sources = field(rows[k], "from", list, [])
-        if len(sources) != counts[k][0]:
-            raise GraphError(f"it takes {counts[k][0]} input(s) but 'from' gives {len(sources)}")
+        if len(sources) != input_counts[k]:
+            raise GraphError(f"it takes {input_counts[k]} input(s) but 'from' gives {len(sources)}")
         return Part(items[k], tuple(map(port, sources)))
 
     def named(key: str) -> dict[str, Port]:

@@ -18,6 +18,7 @@ MAX_VALUES = 1 << 24
 
 _REQUIRED = object()
 _KINDS = {dict: "an object", list: "a list", str: "text", int: "a whole number", bool: "true or false"}
+_PIECE = 1 << 20  # characters that are measured at a time
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},'))
 
 
@@ -73,19 +74,22 @@ def _is_table(value: object) -> bool:
 
 def _check_structure(data: bytes) -> None:
     """Measure depth and size before parsing, which would recurse and allocate."""
+    # Escapes go first, so that every quotation mark that is left starts or ends a string.
     marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
     codes = np.frombuffer(marks, np.uint8)
-    step = np.zeros(256, np.int8)
+    step = np.zeros(256, np.int8)  # what each character adds to the depth
     step[list(b"[{]}")] = 1, 1, -1, -1
     depth, values, quoted = 0, 0, False
-    for start in range(0, len(codes), 1 << 20):
-        piece = codes[start : start + (1 << 20)]
+    for start in range(0, len(codes), _PIECE):
+        piece = codes[start : start + _PIECE]
         quotes = piece == ord('"')
         inside = np.logical_xor.accumulate(quotes) ^ quoted
         steps = step[piece[~(inside | quotes)]]
         if depth + steps.cumsum().max(initial=0) > MAX_DEPTH:
             raise ValueError(f"its JSON is nested more than {MAX_DEPTH} deep, which is the limit")
-        depth, values, quoted = depth + int(steps.sum()), values + int((steps >= 0).sum()), inside[-1]
+        depth += int(steps.sum())
+        values += int((steps >= 0).sum())  # a value follows each comma and each opening bracket
+        quoted = inside[-1]
         if values > MAX_VALUES:
             raise ValueError(f"it holds more than {MAX_VALUES:,} JSON values, which is the limit")
 

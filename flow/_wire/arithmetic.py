@@ -141,17 +141,23 @@ def join_formulas(
 def _gather(
     last: int, operations: Mapping[int, Operation], readers: Mapping[int, set[int]]
 ) -> tuple[set[int], set[Port]]:
-    """The operations that only `last` depends on, as far back as one box can show; and their inputs."""
+    """Return the operations that can join `last` in one box, and the ports that feed them from outside.
+
+    An operation can join if it is a key of `readers`, all that read it have joined, and the box has room.
+    """
     members, uses, size = {last}, Counter(operations[last].ports), 1
     waiting = set(uses)
     while waiting:
-        waiting.remove(port := max(waiting))  # the latest first, so that its readers have been seen
-        if (k := port[0]) not in readers or not readers[k] <= members:
+        port = max(waiting)  # the latest first, so that its readers have been seen
+        waiting.remove(port)
+        k, _ = port
+        if k not in readers or not readers[k] <= members:
             continue
         feeding = operations[k].ports
         if size + uses[port] <= _MOST_OPERATIONS:
             members.add(k)
-            size += (times := uses.pop(port))
+            times = uses.pop(port)  # its text is written out once for each use
+            size += times
             uses.update(feeding * times)
             waiting.update(feeding)
     return members, set(uses)

@@ -79,7 +79,8 @@ class Diagram:
             if item.name is None:
                 kind = "Graph" if isinstance(item, Diagram) else type(item).__name__
                 counts[kind] = counts.get(kind, 0) + 1
-                wanted.append(f"{kind}{'_' * kind[-1].isdigit()}{counts[kind]}")
+                separator = "_" if kind[-1].isdigit() else ""
+                wanted.append(f"{kind}{separator}{counts[kind]}")
             else:
                 wanted.append(item.name)
         # Names that the user gave take precedence over made-up ones.
@@ -95,15 +96,10 @@ class Diagram:
             found.update(dict.fromkeys(new))
             todo += dict.fromkeys(new)
         number = {diagram: k for k, diagram in enumerate(sorted(found, key=lambda diagram: diagram.depth))}
-        rows = [
-            (
-                d.name,
-                [(number[x] if isinstance(x, Diagram) else x, sources) for x, sources in d.parts],
-                d.outputs,
-                d.labels,
-            )
-            for d in number
-        ]
+        rows = []
+        for diagram in number:
+            parts = [(number[x] if isinstance(x, Diagram) else x, sources) for x, sources in diagram.parts]
+            rows.append((diagram.name, parts, diagram.outputs, diagram.labels))
         return _from_table, (rows,)
 
     def __str__(self) -> str:
@@ -111,6 +107,7 @@ class Diagram:
 
 
 def _from_table(rows: Iterable[tuple[Any, ...]]) -> Diagram:
+    """Unpickle what `Diagram.__reduce__` gave. Stored pickles name this function, so it must stay."""
     made: list[Diagram] = []
     for name, parts, outputs, labels in rows:
         linked = tuple(

@@ -31,7 +31,7 @@ _HANDLING = {
     *(np.ndim, np.shape, np.size, np.iscomplexobj, np.isrealobj, np.array_equal),
     *(np.atleast_1d, np.ravel, np.append, np.insert, np.stack, np.hstack, np.vstack, np.tile, np.repeat),
 }
-_BLOCKS = {
+_HINTS = {
     "sum": "To add the lanes of a signal use LaneSum, and to add several signals use sum(signals). ",
     "matmul": "For a matrix use the Matrix block. ",
     "dot": "For a matrix use the Matrix block. ",
@@ -55,14 +55,14 @@ def call_ufunc(
     if method != "__call__":
         unsupported(f"{shown}.{method}")
     if options:
-        hint = "A signal is not stored in an array; write y = a + x, not a += x. " * ("out" in options)
+        hint = "A signal is not stored in an array; write y = a + x, not a += x. " if "out" in options else ""
         unsupported(f"{shown} with {next(iter(options))}=", hint)
     if name in ("equal", "not_equal") and isinstance(given[0], np.ndarray | np.generic):
         return name == "not_equal"  # `array == signal` arrives here, and compares objects
     if name in _COMPOUND:
         return _COMPOUND[name](apply, *given)
     if (function := _ALIASES.get(name, name)) not in FUNCTIONS:
-        unsupported(shown, _BLOCKS.get(name, ""))
+        unsupported(shown, _HINTS.get(name, ""))
     return apply(function, *given)
 
 
@@ -71,7 +71,7 @@ def call_function(apply: Apply, function: Any, given: Sequence[Any], options: Ma
     if function in _HANDLING:
         return function.__wrapped__(*given, **options)
     if name not in _COMPOUND or function is not getattr(np, name, None):
-        unsupported(f"{function.__module__.replace('numpy', 'np')}.{name}", _BLOCKS.get(name, ""))
+        unsupported(f"{function.__module__.replace('numpy', 'np')}.{name}", _HINTS.get(name, ""))
     if extra := sorted(options.keys() & {"out", "where", "dtype", "casting"}):
         unsupported(f"np.{name} with {extra[0]}=")
     return _COMPOUND[name](apply, *given, **options)

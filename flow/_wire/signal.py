@@ -27,7 +27,7 @@ class Sheet:
         self.parts: list[Part] = []
         self.outputs: dict[str, Port] = {}
         self.labels: dict[str, Port] = {}
-        self.closed: dict[int, Port] = {}
+        self.closed: dict[int, Port] = {}  # for each feedback signal, by index, what it was closed on
         self._operations: dict[int, Operation] = {}  # the parts that arithmetic added, by index
         self._shown: Sequence[int] = ()  # the indices of the parts that are in the snapshot
         self._input_names: set[str] = set()
@@ -53,11 +53,9 @@ class Sheet:
         if _checked(name, "an input") in self._input_names:
             raise GraphError(f"{self} already has an input called '{name}'; choose another name")
         width = None if width is None else whole(width, f"the width of input '{name}'")
-        signal = Signal(
-            self, (self._add(Part(Input(name, width, _rate(rate, name), adaptive, bool(real)))), 0)
-        )
+        index = self._add(Part(Input(name, width, _rate(rate, name), adaptive, bool(real))))
         self._input_names.add(name)
-        return signal
+        return Signal(self, (index, 0))
 
     def output(self, name: str, signal: Signal) -> None:
         if _checked(name, "an output") in self.outputs:
@@ -109,7 +107,8 @@ class Sheet:
         """Add the block that applies one of a formula's functions to signals and constants."""
         user = f"arithmetic ({function})"
         given = tuple(self.port(x, user) if isinstance(x, Signal) else constant(x) for x in operands)
-        index = self._add(part_of(operation := Operation(function, given)))
+        operation = Operation(function, given)
+        index = self._add(part_of(operation))
         self._operations[index] = operation
         return index, 0
 
@@ -119,6 +118,7 @@ class Sheet:
         return {name: (index, 0) for name, index in zip(names, self._shown, strict=True)}
 
     def port(self, signal: object, user: object) -> Port:
+        """The port of a signal, which must be on this sheet. Errors blame its `user`."""
         if not isinstance(signal, Signal):
             raise TypeError(f"{user} needs one signal, not {signal!r:.80}; get one from graph.input(name)")
         if signal._sheet is not self:
@@ -142,11 +142,13 @@ class Sheet:
 
             if len(kept) < len(parts):
                 parts = [Part(parts[k].item, tuple(map(moved, parts[k].sources))) for k in kept]
-            outputs, labels = ({k: moved(port) for k, port in d.items()} for d in (self.outputs, self.labels))
+            outputs = {name: moved(port) for name, port in self.outputs.items()}
+            labels = {name: moved(port) for name, port in self.labels.items()}
             self._snapshot = Diagram(self.name, tuple(parts), outputs, labels)
         return self._snapshot
 
     def _driver(self, port: Port) -> Port:
+        """The port that really drives this one, if it is a feedback signal that has been closed."""
         while port[0] in self.closed:
             port = self.closed[port[0]]
         return port
@@ -181,7 +183,7 @@ def _operator(function: str, *, reflected: bool = False) -> Callable[..., Signal
     def method(*operands: Any) -> Any:
         if not all(map(_is_operand, operands)):
             return NotImplemented
-        return _apply(function, *operands[:: -1 if reflected else 1])
+        return _apply(function, *(reversed(operands) if reflected else operands))
 
     return method
 
@@ -299,6 +301,7 @@ def diagram_of(block: Block) -> Diagram:
 
 
 def _demanded(blocks: Sequence[Block]) -> int | None:
+    """The width that a series of blocks needs at its input, or None if it needs none in particular."""
     for block in blocks:
         if isinstance(block, Chain):
             return _demanded(block.blocks)

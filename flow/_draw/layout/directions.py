@@ -11,7 +11,7 @@ import networkx as nx
 from flow._draw.layout.precedence import Precedence, reached
 from flow._draw.layout.skeleton import Edge, Hub, Skeleton
 
-_FAR = 1 << 20
+_FAR = 1 << 20  # the distance to a vertex that cannot be reached
 
 
 class Directions:
@@ -44,6 +44,7 @@ class Directions:
         """The edges that close loops, and those that lie on no way from `inputs` to an output."""
 
         def detour(edge: Edge) -> tuple[bool, bool, int]:
+            """A key that is greatest for the edges that are best taken as closing their loop."""
             a, b = self.ends[edge]
             away = self.to_output[b] >= self.to_output[a]
             return (a, b) not in self.through, away, self.from_input[a] + self.to_output[b]

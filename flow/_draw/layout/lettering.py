@@ -10,6 +10,10 @@ import numpy as np
 from flow._draw.scene import FAINT, Point, Scene, Shape, measure
 from flow._draw.symbols import LABEL
 
+_FAR = 99  # points; more room than any lettering needs
+_MINUS_SPOTS = (17.5, 0.5), (20, 0.36), (24, 0.36)
+"""Where a minus sign may go: points from the center of its summer, and radians to either side of its wire."""
+
 
 class Lettering:
     """Writes on a scene, clear of its ink."""
@@ -37,7 +41,7 @@ class Lettering:
             np.maximum(left - x, x - right) - width / 2,
             np.maximum(top - y, y - bottom) - height / 2,
         )
-        return float(np.maximum(across, down).min(initial=99))
+        return float(np.maximum(across, down).min(initial=_FAR))
 
     def _write(self, text: str, x: float, y: float, size: float, color: str) -> None:
         self.scene.write(text, x, y, 0, size, color=color)
@@ -48,7 +52,7 @@ class Lettering:
         angle = math.atan2(point[1] - circle.y, point[0] - circle.x)
         spots = [
             (circle.x + reach * math.cos(angle + turn), circle.y + reach * math.sin(angle + turn))
-            for reach, swing in ((17.5, 0.5), (20, 0.36), (24, 0.36))
+            for reach, swing in _MINUS_SPOTS
             for turn in (swing, -swing)
         ]
         spots[:2] = sorted(spots[:2], key=lambda spot: (round(spot[1]), spot[0]))
@@ -58,7 +62,8 @@ class Lettering:
         ]
 
         def merit(spot: Point) -> tuple[bool, float]:
-            apart = min((math.dist(spot, rival) - math.dist(spot, point) for rival in rivals), default=99)
+            """Best is a clear spot that is plainly nearer to its own arrow than to any other."""
+            apart = min((math.dist(spot, rival) - math.dist(spot, point) for rival in rivals), default=_FAR)
             return self._room(*spot, *measure("−", LABEL)) > 0.2 and apart > 0.5, round(min(apart, 12))
 
         self._write("−", *max(spots, key=merit), LABEL, circle.color)

@@ -13,6 +13,7 @@ from flow._draw.layout.skeleton import Edge, Hub, Skeleton
 from flow._draw.symbols import box_size
 
 _Item = TypeVar("_Item")
+_MOST_WIDENING = 30  # points by which a box may grow to match the others in its column
 
 
 class Likes:
@@ -46,9 +47,9 @@ class Likes:
         self._find_branches(lines)
         self.units = self._find_units()
         twins = (edges for units in self.units for edges in zip(*units, strict=True))
-        kin = {edge: whole for edges in (*self.banks, *twins) for whole in [set(edges)] for edge in edges}
-        self.groups: list[list[Edge]] = [
-            g for g in self.groups if set(g).issuperset(e for edge in g for e in kin.get(edge, ()))
+        kin = {edge: edges for edges in (*self.banks, *twins) for edge in edges}
+        self.groups: list[list[Edge]] = [  # only those that leave no edge's kin behind
+            group for group in self.groups if all(map(set(group).issuperset, (kin.get(e, ()) for e in group)))
         ]
         self.stacks = _stacks(figure)
         self.columns = self._find_columns()
@@ -56,7 +57,8 @@ class Likes:
             breadth = max(box_size(symbol)[0] for symbol in column)
             for symbol in column:
                 plain = not (symbol.input_names or symbol.output_names)
-                symbol.breadth = breadth if plain and breadth < box_size(symbol)[0] + 30 else symbol.breadth
+                if plain and breadth < box_size(symbol)[0] + _MOST_WIDENING:
+                    symbol.breadth = breadth
 
     def _find_branches(self, lines: Collection[Hashable]) -> None:
         back, bus = self.back, self.bus
@@ -91,6 +93,7 @@ class Likes:
         self.groups = sorted(distinct.values(), key=lambda group: -len(group))
 
     def _find_units(self) -> list[list[list[Edge]]]:
+        """Take out the buses that like branches hang from, and see which like parts are left."""
         shared: dict[Hashable, None] = {}
         for group in self.branches:
             for alike in grouped((edge.likeness, edge) for edge in group).values():
@@ -115,9 +118,8 @@ class Likes:
         for edges in (edges for edges in parts.values() if len(edges) > 2):
             edges.sort(key=lambda edge: (edge.likeness, edge in self.back))
             buses = [self.bus[hub] for edge in edges for hub in (edge.source, edge.target)]
-            found.append(
-                ((*(edge.likeness for edge in edges), *(bus in shared and bus for bus in buses)), edges)
-            )
+            hung_on = [bus if bus in shared else False for bus in buses]
+            found.append(((*(edge.likeness for edge in edges), *hung_on), edges))
         return [units for units in grouped(found).values() if len(units) > 1]
 
     def _find_columns(self) -> list[list[Symbol]]:
@@ -146,6 +148,7 @@ def _depth(tap: Hub) -> int:
 
 
 def grouped(pairs: Iterable[tuple[Hashable, _Item]]) -> dict[Hashable, list[_Item]]:
+    """The items of (key, item) pairs, gathered by key."""
     found: dict[Hashable, list[_Item]] = {}
     for key, item in pairs:
         found.setdefault(key, []).append(item)

@@ -1,4 +1,4 @@
-"""Turn the orders of a sheet into coordinates: first from left to right, then from top to bottom."""
+"""Turn the orders of a draft into coordinates: first from left to right, then from top to bottom."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from flow._draw.figure import Frame, Symbol, around
-from flow._draw.layout.plan import Cross, Post
-from flow._draw.layout.sheet import Pillar, Sheet
+from flow._draw.layout.draft import Draft, Pillar
+from flow._draw.layout.forms import Cross, Post
 from flow._draw.layout.skeleton import Box, Edge, Hub
 from flow._draw.layout.solve import Axis
 from flow._draw.scene import measure
@@ -18,9 +18,26 @@ from flow._draw.symbols import LABEL, RADIUS, Extent, lip
 
 _ARROW = 20.0
 """The room beside a symbol, in which a wire and its arrowhead show."""
-_PITCH = 44.0
-_CELL = 48.0
+# Other distances, in points.
+_PITCH = 44.0  # between rows that hold blocks
+_BARE_PITCH = 28.0  # between rows of bare wires
+_TERMINAL_PITCH = 20
+_CELL = 48.0  # between the columns, and the rows, that the author gives
+_FRAME_MARGIN = 12
+_CLEARANCE = 10  # between the ink of one row and that of the next
 _WIRE = Extent(0, 0, 4, 4)
+
+_CROSS_ASPECT = 0.42
+"""The least half-width of a cross, over its height."""
+
+# How hard each wish pulls. Shortening a wire by one point counts 1.
+_COMPACT_HUBS = 0.3
+_SNUG_FRAMES = 0.2
+_LANES_IN_COLUMNS = 2
+_LIKES_IN_COLUMNS = 0.25
+_NOTES_NEAR = 0.1
+_SYMBOLS_NEAR = 0.02
+_CENTERED = 0.01
 
 
 class _Mark(NamedTuple):
@@ -32,6 +49,8 @@ class _Mark(NamedTuple):
 
 
 class _Piece(NamedTuple):
+    """Ink from `left` to `right` on the page, which reaches so far `up` and `down` from its own height."""
+
     left: float
     right: float
     up: float
@@ -39,7 +58,7 @@ class _Piece(NamedTuple):
 
 
 class Places:
-    """Coordinates for a sheet: quick ones by which to compare it with others, or else the best.
+    """The coordinates of a draft. Unless the `best` are asked for, they are rough ones to compare drafts by.
 
     Attributes
     ----------
@@ -50,13 +69,13 @@ class Places:
     reach : dict
         For each cross, half its width.
     length : float
-        Of all wires together.
+        The length of all wires together.
     """
 
-    def __init__(self, sheet: Sheet, best: bool) -> None:
-        self.sheet, self.plan, self._best = sheet, sheet.plan, best
-        self._size, self._find = sheet.plan.reading.size, sheet.x.find
-        self._crosses = [p for p in sheet.pillars if isinstance(p.owner, Cross)]
+    def __init__(self, draft: Draft, best: bool) -> None:
+        self.draft, self.plan, self._best = draft, draft.plan, best
+        self._size, self._find = draft.plan.reading.size, draft.x.find
+        self._crosses = [p for p in draft.pillars if isinstance(p.owner, Cross)]
         self._standing = {
             edge: (route.carrier, items)
             for edge, route in self.plan.routes.items()
@@ -75,13 +94,13 @@ class Places:
             rails = [self._size(item, False).left + 26 for edge in cross.rails for item in edge.items]
             least = 48 if any(edge.items for edge in cross.diagonals) else 24
             node = self._find(pillar.node)
-            widest[node] = max(widest[node], least, 0.42 * height, *rails)
+            widest[node] = max(widest[node], least, _CROSS_ASPECT * height, *rails)
         self.reach = {p.owner: widest[self._find(p.node)] for p in self._crosses}
         self._marks = self._mark()
         self.x = self._across()
         self.y = self._down()
         self.length = sum(
-            self.y[self.sheet.order[p.bottom]] - self.y[self.sheet.order[p.top]] for p in self.sheet.pillars
+            self.y[self.draft.order[p.bottom]] - self.y[self.draft.order[p.top]] for p in self.draft.pillars
         ) + sum(abs(self.at(b) - self.at(a)) for a, b in (run.ends for run in self.plan.runs))
 
     def at(self, node: int) -> float:
@@ -90,25 +109,25 @@ class Places:
 
     def center(self, symbol: Symbol) -> float:
         """Where a symbol lies from left to right."""
-        return self.at(self.sheet.node[symbol]) + self._offset.get(symbol, 0)
+        return self.at(self.draft.node[symbol]) + self._offset.get(symbol, 0)
 
     def _mark(self) -> dict[int, list[_Mark]]:
         """The ink on each layer. Layer 2k is the row at level k, and 2k + 1 lies between it and the next."""
-        sheet, marks = self.sheet, defaultdict(list)
+        draft, marks = self.draft, defaultdict(list)
         for edge, route in self.plan.routes.items():
             for item in edge.items:
-                if item in sheet.row and any(size := self._size(item, False)):
+                if item in draft.row and any(size := self._size(item, False)):
                     if item.kind in ("input", "output"):  # flush with the others at its margin
                         shift = size.left if (item.kind == "output") != route.west else -size.left
                         self._offset[item] = shift
                         size = size._replace(left=size.left - shift, right=size.right + shift)
-                    mark = _Mark(sheet.node[item], size, -5 if item.kind == "note" else _ARROW)
-                    marks[2 * sheet.level[sheet.row[item]]].append(mark)
+                    mark = _Mark(draft.node[item], size, -5 if item.kind == "note" else _ARROW)
+                    marks[2 * draft.level[draft.row[item]]].append(mark)
             if edge.target.kind == "end" and route.carrier is None:
                 stub = _Mark(self.plan.span[edge.target][0], _WIRE, 14)
-                marks[2 * sheet.level[sheet.row_of(edge.target)]].append(stub)
+                marks[2 * draft.level[draft.row_of(edge.target)]].append(stub)
         wide = dict(self._standing.values())
-        for pillar in sheet.pillars:
+        for pillar in draft.pillars:
             owner, node, first, last = pillar.owner, pillar.node, 2 * pillar.top, 2 * pillar.bottom
             passing = between = _Mark(node, _WIRE, 12)
             if isinstance(owner, Box):
@@ -130,11 +149,11 @@ class Places:
                     )
                 hubs = [owner.hub, owner.edge.target] if owner.edge else [owner.hub] * len(pillar.rows)
                 for k, (hub, row) in enumerate(zip(hubs, pillar.rows, strict=True)):
-                    corner = k and not owner.edge and sheet.level[row] in (pillar.top, pillar.bottom)
-                    marks[2 * sheet.level[row]].append(passing if corner else _joint(hub, node))
+                    corner = k and not owner.edge and draft.level[row] in (pillar.top, pillar.bottom)
+                    marks[2 * draft.level[row]].append(passing if corner else _joint(hub, node))
             for layer in range(first, last + 1):
                 marks[layer].append(between if layer % 2 else passing)
-        for pillar in itertools.chain(*sheet.sides.values()):
+        for pillar in itertools.chain(*draft.sides.values()):
             for layer in range(2 * pillar.top, 2 * pillar.bottom + 1):
                 marks[layer].append(_Mark(pillar.node, Extent(0, 0, 0, 0), -12))
         return marks
@@ -147,7 +166,8 @@ class Places:
         return _Mark(cross.node, Extent(*((ahead, behind) if west else (behind, ahead)), high, high), _ARROW)
 
     def _across(self) -> dict[Hashable, float]:
-        sheet, find, x = self.sheet, self._find, self.sheet.x
+        """Find the coordinate of each node, so that no two marks on one layer overlap."""
+        draft, find, x = self.draft, self._find, self.draft.x
         layers: list[dict[int, tuple[float, float, float]]] = []
         half: dict[int, float] = defaultdict(float)
         for layer, marks in self._marks.items():
@@ -171,17 +191,12 @@ class Places:
         for merged in layers:
             for a, b in itertools.pairwise(sorted(merged, key=turn.__getitem__)):
                 (_, right, first), (left, _, second) = merged[a], merged[b]
-                gap = (
-                    max(first, second)
-                    if min(first, second) > 0
-                    else -max(g for g in (first, second) if g < 0)
-                )
-                axis.keep(a, b, right + left + gap + 5 * (gap < 6 and second >= _ARROW))
-        for frame, (start, stop) in sheet.sides.items():
-            axis.keep(find(start.node), find(stop.node), measure(frame.name, LABEL)[0] + 12)
-            axis.shorten(find(start.node), find(stop.node), 0.2)
+                axis.keep(a, b, right + left + _gap(first, second))
+        for frame, (start, stop) in draft.sides.items():
+            axis.keep(find(start.node), find(stop.node), measure(frame.name, LABEL)[0] + _FRAME_MARGIN)
+            axis.shorten(find(start.node), find(stop.node), _SNUG_FRAMES)
         columns = sorted(
-            {cell[0]: find(sheet.node[symbol]) for symbol, cell in self.plan.pins.items()}.items()
+            {cell[0]: find(draft.node[symbol]) for symbol, cell in self.plan.pins.items()}.items()
         )
         for (before, a), (after, b) in itertools.pairwise(columns):
             axis.keep(a, b, _CELL * (after - before))
@@ -192,42 +207,46 @@ class Places:
         return axis.solve()
 
     def _pull(self, axis: Axis) -> None:
+        """Wish for short wires."""
         for run in self.plan.runs:
             axis.shorten(self._find(run.ends[0]), self._find(run.ends[1]))
         for left, right in self.plan.span.values():
-            axis.shorten(self._find(left), self._find(right), 0.3)
+            axis.shorten(self._find(left), self._find(right), _COMPACT_HUBS)
 
     def _line_up(self, axis: Axis) -> None:
-        """Like symbols in columns, notes near what they describe, and side paths centered."""
-        sheet, find = self.sheet, self._find
+        """Wish for like symbols in columns, notes near what they describe, and side paths centered."""
+        draft, find = self.draft, self._find
         for column in self.plan.reading.likes.columns:
-            for a, b in itertools.pairwise(item for item in column if item in sheet.row):
-                if sheet.row[a] != sheet.row[b]:
-                    axis.align([find(sheet.node[a])], [find(sheet.node[b])], 2 if a.turns else 0.25)
+            for a, b in itertools.pairwise(item for item in column if item in draft.row):
+                if draft.row[a] != draft.row[b]:
+                    weight = _LANES_IN_COLUMNS if a.turns else _LIKES_IN_COLUMNS
+                    axis.align([find(draft.node[a])], [find(draft.node[b])], weight)
         for edge, route in self.plan.routes.items():
-            if route.row < 0 or route.carrier:
+            if not route.has_row or route.carrier:
                 continue
             ends = [find(node) for node in self.plan.stretch(edge)][:: -1 if route.west else 1]
-            nodes = [ends[0], *(find(sheet.node[item]) for item in edge.items)]
+            nodes = [ends[0], *(find(draft.node[item]) for item in edge.items)]
             for item, pair in zip(edge.items, itertools.pairwise(nodes), strict=True):
                 first = item is edge.items[0] and item.kind != "note"
                 if not first and item.kind != "output":
-                    axis.shorten(*(pair[::-1] if route.west else pair), 0.1 if item.kind == "note" else 0.02)
-            blocks = [find(sheet.node[item]) for item in edge.blocks]
+                    left, right = pair[::-1] if route.west else pair
+                    axis.shorten(left, right, _NOTES_NEAR if item.kind == "note" else _SYMBOLS_NEAR)
+            blocks = [find(draft.node[item]) for item in edge.blocks]
             if blocks and edge.terminal is None and (route.west or route.form == "aside" or edge.is_link):
-                axis.align([blocks[0], blocks[-1]], ends, 0.01)
+                axis.align([blocks[0], blocks[-1]], ends, _CENTERED)
 
     def _down(self) -> dict[Hashable, float]:
-        sheet, level = self.sheet, self.sheet.level
+        """Find the height of each row, of each symbol on a post, and of each frame's top and bottom."""
+        draft, level = self.draft, self.draft.level
         under: dict[int, list[tuple[Hashable, list[_Piece]]]] = defaultdict(list)
         over: dict[int, list[tuple[Hashable, list[_Piece]]]] = defaultdict(list)
-        for frame, (left, right) in sheet.sides.items():  # from the innermost
+        for frame, (left, right) in draft.sides.items():  # from the innermost
             a, b = self.at(left.node) - 4, self.at(right.node) + 4
             over[left.top].insert(0, ((frame, "top"), [_Piece(a, b, 0, measure(frame.name, LABEL)[1] - 2)]))
             under[left.bottom].append(((frame, "bottom"), [_Piece(a, b, 0, 0)]))
-        strings: list[list[Hashable]] = []
+        strings: list[list[Hashable]] = []  # for each post with symbols: its top row, those, its bottom row
         for edge, (post, items) in self._standing.items():
-            source, target = sheet.row_of(edge.source), sheet.row_of(edge.target)
+            source, target = draft.row_of(edge.source), draft.row_of(edge.target)
             down, x = level[source] < level[target], self.at(post.node)
             sizes = [(item, self._size(item, True)) for item in (items if down else items[::-1])]
             pieces: list[tuple[Hashable, list[_Piece]]] = [
@@ -238,11 +257,11 @@ class Places:
                 over[level[target]][:0] = pieces
             else:
                 under[level[target]] += pieces
-            strings.append([*(source, target)[:: 1 if down else -1]])
-            strings[-1][1:1] = [item for item, _ in sizes]
+            upper, lower = (source, target) if down else (target, source)
+            strings.append([upper, *(item for item, _ in sizes), lower])
         steps: list[tuple[Hashable, list[_Piece]]] = []
         wires = self._wires()
-        for k, row in enumerate(sheet.order):
+        for k, row in enumerate(draft.order):
             own = [
                 _Piece(x - size.left - 3, x + size.right + 3, size.up, size.down)
                 for node, size, _ in self._marks.get(2 * k, [])
@@ -257,9 +276,9 @@ class Places:
 
     def _wires(self) -> dict[int, list[_Piece]]:
         """The runs of each row, from their first ink to their last."""
-        sheet, find = self.sheet, self._find
-        self._touching = {(sheet.level[row], find(p.node)) for p in sheet.pillars for row in p.rows}
-        self._touching |= {(sheet.level[row], find(sheet.node[item])) for item, row in sheet.row.items()}
+        draft, find = self.draft, self._find
+        self._touching = {(draft.level[row], find(p.node)) for p in draft.pillars for row in p.rows}
+        self._touching |= {(draft.level[row], find(draft.node[item])) for item, row in draft.row.items()}
         found = defaultdict(list)
         for run in self.plan.runs:
             left, right = map(self.at, run.ends)
@@ -268,15 +287,16 @@ class Places:
 
     def _space(self, axis: Axis, strings: list[list[Hashable]]) -> None:
         """Keep branches evenly apart, posts short and their symbols centered."""
-        sheet = self.sheet
-        for pillar in sheet.pillars:
-            owner, rows = pillar.owner, sorted(set(pillar.rows), key=sheet.level.__getitem__)
-            pitch = 28.0
+        draft = self.draft
+        for pillar in draft.pillars:
+            owner, rows = pillar.owner, sorted(set(pillar.rows), key=draft.level.__getitem__)
+            pitch = _BARE_PITCH
             if isinstance(owner, Cross):
-                loads = [any(edge.items for edge in edges) for edges in (owner.diagonals, owner.rails)]
-                pitch = _PITCH + 32 * loads[0] + 28 * loads[1]
-                if not any(loads):
-                    rows = sheet.order[pillar.top : pillar.bottom + 1]
+                on_diagonals = any(edge.items for edge in owner.diagonals)
+                on_rails = any(edge.items for edge in owner.rails)
+                pitch = _PITCH + (32 if on_diagonals else 0) + (28 if on_rails else 0)  # room for the gains
+                if pillar.is_bare_cross:
+                    rows = draft.order[pillar.top : pillar.bottom + 1]
             elif isinstance(owner, Post) and any(_has_blocks(edge) for edge in owner.arms):
                 pitch = _PITCH
             for upper, lower in itertools.pairwise(rows):
@@ -288,31 +308,39 @@ class Places:
             for pair in itertools.pairwise(string):
                 sizes = [self._size(s, True).up if isinstance(s, Symbol) else 0 for s in pair]
                 notes = any(isinstance(s, Symbol) and s.kind == "note" for s in pair)
-                axis.keep(*pair, sum(sizes) + (12 if notes else 16) + 8 * (not all(sizes)))
+                axis.keep(*pair, sum(sizes) + (12 if notes else 16) + (0 if all(sizes) else 8))
             axis.align([string[1], string[-2]], [string[0], string[-1]], 0.02)
             axis.shorten(string[1], string[-2], 0.05)
         abreast: dict[tuple[Frame | None, int], list[Frame]] = defaultdict(list)
-        for frame, (left, _) in sheet.sides.items():
+        for frame, (left, _) in draft.sides.items():
             axis.shorten((frame, "top"), (frame, "bottom"), 0.05 / len(around(frame)))
             abreast[frame.parent, left.top].append(frame)
             for row in left.rows:
-                axis.keep((frame, "top"), row, 12)
-                axis.keep(row, (frame, "bottom"), 12)
+                axis.keep((frame, "top"), row, _FRAME_MARGIN)
+                axis.keep(row, (frame, "bottom"), _FRAME_MARGIN)
         for a, b in itertools.chain(*map(itertools.pairwise, abreast.values())):
-            axis.align([(a, "top")], [(b, "top")], 0.2)
-            counts = [len(sheet.sides[frame][0].rows) for frame in (a, b)]
+            axis.align([(a, "top")], [(b, "top")], _SNUG_FRAMES)
+            counts = [len(draft.sides[frame][0].rows) for frame in (a, b)]
             if max(counts) < 2 * min(counts):
-                axis.align([(a, "bottom")], [(b, "bottom")], 0.2)
+                axis.align([(a, "bottom")], [(b, "bottom")], _SNUG_FRAMES)
         for (before, upper), (after, lower) in itertools.pairwise(self.plan.pinned_rows.items()):
             axis.keep(self.plan.y.find(upper), self.plan.y.find(lower), _CELL * (after - before))
         for edges in self.plan.reading.likes.stages if self._best else []:
-            rows = [sheet.row_of(edge) for edge in edges if self.plan.routes[edge].form == "aside"]
+            rows = [draft.row_of(edge) for edge in edges if self.plan.routes[edge].form == "aside"]
             for upper, lower in itertools.pairwise(rows):
-                axis.align([upper], [lower], 0.01)
+                axis.align([upper], [lower], _CENTERED)
         for ends in self.plan.reading.terminals:
-            rows = sorted({sheet.row_of(hub) for hub in ends}, key=sheet.level.__getitem__)
+            rows = sorted({draft.row_of(hub) for hub in ends}, key=draft.level.__getitem__)
             for upper, lower in itertools.pairwise(rows):
-                axis.keep(upper, lower, 20)
+                axis.keep(upper, lower, _TERMINAL_PITCH)
+
+
+def _gap(first: float, second: float) -> float:
+    """The room between two marks side by side, from the gap that each wants."""
+    if min(first, second) > 0:
+        return max(first, second)
+    gap = -max(wanted for wanted in (first, second) if wanted < 0)
+    return gap + 5 if gap < 6 and second >= _ARROW else gap  # an arrowhead must still show after a note
 
 
 def _has_blocks(edge: Edge) -> bool:
@@ -335,7 +363,7 @@ def _stack(axis: Axis, steps: list[tuple[Hashable, list[_Piece]]]) -> None:
         for left, right, up, _ in pieces:
             for owner in owners[bisect.bisect_right(starts, left) - 1 : bisect.bisect_left(starts, right)]:
                 if owner is not None:
-                    axis.keep(owner[0], name, owner[1] + up + 10)
+                    axis.keep(owner[0], name, owner[1] + up + _CLEARANCE)
         for left, right, _, down in sorted(pieces, key=lambda piece: piece.down):
             first, last = bisect.bisect_left(starts, left), bisect.bisect_right(starts, right)
             starts[first:last], owners[first:last] = [left, right], [(name, down), owners[last - 1]]

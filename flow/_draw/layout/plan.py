@@ -11,60 +11,13 @@ import itertools
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from flow._draw.figure import Cell, Symbol
+from flow._draw.layout.forms import LEFT, RIGHT, Choice, Cross, Form, Post, Route
 from flow._draw.layout.precedence import Precedence
 from flow._draw.layout.reading import Reading
 from flow._draw.layout.skeleton import Box, Edge, Hub
-
-LEFT, RIGHT = 0, 1
-Form = Literal["rail", "upright", "diagonal", "bent", "hook", "aside"]
-"""Along the row of both hubs; up or down; slanted; along the row of one hub, to a post that it shares;
-likewise, to a post of its own that carries its symbols; on a row of its own."""
-
-
-class Choice(NamedTuple):
-    """The edges that should run from right to left, the forms to try first, and hubs to lie above others."""
-
-    back: frozenset[Edge]
-    wishes: Mapping[Edge, Form]
-    tiers: tuple[tuple[Hub, Hub], ...] = ()
-
-
-@dataclass(eq=False, repr=False)
-class Post:
-    """An upright wire: one upright `edge`, or a trunk of `hub` with an arm for each of several edges."""
-
-    node: int
-    hub: Hub
-    edge: Edge | None = None
-    arms: list[Edge] = field(default_factory=list)
-
-
-@dataclass(eq=False, repr=False)
-class Cross:
-    """Two diagonals between two rails, as in a butterfly or a lattice."""
-
-    node: int
-    diagonals: tuple[Edge, Edge]
-    rails: tuple[Edge, Edge]
-
-
-@dataclass(eq=False, repr=False)
-class Route:
-    """How one edge runs. Where it has no post it runs along the row of its hub."""
-
-    form: Form
-    west: bool = False
-    row: int = -1
-    start: Post | None = None
-    end: Post | None = None
-
-    @property
-    def carrier(self) -> Post | None:
-        """The post on which the edge's symbols stand, if they do not lie on its row."""
-        return (self.start or self.end) if self.form in ("upright", "hook") else None
 
 
 @dataclass(eq=False, repr=False)
@@ -75,6 +28,13 @@ class Run:
     ends: list[int]
     hubs: list[Hub] = field(default_factory=list)
     beside: list[Run | None] = field(default_factory=lambda: [None, None])
+
+
+class _Side(NamedTuple):
+    """The side of a hub by which an edge leaves or enters it."""
+
+    hub: Hub
+    side: int
 
 
 class Plan:
@@ -101,7 +61,8 @@ class Plan:
         self.x, self.y, self.pins = Precedence(), Precedence(), pins
         self.span: dict[Hub, tuple[int, int]] = {}
         for hub in skeleton.hubs:
-            self.span[hub] = (node := self.x.new(), node if hub.kind == "end" else self.x.new(node))
+            left = self.x.new()
+            self.span[hub] = left, (left if hub.kind == "end" else self.x.new(left))
         self.row = {hub: self.y.new() for hub in skeleton.hubs}
         self._run = {hub: Run(self.row[hub], list(self.span[hub]), [hub]) for hub in skeleton.hubs}
         self._asides: list[Run] = []
@@ -112,9 +73,9 @@ class Plan:
         self.facing_west: set[Box] = set()
         self.pinned_rows: dict[int, int] = {}
         self.impossible: set[Edge] = set()
-        self._taken: set[tuple[Hub, int]] = set()
-        self._trunks: dict[tuple[Hub, bool], Post] = {}
-        self._free_pins: dict[Hub, int] = {}
+        self._taken: set[tuple[Hub, int]] = set()  # the sides of hubs that a wire already leaves by
+        self._trunks: dict[tuple[Hub, bool], Post] = {}  # by hub, and by whether their edges run west
+        self._free_pins: dict[Hub, int] = {}  # the nodes of the placed summers that have no post yet
         for box in skeleton.boxes:
             self._stand(box)
         self._pin()
@@ -123,16 +84,21 @@ class Plan:
                 self.y.attempt(self.row[upper], self.row[lower])
         for upper, lower in choice.tiers:
             self.y.attempt(self.row[upper], self.row[lower])
-        wishes: dict[Edge, Form] = {**choice.wishes, **{e: "aside" for e in loose if isinstance(e, Edge)}}
-        for edge in skeleton.edges:
+        self._route_all()
+
+    def _route_all(self) -> None:
+        """Route the edges that are wished upright, then the rails, then the crosses, and then the rest."""
+        reading, choice = self.reading, self.choice
+        wishes: dict[Edge, Form] = {
+            **choice.wishes,
+            **{e: "aside" for e in self.loose if isinstance(e, Edge)},
+        }
+        for edge in reading.skeleton.edges:
             if wishes.get(edge) == "upright" or (edge.is_tie and edge in choice.back and edge not in wishes):
                 self._upright(edge)
         for edge in sorted(reading.preference, key=lambda edge: wishes.get(edge) != "rail"):
-            if (
-                edge not in self.routes
-                and wishes.get(edge) in (None, "rail", "upright")
-                and edge not in reading.gathered
-            ):
+            may_be_a_rail = wishes.get(edge) in (None, "rail", "upright") and edge not in reading.gathered
+            if may_be_a_rail and edge not in self.routes:
                 self._rail(edge)
         self._find_crosses(wishes)
         for edge in reading.preference:
@@ -148,18 +114,26 @@ class Plan:
         """Put a box between its ports, and these in order. Named ports turn round on the way back."""
         edges = [edge for hub in box.outs for edge in hub.outs] or box.edges
         west = 2 * sum(edge in self.choice.back for edge in edges) > len(edges)
-        self.facing_west |= {box} if west else set()
+        if west:
+            self.facing_west.add(box)
         node = self.node[box.symbol] = self.x.new()
-        for hubs, side in (box.ins, int(west)), (box.outs, int(not west)):
+        for hubs, on_the_right in (box.ins, west), (box.outs, not west):
+            toward_box, away = (LEFT, RIGHT) if on_the_right else (RIGHT, LEFT)
             for hub in hubs:
-                self.x.add(*((node, self.span[hub][LEFT]) if side else (self.span[hub][RIGHT], node)))
-                self._run[hub].ends[1 - side] = node
-                self._taken |= {(hub, 1 - side), (hub, side)} if box in self.loose else {(hub, 1 - side)}
+                if on_the_right:
+                    self.x.add(node, self.span[hub][LEFT])
+                else:
+                    self.x.add(self.span[hub][RIGHT], node)
+                self._run[hub].ends[toward_box] = node
+                self._taken.add((hub, toward_box))
+                if box in self.loose:
+                    self._taken.add((hub, away))
             for upper, lower in itertools.pairwise(hubs[::-1] if west and box.symbol.input_names else hubs):
                 self.y.add(self.row[upper], self.row[lower])
         for a, b in zip(box.ins, box.outs, strict=False):
             self.y.unite(self.row[a], self.row[b])
-            self._splice(*((self._run[b], self._run[a]) if west else (self._run[a], self._run[b])))
+            left, right = (b, a) if west else (a, b)
+            self._splice(self._run[left], self._run[right])
 
     def _pin(self) -> None:
         """Line up and order what the author has placed."""
@@ -209,15 +183,15 @@ class Plan:
         return post
 
     def _upright(self, edge: Edge) -> bool:
+        """Stand an edge upright if its hubs can lie one above the other, and return whether they can."""
         if edge.source is edge.target or not edge.can_stand:
             return False
         a, b = self._room(edge.source), self._room(edge.target)
-        if self.x.find(a[0]) != self.x.find(b[1]) and not (
-            self.x.allows(a[0], b[1]) and self.x.allows(b[0], a[1])
-        ):
+        same_column = self.x.find(a[LEFT]) == self.x.find(b[RIGHT])
+        if not (same_column or (self.x.allows(a[LEFT], b[RIGHT]) and self.x.allows(b[LEFT], a[RIGHT]))):
             return False
         post = self._post(edge.source, edge)
-        self.routes[edge] = Route("upright", False, -1, post, post)
+        self.routes[edge] = Route("upright", start=post, end=post)
         return True
 
     def _splice(self, left: Run, right: Run) -> Run:
@@ -234,11 +208,14 @@ class Plan:
         return kept
 
     def _fence(self, run: Run, side: int, node: int) -> list[tuple[int, int]]:
-        """What must hold if a run is to reach as far as a node without meeting the next on its row."""
+        """The pairs of nodes that must be in order for a run to reach `node` clear of the next on its row."""
         other = run.beside[side]
-        return [] if other is None else [(node, other.ends[LEFT]) if side else (other.ends[RIGHT], node)]
+        if other is None:
+            return []
+        return [(node, other.ends[LEFT]) if side == RIGHT else (other.ends[RIGHT], node)]
 
     def _rail(self, edge: Edge) -> None:
+        """Run an edge straight along one row with both of its hubs, if they can share one."""
         west = edge in self.choice.back
         left, right = (edge.target, edge.source) if west else (edge.source, edge.target)
         if (left, RIGHT) in self._taken or (right, LEFT) in self._taken:
@@ -259,6 +236,7 @@ class Plan:
         return (edge.target, edge.source) if self.routes[edge].west else (edge.source, edge.target)
 
     def _find_crosses(self, wishes: Mapping[Edge, Form]) -> None:
+        """Look for two rails, each from a fork to a sum, whose forks also feed each other's sums."""
         rails: dict[tuple[Hub, Hub], Edge] = {}
         beside: dict[Hub, list[Hub]] = defaultdict(list)
         for edge, route in self.routes.items():
@@ -297,28 +275,30 @@ class Plan:
     def _route(self, edge: Edge, wish: Form | None) -> None:
         """Give an edge that is no rail the best form that is left."""
         wanted, hook = edge in self.choice.back, wish == "hook" and edge.can_stand
-        ways = [(True, False), (False, True)] * (wish != "aside")
-        ways = ways[:1] if edge in self.reading.gathered else ways
+        gathered = edge in self.reading.gathered
+        # Each way says whether the edge runs along the row of its source, and along that of its target.
         if "end" in (edge.source.kind, edge.target.kind):
             ways = [(edge.source.kind == "end", edge.target.kind == "end")]
+        elif wish == "aside":
+            ways = []
+        else:
+            ways = [(True, False)] if gathered else [(True, False), (False, True)]
         while True:
             for west in wanted, not wanted:
                 if any(self._bend(edge, west, *along, hook) for along in ways):
                     return
-                if (
-                    wish not in ("aside", "bent")
-                    and edge not in self.reading.gathered
-                    and self._upright(edge)
-                ):
+                if wish not in ("aside", "bent") and not gathered and self._upright(edge):
                     return
-                if self._bend(edge, west, False, False, False):
+                if self._bend(edge, west, along_source=False, along_target=False, hook=False):
                     return
             # Two summers placed in one column, and no way straight from one to the other.
             del self._free_pins[edge.source if edge.source in self._free_pins else edge.target]
             self.impossible.add(edge)
 
     def _bend(self, edge: Edge, west: bool, along_source: bool, along_target: bool, hook: bool) -> bool:
-        source, target = (edge.source, int(not west)), (edge.target, int(west))
+        """Route an edge along the row of one of its hubs, or else along a new one. Return whether it fits."""
+        source = _Side(edge.source, LEFT if west else RIGHT)
+        target = _Side(edge.target, RIGHT if west else LEFT)
         along, far = (source, target) if along_source else (target, source) if along_target else (None, None)
         if along in self._taken:
             return False
@@ -328,14 +308,14 @@ class Plan:
             needs = [(last, first) if west else (first, last)]
             if along and far:
                 trunk = start or end
-                reach = trunk.node if trunk else self._room(far[0])[far[1]]
-                needs += self._fence(self._run[along[0]], along[1], reach)
+                reach = trunk.node if trunk else self._room(far.hub)[far.side]
+                needs += self._fence(self._run[along.hub], along.side, reach)
             if all(self.x.allows(*need) for need in needs):
                 break
         else:
             return False
         form: Form = "aside" if along is None else "hook" if hook else "bent"
-        route = self.routes[edge] = Route(form, west, self.row[along[0]] if along else self.y.new())
+        route = self.routes[edge] = Route(form, west, self.row[along.hub] if along else self.y.new())
         route.start = None if along_source else self._arm(edge, edge.source, start)
         route.end = None if along_target else self._arm(edge, edge.target, end)
         stretch = self.stretch(edge)
@@ -344,7 +324,7 @@ class Plan:
             self._asides.append(Run(route.row, list(stretch)))
         else:
             self._taken.add(along)
-            run, side = self._run[along[0]], along[1]
+            run, side = self._run[along.hub], along.side
             run.ends[side] = stretch[side]
             for need in self._fence(run, side, stretch[side]):
                 self.x.add(*need)
@@ -353,7 +333,10 @@ class Plan:
     def _joints(
         self, hub: Hub, side: int, west: bool, along: bool, alone: bool
     ) -> Iterator[tuple[int, Post | None]]:
-        """Where an edge can leave a hub towards one side: the node that limits it, and the trunk if any."""
+        """Yield the ways in which an edge can leave a hub towards one side, best first.
+
+        Each is the node that the edge must lie beyond, and the trunk that it would share, if any.
+        """
         if not (along or alone) and (hub, west) in self._trunks:
             yield self._trunks[hub, west].node, self._trunks[hub, west]
         yield self.span[hub][side] if along else self._room(hub)[1 - side], None
@@ -368,6 +351,6 @@ class Plan:
     def stretch(self, edge: Edge) -> tuple[int, int]:
         """The nodes of `x` at the left and right of an edge that runs along a row."""
         route = self.routes[edge]
-        first = route.start.node if route.start else self.span[edge.source][not route.west]
-        last = route.end.node if route.end else self.span[edge.target][route.west]
+        first = route.start.node if route.start else self.span[edge.source][LEFT if route.west else RIGHT]
+        last = route.end.node if route.end else self.span[edge.target][RIGHT if route.west else LEFT]
         return (last, first) if route.west else (first, last)

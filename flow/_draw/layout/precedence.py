@@ -14,7 +14,7 @@ class Precedence:
     def __init__(self) -> None:
         self.later: list[set[int]] = []
         self.earlier: list[set[int]] = []
-        self._heir: list[int] = []
+        self._heir: list[int] = []  # for each node, the one that it was united with, or else itself
 
     def new(self, *after: int) -> int:
         """Add a node that comes after these."""
@@ -94,7 +94,7 @@ class Precedence:
         return found
 
     def closure(self) -> tuple[list[int], list[int]]:
-        """For each node, as bits, all that come before it, and all that come after."""
+        """Two lists of bit sets: for each node, all that come before it, and all that come after."""
         order, before, after = self.sorted(), [0] * len(self._heir), [0] * len(self._heir)
         for bits, steps, nodes in (before, self.earlier, order), (after, self.later, order[::-1]):
             for node in nodes:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections import Counter
 from collections.abc import Collection, Hashable
+from typing import NamedTuple
 
 import networkx as nx
 
@@ -15,6 +16,28 @@ from flow._draw.layout.precedence import reached
 from flow._draw.layout.reshape import reshape
 from flow._draw.layout.skeleton import Edge, Hub, Skeleton
 from flow._draw.symbols import extent
+
+# How much an edge carries. The lightest most deserves to run straight on.
+_IN_A_DELAY_LINE, _BARE, _DELAYS, _BLOCKS, _GAINS = -1, 0, 1, 2, 3
+
+
+class Terminals(NamedTuple):
+    """The hubs of the inputs and of the outputs, each in their declared order."""
+
+    inputs: list[Hub]
+    outputs: list[Hub]
+
+
+class _Merit(NamedTuple):
+    """What speaks against an edge running straight on, with the weightiest reason first."""
+
+    runs_back: bool
+    has_rivals: bool
+    is_ghost: bool
+    is_unfed: bool
+    load: int
+    rivals: int
+    off_the_trunk: int  # of a tree, whose trunk is on the longest way from input to output
 
 
 class Reading:
@@ -32,8 +55,7 @@ class Reading:
         The edges, with those first that most deserve to run straight on. The second ignores `returns`.
     bus : dict
         For each hub, the delay line, sum, box or side of the page that it is part of.
-    terminals : list of list of Hub
-        The inputs, and the outputs, in their declared order.
+    terminals : Terminals
     gathered : set of Edge
         The branches of a bank in a loop. They run on to their sum, and only that turns back.
     likes : Likes
@@ -46,19 +68,16 @@ class Reading:
         reshape(skeleton, placed)
         flow = Directions(skeleton)
         self.looping = set(flow.looping)
-        self.terminals = [_terminals(skeleton, kind) for kind in ("input", "output")]
-        opinions = flow.returns(), flow.returns(self.terminals[0][:1] or None)
+        self.terminals = Terminals(_terminals(skeleton, "input"), _terminals(skeleton, "output"))
+        opinions = flow.returns(), flow.returns(self.terminals.inputs[:1] or None)
         self.gathered = _gathered(skeleton, opinions[0])
         self.returns = list(dict.fromkeys(back - _gathered(skeleton, back) for back in opinions))
         for box in skeleton.boxes:
-            if (
-                box.symbol.kind == "box"
-                and len(box.ins) == len(box.outs) > 2
-                and set(box.edges) <= self.returns[0]
-            ):
+            is_matrix = box.symbol.kind == "box" and len(box.ins) == len(box.outs) > 2
+            if is_matrix and set(box.edges) <= self.returns[0]:  # its ports turn round, so number them
                 box.symbol.input_names = box.symbol.input_names or list(map(str, range(len(box.ins))))
         self.ladders = {edge for edge in edges if _in_ladder(edge)}
-        fed = reached((flow.number[hub.vertex] for hub in self.terminals[0]), flow.after)
+        fed = reached((flow.number[hub.vertex] for hub in self.terminals.inputs), flow.after)
         unfed = {edge for edge, (source, _) in flow.ends.items() if source not in fed}
         self.carriers = {
             e for e in unfed if flow.ends[e][1] in fed and e.target.kind == "merge" and e.can_stand
@@ -79,49 +98,59 @@ class Reading:
         self.size = functools.cache(extent)
 
     def _preferences(self, flow: Directions, unfed: set[Edge]) -> dict[Edge, tuple[float, ...]]:
-        """Rails are bare wires and delays, and rungs are gains. A butterfly keeps upper with upper."""
+        """A key for each edge, which is least for those that most deserve to run straight on.
+
+        Textbooks draw bare wires and delays as rails, and gains as the rungs between them. In a butterfly,
+        the upper input runs on to the upper output.
+        """
         edges, back = self.skeleton.edges, self.returns[0]
         above, below = flow.heights(back, "input"), flow.heights(back, "output")
         rungs = {hub for edge in self.ladders for hub in (edge.source, edge.target)}
-        found: dict[Edge, tuple[float, ...]] = {}
+        found: dict[Edge, _Merit] = {}
         ties: dict[Edge, tuple[float, ...]] = {}
         for edge in edges:
             source, target = flow.ends[edge]
-            rivals = (len(edge.source.outs) > 1 or (edge.source in rungs and edge.source.kind == "fork")) + (
-                len(edge.target.ins) > 1 or (edge.target in rungs and edge.target.kind == "merge")
+            rival_at_source = len(edge.source.outs) > 1 or (
+                edge.source in rungs and edge.source.kind == "fork"
             )
-            kinds = {block.kind for block in edge.blocks}
-            weight = (
-                0 if not kinds else 1 if set(edge.families) == {"Delay"} else 3 if kinds == {"gain"} else 2
+            rival_at_target = len(edge.target.ins) > 1 or (
+                edge.target in rungs and edge.target.kind == "merge"
             )
-            found[edge] = (
-                edge in back,
-                rivals > 0,
-                edge.is_ghost,
-                edge in unfed,
-                -1 if edge in self.ladders else weight,
-                rivals,
-                -(flow.from_input[source] + flow.to_output[target]) * (weight == 2),  # the trunk of a tree
+            load, length = _load(edge), flow.from_input[source] + flow.to_output[target]
+            found[edge] = _Merit(
+                runs_back=edge in back,
+                has_rivals=rival_at_source or rival_at_target,
+                is_ghost=edge.is_ghost,
+                is_unfed=edge in unfed,
+                load=_IN_A_DELAY_LINE if edge in self.ladders else load,
+                rivals=rival_at_source + rival_at_target,
+                off_the_trunk=-length if load == _BLOCKS else 0,
             )
-            nearest = not weight or (edge.target in rungs and weight == 3)
+            nearest = load == _BARE or (edge.target in rungs and load == _GAINS)
             ties[edge] = above[source], flow.to_output[target] * (1 if nearest else -1), below[target]
-        # In its last level, a tree does as in the others.
+        # The last level of a tree has no trunk. There, prefer the block that the trunk has elsewhere.
         labels = {edge: [block.text for block in edge.blocks] or [""] for edge in edges}
         usual = Counter[tuple[int, str]]()
         for hub in self.skeleton.hubs:
             for end, rivaling in (0, hub.outs), (-1, hub.ins):
-                first, second = [*sorted(rivaling, key=found.__getitem__), None, None][:2]
-                if (
-                    first
-                    and second
-                    and found[first] != found[second]
-                    and found[first][:-1] == found[second][:-1]
-                ):
-                    usual[end, labels[first][end]] += 1
+                if len(rivaling) > 1:
+                    first, second, *_ = sorted(rivaling, key=found.__getitem__)
+                    tied = found[first]._replace(off_the_trunk=found[second].off_the_trunk) == found[second]
+                    if tied and found[first] != found[second]:
+                        usual[end, labels[first][end]] += 1
         return {e: (*found[e], -sum(usual[end, labels[e][end]] for end in (0, -1)), *ties[e]) for e in edges}
 
 
+def _load(edge: Edge) -> int:
+    if not edge.blocks:
+        return _BARE
+    if set(edge.families) == {"Delay"}:
+        return _DELAYS
+    return _GAINS if all(block.kind == "gain" for block in edge.blocks) else _BLOCKS
+
+
 def _in_ladder(edge: Edge) -> bool:
+    """Whether it is one of a series of delays, or the one delay of a two-phase commutator."""
     if not edge.is_link:
         return False
     beside = [*edge.source.ins, *edge.target.outs]
@@ -133,6 +162,7 @@ def _in_ladder(edge: Edge) -> bool:
 
 
 def _gathered(skeleton: Skeleton, back: frozenset[Edge]) -> set[Edge]:
+    """The edges into each large sum that is fed back, unless they are the taps of a delay line."""
     sums = [hub for hub in skeleton.hubs if hub.kind == "merge" and len(hub.ins) > 2 and hub.outs[0] in back]
     return {
         edge

@@ -33,8 +33,9 @@ def _free_last_delays(skeleton: Skeleton) -> None:
             skeleton.split(edge, 1, "fork")
         elif sums and (edge.target.outs[0].is_link or edge.families[-2:-1] == ("Interpolator",)):
             skeleton.split(edge, len(edge.items) - 1, "merge")
-        elif edge.source.kind == (link := (edge.source.ins or [edge])[0]).source.kind == "fork":
+        elif edge.source.kind == "fork" and edge.source.ins[0].source.kind == "fork":
             # Likewise a tapped chain of other blocks, such as the allpass sections of a warped filter.
+            link = edge.source.ins[0]
             tapped = [link.families + rung.families for rung in edge.source.outs if rung.blocks]
             if link.blocks and edge.families in tapped:
                 skeleton.split(edge, edge.items.index(edge.blocks[len(link.blocks)]), "fork")
@@ -48,6 +49,7 @@ def _merge_sums(skeleton: Skeleton, back: frozenset[Edge], placed: Collection[Sy
         return symbol is not None and symbol.family == "Summer" and symbol not in placed and not symbol.fault
 
     def totals(hub: Hub) -> list[Edge]:
+        """The bare wires into a summer from other summers."""
         return [
             edge for edge in hub.ins if not edge.items and is_summer(edge.source) and edge.source is not hub
         ]

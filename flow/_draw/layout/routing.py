@@ -1,4 +1,4 @@
-"""Draw the symbols and wires of a placed sheet."""
+"""Draw the symbols and wires of a placed draft."""
 
 from __future__ import annotations
 
@@ -9,15 +9,16 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from flow._draw.figure import Frame, Line, Symbol, around
+from flow._draw.layout.forms import Post
 from flow._draw.layout.lettering import Lettering
 from flow._draw.layout.place import Places
-from flow._draw.layout.plan import Post
 from flow._draw.layout.skeleton import Box, Edge, Hub
 from flow._draw.scene import FAINT, INK, RED, SMALL, Point, Scene, Shape, Stroke, Style
 from flow._draw.symbols import DOT, paint
 
 _ALONG = 0.3
 """How far along its diagonal a gain stands."""
+_VECTOR_DOT = DOT + 1.5
 
 
 class _Spot(NamedTuple):
@@ -27,22 +28,31 @@ class _Spot(NamedTuple):
     at: Point
 
 
+class _End(NamedTuple):
+    """The end of an edge at which it `arrives` at a hub, or else leaves one."""
+
+    edge: Edge
+    arrives: bool
+
+
 class _Link(NamedTuple):
+    """A straight piece of wire from one spot `to` the next."""
+
     to: _Spot
     line: Line
     fault: bool
     minus: bool = False
 
 
-def ink(scene: Scene, places: Places) -> Scene:
-    """Add everything to the scene."""
-    _Ink(scene, places)
+def add_wiring(scene: Scene, places: Places) -> Scene:
+    """Add every symbol and wire to the scene, and return it."""
+    _Router(scene, places)
     return scene
 
 
-class _Ink:
+class _Router:
     def __init__(self, scene: Scene, places: Places) -> None:
-        self.scene, self.places, self.sheet, self.plan = scene, places, places.sheet, places.plan
+        self.scene, self.places, self.draft, self.plan = scene, places, places.draft, places.plan
         self.links: dict[_Spot, list[_Link]] = defaultdict(list)
         self.stops: dict[_Spot, Shape | None] = {}  # where strokes end, and at what outline
         self.joints: dict[tuple[Edge, bool], Point] = {}  # where each edge meets its source and its target
@@ -51,23 +61,23 @@ class _Ink:
         self.minuses: list[tuple[Shape, Point]] = []
         self.crosses = {edge: cross for cross in self.plan.crosses for edge in cross.diagonals}
         self._thin_out_rates()
-        ports = {hub: spot for box in self.sheet.skeleton.boxes for hub, spot in self._box(box).items()}
-        for hub in self.sheet.skeleton.hubs:
+        ports = {hub: spot for box in self.draft.skeleton.boxes for hub, spot in self._box(box).items()}
+        for hub in self.draft.skeleton.hubs:
             self._find_joints(hub, ports.get(hub))
-        for edge in self.sheet.skeleton.edges:
+        for edge in self.draft.skeleton.edges:
             self._edge(edge)
-        for hub in self.sheet.skeleton.hubs:
+        for hub in self.draft.skeleton.hubs:
             self._hub(hub, ports.get(hub))
         self._strokes()
         self._frames()
 
     def _y(self, thing: Hub | Edge) -> float:
-        return self.places.y[self.sheet.row_of(thing)]
+        return self.places.y[self.draft.row_of(thing)]
 
     def _thin_out_rates(self) -> None:
         """Where parallel branches change to the same rate, say so once, on the lowest."""
         columns: dict[Hashable, list[Line]] = defaultdict(list)
-        for item, _ in sorted(self.sheet.row.items(), key=lambda pair: self.places.y[pair[1]]):
+        for item, _ in sorted(self.draft.row.items(), key=lambda pair: self.places.y[pair[1]]):
             if item.kind == "note" and (line := item.outputs[0]).rate and not line.fault:
                 columns[round(self.places.center(item)), line.rate].append(line)
         for lines in columns.values():
@@ -98,8 +108,9 @@ class _Ink:
         return route.end if arrives else route.start
 
     def _find_joints(self, hub: Hub, port: _Spot | None) -> None:
+        """Note the point at which each of a hub's edges meets it."""
         places, y = self.places, self._y(hub)
-        ends = [*((edge, True) for edge in hub.ins), *((edge, False) for edge in hub.outs)]
+        ends = _ends(hub)
         for edge, arrives in ends:
             route = self.plan.routes[edge]
             if (post := self._post(edge, arrives)) is not None:
@@ -111,7 +122,8 @@ class _Ink:
         xs = xs or [places.at(self.plan.span[hub][0])]
         for edge, arrives in ends:
             if (edge, arrives) not in self.joints:
-                self.joints[edge, arrives] = (min if arrives != self.plan.routes[edge].west else max)(xs), y
+                on_the_left = arrives != self.plan.routes[edge].west
+                self.joints[edge, arrives] = (min(xs) if on_the_left else max(xs)), y
 
     def _edge(self, edge: Edge) -> None:
         """Paint an edge's symbols, and link them from its source to its target."""
@@ -163,33 +175,23 @@ class _Ink:
 
     def _hub(self, hub: Hub, port: _Spot | None) -> None:
         """Link a hub's points, from its one input or towards its one output, and mark the junctions."""
-        ends = [*((edge, True) for edge in hub.ins), *((edge, False) for edge in hub.outs)]
-        shown = [end for end in ends if not end[0].is_ghost]
+        ends = _ends(hub)
+        shown = [end for end in ends if not end.edge.is_ghost]
         if not shown or hub.kind == "end":
             return
         y, gathers = self._y(hub), hub.kind == "merge" or (port is not None and bool(hub.ins))
         points = [self.joints[end] for end in shown] + ([port.at] if port else [])
-        gaps = {self.joints[end] for end in ends} - {self.joints[end] for end in shown if not end[0].is_link}
-        if hub.kind != "merge" and not any(edge.is_link for edge, _ in ends):
-            gaps = set()
-        gaps &= {self.joints[end] for end in ends if end[0].is_ghost}
-        beside: dict[Point, list[Point]] = defaultdict(list)
-        columns = sorted({x for x, _ in points})
-        lines = [[(x, y) for x in columns]]
-        for x in columns:
-            ys = {y, *(b for a, b in points if a == x)}
-            ys |= {b for a, b in gaps if a == x and min(ys) < b < max(ys)}
-            lines.append([(x, b) for b in sorted(ys)])
-        for a, b in itertools.chain(*map(itertools.pairwise, lines)):
-            beside[a].append(b)
-            beside[b].append(a)
-        main = [end for end in shown if end[1] != gathers]
-        root = port.at if port else self.joints[(main or shown)[0]]
-        edge = (main or shown)[0][0]
-        line = edge.lines[0] if edge.source is hub else edge.lines[-1]
+        gaps = set[Point]()  # where a branch that is left out would join, and ⋮ is written
+        if hub.kind == "merge" or any(end.edge.is_link for end in ends):
+            gaps = {self.joints[end] for end in ends if end.edge.is_ghost}
+            gaps -= {self.joints[end] for end in shown if not end.edge.is_link}
+        beside = _neighbors(points, gaps, y)
+        main = next((end for end in shown if end.arrives != gathers), shown[0])
+        root = port.at if port else self.joints[main]
+        line = main.edge.lines[0] if main.edge.source is hub else main.edge.lines[-1]
         if port is not None:
-            own = _Spot(hub, root)
-            self.links[own if gathers else port].append(_Link(port if gathers else own, line, line.fault))
+            tail, head = (_Spot(hub, root), port) if gathers else (port, _Spot(hub, root))
+            self.links[tail].append(_Link(head, line, line.fault))
         tree, inward = [root], {root: root}
         for point in tree:
             for other in beside[point]:
@@ -208,7 +210,8 @@ class _Ink:
             carried = max(beyond[point], key=lambda line: line.width or 0, default=line)
             beyond[inward[point]] += beyond[point]
             faulty[inward[point]] |= faulty[point]
-            tail, head = [_Spot(hub, point), _Spot(hub, inward[point])][:: 1 if gathers else -1]
+            outer, inner = _Spot(hub, point), _Spot(hub, inward[point])
+            tail, head = (outer, inner) if gathers else (inner, outer)
             self.links[tail].append(_Link(head, carried, faulty[point]))
         pin = (self.places.center(hub.symbol), y) if hub.symbol and hub.symbol in self.plan.pins else None
         for point in tree:
@@ -222,7 +225,7 @@ class _Ink:
     def _junction(self, hub: Hub, point: Point, line: Line) -> Shape | None:
         if hub.symbol is not None:
             return self._paint(hub.symbol, point, (1, 0))
-        size = DOT + 1.5 * (line.width is not None)
+        size = DOT if line.width is None else _VECTOR_DOT
         self.scene.shapes.append(Shape("dot", *point, size, size))
         return None
 
@@ -249,11 +252,9 @@ class _Ink:
     def _frames(self) -> None:
         """Outline each frame that holds nothing foreign, then add the lettering that has to find room."""
         places, drawn = self.places, list[tuple[Frame, Shape]]()
-        for frame, (left, right) in self.sheet.sides.items():
-            a, b, top, bottom = (
-                *map(places.at, (left.node, right.node)),
-                *(places.y[frame, edge] for edge in ("top", "bottom")),
-            )
+        for frame, (left, right) in self.draft.sides.items():
+            a, b = places.at(left.node), places.at(right.node)
+            top, bottom = places.y[frame, "top"], places.y[frame, "bottom"]
             outline = Shape("frame", (a + b) / 2, (top + bottom) / 2, b - a, bottom - top, color=FAINT)
             held = [(frame in around(symbol.frame), shape) for symbol, shape in self.solids]
             held += [(frame in around(other), shape) for other, shape in drawn]
@@ -267,14 +268,32 @@ class _Ink:
             lettering.heading(frame.name, outline)
         for stack in self.plan.reading.likes.stacks:
             for above, ghost in itertools.pairwise(stack):
-                if (
-                    ghost.ghost
-                    and ghost.origin is None
-                    and above in self.where
-                    and ghost in self.where
-                    and not above.ghost
-                ):
+                first_left_out = ghost.ghost and ghost.origin is None and not above.ghost
+                if first_left_out and above in self.where and ghost in self.where:
                     lettering.dots(self.where[above][0], self.where[ghost][1])
+
+
+def _ends(hub: Hub) -> list[_End]:
+    return [_End(edge, arrives=True) for edge in hub.ins] + [_End(edge, arrives=False) for edge in hub.outs]
+
+
+def _neighbors(points: list[Point], gaps: set[Point], y: float) -> dict[Point, list[Point]]:
+    """Join a hub's points by a level wire at `y` and upright ones from it, and return who is next to whom.
+
+    The `gaps` that lie on an upright wire become points of it.
+    """
+    columns = sorted({x for x, _ in points})
+    wires = [[(x, y) for x in columns]]
+    for column in columns:
+        heights = {y, *(height for x, height in points if x == column)}
+        heights |= {height for x, height in gaps if x == column and min(heights) < height < max(heights)}
+        wires.append([(column, height) for height in sorted(heights)])
+    beside: dict[Point, list[Point]] = defaultdict(list)
+    for wire in wires:
+        for one, other in itertools.pairwise(wire):
+            beside[one].append(other)
+            beside[other].append(one)
+    return beside
 
 
 def _corners(points: list[Point]) -> list[Point]:

@@ -12,6 +12,8 @@ from flow._draw.layout.precedence import Precedence, reached
 
 _NEAR = 0.004
 """The cost of each row between two that a post joins, which settles ties."""
+_KEEP_PLACE = 1e-7  # less than any cost, so that a row stays where it is if no place is better
+_MOST_ROUNDS = 3
 
 
 class Tie(NamedTuple):
@@ -46,10 +48,11 @@ def order_rows(rows: list[int], above: Precedence, ties: list[Tie], wishes: list
     for wish in wishes:
         hopes[wish.upper].append(wish)
         hopes[wish.lower].append(wish)
-    bounds = {row: (reached([row], above.earlier), reached([row], above.later)) for row in rows}
+    higher = {row: reached([row], above.earlier) for row in rows}
+    deeper = {row: reached([row], above.later) for row in rows}
     order: list[int] = []
 
-    def insert(row: int, was: int = -1) -> int:
+    def insert(row: int, was: int = -1) -> None:
         at = {other: k for k, other in enumerate(order)}
         steps = [0.0] * (len(order) + 2)  # the cost at each place, less that at the place before
         for tie in passed[row]:
@@ -64,26 +67,28 @@ def order_rows(rows: list[int], above: Precedence, ties: list[Tie], wishes: list
                 for k in range(bottom + 1, len(order)):
                     steps[k + 1] += tie.toll if order[k] in way else _NEAR
         for upper, lower, cost in hopes[row]:
-            if (other := upper + lower - row) in at:
+            if (other := lower if upper == row else upper) in at:
                 steps[at[other] + 1] += cost if upper == row else -cost
         costs = list(itertools.accumulate(steps))
-        first = max((at[other] + 1 for other in bounds[row][0] if other in at), default=0)
-        last = min((at[other] for other in bounds[row][1] if other in at), default=len(order))
-        best = min(range(last, first - 1, -1), key=lambda k: round(costs[k], 6) - 1e-7 * (k == was))
+        first = max((at[other] + 1 for other in higher[row] if other in at), default=0)
+        last = min((at[other] for other in deeper[row] if other in at), default=len(order))
+        best = min(
+            range(last, first - 1, -1), key=lambda k: round(costs[k], 6) - (_KEEP_PLACE if k == was else 0)
+        )
         order.insert(best, row)
-        return best
 
     turn = {row: k for k, row in enumerate(rows)}
-    queue, seen = [(1, k) for k in range(len(rows))], set()
+    in_one_box, on_one_post, untied = range(3)  # how soon a row goes in, by its tie to one that is in
+    queue, seen = [(untied, k) for k in range(len(rows))], set()
     while queue:
         row = rows[heapq.heappop(queue)[1]]
         if row not in seen:
             seen.add(row)
             insert(row)
             for tie in own[row]:
-                for other in set(tie.rows) - seen:  # the rows of a box go in together
-                    heapq.heappush(queue, (-(tie.toll > 1), turn[other]))
-    for _ in range(3):
+                for other in set(tie.rows) - seen:
+                    heapq.heappush(queue, (in_one_box if tie.toll > 1 else on_one_post, turn[other]))
+    for _ in range(_MOST_ROUNDS):
         before = order[:]
         for row in before:
             order.pop(was := order.index(row))

@@ -112,7 +112,7 @@ class Edge:
 
     @property
     def likeness(self) -> tuple[str, tuple[str, ...], str]:
-        """Equal for edges that play the same part."""
+        """A key that is equal for edges that play the same part."""
         return self.source.kind, self.families, self.target.kind
 
 
@@ -151,7 +151,8 @@ class Skeleton:
         self.edges.sort(key=lambda edge: edge.rank)
         for edge in self.edges[:]:
             if edge.source.kind == edge.target.kind == "end":  # its ends may need different rows
-                self.split(edge, len(edge.items) - (edge.items[-1].kind == "output"), "fork")
+                count = len(edge.items) - 1 if edge.items[-1].kind == "output" else len(edge.items)
+                self.split(edge, count, "fork")
 
     def hub(
         self, kind: HubKind, frame: Frame | None, symbol: Symbol | None = None, box: Box | None = None
@@ -181,6 +182,7 @@ class Skeleton:
 
     def _trace(self, start: Hub, first: Line, items: list[Symbol]) -> None:
         """Follow a line through symbols in series, and on along every branch where it forks."""
+        # The last of each entry is which reader of the line to follow, or −1 if the line is newly reached.
         todo = [(start, first, items, -1)]
         while todo:
             source, line, items, branch = todo.pop()
@@ -206,9 +208,8 @@ class Skeleton:
                     break
                 line = symbol.outputs[0]
             rank = next(((self._number[s], 0) for s in items if s in self._number and s.inputs), reader)
-            if line.ghost and not any(
-                item.ghost and not item.border for item in items
-            ):  # something to show as ⋮
+            shows_dots = any(item.ghost and not item.border for item in items)
+            if line.ghost and not shows_dots:  # add something that is drawn as ⋮
                 frame = items[-1].place_of_output if items else source.frame
                 items = [*items, Symbol("gate", "", [line], [line], frame=frame, ghost=True)]
                 lines = [*lines, line]

@@ -7,6 +7,8 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
+_DRIFT = 1e-4  # a slight pull on every variable towards 0, which settles ties
+
 
 class Axis:
     """Coordinates along one axis, to be found.
@@ -56,7 +58,7 @@ class Axis:
         from scipy.sparse import coo_array
 
         index = {variable: k for k, variable in enumerate(self.rules)}
-        weights = [1e-4 - self.pull[variable] for variable in index]
+        weights = [_DRIFT - self.pull[variable] for variable in index]
         entries: list[tuple[int, int, float]] = []
         limits: list[float] = []
         for first, later in self.rules.items():

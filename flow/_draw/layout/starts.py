@@ -6,27 +6,30 @@ import itertools
 from collections.abc import Iterator, Mapping
 
 from flow._draw.figure import Cell, Symbol
-from flow._draw.layout.plan import Choice, Form
+from flow._draw.layout.forms import Choice, Form
 from flow._draw.layout.reading import Reading
 from flow._draw.layout.skeleton import Edge, Hub
 
+_SECOND_OPINION = 2  # the cost of taking only the first input's path as the way forward
+_PER_STAGE = 2.5  # the credit for each stage that a fold shows as one
+
 
 def starts(reading: Reading, pins: Mapping[Symbol, Cell]) -> Iterator[tuple[Choice, float]]:
-    """Choices to start from, and how much more each may cost for being the form that a reader expects.
+    """Yield choices to start from, each with a credit against its cost if a reader expects that form.
 
     In the first, delay lines hang down and oscillators feed in from the side.
     """
     standing: dict[Edge, Form] = dict.fromkeys([*reading.ladders, *reading.carriers], "upright")
     yield Choice(_as_placed(reading, pins), standing), 0
     for k, back in enumerate(reading.returns):
-        yield Choice(back, standing), -2 * k
+        yield Choice(back, standing), -_SECOND_OPINION * k
     yield Choice(reading.returns[0], standing | _laid_flat(reading)), 0
     links = sorted(reading.ladders, key=lambda edge: edge.rank)
     for edges in links, [edge for edge in reading.straightness if not edge.terminal]:
         turned, wishes = set(reading.returns[0]), dict(standing)
         tiers: list[tuple[Hub, Hub]] = []
         if chords := sum(_fold(path, turned, wishes, tiers) for path in _chains(edges)):
-            yield Choice(frozenset(turned), wishes, tuple(tiers)), 2.5 * chords
+            yield Choice(frozenset(turned), wishes, tuple(tiers)), _PER_STAGE * chords
             return
 
 
@@ -42,7 +45,7 @@ def _as_placed(reading: Reading, pins: Mapping[Symbol, Cell]) -> frozenset[Edge]
 
 
 def _laid_flat(reading: Reading) -> dict[Edge, Form]:
-    """Delay lines along a row, with upright rungs, where they are long or feed multipliers."""
+    """Wishes that lay each delay line along a row, with upright rungs, if it is long or feeds multipliers."""
     wishes: dict[Edge, Form] = {}
     for links in reading.lines.values():
         hubs = {hub for link in links for hub in (link.source, link.target)}
@@ -75,9 +78,11 @@ def _chains(edges: list[Edge]) -> list[list[Edge]]:
 
 
 def _fold(path: list[Edge], back: set[Edge], wishes: dict[Edge, Form], tiers: list[tuple[Hub, Hub]]) -> int:
-    """Fold a path whose halves are joined by like stages, one within another, and count those chords.
+    """Fold a path back under itself if like stages join its two halves, and return how many do.
 
-    A stage is a summer of two of its points, as in a symmetric filter, or two gains, as in a lattice.
+    A stage is a summer of two of its points, as in a symmetric filter, or two gains, as in a lattice. Each
+    is a chord between two places on the path, and the chords must lie one within another. What the fold
+    needs is added to `back`, `wishes` and `tiers`, which are the parts of a `Choice`.
     """
     at = {hub: k for k, hub in enumerate([path[0].source, *(edge.target for edge in path)])}
     along = set(path)
@@ -100,7 +105,8 @@ def _fold(path: list[Edge], back: set[Edge], wishes: dict[Edge, Form], tiers: li
     turn = turns[len(turns) // 2]
     nested = sorted((a, b) for a, b in chords if a <= turn < b)
     leaves_at_turn = any(edge.target.kind == "end" for k in turns for edge in path[k].source.outs)
-    if len(nested) < 2 - leaves_at_turn or any(d >= b for (_, b), (_, d) in itertools.pairwise(nested)):
+    overlap = any(inner_end >= outer_end for (_, outer_end), (_, inner_end) in itertools.pairwise(nested))
+    if len(nested) < (1 if leaves_at_turn else 2) or overlap:
         return 0
     last = nested[0][1]
     back -= {*others, *path[: last + 1]}
