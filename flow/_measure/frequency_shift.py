@@ -22,7 +22,7 @@ _LONGEST = 1 << 21  # in one endless response
 
 _RECURSIVE = 1 << 16  # samples for which an endless response is followed
 _LONGEST_PERIOD = 1 << 16  # samples; a longer one is replaced by one after which the rates nearly line up
-_MOST_PHASES = 256
+_FEW_PHASES, _MOST_PHASES = 4, 256
 
 
 def frequency_shifts(stream: Runnable) -> list[list[float | None]]:
@@ -80,6 +80,8 @@ def _measured(impulses: _Impulses) -> list[list[float | None]]:
     period, stream = impulses.period, impulses.stream
     tallies = [_Tally(round(rate * period), period) for rate in impulses.rates]
     count = int(min(period, max(2, _BUDGET / (3 * impulses.cost)), _MOST_PHASES))
+    if any(rate * period % 1 for rate in impulses.rates):
+        count = min(count, _FEW_PHASES)  # a change of rate by any ratio treats all phases alike
     # A quarter turn of a complex input shows up a graph that mirrors frequencies.
     turn = 1j if stream.inputs[0].dtype.kind == "c" else 1
     for time in (k * period // count for k in range(count)):

@@ -38,13 +38,8 @@ class PaddedSignal:
         orders: Mapping[int, Array],
     ) -> None:
         self._stream, self._edges, self._ending, self._orders = stream, edges, ending, orders
-        self._chunks: Iterator[Chunk] = map(self._accepted, chunks)
+        self._chunks: Iterator[Chunk] = (_accepted(stream, chunk) for chunk in chunks)
         self._fed = [0] * len(stream.inputs)
-
-    def _accepted(self, chunk: Any) -> Chunk:
-        arrays, ports = chunk if isinstance(chunk, tuple) else (chunk,), self._stream.inputs
-        check_count(arrays, [port.name for port in ports])
-        return tuple(accept(x, port, self._stream.channels) for x, port in zip(arrays, ports, strict=True))
 
     @property
     def duration(self) -> Fraction:
@@ -71,7 +66,10 @@ class PaddedSignal:
         if self._ending is None or self._edges != "wrap":
             return self._head(0)
         wanted = counts(self._stream, samples)[0]
-        return [x[-count:] for x, count in zip(self._accepted(self._ending(samples)), wanted, strict=True)]
+        return [
+            x[-count:]
+            for x, count in zip(_accepted(self._stream, self._ending(samples)), wanted, strict=True)
+        ]
 
     def first_samples(self) -> list[Array]:
         """Return the first sample of each input."""
@@ -137,6 +135,12 @@ class PaddedSignal:
         period = 2 * (len(near) - skipped)
         place = (distances + skipped) % period
         return np.asarray(near[np.where(place < len(near), place, period - 1 + skipped - place)])
+
+
+def _accepted(stream: Stream, chunk: Any) -> Chunk:
+    arrays = chunk if isinstance(chunk, tuple) else (chunk,)
+    check_count(arrays, [port.name for port in stream.inputs])
+    return tuple(accept(x, port, stream.channels) for x, port in zip(arrays, stream.inputs, strict=True))
 
 
 def _legal_indices(follows: Array, last: Array, steps: Array) -> Array:

@@ -89,6 +89,11 @@ class CarrierControl:
         self._numbers, self._last = new, now + ramp - 1
         self._write()
 
+    def take_angles(self, other: CarrierControl) -> None:
+        """Come to rest, with the angles that the other's changes of frequency have left it."""
+        self._motions = [_Motion(motion.carry, 0, 0) for motion in other._motions]
+        self._write()
+
     def _write(self) -> None:
         words = [self._last]
         for k, (carry, drift, glide) in enumerate(self._motions):

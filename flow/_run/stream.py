@@ -284,7 +284,9 @@ class Stream:
             self._ready(self._waiting, self._latest)
 
     def _start_twin(self, twin: Stream, samples: int) -> None:
+        """Make a twin stand at rest at this time, with the angles that retuning has added to carriers."""
         twin._seek(samples)
+        twin._tuning.take_angles(self._tuning)
 
     def _checked(self) -> Flat:
         """The checked graph, with the coefficients that it has now."""

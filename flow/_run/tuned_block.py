@@ -52,6 +52,10 @@ class TunedBlock:
             elif isinstance(op, TunedFunction):
                 self._controls.append((FunctionControl(op), span))
 
+    @property
+    def carriers(self) -> list[CarrierControl]:
+        return [control for control, _ in self._controls if isinstance(control, CarrierControl)]
+
     def block(self) -> Block:
         """Return the block with the coefficients that it has now."""
         return self._form.block.replace(**self._values)

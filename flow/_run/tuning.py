@@ -156,6 +156,12 @@ class Tuning:
             tuned.resume(None if tuned.name in changed else state.get(tuned.name + _RAMP))
         self.engine.stand(ticks, state, bool(changed))
 
+    def take_angles(self, other: Tuning) -> None:
+        """Turn the carriers as far as retunes have turned those of a stream with the same tunable blocks."""
+        for mine, theirs in zip(self._tuned.values(), other._tuned.values(), strict=True):
+            for control, source in zip(mine.carriers, theirs.carriers, strict=True):
+                control.take_angles(source)
+
     def paths(self, name: str, changes: Mapping[str, Any]) -> list[str]:
         """Return the path of each block that this retune is meant for."""
         return [use.node.name for use in self._meant(name, changes)]

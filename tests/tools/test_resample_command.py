@@ -23,3 +23,10 @@ def test_run_carries_a_recording_on_beyond_its_ends(cli, edges, mode):
     np.testing.assert_allclose(
         np.load("out.npy"), ndimage.convolve1d(x, [1, 2, 3, 2, 1], 0, mode=mode)[::3], atol=1e-12
     )
+
+
+def test_run_takes_out_a_stated_delay(cli):
+    x = np.random.default_rng(0).normal(size=500)
+    np.save("in.npy", x)
+    cli("run", "resampler([1, 5, 2], 1, 1)", "in.npy", "-o", "out.npy", "--align", "--delay", "1")
+    np.testing.assert_allclose(np.load("out.npy"), np.convolve(x, [1, 5, 2])[1:-1], atol=1e-12)

@@ -145,3 +145,10 @@ def test_a_level_in_decibels_can_be_aligned():
     graph.output("y", 10 * np.log10((x * x) >> b.FIR(np.ones(11) / 11)))
     want = 10 * np.log10(ndimage.uniform_filter1d(X * X, 11))
     np.testing.assert_allclose(graph.run(X, align=True, edges="symmetric"), want, atol=1e-12)
+
+
+def test_axis_0_says_where_time_is_as_any_other_does():
+    image, graph = np.random.default_rng(0).normal(size=(20, 512)), Graph.of(b.FIR([1, 1]))
+    np.testing.assert_allclose(graph.run(image, axis=0), signal.lfilter([1, 1], 1, image, 0), atol=1e-15)
+    with pytest.raises(ValueError, match="transpose"):
+        graph.run(image)
