@@ -55,9 +55,14 @@ def blaming(name: str) -> Iterator[None]:
 
 
 def within_memory(
-    purpose: str, cure: str = "use shorter delays and filters, or fewer lanes or channels"
+    purpose: str,
+    cure: str = "use shorter delays and filters, or fewer lanes or channels",
+    blame: Callable[..., Sequence[str]] = lambda *arguments, **options: (),
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Make a function that runs out of memory raise a `GraphError`, which says what would help."""
+    """Make a function that runs out of memory raise a `GraphError`, which says what would help.
+
+    `blame` is given the function's arguments, and names the blocks that are too large.
+    """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)
@@ -65,7 +70,10 @@ def within_memory(
             try:
                 return function(*arguments, **options)
             except MemoryError as error:
-                raise _too_large(error, purpose, cure) from None
+                traceback.clear_frames(error.__traceback__)  # `blame` may need the memory
+                blocks = blame(*arguments, **options)
+                because = f", because of {quoted(blocks)}" if blocks else ""
+                raise _too_large(error, purpose + because, cure, blocks) from None
 
         return guarded
 

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.model.view import decibels, quoted
+from flow._analysis.model.view import decibels
+from flow._errors import quoted
 from flow._fit.gaps import peaks_in_gaps
 from flow._fit.goal import HIGHEST_CAP_DB, Band, Goal, is_cap
 from flow._fit.loops import inside

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array
-from flow._analysis.model.view import Names, View, quoted
+from flow._analysis.model.view import Names, View
 from flow._analysis.response.frequency import cycles, delays, gains
 from flow._analysis.response.tones import Tones
-from flow._errors import GraphError
+from flow._errors import GraphError, quoted
 from flow.plot._axes import subscript
 
 Band = tuple[float, float]

@@ -20,7 +20,7 @@ from flow.plot._channels import Channels, Chosen
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SIMPLER = "use ratios and frequencies that are simple fractions, or plot the graph in parts"
+SIMPLER = "shorten the period by ratios and frequencies that are simple fractions, or plot it in parts"
 
 _TRACES = 6
 _FADED = 1e-3

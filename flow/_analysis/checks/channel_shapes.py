@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model import Array, printable, sample_rate
-from flow._analysis.model.memory import within_memory
+from flow._analysis.model.memory import blaming_size
 from flow._analysis.model.view import Names, Subject, View, decibels
 from flow._analysis.response.frequency import channel_gains, cycles
 from flow._analysis.response.grid import channel_count, circle_grid
@@ -62,7 +62,7 @@ class ChannelShapes:
         )
 
 
-@within_memory
+@blaming_size
 def channel_shapes(
     graph: Subject,
     *,

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array, printable
-from flow._analysis.model.memory import within_memory
+from flow._analysis.model.memory import blaming_size
 from flow._analysis.model.probe import LONGEST_CYCLE, Probe, Signals, levels, peak, tolerance
-from flow._analysis.model.view import View, end_to_end, quoted, widened
+from flow._analysis.model.view import View, end_to_end, widened
 from flow._analysis.response.cancelled_poles import Cancelled, cancelled
-from flow._errors import GraphError
+from flow._errors import GraphError, quoted
 
 _BUDGET = 1 << 28  # for the impulses of one input, in the rough units of `View.effort`
 _CALL = 1 << 16  # what starting a run costs, in the same units
@@ -74,7 +74,7 @@ class _Gap(NamedTuple):
     trial: _Trial | None = None
 
 
-@within_memory
+@blaming_size
 def check_equivalent(
     a: Any,
     b: Any,

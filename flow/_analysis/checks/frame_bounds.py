@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from blocks import Block
 from blocks.model import Array, coefficients
 from flow._analysis.checks.singular_values import Budget, Extremes, of_coefficients, of_tones
-from flow._analysis.model.memory import within_memory
+from flow._analysis.model.memory import blaming_size
 from flow._analysis.model.view import Names, Subject, View, complex_view
 from flow._analysis.poles.stability import lasting
 from flow._analysis.response.extremes import DENSITY
@@ -52,7 +52,7 @@ def analysis_matrix(subject: Any, view: View | None, input: str | None, output: 
     return matrices
 
 
-@within_memory
+@blaming_size
 def frame_bounds(
     graph: Subject | ArrayLike, *, input: str | None = None, output: Names = None
 ) -> FrameBounds:

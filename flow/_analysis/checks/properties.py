@@ -19,7 +19,7 @@ from flow._analysis.checks.frame_bounds import (
     slow_extremes,
 )
 from flow._analysis.checks.singular_values import Extremes, gram, of_gram
-from flow._analysis.model.memory import within_memory
+from flow._analysis.model.memory import blaming_size
 from flow._analysis.model.probe import tolerance, unit_of
 from flow._analysis.model.view import Names, Subject, View, end_to_end
 from flow._analysis.response.frequency import delays
@@ -73,7 +73,7 @@ def _judged(name: str, error: Any, scale: Any, tol: float | None, value: Any = N
     return Property(name, worst <= tol, worst, tol, value)
 
 
-@within_memory
+@blaming_size
 def is_paraunitary(
     graph: Subject | ArrayLike, *, tol: float | None = None, input: str | None = None, output: Names = None
 ) -> Property:
@@ -120,7 +120,7 @@ def _unevenness(extremes: Extremes) -> float:
     return (1 - ratio) / (1 + ratio)
 
 
-@within_memory
+@blaming_size
 def is_pseudo_circulant(graph: Subject | ArrayLike, *, tol: float | None = None) -> Property:
     """Whether each row of P(z) is the one above moved right, what wraps round gaining a z^−1.
 
@@ -168,7 +168,7 @@ def _everywhere(
     return verdict
 
 
-@within_memory
+@blaming_size
 def is_allpass(
     graph: Subject, *, tol: float | None = None, input: str | None = None, output: Names = None
 ) -> Property:
@@ -190,7 +190,7 @@ def is_allpass(
     return _everywhere("allpass", View(graph, input, output), tol, claim_for)
 
 
-@within_memory
+@blaming_size
 def is_power_complementary(
     graph: Subject, *, tol: float | None = None, input: str | None = None, output: Names = None
 ) -> Property:
@@ -218,7 +218,7 @@ def is_power_complementary(
     return _everywhere("power-complementary", view, tol, claim_for)
 
 
-@within_memory
+@blaming_size
 def is_linear_phase(
     graph: Subject, *, tol: float | None = None, input: str | None = None, output: Names = None
 ) -> Property:

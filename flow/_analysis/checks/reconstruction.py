@@ -14,11 +14,11 @@ from numpy.typing import DTypeLike
 from blocks.model import printable
 from flow._analysis.checks.distortion import Distortion, measure
 from flow._analysis.checks.trials import Outcome, on_integers, on_noise
-from flow._analysis.model.memory import within_memory
+from flow._analysis.model.memory import blaming_size
 from flow._analysis.model.probe import Probe, levels, tolerance
-from flow._analysis.model.view import View, decibels, end_to_end, quoted
+from flow._analysis.model.view import View, decibels, end_to_end
 from flow._analysis.poles.stability import ON_CIRCLE, loop_modes, refusal
-from flow._errors import GraphError
+from flow._errors import GraphError, quoted
 
 _MINOR = 1e-3  # of the largest flaw: a smaller one is not worth a note
 
@@ -83,7 +83,7 @@ class Reconstruction:
         return "\n  ".join([*lines, *self.notes])
 
 
-@within_memory
+@blaming_size
 def check_reconstruction(
     graph: Any,
     *,

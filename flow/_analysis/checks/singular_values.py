@@ -16,11 +16,11 @@ from blocks.model import Array
 from flow._analysis.model.arithmetic import EPSILON, fractional_turns
 from flow._analysis.model.interruptible import LONG_CALL, each_matrix
 from flow._analysis.model.probe import unit_of
-from flow._analysis.model.view import View, quoted
+from flow._analysis.model.view import View
 from flow._analysis.response.extremes import DENSITY, least
 from flow._analysis.response.sweep import Sweep
 from flow._analysis.response.tones import Tones
-from flow._errors import GraphError
+from flow._errors import GraphError, quoted
 
 SINGULAR = 1e-14
 """The ratio of singular values that rounding alone can give."""

@@ -12,10 +12,10 @@ from numpy.typing import DTypeLike
 from blocks.model import (
     printable,
 )
-from flow._analysis.model.view import Subject, quoted
+from flow._analysis.model.view import Subject
 from flow._check import checked
 from flow._check.lower import lower
-from flow._errors import blaming
+from flow._errors import blaming, quoted
 from flow._graph import Graph
 
 

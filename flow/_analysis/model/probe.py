@@ -21,6 +21,10 @@ PIECE = 1 << 19
 LONGEST_CYCLE = 1 << 18
 """Past this many samples, a period is treated as never coming round."""
 
+_MOST_FOLLOWED = 1 << 23  # samples of a response, unless its delays alone are longer
+_FOLLOWING_BUDGET = 1 << 31  # in the rough units of `View.effort`
+_ENDLESS_SHOWN = 1 << 14  # samples that are worth following of a response that never dies away
+_LINEAR_NOISE, _NONLINEAR_NOISE = 1 << 12, 1 << 15  # numbers of noise beyond what the delays need
 _AMPLITUDES = (1.0, 0.03, 30.0, 1e-3, 1e3, 1e-6, 1e6, 1e-12, 1e12, 1e-30, 1e30)
 
 Signals = Mapping[str, Array]
@@ -156,8 +160,9 @@ class Probe:
     def noise_time(self, length: int, period: int) -> int:
         """Long enough for noise to pass through every tap at every phase, many times over."""
         lanes = max(wire.shape.lanes for wire in self.view.net.inputs.values())
-        extra = (1 << (15 if self.view.nonlinear else 12)) // lanes + 16
-        return length + (8 if period <= 4096 else 2) * min(period, LONGEST_CYCLE) + extra
+        extra = (_NONLINEAR_NOISE if self.view.nonlinear else _LINEAR_NOISE) // lanes + 16
+        cycles = 8 if period <= _LINEAR_NOISE else 2
+        return length + cycles * min(period, LONGEST_CYCLE) + extra
 
     @cached_property
     def decay(self) -> Decay:
@@ -171,7 +176,8 @@ class Probe:
             return Decay(latest, True)
         burst = min(view.period, LONGEST_CYCLE)
         quiet = latest + 2 * burst + 64
-        limit = max(min(1 << 23, int((1 << 31) / view.effort)), min(64 * quiet, 1 << 26), 4 * quiet)
+        affordable = min(_MOST_FOLLOWED, int(_FOLLOWING_BUDGET / view.effort))
+        limit = max(affordable, min(64 * quiet, 8 * _MOST_FOLLOWED), 4 * quiet)  # echoes need several rounds
         signals = self.noise(burst, self._excited)
 
         def peaks(time: int) -> Array:
@@ -182,7 +188,8 @@ class Probe:
         found = decay(peaks, quiet, limit, tolerance(None, view.dtype) * 1e-3)
         if found.overflows:
             return found._replace(length=max(found.length, 64))
-        return found._replace(length=max(found.length, latest) + burst if found.ends else quiet + (1 << 14))
+        length = max(found.length, latest) + burst if found.ends else quiet + _ENDLESS_SHOWN
+        return found._replace(length=length)
 
     def spacing(self, length: int) -> int:
         """A gap of `length` or more at which a train of impulses visits every phase."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from blocks.model import Array
 from flow._analysis.model.lifted import Sparse, System, layout, lift, selector
-from flow._analysis.model.memory import require_room, within_memory
+from flow._analysis.model.memory import blaming_size, require_room
 from flow._analysis.model.view import Names, Subject, View, complex_view
 
 _MOST_STATES = 4096
@@ -31,7 +31,7 @@ class StateSpace(NamedTuple):
     D: Array
 
 
-@within_memory
+@blaming_size
 def state_space(graph: Subject, *, input: str | None = None, output: Names = None) -> StateSpace:
     """A state-space model of a linear graph, lifted over its period if it is multirate.
 

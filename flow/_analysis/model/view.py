@@ -16,8 +16,7 @@ from blocks import Block, Conjugate, Custom
 from blocks.model import Array, Op
 from flow._check import checked
 from flow._check.lower import lower
-from flow._errors import GraphError
-from flow._errors import quoted as quoted
+from flow._errors import GraphError, quoted
 from flow._graph import Graph
 from flow._ir.net import Node, Wire, is_loop
 from flow._ir.sums import as_sum

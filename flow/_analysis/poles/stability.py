@@ -15,12 +15,12 @@ import numpy as np
 
 from blocks.model import Array, Op, printable
 from flow._analysis.model.lifted import System, layout, lift, terms_of
-from flow._analysis.model.memory import within_memory
-from flow._analysis.model.view import Names, Subject, View, quoted
+from flow._analysis.model.memory import blaming_size
+from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.poles.characteristic import Characteristic, TooHardError
 from flow._analysis.poles.roots import Roots, eigenvalues, section_roots, settled
 from flow._analysis.poles.winding import Arcs, Counter
-from flow._errors import GraphError
+from flow._errors import GraphError, quoted
 from flow._ir.net import Node, Wire, is_loop
 from flow._ir.sums import as_map
 
@@ -298,7 +298,7 @@ def refusal(view: View, loops: Sequence[Modes]) -> GraphError:
     return GraphError(f"{view.blocks.diagram} is {state}: {verdict._where}", verdict.blocks)
 
 
-@within_memory
+@blaming_size
 def poles(graph: Subject, *, input: str | None = None, output: Names = None) -> Array:
     """The z-plane poles of a linear graph's feedback loops, outermost first.
 
@@ -326,7 +326,7 @@ def poles(graph: Subject, *, input: str | None = None, output: Names = None) -> 
     return found[np.lexsort((-found.imag, -np.abs(found).round(12)))]
 
 
-@within_memory
+@blaming_size
 def stability(graph: Subject, *, input: str | None = None, output: Names = None) -> Stability:
     """Whether every pole of a linear graph is inside the unit circle, and where the outermost is.
 

@@ -13,11 +13,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.model.view import View, quoted
+from flow._analysis.model.view import View
 from flow._analysis.poles.stability import ON_CIRCLE, lasting, loop_modes
 from flow._analysis.response.sweep import Sweep
 from flow._analysis.response.tones import Tones
-from flow._errors import GraphError
+from flow._errors import GraphError, quoted
 
 _BUDGET = 1 << 30  # products
 _MOST_VALUES = 1 << 24

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from blocks.model import Array, coefficients, sample_rate
 from flow._analysis.model.arithmetic import Doubles
-from flow._analysis.model.memory import MOST_VALUES, require_room, within_memory
+from flow._analysis.model.memory import MOST_VALUES, blaming_size, require_room
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.response.stages import Tone
 from flow._analysis.response.sweep import ACCURACY, Sweep
@@ -79,7 +79,7 @@ def channel_gains(tones: Tones, f: Array, accuracy: float = ACCURACY) -> Array:
     return np.concatenate(gains(tones, f, accuracy), axis=-2)[..., 0]
 
 
-@within_memory
+@blaming_size
 def frequency_response(
     graph: Subject,
     frequencies: ArrayLike,
@@ -123,7 +123,7 @@ def frequency_response(
     return view.shaped(gains(Tones(view), f))
 
 
-@within_memory
+@blaming_size
 def group_delay(
     graph: Subject,
     frequencies: ArrayLike,
@@ -165,7 +165,7 @@ def _aliases(view: View, f: Array) -> list[Array]:
     return [result.reshape(*f.shape, period, *result.shape[1:]) for result in results]
 
 
-@within_memory
+@blaming_size
 def alias_terms(
     graph: Subject,
     frequencies: ArrayLike,
@@ -196,7 +196,7 @@ def alias_terms(
     return view.shaped(_aliases(view, f))
 
 
-@within_memory
+@blaming_size
 def alias_component_matrix(
     graph: Subject, frequencies: ArrayLike, *, fs: float = 1, input: str | None = None, output: Names = None
 ) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array, whole
-from flow._analysis.model.memory import MOST_VALUES, require_room, within_memory
+from flow._analysis.model.memory import MOST_VALUES, blaming_size, require_room
 from flow._analysis.model.probe import Probe
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.poles.stability import lasting, require_stable
@@ -51,8 +51,9 @@ def _afford(view: View, phases: int, samples: int, budget: int) -> None:
     impulses = phases * view.source.shape.lanes
     if impulses > _MOST_IMPULSES or impulses * samples * view.effort > budget:
         raise view.too_large(
-            f"it would take too long to follow {impulses:,} impulses, one for each input phase and lane",
-            "name fewer wires, or analyze the graph in parts",
+            f"it would take too long to follow {impulses:,} impulses, one for each lane of the input "
+            "at each phase of the period",
+            "shorten the period, use fewer lanes, or analyze the graph in parts",
         )
 
 
@@ -67,7 +68,7 @@ def _trimmed(values: Array) -> Array:
     return values[: len(used) - used[::-1].argmax() if used.any() else 1]
 
 
-@within_memory
+@blaming_size
 def impulse_response(
     graph: Subject,
     length: int | None = None,
@@ -118,7 +119,7 @@ def impulse_response(
     return view.shaped(results if length else [_trimmed(result) for result in results])
 
 
-@within_memory
+@blaming_size
 def polyphase_matrix(
     graph: Subject, *, phases: int | None = None, input: str | None = None, output: Names = None
 ) -> Array:
@@ -168,7 +169,7 @@ def polyphase_of(view: View, phases: int | None = None) -> Array:
     return _trimmed(_stacked(columns))
 
 
-@within_memory
+@blaming_size
 def worst_case_gain(
     graph: Subject, wires: str | Sequence[str] | None = None, *, input: str | None = None
 ) -> dict[str, Any]:

@@ -11,10 +11,9 @@ import numpy as np
 from blocks.model import Array
 from flow._analysis.model.arithmetic import Balls, Doubles, Shaken
 from flow._analysis.model.precision import precision, slowdown
-from flow._analysis.model.view import quoted
 from flow._analysis.response.stages import Tone
 from flow._analysis.response.tones import Tones
-from flow._errors import GraphError, warn
+from flow._errors import GraphError, quoted, warn
 from flow._ir.sums import as_map
 
 ACCURACY = 1e-9

@@ -11,8 +11,7 @@ from blocks import Quantizer
 from blocks.model import Array
 from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.lifted import System
-from flow._analysis.model.view import quoted
-from flow._errors import GraphError
+from flow._errors import GraphError, quoted
 from flow._ir.net import Wire
 
 _MODES = ("nearest", "away", "floor", "zero")

@@ -12,13 +12,13 @@ from blocks.model import Array, Term, WeightedSum, coefficients
 from flow._analysis.model.arithmetic import Balls, Shaken
 from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.lifted import MOST_TERMS, Sparse, System, layout, lift, selector, sparse
-from flow._analysis.model.memory import within_memory
+from flow._analysis.model.memory import blaming_size
 from flow._analysis.model.precision import load_flint, precision, product
 from flow._analysis.model.probe import peak
-from flow._analysis.model.view import Names, Subject, View, quoted
+from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.poles.stability import loop_modes, require_stable
 from flow._analysis.word_length.error_sources import with_errors
-from flow._errors import GraphError
+from flow._errors import GraphError, quoted
 
 _DENSE_ORDER = 600  # states, up to which a dense model is quicker than tracing
 _DOUBLINGS = 52  # squarings of the state matrix, which cover 2^52 samples
@@ -28,7 +28,7 @@ _MOST_STEPS = 50_000  # of tracing
 _FADED = 1e-10  # of the largest traced value
 
 
-@within_memory
+@blaming_size
 def roundoff_noise(
     graph: Subject, *, output: Names = None, input_step: float = 0.0, dtype: DTypeLike = np.float64
 ) -> Any:

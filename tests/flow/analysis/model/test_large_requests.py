@@ -55,7 +55,7 @@ def test_running_out_of_memory_names_the_block(monkeypatch):
         raise MemoryError
 
     monkeypatch.setattr(Probe, "run", exhausted)
-    with pytest.raises(flow.GraphError, match=r"not enough memory for impulse_response.*'large'"):
+    with pytest.raises(flow.GraphError, match=r"not enough memory for this analysis.*'large'"):
         flow.impulse_response(FIR([1, 2]) >> Delay(1000, name="large"))
 
 
