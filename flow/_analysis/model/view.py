@@ -185,8 +185,9 @@ class View:
             rates = [wire.rate for wire in (*node.inputs, *node.outputs)]
             delays = [(node.item.reach(k) or 0) / self.rate(wire) for k, wire in enumerate(node.inputs)]
             widths = [wire.shape.lanes for wire in (*node.inputs, *node.outputs)]
-            size = max(self.period_of([node]) * max(rates) / self.source.rate, *delays, *widths)
-            sizes[node.name] = max(sizes.get(node.name, 0.0), float(size))
+            period = self.period_of([node]) * max(rates) / self.source.rate
+            size = max(float(period), *map(float, delays), *widths)
+            sizes[node.name] = max(sizes.get(node.name, 0.0), size)
         largest = max(sizes.values(), default=0.0)
         return [name for name in sorted(sizes, key=lambda name: -sizes[name]) if 2 * sizes[name] >= largest]
 

@@ -16,10 +16,11 @@ from flow._analysis.model.probe import Probe
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.poles.stability import lasting, require_stable
 from flow._analysis.response.cancelled_poles import Cancelled, cancelled, too_lasting
-from flow._errors import GraphError
+from flow._errors import GraphError, quoted, warn
 
 _SUMMING_BUDGET = 1 << 35  # in the rough units of `View.effort`
 _POLYPHASE_BUDGET = 1 << 37
+_SLOWEST_TAIL = 10**7  # samples in a time constant; the part cut off a quicker tail is under 1e-6 of the peak
 _MOST_IMPULSES = 1 << 24  # one for each phase and lane of the input
 
 
@@ -229,6 +230,7 @@ def _simulated_sums(view: View) -> list[Array]:
     probe = Probe(view, quiet=True, alone=True)
     gap = probe.spacing(_duration(probe, None))
     _afford(view, view.period, gap, _SUMMING_BUDGET)
+    _warn_of_faint_tails(view)
     sums = [np.zeros((int(view.period * view.rate(w)), w.shape.lanes)) for w in view.targets.values()]
     for lane in range(view.source.shape.lanes):
         done = [0] * len(sums)
@@ -238,6 +240,17 @@ def _simulated_sums(view: View) -> list[Array]:
                     np.add.at(sums[k], (done[k] + np.arange(len(y))) % len(sums[k]), np.abs(y))
                 done[k] += len(y)
     return sums
+
+
+def _warn_of_faint_tails(view: View) -> None:
+    """Warn of a pole so slow that a tail too faint to be followed could still add to the sum."""
+    loops, undamped = lasting(view)
+    slow = [x for x in loops if x not in undamped and x.exceeds(math.exp(-float(x.cycle) / _SLOWEST_TAIL))]
+    if slow:
+        warn(
+            f"the worst-case gain may be a little low: the loop through {quoted(slow[0].blocks)} rings for "
+            f"over {_SLOWEST_TAIL:,} samples, and its response was followed only down to 1e-13 of the peak"
+        )
 
 
 def _added(a: Array, b: Array) -> Array:

@@ -7,7 +7,7 @@ import blocks as b
 from flow import plot
 from support.pairs.analyses import DIFFERENCED, EXACT
 from support.pairs.cases import LENGTH
-from support.pairs.consumer import assert_close, consumer
+from support.pairs.consumer import LONG_PERIOD, NONLINEAR, assert_close, consumer
 from support.pairs.responses import responses
 
 
@@ -46,12 +46,18 @@ def plot_group_delay(case):
     assert_close(delays, [wanted[:, loudest(case)]], DIFFERENCED)
 
 
-@consumer("flow.plot.impulse_response", refuses=EXACT, costly=True, scalar=True)
+HIDDEN_FILTER = LONG_PERIOD._replace(applies=lambda case: LONG_PERIOD.applies(case) and case.block.rate != 1)
+"""Only a filter behind a change of rate needs the exact response; otherwise one impulse shows it."""
+
+
+@consumer("flow.plot.impulse_response", refuses=[NONLINEAR, HIDDEN_FILTER], costly=True, scalar=True)
 def plot_impulse_response(case):
     ax = plot.impulse_response(case.graph, axes(), length=40, channels=loudest(case), input="x0")
     parts = [line.get_data() for line in ax.lines if len(line.get_xdata()) > 2]
     (time, real), imaginary = parts[-1], parts[0][1] if len(parts) > 1 else 0
-    if case.marginal:
+    if not case.period:
+        assert_close(real + 1j * imaginary, [case.graph.run(np.eye(40)[0])])
+    elif case.marginal:
         assert_close(real + 1j * imaginary, [responses(case).impulses[0][0, :40, 0, 0]])
     else:
         gain = np.exp(-2j * np.pi * 0.03 * time) @ (real + 1j * imaginary) / case.block.rate.numerator

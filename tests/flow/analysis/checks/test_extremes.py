@@ -138,3 +138,11 @@ def test_channel_peaks_and_side_lobes_lie_between_the_points():
     side = greatest(power(np.ones(255) / 255, 1), np.linspace(1 / 255, 2 / 255, 100))
     assert shapes.peak_db[0] == pytest.approx(20 * np.log10(255), abs=1e-4)
     assert shapes.sidelobe_db[0] == pytest.approx(-10 * np.log10(side), abs=5e-4)
+
+
+def test_a_worst_case_gain_that_leaves_out_a_long_faint_tail_says_so():
+    graph = Graph()
+    x = graph.input("x")
+    graph.output("y", x + 1e-14 * (x >> IIR([1], [1, -(1 - 1e-10)], name="slow")))
+    with pytest.warns(UserWarning, match=r"may be a little low.*'slow'"):
+        assert flow.worst_case_gain(graph, "y")["y"] == pytest.approx(1 + 1e-4, abs=2e-4)
