@@ -44,8 +44,8 @@ class Snapshot(NamedTuple):
     workers: int
     time: Fraction  # a wire at rate r has had ⌈time·r⌉ samples
     state: State
-    waiting: tuple[Array, ...]
-    latest: tuple[Array, ...]
+    waiting: tuple[Array, ...]  # for each input, the samples that are ahead of the other inputs
+    latest: tuple[Array, ...]  # for each input that is screened, its last sample
     version: int = 1  # of the file it came from; a pickle may be as old as the first
     exact_chunking: bool = True
     tunable: tuple[str, ...] = ()
@@ -71,12 +71,14 @@ class Snapshot(NamedTuple):
         return self
 
     def ticks(self, tick: Fraction) -> int:
+        """Its time, on a clock with this tick."""
         ticks = self.time / tick
         if ticks.denominator != 1 or ticks < 0:
             raise ValueError(f"the checkpoint's time, {self.time}, is not one at which its graph can stand")
         return int(ticks)
 
     def check_fits(self, program: Program) -> None:
+        """Raise ValueError unless it has the past of every wire that this program remembers."""
         if self.time * max(program.spacing) >= 1 << 62:
             raise ValueError(f"the checkpoint's time, {self.time}, is later than a stream can count")
         for name in self.omitted:
@@ -99,7 +101,10 @@ class Snapshot(NamedTuple):
                 raise ValueError(f"the low bits of wire '{name}' in the checkpoint must have shape {shape}")
 
     def _depths_read(self) -> dict[str, int]:
-        """What version 1 holds of the output of a flat section: only what later blocks read of it."""
+        """How much of the past output version 1 holds of each recursive section whose feedback is zero.
+
+        That is only what later blocks read of it.
+        """
         net = lower(checked(self.diagram, [kind.kind == "c" for kind in self.dtypes]))
         net.prune()
         read = histories(net.nodes)

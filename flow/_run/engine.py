@@ -13,6 +13,7 @@ import numpy as np
 
 from blocks.model import Array, Op
 from flow._backend.native.emit.step import Kernel
+from flow._integers import ceil_div
 from flow._ir.findings import Finding
 from flow._ir.net import Node
 from flow._run.machine import Machine
@@ -20,15 +21,18 @@ from flow._run.state import State, holds, misfits, read_state, write_state
 from flow._schedule.layout import lay_out
 from flow._schedule.program import Program
 
-_WORTH_A_THREAD = 16  # tiles
+_WORTH_A_THREAD = 16  # tiles of work, below which starting a thread costs more than it saves
+_LEAST_STRETCH = 4  # times the graph's memory, which a worker spends on warming up
 _OWN_LINES = 32  # channels per worker; with fewer, the workers write to the same cache lines
-_LEFT = "(ticks left to the stand-in)"
+_LEFT = "(ticks left to the stand-in)"  # the name of an entry in the state
 
 Task = Callable[[threading.Event | None], None]
 
 
 class Engine:
-    """Workers take a stretch of time each, or a share of the channels if those are many or recursive.
+    """Runs a program on one or more machines.
+
+    Workers take a stretch of time each, or a share of the channels if those are many or recursive.
 
     A program with recipes cannot hold every state of the drawing, such as partial sums made with
     other coefficients. Its `stand_in` then runs until that state has passed out of the graph.
@@ -39,7 +43,7 @@ class Engine:
         self.program, self.workers = program, workers
         self._making_room = False  # whether the stand-in is there for its longer words
         by_time = program.memory is not None and channels < _OWN_LINES * workers
-        bundles = -(-channels // program.bundle)
+        bundles = ceil_div(channels, program.bundle)
         groups = 1 if by_time else min(workers, bundles)
         bounds = [bundles * k // groups for k in range(groups + 1)]
         self.layout = lay_out(program, bundles)
@@ -47,14 +51,14 @@ class Engine:
             Machine(program, self.layout, range(*pair), channels) for pair in itertools.pairwise(bounds)
         ]
         self.stand_in: Engine | None = None
-        self._until = 0
-        self._spares: list[Machine] = []
+        self._until = 0  # the tick at which the stand-in hands over
+        self._spares: list[Machine] = []  # for workers that take a stretch of time
         net = program.net
         self.spacings = [program.spacing[wire.rate] for wire in (*net.inputs.values(), *net.outputs.values())]
 
     @property
     def ticks(self) -> int:
-        """Where it stands."""
+        """The time that it has reached."""
         return self.stand_in.ticks if self.stand_in else self.machines[0].ticks
 
     def findings(self) -> list[Finding]:
@@ -66,9 +70,9 @@ class Engine:
         if self.stand_in and self._making_room:
             return self.stand_in.state()
         state = read_state((self.stand_in or self).machines, self.ticks)
-        return (
-            state | {_LEFT: np.full((1, 1, 1), self._until - self.ticks, float)} if self.stand_in else state
-        )
+        if self.stand_in:
+            state[_LEFT] = np.full((1, 1, 1), self._until - self.ticks, float)
+        return state
 
     def stand(self, ticks: int, state: Mapping[str, Array], retuned: bool = False) -> None:
         """Stand at `ticks` with this state. Whatever it does not cover starts from zero."""
@@ -82,11 +86,13 @@ class Engine:
             return
         write_state(self.machines, ticks, state)
         span = max((n * program.spacing[wire.rate] for wire, n in program.earlier.values()), default=0)
+        # A state that a stand-in gave says how long that had left, unless a retune has started it anew.
         left = 0 if retuned else np.sum(state.get(_LEFT, 0))
-        if 0 < left <= span or not holds(self.machines, ticks, state):
+        resuming = 0 < left <= span
+        if resuming or not holds(self.machines, ticks, state):
             self.stand_in = Engine(program.stand_in(), self.machines[0].total, self.workers)
             write_state(self.stand_in.machines, ticks, state)
-            self._until = ticks + (math.ceil(left) if 0 < left <= span else span)
+            self._until = ticks + (math.ceil(left) if resuming else span)
 
     def swap(self, kernels: Mapping[Node[Op], Kernel]) -> None:
         """Give some steps other kernels, which need no more memory than the old."""
@@ -96,8 +102,8 @@ class Engine:
                 machine.swap(node, kernel)
 
     def counts(self, start: int, stop: int) -> list[int]:
-        """The samples at each input and output from one tick up to another."""
-        return [-start // spacing - -stop // spacing for spacing in self.spacings]
+        """How many samples each input and output has from one tick up to another."""
+        return [ceil_div(stop, spacing) - ceil_div(start, spacing) for spacing in self.spacings]
 
     def run(self, arrays: Sequence[Array], start: int, stop: int, divisible: bool) -> None:
         """Advance from tick `start` to `stop`. `divisible` allows cutting that time up."""
@@ -118,13 +124,14 @@ class Engine:
         if len(machines) > 1 and ticks * total >= 2 * least:
             return _together([functools.partial(machine.run, arrays, ticks) for machine in machines])
         if len(machines) == 1 and memory is not None and divisible:
-            pieces = min(ticks * total // (least + 4 * memory * total), ticks, self.workers)
+            pieces = min(ticks * total // (least + _LEAST_STRETCH * memory * total), ticks, self.workers)
             if pieces > 1:
                 return self._by_time(arrays, start, stop, pieces, memory + 1)
         for machine in machines:
             machine.run(arrays, ticks)
 
     def _by_time(self, arrays: Sequence[Array], start: int, stop: int, pieces: int, warm_up: int) -> None:
+        """Give each worker a stretch of time. All but the first start `warm_up` ticks early, from zero."""
         bundles, channels = self.machines[0].bundles, self.machines[0].total
         while len(self._spares) < pieces - 1:
             self._spares.append(Machine(self.program, self.layout, bundles, channels))
@@ -157,6 +164,7 @@ def _time_to_empty(program: Program) -> int:
 
 
 def _together(tasks: Sequence[Task]) -> None:
+    """Run the first task in this thread and each other in its own. If one fails, the rest are halted."""
     halt = threading.Event()
     with ThreadPoolExecutor(len(tasks) - 1) as pool:
         try:

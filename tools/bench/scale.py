@@ -43,6 +43,28 @@ x = np.ones({}, np.float32)
 y = stream.process(x)
 print((kib("VmHWM") - before) / 1024 - (x.nbytes + y.nbytes) / 2**20)
 """
+_PEAK_MEMORY = """
+import numpy as np
+from blocks import Delay, Matrix
+from flow import Graph
+{}
+print(next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM")) / 1024)
+"""
+_KEPT_BY_A_LOOP = """
+import numpy as np
+from blocks import Delay
+from flow import Graph
+for k in range(300):
+    if k == 100:
+        before = int(open("/proc/self/statm").read().split()[1])
+    graph = Graph()
+    back = graph.feedback()
+    y = graph.input("x") + (back >> Delay(5 + k % 20)) + np.abs(back >> Delay(1 + k // 20))
+    back.close(y)
+    graph.output("y", y)
+    graph.compile()
+print((int(open("/proc/self/statm").read().split()[1]) - before) * 4 / 200)
+"""
 
 
 def _python(code: str, cache: str | None = None) -> str:
@@ -155,6 +177,14 @@ def report() -> Iterator[str]:
             float(_python(_EXTRA_MEMORY.format(10**power))),
             "MiB",
         )
+    for title, code in (
+        ("compile a 4096 × 4096 matrix", "Graph.of(Matrix(np.ones((4096, 4096)))).compile()"),
+        ("compile a complex one", "Graph.of(Matrix(np.full((4096, 4096), 1 + 1j))).compile(complex)"),
+        ("copy a new delay of 2^27 samples", "Graph.of(Delay(2**27)).compile().copy()"),
+    ):
+        yield row(f"peak memory to {title}", float(_python(_PEAK_MEMORY.format(code))), "MiB")
+    with tempfile.TemporaryDirectory() as cache:
+        yield row("kept of each loop whose stream is gone", float(_python(_KEPT_BY_A_LOOP, cache)), "KiB")
 
 
 def analysis() -> Iterator[str]:

@@ -70,6 +70,7 @@ class _Emitter:
         return step.samples(port, self.kind) + (sample - step.first(port)) * (step["rows"] // step["up"])
 
     def entry(self) -> None:
+        """Hand a short call to `by_partitions`, and cut a long one into frames."""
         code = self.code
         with code.function("kernel", POINTER) as (address,):
             step = StepView(address, FIELDS)
@@ -121,7 +122,10 @@ class _Emitter:
     def components(
         self, step: StepView, stage: Packed, source: dict[str, Value], period: Value, low: Value, high: Value
     ) -> Pointer:
-        """A source's components a pitch apart, counted from `period`; valid from `low` to `high`."""
+        """Split a source into its polyphase components, a pitch apart, and return where the first is.
+
+        They are counted from `period`, and filled in from `low` to `high`.
+        """
         read, stride = source["read"], source["stride"]
         x = step.samples(read, self.kind)
         x += period * stride + source["column"] - step.first(read) * source["elements"]
@@ -168,6 +172,7 @@ class _Emitter:
         return self.code.call("unfold", into, frame, stage["size"], lead, lead + count)
 
     def interleave(self, step: StepView, stage: Packed, y: Pointer, count: Value) -> None:
+        """Join the rows that `unfold` wrote into the samples of the output."""
         rows, planes = step["rows"], step.scratch + step["staging"]
         with self.code.when(rows > 1):
             self.code.call(step["scatter"].to(POINTER), y, rows, rows, count, planes, stage["pitch"])
@@ -205,6 +210,7 @@ class _Emitter:
             code.leave(1)
 
     def by_partitions(self) -> None:
+        """Compute a short call: the taps at either end directly, plus each length of partition's share."""
         code, kind, vector = self.code, self.kind, self.vector
         with code.function("by_partitions", POINTER, INT, INT) as (address, first, stop):
             step = StepView(address, FIELDS)
@@ -216,7 +222,7 @@ class _Emitter:
                 with code.loop(first // length, (stop + length - 1) // length) as block:
                     with code.when(state[_NEXT].differs(block + 1)):
                         code.call("next_block", address, stage.data, block)
-                    low, high = first.apply("smax", block * length), stop.minimum((block + 1) * length)
+                    low, high = first.maximum(block * length), stop.minimum((block + 1) * length)
                     x = (step.memory + stage["output"]).of(kind) + (low - block * length) * elements
                     self.add(self.output(step, low), x, (high - low) * elements, squares)
                 group = 2 * vector * spectra.GROUP
@@ -231,10 +237,11 @@ class _Emitter:
                 code.call("directly", address, first, stop, 0)
 
     def add(self, y: Pointer, x: Pointer, count: Value, squares: Variable) -> None:
+        """Add x into y, and the squares of the results into `squares`."""
         for start, size in self.code.sweep(count, (2 * self.vector, 1)):
             values = []
             for k in (start, start + self.vector) if size > 1 else (start,):
-                lanes = self.vector * (size > 1)
+                lanes = self.vector if size > 1 else 0
                 values.append((y + k).load(lanes) + (x + k).load(lanes))
                 (y + k).store(values[-1])
             squares.value += sum((value * value for value in values[1:]), values[0] * values[0])

@@ -60,11 +60,13 @@ class Filters:
         self.depth = (newest - oldest + 1) // terms.strides - (terms.up > 1)
         self.taps, self.phases = int(taps.max()), len(used)
         self.pairs = len(np.unique(terms.row * len(used) + phase))
-        self._moved = sum(s.columns for s in self.sources if s.stride > 1) + terms.rows * (terms.rows > 1)
+        self._moved = sum(s.columns for s in self.sources if s.stride > 1) + (
+            terms.rows if terms.rows > 1 else 0
+        )
 
     @property
     def direct_cost(self) -> float:
-        """Per period, of multiplying it out."""
+        """The cost per period of adding up the products directly."""
         single_rate = self.terms.up == 1 and max(self.terms.down) == 1
         return (len(self.lag) * (0.52 if single_rate else 0.65) + 3 * self._moved) / self.vector
 
@@ -73,15 +75,18 @@ class Filters:
         return (size - self.taps + 1) // 16 * 16
 
     def _transforms(self, size: int, inputs: int) -> float:
+        """The cost of transforming so many input frames and every output frame, and of moving them."""
         spilled = max(math.log2(size * np.dtype(self.real).itemsize) - 15, 0)
         each = size / self.vector * (0.85 * math.log2(size) + 1 + 0.8 * spilled) + 150
         return (inputs + self.terms.rows) * each + 3 * size * self._moved / self.vector
 
     def _products(self, size: int, count: float) -> float:
+        """The cost of multiplying so many pairs of spectra, which is higher once they outgrow the cache."""
         far = count * size * np.dtype(self.real).itemsize > 1 << 18
         return count * (size / self.vector * (3 if far else 1.5) + 10)
 
     def frame_cost(self, size: int) -> float:
+        """The cost of one frame of overlap-save."""
         return self._transforms(size, self.phases) + self._products(size, self.pairs)
 
     @functools.cached_property
@@ -101,11 +106,13 @@ class Filters:
         depth, per_tap = int(self.depth.max()), self.direct_cost / self.taps
 
         def covered(block: int) -> int:
+            """How many taps partitions of this length can take: all but one partition at either end."""
             return max(depth // block - 2, 0) * block
 
         def cost(block: int, above: int) -> float:
+            """The cost per period of this length of partition, if longer ones take `above` of its taps."""
             products = self._products(2 * block, self.pairs * (covered(block) - above) / block)
-            return (self._transforms(2 * block, self.phases * (1 + bool(above))) + products + 200) / block
+            return (self._transforms(2 * block, self.phases * (2 if above else 1)) + products + 200) / block
 
         ways: dict[int, tuple[float, tuple[int, ...]]] = {0: (0.0, ())}  # by the taps that they cover
         for block in itertools.takewhile(
@@ -129,7 +136,7 @@ class Filters:
 
 
 class Line(NamedTuple):
-    """The spectra of a source's last few frames, for partitions from `first` on, in a ring."""
+    """A delay line of spectra: a ring of a source's last few `frames`, for the partitions from `first` on."""
 
     source: int
     first: int

@@ -1,4 +1,4 @@
-"""Lay a long linear map out as data for the kernel of `convolution`."""
+"""Lay a long linear map out as data for the kernel of long convolution."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from flow._backend.native.emit import transpose
 from flow._backend.native.emit.step import ALIGNMENT, PORTS, Kernel, aligned, pack
 from flow._backend.native.linear.plan import linear_kernel
 from flow._backend.native.runtime.jit import compile_emitted
+from flow._integers import round_up
 from flow._ir.fused import Convolution
 from flow._ir.net import Node
 
@@ -22,17 +23,20 @@ def convolution_kernel(node: Node[Convolution], real: type) -> Kernel:
     terms = node.item.matrix
     filters, item = Filters(terms, real), np.dtype(real).itemsize
     sizes, (short_cost, blocks) = filters.sizes, filters.ladder
+    # There is a stage for each size of frame, and then one for each length of partition. `work` is the
+    # bytes of the largest frame's spectra, and `listed` the most products and lines of any stage.
     stages, work, listed = [], 0, 0
     for size in sizes:
-        whole = cut(filters, slice(None), size, size)
+        uncut = cut(filters, slice(None), size, size)
         # A row that alone reads one spectrum is worked out in its place.
-        own = np.array([whole.lines[line].start + component for line, _, component in whole.products])
-        alone = (whole.bounds[:, 2] - whole.bounds[:, 0] == 1).all() and len(set(own)) == terms.rows
-        targets = own if alone else whole.spectra + np.arange(terms.rows)
-        stages.append(_stage(whole, size, filters.block(size), targets, real))
-        work = (whole.spectra + terms.rows * (not alone)) * _pitch(size, real) * item
-        listed = len(whole.products) + len(whole.lines)
-    left, memory = np.ones(len(filters.lag), bool), 0
+        own = np.array([uncut.lines[line].start + component for line, _, component in uncut.products])
+        alone = (uncut.bounds[:, 2] - uncut.bounds[:, 0] == 1).all() and len(set(own)) == terms.rows
+        targets = own if alone else uncut.spectra + np.arange(terms.rows)
+        stages.append(_stage(uncut, size, filters.block(size), targets, real))
+        work = (uncut.spectra + (0 if alone else terms.rows)) * _pitch(size, real) * item
+        listed = len(uncut.products) + len(uncut.lines)
+    left = np.ones(len(filters.lag), bool)  # the terms that are in no partition yet
+    memory = 0
     for block in blocks:
         if (chosen := left & filters.fits(block)).any():
             parts, left = cut(filters, chosen, block, 2 * block), left & ~chosen
@@ -47,7 +51,7 @@ def convolution_kernel(node: Node[Convolution], real: type) -> Kernel:
     direct = linear_kernel(terms, real)
     ends = direct if left.all() else linear_kernel(filters.terms.select(left), real)
     strided = [source.columns for source in filters.sources if source.stride > 1]
-    planes = max([*strided, terms.rows * (terms.rows > 1)]) * _pitch(sizes[-1], real) * item
+    planes = max([*strided, terms.rows if terms.rows > 1 else 0]) * _pitch(sizes[-1], real) * item
     # Scratch: a step for the direct kernels and then what it lends them, or else the FFT's buffers.
     lent = aligned(8 * (PORTS + 2 * len(terms.down) + 2))
     staging = aligned(16 * listed)
@@ -76,23 +80,23 @@ def convolution_kernel(node: Node[Convolution], real: type) -> Kernel:
     )
     # A tile of several times the past lets the input be read where it lies.
     block = filters.block(sizes[-1])
-    batch = block * -(-max(4 * filters.taps, _BATCH // max(terms.rows, filters.phases)) // block)
+    batch = round_up(max(4 * filters.taps, _BATCH // max(terms.rows, filters.phases)), block)
     about = f"FFT convolution of size {sizes[-1]}, for {len(terms.row) / terms.rows:.0f} products per output"
     if memory:
         about += f", and in short calls by partitions of {', '.join(map(str, blocks[::-1]))}"
     return Kernel(
         compile_emitted(emit_convolution, real),
         data,
-        max(staging + planes + work, lent + max(direct.scratch, ends.scratch)),
-        batch * terms.up,
-        about,
-        max(direct.margin, ends.margin, max(strided, default=0) * item + 2 * ALIGNMENT),
+        scratch=max(staging + planes + work, lent + max(direct.scratch, ends.scratch)),
+        batch=batch * terms.up,
+        about=about,
+        margin=max(direct.margin, ends.margin, max(strided, default=0) * item + 2 * ALIGNMENT),
         memory=memory,
     )
 
 
 def _fewest(filters: Filters, cost: float) -> int:
-    """From how many periods a frame is cheaper than some other way that has this cost for each."""
+    """The fewest periods for which a frame is cheaper than another way, which has this cost per period."""
     counts = {size: int(filters.frame_cost(size) / cost) + 1 for size in filters.sizes}
     return min((count for size, count in counts.items() if count <= filters.block(size)), default=1 << 62)
 
@@ -103,6 +107,7 @@ def _pitch(size: int, real: type) -> int:
 
 
 def _stage(parts: Cut, size: int, block: int, targets: Array, real: type, **places: int) -> bytes:
+    """Pack the data of one stage. `targets` says which spectrum each row is summed in."""
     plan, pitch = spectra.plan(size, real), _pitch(size, real)
     alike: dict[bytes, int] = {}
     firsts, which = np.unique(

@@ -66,6 +66,7 @@ class Plan(NamedTuple):
 
 @functools.lru_cache(16)
 def plan(size: int, real: type) -> Plan:
+    """Plan the transform of a frame of `size` real numbers, a power of two."""
     vector, turn = vector_lanes(real), 2 * size
     slots = size // (2 * vector)
     splits, powers = splitting(slots, real, vector, turn, 3 * turn // 4)
@@ -111,6 +112,7 @@ def _steps(real: type) -> list[tuple[int, int]]:
 
 
 def _together(real: type) -> int:
+    """How many slots are transposed together in the last splits."""
     return _steps(real)[0][0]
 
 
@@ -142,7 +144,7 @@ def _emit_across(real: type, inverse: bool, shared: bool) -> str:
 
         if len(steps) > 1:
             values = list(map(loaded, points))
-            for step, (_, unit) in list(enumerate(steps))[:: -1 if inverse else 1]:
+            for step, (_, unit) in reversed(list(enumerate(steps))) if inverse else enumerate(steps):
                 if inverse:
                     values = transposed(joined(values.__getitem__, step), unit)
                 else:
@@ -194,7 +196,7 @@ def _define_fold(code: Code, kind: str, vector: int) -> None:
 
 
 def _clamped(value: Value, most: Value) -> Value:
-    return value.apply("smax", 0).minimum(most)
+    return value.maximum(0).minimum(most)
 
 
 def _define_unfold(code: Code, kind: str, vector: int) -> None:
@@ -214,7 +216,8 @@ def _define_unfold(code: Code, kind: str, vector: int) -> None:
             for at, count in code.sweep((stop - first) // vector, (4, 1)):
                 for j in range(count):
                     move(first + at * vector, j)
-            with code.when((rest := stop & (vector - 1)).differs(0)):
+            rest = stop & (vector - 1)
+            with code.when(rest.differs(0)):
                 move(stop - rest, 0, rest)
         code.leave(unsound(sum((total.value for total in squares[1:]), squares[0].value)).to(INT))
 

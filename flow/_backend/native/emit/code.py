@@ -14,20 +14,26 @@ from typing import TypeAlias
 import numpy as np
 
 INT, WIDE, BOOL, POINTER, DOUBLE = "i64", "i128", "i1", "ptr", "double"
-_MANGLED = {"float": "f32", "double": "f64"}
-_SIZES = {"i8": 1, "i32": 4, "float": 4}
+_KINDS: dict[type, str] = {np.float32: "float", np.float64: DOUBLE, np.int64: INT}
+_FLOATS = {"float": "f32", "double": "f64"}  # with their spelling in the names of intrinsics
+_SIZES = {"i8": 1, "i32": 4, "float": 4, INT: 8, POINTER: 8, DOUBLE: 8}  # bytes
 
 Operand: TypeAlias = "Value | float"
 
 
 def kind_of(real: type) -> str:
-    return "float" if real is np.float32 else INT if real is np.int64 else DOUBLE
+    """LLVM's name for one of NumPy's types."""
+    return _KINDS[real]
 
 
 def _binary(on_ints: str, on_floats: str = "", swap: bool = False) -> Callable[[Value, Operand], Value]:
+    """An operator of `Value`, made of one instruction for integers and another for floating point."""
+
     def method(self: Value, other: Operand) -> Value:
-        a, b = self.matched(other)[:: -1 if swap else 1]
-        operation = on_floats if a.kind in _MANGLED else on_ints
+        a, b = self.matched(other)
+        if swap:
+            a, b = b, a
+        operation = on_floats if a.kind in _FLOATS else on_ints
         return a.code.emit(f"{operation} {a}, {b.name}", BOOL if "cmp" in operation else a.kind, a.lanes)
 
     return method
@@ -49,13 +55,13 @@ class Value:
     __truediv__, __floordiv__, __mod__ = _binary("", "fdiv"), _binary("sdiv"), _binary("srem")
     __and__, __or__, __xor__ = _binary("and"), _binary("or"), _binary("xor")
     __lshift__, __rshift__ = _binary("shl"), _binary("lshr")  # >> brings in zeros
-    halved = _binary("ashr")  # so many times, rounding down
+    shifted_right = _binary("ashr")  # this one keeps the sign
     __lt__, __le__ = _binary("icmp slt", "fcmp olt"), _binary("icmp sle", "fcmp ole")
     __gt__, __ge__ = _binary("icmp sgt", "fcmp ogt"), _binary("icmp sge", "fcmp oge")
     equals, differs = _binary("icmp eq", "fcmp oeq"), _binary("icmp ne", "fcmp une")
 
     def __neg__(self) -> Value:
-        return self.code.emit(f"fneg {self}", self.kind, self.lanes) if self.kind in _MANGLED else 0 - self
+        return self.code.emit(f"fneg {self}", self.kind, self.lanes) if self.kind in _FLOATS else 0 - self
 
     def __invert__(self) -> Value:
         return self ^ -1
@@ -70,17 +76,19 @@ class Value:
         return [value.spread(lanes) for value in values]
 
     def apply(self, intrinsic: str, *others: Operand) -> Value:
+        """Call an intrinsic of LLVM, such as "sqrt", whose arguments and result are all of one type."""
         values = self.matched(*others)
         like = values[0]
         return self.code.intrinsic(f"{intrinsic}.{like.mangled}", like.kind, like.lanes, values)
 
     @property
     def mangled(self) -> str:
-        return (f"v{self.lanes}" if self.lanes else "") + _MANGLED.get(self.kind, self.kind)
+        """Its type, as the name of an intrinsic spells it."""
+        return (f"v{self.lanes}" if self.lanes else "") + _FLOATS.get(self.kind, self.kind)
 
     def fma(self, factor: Operand, addend: Operand) -> Value:
         """self · factor + addend, fused wherever the CPU can."""
-        return self.apply("fmuladd", factor, addend) if self.kind in _MANGLED else self * factor + addend
+        return self.apply("fmuladd", factor, addend) if self.kind in _FLOATS else self * factor + addend
 
     def minimum(self, other: Operand) -> Value:
         return self.apply("smin", other)
@@ -89,18 +97,20 @@ class Value:
         return self.apply("smax", other)
 
     def choose(self, yes: Value, no: Operand) -> Value:
+        """In each lane, `yes` if this condition holds, and otherwise `no`."""
         a, b = yes.spread(max(self.lanes, yes.lanes)).matched(no)
         return self.code.emit(f"select {self}, {a}, {b}", a.kind, a.lanes)
 
     def to(self, kind: str) -> Value:
+        """The same number or address in another type."""
         if kind == self.kind:
             return self
         if POINTER in (kind, self.kind):
             return self.cast("inttoptr" if kind == POINTER else "ptrtoint", kind)
-        if kind in _MANGLED:
+        if kind in _FLOATS:
             between_floats = "fpext" if kind == DOUBLE else "fptrunc"
-            return self.cast(between_floats if self.kind in _MANGLED else "sitofp", kind)
-        if self.kind in _MANGLED:  # out of range it gives the nearest number, and for NaN zero
+            return self.cast(between_floats if self.kind in _FLOATS else "sitofp", kind)
+        if self.kind in _FLOATS:  # out of range it gives the nearest number, and for NaN zero
             result = Value(self.code, "", kind, self.lanes).mangled
             return self.code.intrinsic(f"fptosi.sat.{result}.{self.mangled}", kind, self.lanes, [self])
         return self.cast("trunc" if int(kind[1:]) < int(self.kind[1:]) else "sext", kind)
@@ -156,8 +166,12 @@ class Pointer:
     def __init__(self, address: Value, kind: str, exact: bool = False) -> None:
         """With `exact`, an access at this very address is never merged with its neighbors'."""
         self.address, self.kind, self.code = address, kind, address.code
-        self._mode = "volatile " * exact
-        self.size = _SIZES.get(kind, 8)
+        self._mode = "volatile " if exact else ""
+
+    @property
+    def size(self) -> int:
+        """The bytes in one element."""
+        return _SIZES[self.kind]
 
     def __add__(self, offset: Value | int) -> Pointer:
         index = offset if isinstance(offset, Value) else self.code.constant(offset)
@@ -172,6 +186,7 @@ class Pointer:
         (self + offset).store(value if isinstance(value, Value) else self.code.constant(value, self.kind))
 
     def of(self, kind: str) -> Pointer:
+        """The same memory as an array of another type."""
         return Pointer(self.address, kind)
 
     def load(self, lanes: int = 0, count: Value | int | None = None) -> Value:
@@ -184,7 +199,8 @@ class Pointer:
 
     def prefetch(self) -> None:
         """Ask for this line in the second-level cache. It cannot fault."""
-        hints = [self.code.constant(hint, "i32") for hint in (0, 2, 1)]
+        to_write, locality, is_data = 0, 2, 1
+        hints = [self.code.constant(hint, "i32") for hint in (to_write, locality, is_data)]
         self.code.intrinsic("prefetch.p0", "void", 0, [self.address, *hints])
 
     def store(self, value: Value, count: Value | int | None = None) -> None:
@@ -192,7 +208,7 @@ class Pointer:
         if isinstance(count, int) and count < value.lanes:  # masked stores are slow before AVX-512
             done = 0
             while done < count:
-                size = 1 << (count - done).bit_length() - 1
+                size = 1 << ((count - done).bit_length() - 1)  # the largest power of two that fits
                 (self + done).store(value.shuffle(range(done, done + size)))
                 done += size
         elif (mask := self.code.mask(value.lanes, count)) is None:
@@ -224,7 +240,8 @@ class Code:
     def __init__(self) -> None:
         self._lines: list[str] = []
         self._declared: dict[str, None] = {}
-        self._entry = self._names = 0
+        self._entry = 0  # the line at which the present function's stack space is set aside
+        self._names = 0  # how many have been used
 
     def __str__(self) -> str:
         attributes = 'attributes #0 = { nounwind noinline alignstack=64 "prefer-vector-width"="512" }'
@@ -251,6 +268,7 @@ class Code:
         return f"v{self._names}"
 
     def emit(self, instruction: str, kind: str, lanes: int = 0) -> Value:
+        """Append an instruction whose result has this type."""
         value = Value(self, "%" + self._name(), kind, lanes)
         self.line(instruction if kind == "void" else f"{value.name} = {instruction}")
         return value
@@ -258,7 +276,7 @@ class Code:
     def constant(self, number: float, kind: str = INT, lanes: int = 0) -> Value:
         if number == 0:
             return Value(self, "zeroinitializer", kind, lanes)
-        if kind not in _MANGLED:
+        if kind not in _FLOATS:
             return Value(self, str(number), kind).spread(lanes)
         rounded = float(np.float32(number)) if kind == "float" else number
         return Value(self, "0x" + struct.pack(">d", rounded).hex(), kind).spread(lanes)
@@ -286,6 +304,7 @@ class Code:
         return self.emit(f"call i64 {callee}({', '.join(map(str, given))})", INT)
 
     def stack(self, kind: str, count: int, lanes: int = 0) -> Pointer:
+        """Set aside room for `count` values, once for each call of the function."""
         address = Value(self, "%" + self._name(), POINTER)
         self._lines[self._entry] += (
             f"\n{address.name} = alloca {Value(self, '', kind, lanes).type}, i64 {count}"
@@ -293,10 +312,12 @@ class Code:
         return Pointer(address, kind)
 
     def leave(self, status: Value | int = 0) -> None:
+        """Return from the function."""
         self.line(f"ret {status if isinstance(status, Value) else self.constant(status)}\n{self._name()}:")
 
     @contextlib.contextmanager
     def when(self, condition: Value, rarely: bool = False) -> Iterator[None]:
+        """An if statement."""
         if rarely:
             condition = self.intrinsic("expect.i1", BOOL, 0, [condition, self.constant(0, BOOL)])
         body, after = self._name(), self._name()
@@ -323,7 +344,10 @@ class Code:
             index.value = current + step
 
     def sweep(self, count: Value, sizes: Sequence[int]) -> Iterator[tuple[Value, int]]:
-        """Cover range(count) with a loop per size, as far as each fits whole; yields (start, size)."""
+        """Cover range(count) in steps of the first size, then what is left in steps of the next, and so on.
+
+        Each size gets a loop of its own, inside which this yields the step's start and the size.
+        """
         done = self.constant(0)
         for size in sizes:
             stop = done + (count - done) // size * size

@@ -51,6 +51,7 @@ class Complex:
 
 
 def parts(number: Number) -> list[Value]:
+    """The real part, and the imaginary part if there is one."""
     return [number.real, number.imag] if isinstance(number, Complex) else [number]
 
 
@@ -64,10 +65,11 @@ def product(a: Number, b: Number) -> Number:
 
 
 def accumulate(total: list[Value | None], weight: Number, x: Number) -> None:
-    """Add weight · x into the parts of `total`; one part takes just the real part."""
+    """Add weight · x to the parts in `total`, where None is zero. A real total takes the real part."""
     for i, w in enumerate(parts(weight)):
         for j, value in enumerate(parts(x)):
-            if (k := (i + j) % 2) < len(total):
+            k = (i + j) % 2  # two imaginary parts make a real one, with a minus sign
+            if k < len(total):
                 factor, so_far = -w if i and j else w, total[k]
                 total[k] = factor * value if so_far is None else factor.fma(value, so_far)
 
@@ -84,6 +86,7 @@ def load(at: Pointer, is_complex: bool, lanes: int, count: Value | int | None = 
 
 
 def store(at: Pointer, number: Number, count: Value | int | None = None) -> None:
+    """Write the numbers in a register in the type of `at`, or just the first `count` of them."""
     values = [value.to(at.kind) for value in parts(number)]
     lanes = values[0].lanes
     if len(values) == 1 or not lanes:

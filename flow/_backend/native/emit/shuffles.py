@@ -1,4 +1,4 @@
-"""Rows in memory as columns in registers, with one row in each lane.
+"""Load rows from memory as columns in registers, with one row in each lane, and store them back.
 
 AVX shuffles cheaply only within the halves of a register. There the halves are loaded and stored
 apart, each with rows of its own, and nothing ever crosses between them.
@@ -14,7 +14,10 @@ from flow._backend.native.emit.target import target
 
 
 def split(a: Value, b: Value, reach: int, unit: int = 1) -> tuple[Value, Value]:
-    """The even and the odd units of lanes in a followed by b, within each run of `reach` lanes."""
+    """Deal the lanes of a and then b into two vectors in turn, `unit` lanes at a time.
+
+    Each run of `reach` lanes is dealt by itself.
+    """
     starts, within = range(0, a.lanes, reach), [k for k in range(reach) if k // unit % 2 == 0]
     evens = [start + side + k for start in starts for side in (0, a.lanes) for k in within]
     return a.shuffle(evens, b), a.shuffle([k + unit for k in evens], b)
@@ -29,7 +32,8 @@ def weave(a: Value, b: Value, reach: int) -> tuple[Value, Value]:
 
 def _reach(size: int, lanes: int) -> int:
     """Among how many lanes of `size` bytes a shuffle is cheap."""
-    return min(lanes, 16 // size) if 32 in (target().vector_bytes, size * lanes) else lanes
+    has_halves = target().vector_bytes == 32 or size * lanes == 32
+    return min(lanes, 16 // size) if has_halves else lanes
 
 
 def pair_order(size: int, lanes: int) -> list[int]:
@@ -55,14 +59,15 @@ def pair(a: Value, b: Value, order: list[int]) -> tuple[Value, Value]:
 
 
 def _pieces(wire: Pointer, stride: Value | None, columns: int, lanes: int) -> tuple[list[list[Pointer]], int]:
-    """For each register, where its pieces lie before shuffling; and the length of a piece."""
+    """Return where the pieces of each register lie in memory before shuffling, and their length."""
     reach = _reach(wire.size, lanes)
     piece = reach if stride is None else columns
 
     def place(first_row: int, offset: int) -> Pointer:
-        at = wire + (
-            first_row * columns + offset if stride is None else stride * (first_row + offset // piece)
-        )
+        if stride is None:
+            at = wire + (first_row * columns + offset)
+        else:
+            at = wire + stride * (first_row + offset // piece)
         return Pointer(at.address, at.kind, exact=reach < lanes)
 
     return [
@@ -76,13 +81,17 @@ def _pieces(wire: Pointer, stride: Value | None, columns: int, lanes: int) -> tu
 
 
 def _joined(pieces: list[Value]) -> Value:
+    """Join short vectors end to end."""
     while len(pieces) > 1:
         pieces = [a.shuffle(range(2 * a.lanes), b) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
     return pieces[0]
 
 
 def load_columns(wire: Pointer, stride: Value | None, columns: int, lanes: int) -> list[Value]:
-    """The first `columns` (a power of two) of `lanes` rows; with no `stride` they lie end to end."""
+    """Load the first `columns` columns, a power of two, of as many rows as there are `lanes`.
+
+    The rows are `stride` numbers apart, or with no stride they lie end to end.
+    """
     reach = _reach(wire.size, lanes)
     if columns > reach:
         step = stride or wire.code.constant(columns)
@@ -92,7 +101,7 @@ def load_columns(wire: Pointer, stride: Value | None, columns: int, lanes: int) 
 
 
 def columns_of(rows: list[Pointer]) -> Callable[[int], Value]:
-    """Each column of as many rows as a vector has lanes, wherever those lie. It is loaded when asked for."""
+    """Return a function that loads a column of these rows, of which there is one for each lane."""
     reach = _reach(rows[0].size, len(rows))
 
     @functools.cache
@@ -104,11 +113,12 @@ def columns_of(rows: list[Pointer]) -> Callable[[int], Value]:
 
 
 def transposed(values: list[Value], unit: int = 1) -> list[Value]:
-    """Transpose each square of as many units of lanes as there are values."""
+    """Transpose n vectors in squares of n by n, where an entry is `unit` lanes."""
     return _unzipped(values, len(values) * unit, unit)
 
 
 def _unzipped(values: list[Value], reach: int, unit: int = 1) -> list[Value]:
+    """Transpose by repeated `split`."""
     for _ in range(len(values).bit_length() - 1):
         pairs = [split(a, b, reach, unit) for a, b in zip(values[::2], values[1::2], strict=True)]
         values = [halves[k] for k in (0, 1) for halves in pairs]

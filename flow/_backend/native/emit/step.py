@@ -1,10 +1,17 @@
 """The one calling convention of all kernels: ``int64 kernel(step*)``, returning 0 unless it fails.
 
-A step is a run of 64-bit words: the kernel's address, its data, its scratch memory, what is upcoming,
-a cell that holds the address of its own memory, and then two words for each wire it reads and each it
-writes. The first points at a cell that holds the address of the wire's first new sample, with the
-wire's history just below it. The second points at the wire's clock: the index of that sample, how
-many are new, the ticks until it, and the ticks between.
+A step is a run of 64-bit words:
+
+    KERNEL    the kernel's address
+    DATA      the address of its coefficients
+    SCRATCH   the address of working memory, which all kernels share
+    UPCOMING  the address of what is upcoming
+    MEMORY    the address of a cell that holds the address of its own memory
+    PORTS     two words for each wire that it reads, and then for each that it writes
+
+A wire's first word points at a cell that holds the address of its first new sample, just below which lies
+its past. The second points at its clock: the index of that sample (FIRST), how many are new (COUNT), the
+ticks until that sample (DUE), and the ticks between samples (SPACING).
 
 What is upcoming is two (start, end) pairs: the caller's memory that the next tile will use. Kernels
 may fetch it a little at a time as they compute, which hides the wait for it.
@@ -24,7 +31,7 @@ from flow._integers import round_up
 
 KERNEL, DATA, SCRATCH, UPCOMING, MEMORY, PORTS = range(6)
 FIRST, COUNT, DUE, SPACING, CLOCK_WORDS = range(5)
-ALIGNMENT = 64
+ALIGNMENT = 64  # bytes: a cache line, and the widest vector
 
 
 class Kernel(NamedTuple):
@@ -34,7 +41,7 @@ class Kernel(NamedTuple):
     data: bytes = b""
     scratch: int = 0  # bytes of working memory
     batch: int = 1  # output samples per call at which it is efficient
-    about: str = ""
+    about: str = ""  # what the schedule calls it
     margin: int = 2 * ALIGNMENT
     faults: tuple[str, ...] = ()  # what it means when the kernel returns 1, 2, ...
     memory: int = 0  # bytes per channel, kept between calls but cleared when the stream is given a new past

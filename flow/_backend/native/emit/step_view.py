@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from flow._backend.native.emit.code import INT, POINTER, Pointer, Value
 from flow._backend.native.emit.step import ALIGNMENT, COUNT, DATA, FIRST, MEMORY, PORTS, SCRATCH, UPCOMING
 
-_WORK_PER_LINE = 48
+_WORK_PER_LINE = 48  # vector operations that take as long as fetching one cache line
 
 
 class Packed:
@@ -56,13 +56,16 @@ class StepView(Packed):
                     line.array("i8").prefetch()
 
     def samples(self, port: Value | int, kind: str) -> Pointer:
+        """A wire, from its first new sample on."""
         return self._words[port * 2 + PORTS].array(POINTER)[0].array(kind)
 
     def clock(self, port: Value | int) -> Pointer:
         return self._words[port * 2 + PORTS + 1].array(INT)
 
     def first(self, port: Value | int) -> Value:
+        """The index of a wire's first new sample."""
         return self.clock(port)[FIRST]
 
     def count(self, port: Value | int) -> Value:
+        """How many new samples a wire has."""
         return self.clock(port)[COUNT]

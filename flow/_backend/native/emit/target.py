@@ -36,9 +36,9 @@ def target() -> Target:
         features = "" if name == "generic" else llvm.get_host_cpu_features().flatten()
     offered = set(features.split(","))
     if "+avx512f" in offered:
-        return Target(name, features, 64, 32)
+        return Target(name, features, vector_bytes=64, registers=32)
     x86 = llvm.get_process_triple().startswith("x86")
-    return Target(name, features, 32 if "+avx" in offered else 16, 16 if x86 else 32)
+    return Target(name, features, vector_bytes=32 if "+avx" in offered else 16, registers=16 if x86 else 32)
 
 
 def vector_lanes(real: type) -> int:

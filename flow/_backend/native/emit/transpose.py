@@ -10,7 +10,7 @@ from flow._backend.native.emit.shuffles import load_columns, store_columns
 from flow._backend.native.emit.target import vector_lanes
 
 ARGUMENTS = (POINTER, INT, INT, INT, POINTER, INT)
-"""wire, its row stride, columns, rows, scratch, its pitch from column to column."""
+"""The wire, its stride from row to row, the columns, the rows, the scratch, and its pitch between columns."""
 
 
 def define(code: Code, name: str, real: type, gather: bool, tabled: bool = False) -> None:
@@ -24,6 +24,7 @@ def define(code: Code, name: str, real: type, gather: bool, tabled: bool = False
         wire, scratch = wire_address.array(kind), scratch_address.array(kind)
 
         def start(column: Value, k: int, row: Value) -> Pointer:
+            """Where a row of the k-th column after `column` lies in scratch."""
             if tabled:
                 return scratch + row + (pitch.array(kind) + column * 2 + 2 * k).of("i32")[0].to(INT)
             return scratch + (column * pitch + row) + pitch * k
@@ -41,6 +42,7 @@ def define(code: Code, name: str, real: type, gather: bool, tabled: bool = False
                 store_columns(corner, step, values)
 
         def blocks(size: int, packed: bool, lanes: int) -> None:
+            """Copy it all, `lanes` rows by `size` columns at a time. `packed` rows lie end to end."""
             # A ragged last block is moved back to overlap the one before.
             with code.loop(0, rows, lanes) as row, code.loop(0, size if packed else columns, size) as column:
                 column = code.constant(0) if packed else column.minimum(columns - size)
@@ -58,8 +60,13 @@ def define(code: Code, name: str, real: type, gather: bool, tabled: bool = False
             with code.when((rows >= lanes) & (columns >= lanes)):
                 blocks(lanes, False, lanes)
         with code.loop(0, columns) as column, code.loop(0, rows) as row:
-            ends = wire + (row * stride + column), start(column, 0, row)
-            ends[gather].store(weighted(ends[not gather].load(), column, 0))
+            source, into = _directed(wire + (row * stride + column), start(column, 0, row), gather)
+            into.store(weighted(source.load(), column, 0))
+
+
+def _directed(in_wire: Pointer, in_scratch: Pointer, gather: bool) -> tuple[Pointer, Pointer]:
+    """Where to copy from, and where to."""
+    return (in_wire, in_scratch) if gather else (in_scratch, in_wire)
 
 
 def column_table(offsets: Array, weights: Array) -> Array:
@@ -70,14 +77,14 @@ def column_table(offsets: Array, weights: Array) -> Array:
 
 
 def emit(real: type, gather: bool) -> str:
-    """The same function as a kernel of its own."""
+    """What `define` defines, as a kernel of its own."""
     code = Code()
     define(code, "kernel", real, gather)
     return str(code)
 
 
 def emit_bundles(item: int, size: int, gather: bool) -> str:
-    """A kernel with the same arguments that keeps `size` columns together; a number takes `item` bytes."""
+    """Like `emit`, but each bundle of `size` columns stays together. A number takes `item` bytes."""
     code, words = Code(), item // 4
     with code.function("kernel", *ARGUMENTS) as (wire_address, stride, columns, rows, scratch_address, pitch):
         wire, scratch = wire_address.array("i32"), scratch_address.array("i32")
@@ -86,13 +93,15 @@ def emit_bundles(item: int, size: int, gather: bool) -> str:
 
             def copy(bundle: Value, column: Value | int, width: int) -> None:
                 outer = wire + (row * stride + bundle * size + column) * words
-                ends = outer, scratch + (bundle * pitch + row * size + column) * words
-                ends[gather].store(ends[not gather].load(width * words))
+                source, into = _directed(
+                    outer, scratch + (bundle * pitch + row * size + column) * words, gather
+                )
+                into.store(source.load(width * words))
 
             with code.loop(0, whole) as bundle:
                 copy(bundle, 0, size)
             left = columns - whole * size
             for width in (1 << k for k in range((size - 1).bit_length())):
                 with code.when((left & width).differs(0)):
-                    copy(whole, left & width - 1, width)
+                    copy(whole, left & (width - 1), width)
     return str(code)

@@ -1,4 +1,4 @@
-"""An FFT with one frame in each vector lane, for sizes that are too small or odd for `frame_fft`.
+"""An FFT with one frame in each vector lane, for sizes that are too small or odd for `along_frame`.
 
 Frames are transposed into scratch memory, where the butterflies work in place and need no shuffles.
 The bins come out scrambled, and the transposition back puts them in order. Real transforms and the
@@ -19,10 +19,11 @@ from flow._backend.native.emit.step import Kernel, pack
 from flow._backend.native.emit.step_view import StepView
 from flow._backend.native.emit.target import target, vector_lanes
 from flow._backend.native.fft.butterflies import pass_table, radices, run_passes, splitting
+from flow._backend.native.fft.real import frame_lengths
 from flow._backend.native.runtime.jit import compile_emitted
 from flow._ir.fused import Frames
 
-LARGEST = 16384
+_LARGEST = 16384  # points; scratch holds a vector's worth of frames
 _FIELDS = (
     *("passes", "offset", "stride", "elements"),
     *(f"{side}_{field}" for side in ("in", "out") for field in ("columns", "table", "zero_count", "zeros")),
@@ -32,11 +33,14 @@ _FIELDS = (
 
 def suits(points: int) -> bool:
     """Whether a complex FFT of this size can be done."""
-    return points <= LARGEST and bool(radices(points))
+    return points <= _LARGEST and bool(radices(points))
 
 
 def lane_kernel(kind: str, n: int, scale: float, real: type, frames: Frames, window: Array) -> Kernel:
-    """The kernel of a transform made of an FFT of `n` points. It gives the first numbers times `window`."""
+    """The kernel of a transform made of an FFT of `n` points.
+
+    Its output is the first `len(window)` numbers of the transform, times the window.
+    """
     splits, bins = splitting(n, real, vector_lanes(real), n)
     # The inverse transform is the forward one with its bins negated. Slot n is for the Nyquist bin.
     slot_of = np.append(np.argsort(-bins % n if kind.startswith("i") else bins), n)
@@ -49,7 +53,7 @@ def lane_kernel(kind: str, n: int, scale: float, real: type, frames: Frames, win
             f"{when}_slots": slots[order],
             f"{when}_matrices": matrices[order].astype(real),
         }
-    vector, taken = vector_lanes(real), 2 * n + 2 * (kind == "irfft")
+    vector, (taken, _) = vector_lanes(real), frame_lengths(kind, n)
     used = slice(frames.first, frames.first + len(frames.weights))
     in_weights: Array = np.zeros(taken, real)
     in_weights[used], in_places = frames.weights, np.arange(taken) * vector
@@ -79,7 +83,10 @@ def lane_kernel(kind: str, n: int, scale: float, real: type, frames: Frames, win
 
 
 def _mirror_steps(kind: str, n: int) -> dict[str, tuple[Array, Array]]:
-    """For before and after the FFT: slots (two read, two written) and the 4×4 map between them."""
+    """The mixing that a real transform needs "before" and "after" the FFT.
+
+    Each pair of mirror images has four slots, two read and two written, and a real 4×4 matrix.
+    """
     Pair = Callable[[Array, Array, Array], Array]
 
     def step(k: Array, mirror: Array, formula: Pair, wrap: int) -> tuple[Array, Array]:
@@ -114,6 +121,7 @@ def _mirror_steps(kind: str, n: int) -> dict[str, tuple[Array, Array]]:
 
 
 def _define_mix(code: Code, kind: str, vector: int) -> None:
+    """Define the function that applies one of `_mirror_steps`."""
     with (
         code.function("mix", POINTER, POINTER, POINTER, INT) as (buffer, slots, matrices, count),
         code.loop(0, count) as k,

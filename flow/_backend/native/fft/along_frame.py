@@ -3,7 +3,7 @@
 With V lanes, the frame is a polynomial whose slots hold V coefficients each. `butterflies` splits it
 until each slot is a remainder of its own. The last pass transposes V such slots, splits those across
 the registers, and stores V neighboring bins at a time, in order. Sixteen lanes take two such passes, of
-four slots each. Real transforms and the DCT-IV use a complex FFT of half the size, and `mirrors`.
+four slots each. Real transforms and the DCT-IV use a complex FFT of half the size, and the module `real`.
 """
 
 from __future__ import annotations
@@ -19,7 +19,6 @@ from flow._backend.native.emit.numbers import Complex
 from flow._backend.native.emit.step import ALIGNMENT, Kernel, aligned, pack
 from flow._backend.native.emit.step_view import StepView
 from flow._backend.native.emit.target import vector_lanes
-from flow._backend.native.fft import real as mirrors
 from flow._backend.native.fft.butterflies import (
     Pass,
     dft,
@@ -35,25 +34,27 @@ from flow._backend.native.fft.butterflies import (
     transposed,
     twiddles_at,
 )
+from flow._backend.native.fft.real import factors_before, frame_lengths, mixed, pass_after
 from flow._backend.native.runtime.jit import compile_emitted
 from flow._ir.fused import Frames
 
-_LARGEST = 1 << 20
-_HALF_WIDTH = 128  # points from which half a vector loses little to `lane_fft` in bulk
+_LARGEST = 1 << 20  # points
+_HALF_WIDTH = 128  # points from which half a vector loses little to `across_frames` in bulk
 _BATCH = 8 << 10  # bytes of frames that go through each pass together
 _FIELDS = (
     *("passes", "offset", "stride", "elements", "columns", "pitch", "batch", "screen"),
     *("in_zero_count", "in_zeros", "out_zero_count", "out_zeros"),
 )
 _QUARTER = 4  # lanes of 16, which would fill the registers if they were split in one pass
-_MIXED = "irfft", "dct4"  # with their mirror images, in the first pass
-_INPUT, _OUTPUT, _SLOTS, _SPARE = range(4)
+_MIXED = "irfft", "dct4"  # the kinds whose first pass mixes each number with its mirror image
+_INPUT, _OUTPUT, _SLOTS, _SPARE = range(4)  # the buffers that passes go between
 
 
 def lanes_for(points: int, real: type) -> int:
     """The vector with which to do a complex FFT of this size; 0 if it is better done another way."""
     widest = vector_lanes(real)
-    for vector in (widest, widest // 2)[: 1 + (points >= _HALF_WIDTH and widest > 2)]:
+    may_halve = points >= _HALF_WIDTH and widest > 2
+    for vector in (widest, widest // 2) if may_halve else (widest,):
         slots, rest = divmod(points, vector)
         quartered = vector == _QUARTER**2 and (slots % _QUARTER == 0 or slots > 3 * _QUARTER)
         if (slots >= vector or quartered) and not rest and points <= _LARGEST and radices(slots):
@@ -62,8 +63,11 @@ def lanes_for(points: int, real: type) -> int:
 
 
 def frame_kernel(kind: str, n: int, scale: float, real: type, frames: Frames, window: Array) -> Kernel:
-    """The kernel of a transform made of an FFT of `n` points. It gives the first numbers times `window`."""
-    taken, given = 2 * n + 2 * (kind == "irfft"), 2 * n + 2 * (kind == "rfft")
+    """The kernel of a transform made of an FFT of `n` points.
+
+    Its output is the first `len(window)` numbers of the transform, times the window.
+    """
+    taken, given = frame_lengths(kind, n)
     before = np.zeros(taken)
     before[frames.first :][: len(frames.weights)] = frames.weights
     passes = _passes(kind, n, scale, real, before, window, len(window) < given)
@@ -71,7 +75,8 @@ def frame_kernel(kind: str, n: int, scale: float, real: type, frames: Frames, wi
     passes[-1] = passes[-1]._replace(target=_OUTPUT)
     # The FFT's own passes only multiply by their weights. Where one is zero, a NaN has to be kept out.
     in_zeros, out_zeros = (np.flatnonzero(weights.astype(real) == 0) for weights in (before, window))
-    in_zeros = in_zeros[: len(in_zeros) * _few_zeros(before)]
+    if not _few_zeros(before):
+        in_zeros = in_zeros[:0]
     screen = [_weighing(before.astype(real) != 0, real)._replace(target=1)] if len(in_zeros) else []
     item = np.dtype(real).itemsize
     pitch, batch = aligned((2 * n + 2 * _QUARTER**3) * item), max(_BATCH // (2 * n * item), 1)
@@ -87,7 +92,7 @@ def frame_kernel(kind: str, n: int, scale: float, real: type, frames: Frames, wi
         screen=pass_table(screen),
         in_zero_count=len(in_zeros),
         in_zeros=in_zeros,
-        out_zero_count=len(out_zeros) * _few_zeros(window),
+        out_zero_count=len(out_zeros) if _few_zeros(window) else 0,
         out_zeros=out_zeros,
     )
     margin = (taken - len(frames.weights)) * item + 2 * ALIGNMENT  # padding is read, and ignored
@@ -95,23 +100,27 @@ def frame_kernel(kind: str, n: int, scale: float, real: type, frames: Frames, wi
 
 
 def _few_zeros(weights: Array) -> bool:
+    """Whether it is quicker to check the places of the zeros one by one than to give them a pass."""
     return bool(np.count_nonzero(weights == 0) <= len(weights) // 32)
 
 
 def _passes(
     kind: str, n: int, scale: float, real: type, before: Array, after: Array, cut: bool
 ) -> list[Pass]:
-    """The FFT proper works in the slots; passes at either end go between those and the spare buffer."""
+    """List the passes of a transform, with the weights `before` and `after`. `cut` drops its last numbers.
+
+    The FFT proper works in the slots. Passes at either end go between those and the spare buffer.
+    """
     vector, inverse, ones = lanes_for(n, real), kind.startswith("i"), np.ones(2 * n)
     head, tail = [], []
     if not _few_zeros(before) or (kind in _MIXED and (before != 1).any()):
         head, before = [_weighing(before, real)._replace(target=_SPARE)], ones
     if kind in ("rfft", "dct4"):
-        tail = [mirrors.pass_after(kind, n, real, vector)._replace(source=_SPARE, target=_SLOTS)]
+        tail = [pass_after(kind, n, real, vector)._replace(source=_SPARE, target=_SLOTS)]
     if cut or not _few_zeros(after) or (tail and (after != 1).any()):
         tail.append(_weighing(after, real)._replace(source=_SLOTS if tail else _SPARE))
     if kind in _MIXED:
-        factors = mirrors.factors_before(kind, n).reshape(-1, vector)[:, _order(real, vector)]
+        factors = factors_before(kind, n).reshape(-1, vector)[:, _order(real, vector)]
         before = np.stack([factors.real, factors.imag], axis=1).ravel()
     if kind in ("rfft", "dct4"):
         before, scale = before * scale, 1
@@ -134,6 +143,7 @@ def _order(real: type, vector: int) -> list[int]:
 
 
 def _first(kind: str, run: int, real: type, vector: int, weights: Array) -> Pass:
+    """The first pass, which also weighs the frame."""
     weights, radix = weights.astype(real), len(weights) // (2 * vector * run)
     weighted = bool((weights != 1).any())
     table = weights.reshape(radix, run, -1).swapaxes(0, 1).ravel() if weighted else weights[:0]
@@ -157,7 +167,7 @@ def _emit_first(real: type, vector: int, radix: int, run: int, kind: str, weight
                 w = load_slot(table + offset * radix + 2 * k * vector, vector) if weighted else None
                 if w and kind in _MIXED:
                     end = source + -offset + stride * (radix - k)
-                    value = mirrors.mixed(kind, x, end, w, order, None if k else offset.equals(0))
+                    value = mixed(kind, x, end, w, order, None if k else offset.equals(0))
                 else:
                     a, b = x.load(vector), (x + vector).load(vector)
                     a, b = (a * w.real, b * w.imag) if w else (a, b)
@@ -202,7 +212,10 @@ def _last_shape(real: type, vector: int) -> tuple[int, list[int]]:
 
 
 def _last(n: int, places: Array, real: type, vector: int, inverse: bool, weights: Array) -> Pass:
-    """A record for each V neighboring bins: their slots, place and count, the twiddles, and the weights."""
+    """The last pass.
+
+    Its table has a record for each V neighboring bins: their slots, place and count, twiddles and weights.
+    """
     (radix, order), weights = _last_shape(real, vector), np.pad(weights, (0, 2 * vector)).astype(real)
     run, slots, weighted = n // radix, n // vector, bool((weights[: 2 * n] != 1).any())
     ragged = len(places) > slots  # then neighbors lie four to a slot only within each part of the run
@@ -234,7 +247,7 @@ def _emit_last(real: type, vector: int, inverse: bool, weighted: bool, ragged: b
     code, (radix, order) = Code(), _last_shape(real, vector)
     size = 2 * vector * radix
     with pass_function(code, real) as (source, into, table, count, run), code.loop(0, count) as block:
-        record = table + block * (size * (1 + weighted))
+        record = table + block * (2 * size if weighted else size)
         *slots, start, numbers = (record.of("i32")[k].to(INT) for k in range(radix + 2))
         point = _points([source + slot for slot in slots], vector, order)
         for k, result in dft(range(radix), point, twiddles_at(record, vector)):
@@ -247,6 +260,7 @@ def _emit_last(real: type, vector: int, inverse: bool, weighted: bool, ragged: b
 
 
 def _weighing(weights: Array, real: type) -> Pass:
+    """A pass that only multiplies by weights, of which a zero blocks a NaN."""
     return Pass(compile_emitted(_emit_weighing, real), weights.astype(real), len(weights))
 
 

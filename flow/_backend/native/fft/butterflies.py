@@ -30,7 +30,10 @@ _NEAR = 16 << 10  # bytes of a block that is finished before the next is begun
 
 
 class Pass(NamedTuple):
-    """One call. `source` and `target` number the buffers that `run_passes` is given."""
+    """One call of a pass's `function`, on so many `blocks` with a `run` of slots between its points.
+
+    `source` and `target` number the buffers that `run_passes` is given.
+    """
 
     function: int
     table: Array
@@ -43,7 +46,7 @@ class Pass(NamedTuple):
 
 
 def pass_table(passes: Sequence[Pass]) -> Array:
-    """The number of passes, a record for each, and then their tables, each of which is stored once."""
+    """Pack passes as data: their number, a record for each, and then their tables, each stored once."""
     tables = {id(step.table): step.table for step in passes}
     sizes = [8 + 8 * len(Pass._fields) * len(passes), *(table.nbytes for table in tables.values())]
     *starts, end = np.cumsum([aligned(size) for size in sizes]).tolist()
@@ -99,7 +102,9 @@ def radices(size: int) -> list[int]:
     """The radix of each pass; none if the size has a large prime factor."""
     twos = (size & -size).bit_length() - 1
     fours = -twos % 3 if twos > 1 else 0
-    factors = [8] * ((twos - 2 * fours) // 3) + [4] * fours + [2] * (twos == 1)
+    factors = [8] * ((twos - 2 * fours) // 3) + [4] * fours
+    if twos == 1:
+        factors.append(2)
     size >>= twos
     for radix in 7, 5, 3:
         while size % radix == 0:
@@ -123,7 +128,7 @@ class Split(NamedTuple):
     shape: tuple[type, int, int, bool, bool]
 
     def undone(self) -> Pass:
-        """The way back, unscaled."""
+        """The inverse of this pass, unscaled."""
         return self.step._replace(function=compile_emitted(_emit, *self.shape, True))
 
 
@@ -136,7 +141,8 @@ def splitting(slots: int, real: type, vector: int, turn: int, power: int = 0) ->
     near = 0  # the length of the first blocks that fit
     for radix in radices(slots):
         length = slots // len(powers)
-        near = near or length * (length * size <= _NEAR)
+        if not near and length * size <= _NEAR:
+            near = length
         blocks, run, smallest = max(near // length, 1), length // radix, powers[:, None] // radix
         twiddles: Array = roots(smallest * np.arange(1, radix), turn).view(float).astype(real)
         shape = real, vector, radix, run == 1, bool(powers.any())

@@ -10,8 +10,8 @@ import numpy as np
 
 from blocks.model import Array, Transform
 from flow._backend.native.emit.step import Kernel
-from flow._backend.native.fft import across_frames as lane_fft
-from flow._backend.native.fft import along_frame as frame_fft
+from flow._backend.native.fft import across_frames, along_frame
+from flow._backend.native.fft.real import frame_lengths
 from flow._backend.native.runtime.jit import compile_numba
 from flow._ir.fused import Frames, Windowed
 from flow._ir.net import Node
@@ -27,19 +27,21 @@ def _points(op: Transform, complex_input: bool) -> int:
 def cuts_frames(op: Transform, complex_input: bool) -> bool:
     """Whether this transform has a kernel of our own, in either precision, which can also window."""
     n = _points(op, complex_input)
-    return n > 1 and (lane_fft.suits(n) or all(frame_fft.lanes_for(n, r) for r in (np.float32, np.float64)))
+    return n > 1 and (
+        across_frames.suits(n) or all(along_frame.lanes_for(n, r) for r in (np.float32, np.float64))
+    )
 
 
 def _own_kernel(
     op: Transform, real: type, frames: Frames | None = None, window: Array | None = None
 ) -> Kernel:
     n = _points(op, False)
-    taken, given = 2 * n + 2 * (op.kind == "irfft"), 2 * n + 2 * (op.kind == "rfft")
-    frames, window = (
-        frames or Frames(np.ones(taken), taken, taken),
-        np.ones(given) if window is None else window,
-    )
-    build = frame_fft.frame_kernel if frame_fft.lanes_for(n, real) else lane_fft.lane_kernel
+    taken, given = frame_lengths(op.kind, n)
+    if frames is None:
+        frames = Frames(np.ones(taken), taken, taken)
+    if window is None:
+        window = np.ones(given)
+    build = along_frame.frame_kernel if along_frame.lanes_for(n, real) else across_frames.lane_kernel
     kernel = build(op.kind, n, op.scale, real, frames, window)
     return kernel._replace(about=f"{op.kind} {op.size}{kernel.about}")
 
@@ -58,11 +60,13 @@ def transform_kernel(node: Node[Transform], real: type) -> Kernel:
             f"the {kind} of size {size} in '{node.name}' needs rocket-fft; run 'pip install rocket-fft', "
             "or choose a size that has a kernel of bandflow's own, such as a power of two from 4"
         )
+    # The size, the parts of a number, the axis for rocket-fft, and the scale.
     data = struct.pack("qqqd", size, 1 + complex_input, 1, scale)
     return Kernel(compile_numba(_batched, kind, real), data, batch=16, about=f"{kind} {size} by rocket-fft")
 
 
 def _batched(kind: str, real: type) -> Callable[[int], int]:
+    """A numba kernel that hands all the frames of a call to rocket-fft."""
     from rocket_fft import c2c, c2r, dct, r2c
 
     from flow._backend.native.runtime.numba_access import array, count, data, inline, samples, word

@@ -13,6 +13,13 @@ from flow._backend.native.emit.code import Code, Pointer, Value
 from flow._backend.native.emit.numbers import Complex
 from flow._backend.native.fft.butterflies import Pass, load_slot, pass_function, roots
 from flow._backend.native.runtime.jit import compile_emitted
+from flow._integers import round_up
+
+
+def frame_lengths(kind: str, n: int) -> tuple[int, int]:
+    """How many real numbers a transform takes and gives, if it is made of a complex FFT of `n` points."""
+    with_nyquist = 2 * n + 2
+    return with_nyquist if kind == "irfft" else 2 * n, with_nyquist if kind == "rfft" else 2 * n
 
 
 def factors_before(kind: str, n: int) -> Array:
@@ -27,7 +34,7 @@ def mixed(kind: str, x: Pointer, end: Pointer, w: Complex, order: list[int], fir
     Its lanes come in `order`. `first` says whether this is the first slot, if it can be.
     """
     vector = w.real.lanes
-    start = end + (2 * (kind == "irfft") - 2 * vector)
+    start = end + ((2 if kind == "irfft" else 0) - 2 * vector)
     a, b = (
         Complex(*shuffles.unpair(at.load(vector), (at + vector).load(vector), lanes))
         for at, lanes in ((x, order), (start, [vector - 1 - k for k in order]))
@@ -45,12 +52,12 @@ def mixed(kind: str, x: Pointer, end: Pointer, w: Complex, order: list[int], fir
 
 
 def pass_after(kind: str, n: int, real: type, vector: int) -> Pass:
-    """From the FFT's bins to those of an "rfft" or a "dct4"."""
+    """The pass that turns the FFT's bins into those of an "rfft" or a "dct4"."""
     if kind == "dct4":
         w = 2 * roots(np.arange(n), 4 * n)
         factors, emit = (w.real - 1j * w.imag[::-1], -w.imag - 1j * w.real[::-1]), _emit_twisting
     else:
-        w = (1 - 1j * roots(np.arange(1, -(-(n // 2) // vector) * vector + 1), 2 * n)) / 2
+        w = (1 - 1j * roots(np.arange(1, round_up(n // 2, vector) + 1), 2 * n)) / 2
         factors, emit = (w.real * (1 + 1j), w.imag * (-1 + 1j)), _emit_zipping
     # A vector of each in turn; a complex number stands for a pair of factors.
     table: Array = np.stack([part.view(float).reshape(-1, vector) for part in factors], axis=1).astype(real)
@@ -63,7 +70,10 @@ def _mirrored(value: Value) -> Value:
 
 
 def _emit_zipping(real: type, vector: int) -> str:
-    """With a for bin k and b for bin n − k conjugated, these become b + w·(a − b) and a − w·(a − b)."""
+    """The last pass of an "rfft".
+
+    With a for bin k and b for bin n − k conjugated, these become b + w·(a − b) and a − w·(a − b).
+    """
     code = Code()
     with pass_function(code, real) as (x, y, table, count, n):
         signs = code.constants([1, -1] * (vector // 2), x.kind)
@@ -82,6 +92,7 @@ def _emit_zipping(real: type, vector: int) -> str:
 
 
 def _emit_twisting(real: type, vector: int) -> str:
+    """The last pass of a "dct4", which turns each bin, and interleaves it with its mirror image."""
     code = Code()
     with pass_function(code, real) as (x, into, table, count, _), code.loop(0, count * vector, vector) as k:
         a, b = (x + k).load(vector), _mirrored((x + ((count - 1) * vector - k)).load(vector))

@@ -26,7 +26,7 @@ from flow._backend.native.linear.weighted_sum import CHAINS, chain_kinds
 from flow._backend.native.runtime.jit import compile_emitted
 
 _CHAINS = (*((length, False) for length in CHAINS), (1, True))  # length, and whether some taps are zero
-_MOST_ROWS = 16
+_MOST_ROWS = 16  # that have a set of taps each
 _FIELDS = ("stride", "elements", "rows", "bounds", "columns", "weights")
 
 
@@ -41,6 +41,7 @@ def dot_kernel(terms: Terms, real: type) -> Kernel | None:
     if terms.up > 1 or len(terms.down) + len(terms.out_elements) > 2 or len(terms.row) < 2 * vector:
         return None
     stride, oldest = int(terms.strides[0]), int((terms.column - terms.row).min())
+    # Rows are filtered abreast if they fill a vector evenly, and each reads only its own lane of the wire.
     abreast = 2 * rows <= vector and vector % rows == 0
     abreast = abreast and not ((terms.column - terms.row - oldest) % rows).any()
     if not abreast and (rows % 2 or rows > _MOST_ROWS):
@@ -51,12 +52,15 @@ def dot_kernel(terms: Terms, real: type) -> Kernel | None:
     weights[terms.row % sets, which, (terms.column - oldest) % vector] = terms.weight
     # Taps `apart` vectors on meet the same samples `lag` outputs later.
     apart, lag = (n // math.gcd(stride, vector) for n in (stride, vector))
-    lag, full = lag if abreast and lag < most else 0, np.asarray(weights.all(axis=(0, 2)))
+    if not abreast or lag >= most:
+        lag = 0
+    full = np.asarray(weights.all(axis=(0, 2)))  # which vectors of taps have no zero
     order = np.lexsort((used, used % apart, ~full))
     new = (np.diff(used[order], prepend=-apart - 1) != apart) | ~full[order] | (lag == 0)
     kind = chain_kinds(new) + ~full[order]
     counts = np.bincount(kind, minlength=len(_CHAINS))
-    # In cycles: two products or one unaligned load in each, against a transposition and then products.
+    # Costs are in cycles, each of which does two products or one unaligned load. The alternative is
+    # to transpose the wire and run the vector across periods.
     each = [max(0.5, (most + (chain - 1) * lag) / (most * chain)) for chain, _ in _CHAINS]
     cost = counts @ each + 1.3 if abreast else rows * (0.65 * len(used) + 2)
     if cost > (6 * (stride + rows) + 0.6 * len(terms.row)) / vector:
@@ -77,7 +81,10 @@ def dot_kernel(terms: Terms, real: type) -> Kernel | None:
 
 
 def _added_up(sums: list[Value], rows: int, size: int) -> list[Value]:
-    """The `rows` totals of each vector, end to end. The order of adding is the same for any number."""
+    """Add up the lanes of each vector into `rows` totals, and lay those end to end.
+
+    A number takes `size` bytes. The order of adding is the same however many vectors there are.
+    """
     vector, near, left = sums[0].lanes, 16 // size, sums[0].lanes // rows
     while left > 1:
         within = left > vector // near  # shuffles inside 16 bytes are the cheapest, so they come first
@@ -128,7 +135,8 @@ def _multiply(step: StepView, wire: Pointer, weights: Pointer, sums: list[list[V
                 x += stride * (place - last)  # stepping spares the registers of many offsets
                 value = x.load(vector)
                 for k, tap in enumerate(taps):
-                    if not 0 <= (n := place - k // sets * lag) < len(sums):
+                    n = place - k // sets * lag  # the output for which this tap meets these samples
+                    if not 0 <= n < len(sums):
                         continue
                     total = sums[n][k % sets]
                     if gaps and target().vector_bytes == 64:  # where a product can be masked for nothing

@@ -43,19 +43,19 @@ def interpolation_kernel(node: Node[Interpolation], real: type) -> Kernel:
 
 
 def _digits(time: Any, up: Any, pieces: Any) -> list[Any]:
-    """A time in 1/up of an input sample, as whole samples, pieces and 1/up of a piece."""
+    """Split a time, counted in 1/up of an input sample, into samples, pieces and 1/up of a piece."""
     return [time // up, time % up * pieces // up, time % up * pieces % up]
 
 
 class _Output(NamedTuple):
-    """The oldest sample that an output reads, its piece of the filter, and its place in that piece."""
+    """An output has an oldest sample `x`, a `piece` of the filter, and a place `mu` in that piece."""
 
     x: Pointer
     piece: Pointer
     mu: Value
 
     def weights(self, k: Value, powers: int) -> Value:
-        """One vector of them, from number k on."""
+        """One vector of its weights, from number k on, by Horner's rule."""
         at, vector = self.piece + k * powers, self.mu.lanes
         value = at.load(vector)
         for power in range(1, powers):
@@ -131,19 +131,20 @@ def _along_time(outputs: list[_Output], length: Value, powers: int) -> list[Valu
 
 
 def _totals(vectors: list[Value], packed: int) -> Value:
-    """Each vector folded down to `packed` numbers, end to end."""
+    """Add up the lanes of each vector into `packed` totals, and lay those end to end."""
     width = vectors[0].lanes
     while len(vectors) > 1 or width > packed:
         paired = len(vectors) > 1
-        lanes = np.arange(vectors[0].lanes * (1 + paired))
+        lanes = np.arange(vectors[0].lanes * (2 if paired else 1))
         halves = [lanes[lanes // packed % 2 == k] for k in (0, 1)] if width > packed else [lanes]
-        pairs = zip(vectors[::2], vectors[paired::2], strict=True)
+        pairs = zip(vectors[::2], vectors[1::2] if paired else vectors, strict=True)
         parts = [[a.shuffle(half.tolist(), b) for half in halves] for a, b in pairs]
         vectors, width = [sum(others, first) for first, *others in parts], max(width // 2, packed)
     return vectors[0]
 
 
 def _across_lanes(output: _Output, y: Pointer, step: StepView, powers: int) -> None:
+    """Compute one output of a wide wire: its weights first, and then a vector of lanes at a time."""
     code, vector, taps = y.code, output.mu.lanes, step.scratch.of(y.kind)
     lags, elements = step["lags"], step["elements"]
     with code.loop(0, lags, vector) as k:

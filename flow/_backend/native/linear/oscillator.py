@@ -23,18 +23,20 @@ from flow._backend.native.runtime.jit import compile_emitted
 from flow._ir.net import Node, matrix
 
 _FIELDS = ("lanes", "span", "steps", "periods", "real", "imag")
+_LONGEST_MATRIX = 16  # samples in a period, up to which a wide mixer is just a few sets of gains
+_TABLE_SIZE = 16384  # complex numbers to aim for, over all lanes
+_SHORTEST_SPAN, _LONGEST_SPAN = 8, 512
 
 
 def carrier_kernel(node: Node[Carrier], real: type) -> Kernel:
     op, (x,), (y,) = node.item, node.reads, node.writes
-    if op.mixes and y.lanes > 1 and op.period <= 16:  # as in a channelizer: just a few sets of gains
+    if op.mixes and y.lanes > 1 and op.period <= _LONGEST_MATRIX:  # as in a channelizer
         return linear_kernel(matrix(node), real)
-    span, vector = min(512, max(8, 16384 // y.lanes)), vector_lanes(real)
+    span, vector = min(_LONGEST_SPAN, max(_SHORTEST_SPAN, _TABLE_SIZE // y.lanes)), vector_lanes(real)
     ratios = [f.as_integer_ratio() for f in op.cycles]
     turns = [[p * n % q / q for p, q in ratios] for n in range(span)]
-    table = np.pad(
-        (np.exp(2j * np.pi * np.array(turns)) * np.exp(1j * np.array(op.phases))).ravel(), (0, vector)
-    )
+    carrier = np.exp(2j * np.pi * np.array(turns)) * np.exp(1j * np.array(op.phases))
+    table = np.pad(carrier.ravel(), (0, vector))
     data = pack(
         _FIELDS,
         lanes=y.lanes,
@@ -45,7 +47,8 @@ def carrier_kernel(node: Node[Carrier], real: type) -> Kernel:
         imag=table.imag.astype(real),
     )
     address = compile_emitted(_emit, real, x.complex, op.mixes, y.lanes > 1, x.lanes < y.lanes)
-    return Kernel(address, data, 24 * (y.lanes + vector), about="oscillator")
+    # Scratch holds three rows of words: each lane's angle, and the two parts of its phasor.
+    return Kernel(address, data, scratch=3 * 8 * (y.lanes + vector), about="oscillator")
 
 
 def _times(a: Value, b: Value, modulus: Value) -> Value:

@@ -1,4 +1,4 @@
-"""The kernels of any finite linear map that `flat` does not suit. A map is only data.
+"""The kernels of any finite linear map that no simpler kernel suits. The map reaches them as data.
 
 `by_lanes`
     The vector runs across the outputs of one period, for maps made of diagonals, such as
@@ -50,16 +50,17 @@ class Form(NamedTuple):
         return (6, 4, 2, 1) if self.size < 4 else (3, 2, 1)
 
     def __str__(self) -> str:
-        return f"{self.size}{'_banded' * self.banded}"
+        return f"{self.size}_banded" if self.banded else str(self.size)
 
 
 class Stencil(NamedTuple):
-    """Diagonals that `by_lanes` adds together: the same lanes of some `periods`, sharing their loads."""
+    """Diagonals that read the same lanes of several `periods`, so that `by_lanes` can share their loads."""
 
     periods: Sequence[int]
     gaps: bool = False  # whether some lanes have no weight
 
     def add(self, sums: list[Variable], x: Pointer, stride: Value, weights: Pointer) -> None:
+        """Add its products to the sums of consecutive periods, which lie `stride` numbers apart in x."""
         vector = sums[0].value.lanes
         taps = {period: (weights + k * vector).load(vector) for k, period in enumerate(self.periods)}
         for row in range(len(sums) + self.periods[-1]):
@@ -90,6 +91,7 @@ def lane_orders(vector: int) -> list[list[int]]:
 
 
 def _columns(table: Pointer, row: Value, count: int) -> list[Value]:
+    """Load one row of a table that has `count` columns."""
     return [table[row * count + k] for k in range(count)]
 
 
@@ -98,7 +100,11 @@ def _sums(code: Code, kind: str, vector: int, count: int) -> list[Variable]:
 
 
 class _Emitter:
-    """Scratch memory starts with where each wire's sample 0 would be, then `by_periods`'s addresses."""
+    """Writes the kernel's functions.
+
+    Scratch memory starts with the address that each wire's sample 0 would have. After those come the
+    addresses that the running function works from.
+    """
 
     def __init__(self, real: type) -> None:
         self.code, self.real, self.kind, self.vector = Code(), real, kind_of(real), vector_lanes(real)
@@ -109,6 +115,7 @@ class _Emitter:
         return step.scratch.of(POINTER)[port].array(self.kind) + period * stride, stride
 
     def entry(self) -> None:
+        """Hand the part periods at either end to `by_rows`, and the whole ones to the planned function."""
         code = self.code
         with code.function("kernel", POINTER) as (address,):
             step = StepView(address, FIELDS)
@@ -215,20 +222,21 @@ class _Emitter:
                 bases[source] = stride.equals(1).choose((x + column).address, (scratch + place).address)
                 with code.when(stride > 1):
                     code.call("gather", x + column, stride, columns, count + extra, scratch + place, pitch)
-            for scatter in False, True:
-                with code.loop(0, writes) as write:
-                    place, pitch = _columns(step.array("targets"), write, 2)
-                    y, rows = self.wire(step, reads + write, first)
-                    if scatter:
-                        with code.when(rows > 1):
-                            code.call("scatter", y, rows, rows, count, scratch + place, pitch)
-                    else:
-                        bases[sources + write] = rows.equals(1).choose(y.address, (scratch + place).address)
-                for form in () if scatter else FORMS:
-                    with code.when(step[f"count{form}"] > 0):
-                        code.call(f"multiply{form}", address, bases, count)
+            with code.loop(0, writes) as write:
+                place, _ = _columns(step.array("targets"), write, 2)
+                y, rows = self.wire(step, reads + write, first)
+                bases[sources + write] = rows.equals(1).choose(y.address, (scratch + place).address)
+            for form in FORMS:
+                with code.when(step[f"count{form}"] > 0):
+                    code.call(f"multiply{form}", address, bases, count)
+            with code.loop(0, writes) as write:
+                place, pitch = _columns(step.array("targets"), write, 2)
+                y, rows = self.wire(step, reads + write, first)
+                with code.when(rows > 1):
+                    code.call("scatter", y, rows, rows, count, scratch + place, pitch)
 
     def multiply(self, form: Form) -> None:
+        """Define the function that computes all groups of rows of one form, for `by_periods`."""
         code, kind, vector, size = self.code, self.kind, self.vector, form.size
         with code.function(f"multiply{form}", POINTER, POINTER, INT) as (address, table, count):
             step, bases = StepView(address, FIELDS), table.array(POINTER)
@@ -246,8 +254,10 @@ class _Emitter:
                     # Whichever are fewer, samples or weights, stay in registers while the others pass.
                     value = functools.cache(lambda k: (x + k * vector).load(vector))
                     weight = functools.cache(lambda row: weights[term * size + row].spread(vector))
-                    pairs = itertools.product(sums, range(length))
-                    for row, k in sorted(pairs, key=lambda pair: pair[length > size]):
+                    pairs = sorted(itertools.product(sums, range(length)))
+                    if length > size:
+                        pairs.sort(key=lambda pair: pair[1])
+                    for row, k in pairs:
                         sums[row][k].value = weight(row).fma(value(k), sums[row][k].value)
 
             for start, length in code.sweep((count + (vector - 1)) // vector, form.lengths):

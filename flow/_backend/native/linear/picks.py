@@ -14,18 +14,19 @@ from blocks.model import Terms
 from flow._backend.native.emit.code import INT, POINTER, Code, Value, Variable, kind_of
 from flow._backend.native.emit.step_view import StepView
 from flow._backend.native.emit.target import target, vector_lanes
+from flow._integers import ceil_div
 
 FIELDS = ("pick_count", "pick_bounds", "pick_loads", "pick_lanes", "pick_weights")
 _LEAST_FILL = 2.5  # rows at work in the average step, below which one row at a time is as quick
 
 
 def step_cost() -> float:
-    """Of one step, in vector multiplications. Older processors are slow to move lanes about."""
+    """The cost of one step, in vector multiplications. Older processors are slow to move lanes about."""
     return {64: 2.0, 32: 3.0}.get(target().vector_bytes, 6.0)
 
 
 def plan(terms: Terms, real: type) -> dict[str, Any] | None:
-    """The fields of a merged map of one output; None if it has too little for a vector to do.
+    """The fields of a merged map of one output, or None if it has too little for a vector to do.
 
     The columns that a chunk of rows reads are cut into windows a vector long. Each window takes as
     many steps as the most terms that a row has in it.
@@ -47,7 +48,7 @@ def plan(terms: Terms, real: type) -> dict[str, Any] | None:
     step, (owner, read) = (np.cumsum(steps) - steps)[window] + rank, np.divmod(line[new], len(terms.down))
     lanes, weights = np.zeros((2, steps.sum(), vector), np.int32)
     lanes[step, lane], weights[step, lane] = terms.column - start[new][window], terms.weight
-    chunks = -(-terms.rows // vector)
+    chunks = ceil_div(terms.rows, vector)
     return {
         "pick_count": chunks,
         "pick_bounds": np.searchsorted(owner.repeat(steps), np.arange(chunks + 1)),
@@ -58,7 +59,7 @@ def plan(terms: Terms, real: type) -> dict[str, Any] | None:
 
 
 def _picked(value: Value, lanes: Value) -> Value:
-    """LLVM makes one instruction of this, where the processor has one."""
+    """Pick lanes by indices known only at run time. LLVM makes one instruction of it where it can."""
     result = value
     for k in range(value.lanes):
         result = result.with_lane(k, value.code.emit(f"extractelement {value}, {lanes.lane(k)}", value.kind))
@@ -66,7 +67,7 @@ def _picked(value: Value, lanes: Value) -> Value:
 
 
 def emit(real: type, fields: tuple[str, ...]) -> str:
-    """Compute the chunks from `low` to `high` of `count` periods, for `linear`, whose scratch it shares."""
+    """Compute the chunks from `low` to `high` of `count` periods. `periodic` calls it, with its scratch."""
     code, kind, vector = Code(), kind_of(real), vector_lanes(real)
     with code.function("kernel", POINTER, INT, INT, INT, INT) as (address, first, count, low, high):
         step = StepView(address, fields)

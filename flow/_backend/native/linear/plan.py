@@ -1,4 +1,4 @@
-"""Lay a linear map out as data for the kernels of `linear`, choosing the cheaper vector form."""
+"""Lay a linear map out as data for the kernels in this folder, choosing the cheapest."""
 
 from __future__ import annotations
 
@@ -15,24 +15,28 @@ from flow._backend.native.linear.dense import dense_kernel
 from flow._backend.native.linear.dot_products import dot_kernel
 from flow._backend.native.linear.periodic import FIELDS, FORMS, STENCILS, emit_periodic, lane_orders
 from flow._backend.native.linear.row_groups import row_groups
-from flow._backend.native.linear.weighted_sum import diagonal_kernel, flat_kernel
+from flow._backend.native.linear.weighted_sum import along_wire_kernel, diagonal_kernel
 from flow._backend.native.runtime.jit import compile_emitted
+from flow._integers import ceil_div
 from flow._ir.net import Node, matrix
 
-LONG = 24
-"""Terms per output from which loads, not passes over memory, bound the speed."""
-
+_LONG = 24  # terms per output from which loads, not passes over memory, bound the speed
 _GAP = 64  # periods of unused history past which two stretches of a wire are gathered apart
 _SCRATCH = 20 << 10  # bytes that a batch of periods should fit in
-_MOST_SCRATCH = 16 << 20
-_NEVER = 1 << 62
-_TRANSPOSE_COST = 2.5  # per number, in multiplications
+_MOST_SCRATCH = 16 << 20  # bytes, past which the vector does not run across periods
+_NEVER = 1 << 62  # more periods than any call has
+# Costs, in multiplications.
+_TRANSPOSE_COST = 2.5  # of moving one number
+_DIAGONAL_COST = 1.25  # of one diagonal, with its load
+_GROUPED_COST = 0.6  # of a product whose load is shared by a group of rows
 
 
 class _Plan(NamedTuple):
+    """One way to compute a map: the `fields` of the kernel's data, and what it needs."""
+
     fields: dict[str, Any]
     cost: float  # vector operations per period
-    about: str
+    about: str  # what the vector runs across: "periods", "lanes", "rows" or "scalar"
     periods: int = 1  # per efficient call
     scratch: int = 0
     margin: int = 0
@@ -46,7 +50,7 @@ def sum_kernel(node: Node[WeightedSum], real: type) -> Kernel:
         return linear_kernel(matrix(node), real)
     diagonals = np.array([(read, -lag * y.elements) for read, lag, weight in parts if weight], np.int64)
     weights = np.array([part.weight for part in parts if part.weight])
-    return flat_kernel(diagonals, weights, y.elements, np.full((reads, 2), y.elements), real)
+    return along_wire_kernel(diagonals, weights, y.elements, np.full((reads, 2), y.elements), real)
 
 
 def matrix_kernel(node: Node[Linear], real: type) -> Kernel:
@@ -58,18 +62,19 @@ def linear_kernel(terms: Terms, real: type) -> Kernel:
     if dense := dense_kernel(terms, real):
         return dense
     terms = terms.merged()
+    # Terms are numbered from 1, so that 0 can stand for no weight.
     table: Array = np.concatenate([[0], terms.weight]).astype(real)
-    whole = terms
+    with_zeros = terms
     if not table[1:].all():
         terms, table = terms.select(table[1:] != 0), np.concatenate([table[:1], table[table != 0]])
-    if flat := diagonal_kernel(terms, real):
-        return flat
-    # Which weights are zero decides among the other kernels, and retuning is not to compile one.
+    if along_wire := diagonal_kernel(terms, real):
+        return along_wire
+    # Which weights are zero decides among the other kernels. Compile them all now, so that no retune has to.
     compile_emitted(emit_periodic, real)
     if terms.rows > 2:
         compile_emitted(picks.emit, real, FIELDS)
-    if whole is not terms:
-        dot_kernel(whole.weighted(np.ones(len(whole.row))), real)
+    if with_zeros is not terms:
+        dot_kernel(with_zeros.weighted(np.ones(len(with_zeros.row))), real)
     if dots := dot_kernel(terms, real):
         return dots
     kernel, fields = _laid_out(terms.pattern, real)
@@ -79,9 +84,9 @@ def linear_kernel(terms: Terms, real: type) -> Kernel:
 
 @by_pattern
 def _laid_out(pattern: Pattern, real: type) -> tuple[Kernel, dict[str, Any]]:
-    """The kernel's fields, with each weight given as the number of its term, from 1; 0 is none."""
+    """Return a kernel without data, and its fields, in which each weight is the number of its term."""
     terms = pattern.terms.weighted(np.arange(1, len(pattern.terms.row) + 1))
-    if terms.up == 1 and terms.rows == terms.out_elements[0] <= 2 and len(terms.row) >= LONG * terms.rows:
+    if terms.up == 1 and terms.rows == terms.out_elements[0] <= 2 and len(terms.row) >= _LONG * terms.rows:
         # Over a longer period, successive outputs of a filter can share their loads.
         overlap = len(terms.row) / terms.rows / sum(terms.down)
         terms = terms.repeated(4 if overlap >= 6 else 2 if overlap >= 2 else 1)
@@ -94,9 +99,8 @@ def _laid_out(pattern: Pattern, real: type) -> tuple[Kernel, dict[str, Any]]:
         plan = lanes
     elif plan.scratch > _MOST_SCRATCH:
         plan = _Plan({"fewest": _NEVER}, len(terms.row), "scalar")
-    if across and plan.cost > (picks.step_cost() * len(terms.row) + terms.rows) / vector * (
-        plan.about == "lanes"
-    ):
+    fewest_picks = (picks.step_cost() * len(terms.row) + terms.rows) / vector  # if every lane were at work
+    if across and plan.cost > (fewest_picks if plan.about == "lanes" else 0):
         plan = _with_picks(terms, real, plan)
     ports = [
         *zip(terms.in_elements, terms.strides, strict=True),
@@ -133,7 +137,7 @@ def _with_picks(terms: Terms, real: type, plan: _Plan) -> _Plan:
         return plan
     fields["picks"] = compile_emitted(picks.emit, real, FIELDS)
     if cost <= plan.cost or plan.about == "scalar":
-        return _Plan(fields | {"fewest": _NEVER}, cost, "rows", 4)
+        return _Plan(fields | {"fewest": _NEVER}, cost, "rows", periods=4)
     # Short of a whole vector, periods are transposed a number at a time and multiplied at full cost.
     moved = terms.rows + int(terms.strides.sum())
     fewest = min(vector * plan.cost / max(1.5 * cost - moved, 1), vector)
@@ -141,9 +145,12 @@ def _with_picks(terms: Terms, real: type, plan: _Plan) -> _Plan:
 
 
 def _by_lanes(terms: Terms, real: type, budget: float) -> _Plan | None:
-    """Cut a period into vector-sized chunks of rows, and each chunk into diagonals."""
+    """Cut a period into vector-sized chunks of rows, and each chunk into diagonals.
+
+    Return None if that costs more than `budget`.
+    """
     vector = vector_lanes(real)
-    chunks = -(-terms.rows // vector)
+    chunks = ceil_div(terms.rows, vector)
     if len(terms.row) / vector + chunks > budget:
         return None
     chunk, row = np.divmod(terms.row, vector)
@@ -152,12 +159,13 @@ def _by_lanes(terms: Terms, real: type, budget: float) -> _Plan | None:
     if chunks * len(terms.down) * span >= 1 << 62:
         return None
     place = (chunk * len(terms.down) + terms.read) * span + terms.column - low
+    # Each chunk takes the order of lanes that gives it the fewest diagonals.
     lanes = np.array(lane_orders(vector))[:, row]
     counts = np.array(
-        [np.bincount(np.unique(place - lane) // (span * len(terms.down)), minlength=chunks) for lane in lanes]
+        [np.bincount(_distinct(place - lane) // (span * len(terms.down)), minlength=chunks) for lane in lanes]
     )
     order, sizes = counts.argmin(axis=0), counts.min(axis=0)
-    cost = 1.25 * sizes.sum() + chunks
+    cost = _DIAGONAL_COST * sizes.sum() + chunks
     if cost > budget:
         return None
     lane = lanes[order[chunk], np.arange(len(row))]
@@ -178,7 +186,13 @@ def _by_lanes(terms: Terms, real: type, budget: float) -> _Plan | None:
         "chunk_terms": np.column_stack([read, diagonals % span + low])[turns],
         "chunk_weights": weights,
     }
-    return _Plan(fields, cost, "lanes", 8, order=np.lexsort((turn, terms.row)))
+    return _Plan(fields, cost, "lanes", periods=8, order=np.lexsort((turn, terms.row)))
+
+
+def _distinct(numbers: Array) -> Array:
+    """`np.unique` by sorting. Newer releases of NumPy hash instead, which is far slower on millions."""
+    ordered = np.sort(numbers)
+    return np.concatenate([ordered[:1], ordered[1:][np.diff(ordered) != 0]])
 
 
 def _stencils(diagonals: Array, full: Array, stride: Array, span: int) -> tuple[Array, Array]:
@@ -186,10 +200,8 @@ def _stencils(diagonals: Array, full: Array, stride: Array, span: int) -> tuple[
     kind, leader = np.full(len(diagonals), len(STENCILS) - 1), np.arange(len(diagonals))
     for number, (periods, _) in enumerate(STENCILS[:-1]):
         free = np.flatnonzero(full & (kind > number))
-        step, (line, column) = (
-            stride[free] * periods[min(1, len(periods) - 1)],
-            np.divmod(diagonals[free], span),
-        )
+        step = stride[free] * (periods[1] if len(periods) > 1 else 0)
+        line, column = np.divmod(diagonals[free], span)
         order = np.lexsort((column, column % np.maximum(step, 1), line))
         free, step, line, column = free[order], step[order], line[order], column[order]
         # Cut them into chains of evenly spaced diagonals, and each chain into whole stencils.
@@ -202,11 +214,12 @@ def _stencils(diagonals: Array, full: Array, stride: Array, span: int) -> tuple[
 
 
 def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
+    """Plan to run the vector across periods. The first `head` bytes of scratch are in use already."""
     vector, size = vector_lanes(real), np.dtype(real).itemsize
     sources, source, column, shift = _sources(terms)
     read, _, columns, extra = sources.T
     strides = terms.strides[read]
-    gathered = columns * (strides > 1)
+    gathered = np.where(strides > 1, columns, 0)  # a wire with one number per period is used where it lies
     rows = np.array(terms.out_elements) * terms.up
     moved = int(gathered.sum() + rows[rows > 1].sum())
     least, block = FORMS[0].lengths[0], max(form.lengths[0] for form in FORMS)
@@ -214,9 +227,9 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
     if moved * batch * size > 16 * _SCRATCH:
         batch = vector
     # An odd number of vectors from column to column spreads them over the cache.
-    pitch = (-(-(batch + extra) // vector) | 1) * vector
+    pitch = (ceil_div(batch + extra, vector) | 1) * vector
     out_pitch = (batch // vector | 1) * vector
-    sizes = np.concatenate([gathered * pitch, rows * (rows > 1) * out_pitch])
+    sizes = np.concatenate([gathered * pitch, np.where(rows > 1, rows, 0) * out_pitch])
     places = (head + aligned(8 * len(sources))) // size + np.cumsum(sizes) - sizes
     scratch = int(places[-1] + sizes[-1]) * size
     cost = _TRANSPOSE_COST * moved + terms.rows
@@ -240,8 +253,8 @@ def _by_periods(terms: Terms, starts: Array, real: type, head: int) -> _Plan:
         )
         fields[f"runs{form}"], fields[f"terms{form}"] = group.runs, addresses[group.terms]
         fields[f"weights{form}"] = group.weights
-        cost += group.weights.size * (1 if form.size == 1 else 0.6)
-    margin = int((columns * (extra > 0)).max(initial=0)) * size
+        cost += group.weights.size * (1 if form.size == 1 else _GROUPED_COST)
+    margin = int(columns[extra > 0].max(initial=0)) * size
     return _Plan(fields, cost / vector, "periods", min(batch, block * vector), scratch, margin)
 
 

@@ -41,6 +41,7 @@ def row_groups(terms: Terms, starts: Array) -> dict[Form, Groups]:
             members += rows[:whole]
             rows = rows[whole:]
     step, single = terms.out_elements[0], Form(1, False)
+    # Rows of at least four terms that are in no group yet may form bands.
     alone = {row for row in chosen[single] if edges[row + 1] - edges[row] >= 4 * sample.itemsize}
     for form in (form for form in FORMS if form.banded):
         bands = [
@@ -50,6 +51,7 @@ def row_groups(terms: Terms, starts: Array) -> dict[Form, Groups]:
             trial = _joined(form, np.array(candidates), starts, sample, terms.weight)
             loads, runs = np.diff(trial.runs[trial.bounds]).ravel(), np.diff(trial.bounds).ravel()
             products = np.diff(starts)[trial.members].sum(axis=1)
+            # A band pays if most of its rows use each load, and its runs are not too short.
             good = trial.fits & (4 * products >= (2 * form.size + 2) * loads) & (products - loads >= 2 * runs)
             chosen[form] = trial.members[good].ravel().tolist()
             alone.difference_update(chosen[form])
@@ -62,6 +64,7 @@ def row_groups(terms: Terms, starts: Array) -> dict[Form, Groups]:
 
 
 def _joined(form: Form, members: Array, starts: Array, sample: Array, weight: Array) -> Groups:
+    """Merge the terms of each group of `members`. `sample` numbers the sample that each term reads."""
     lengths = np.diff(starts)[members.ravel()]
     picked = ranges(starts[members.ravel()], lengths)
     group, place = np.divmod(np.repeat(np.arange(members.size), lengths), form.size)

@@ -14,10 +14,13 @@ from flow._backend.native.emit.step import Kernel, pack
 from flow._backend.native.emit.step_view import StepView
 from flow._backend.native.emit.target import target, vector_lanes
 from flow._backend.native.runtime.jit import compile_emitted
+from flow._integers import ceil_div
 
 CHAINS = (4, 3, 2, 1)
+"""The lengths of chain for which there is code."""
+
 _FIELDS = ("elements", "up", "reads", "ports", "terms", "weights", *(f"end{length}" for length in CHAINS))
-_LEAST_PERIOD = 8  # vectors
+_LEAST_PERIOD = 8  # vectors in a period, below which starting each period costs too much
 _PERIODS = 16  # in a call, so that the past of a wire of frames is seldom moved
 
 
@@ -26,7 +29,7 @@ def _sizes() -> tuple[int, ...]:
     return (16, 8, 2, 1) if target().registers > 16 else (10, 8, 2, 1)
 
 
-def flat_kernel(
+def along_wire_kernel(
     diagonals: Array, weights: Array, elements: int, ports: Array, real: type, up: int = 0
 ) -> Kernel:
     """The kernel of y[n] = Σ weight · x_read[n + offset], with a (read, offset) for each diagonal.
@@ -45,9 +48,9 @@ def flat_kernel(
         weights=weights[order].astype(real),
         **{f"end{length}": end for length, end in zip(CHAINS, ends, strict=True)},
     )
-    batch = _PERIODS * up or -(-_sizes()[0] * vector_lanes(real) // elements)
+    batch = _PERIODS * up or ceil_div(_sizes()[0] * vector_lanes(real), elements)
     about = f"weighted sum of {len(diagonals)}"
-    return Kernel(compile_emitted(_emit, real), data, 8 * len(ports), batch, about)
+    return Kernel(compile_emitted(_emit, real), data, scratch=8 * len(ports), batch=batch, about=about)
 
 
 def diagonal_kernel(terms: Terms, real: type) -> Kernel | None:
@@ -57,12 +60,17 @@ def diagonal_kernel(terms: Terms, real: type) -> Kernel | None:
     long = terms.rows >= _LEAST_PERIOD * vector_lanes(real)
     if rest or not count or len(terms.out_elements) > 1 or not (endless or long):
         return None
-    fields = [field.reshape(-1, count) for field in (terms.read, terms.column - terms.row, terms.weight)]
-    if (terms.row != np.arange(terms.rows).repeat(count)).any() or any((f != f[0]).any() for f in fields):
+    # It suits if every row has the same terms, moved along by one.
+    read, offset, weight = (
+        x.reshape(-1, count) for x in (terms.read, terms.column - terms.row, terms.weight)
+    )
+    if (terms.row != np.arange(terms.rows).repeat(count)).any():
         return None
-    diagonals = np.column_stack([fields[0][0], fields[1][0]])
+    if any((field != field[0]).any() for field in (read, offset, weight)):
+        return None
+    diagonals = np.column_stack([read[0], offset[0]])
     ports, up = np.column_stack([terms.in_elements, terms.strides]), 0 if endless else terms.up
-    return flat_kernel(diagonals, fields[2][0], terms.out_elements[0], ports, real, up)
+    return along_wire_kernel(diagonals, weight[0], terms.out_elements[0], ports, real, up)
 
 
 def _chains(diagonals: Array, vector: int) -> tuple[Array | slice, list[int]]:
@@ -77,7 +85,10 @@ def _chains(diagonals: Array, vector: int) -> tuple[Array | slice, list[int]]:
 
 
 def chain_kinds(new: Array) -> Array:
-    """Cut runs of terms, which start where `new` is true, into chains: each term's place in `CHAINS`."""
+    """Cut runs of terms into chains, and give for each term the index in `CHAINS` of its chain's length.
+
+    A run starts wherever `new` is true.
+    """
     run, most = np.cumsum(new) - 1, CHAINS[0]
     place, length = np.arange(len(run)) - np.flatnonzero(new)[run], np.bincount(run)[run]
     return np.where(place < length // most * most, 0, most - length % most)
@@ -100,11 +111,8 @@ def _emit(real: type) -> str:
     with code.function("kernel", POINTER) as (address,):
         step = StepView(address, _FIELDS)
         reads, up, elements, ports = step["reads"], step["up"], step["elements"], step.array("ports")
-        first, stop, done = (
-            step.first(reads),
-            step.first(reads) + step.count(reads),
-            Variable(step.first(reads)),
-        )
+        first, stop = step.first(reads), step.first(reads) + step.count(reads)
+        done = Variable(first)
         with code.repeat(lambda: done.value < stop):
             start, end = done.value, Variable(stop)
             period = Variable(start)

@@ -15,12 +15,12 @@ LOG_OF_BASE = {"log": Fraction(1), "log2": _LN2, "log10": _LN10}
 
 
 def _exp_term(k: int) -> Fraction:
-    """Of (exp(r) − 1 − r) / r²."""
+    """Term k of the series of (exp(r) − 1 − r) / r²."""
     return Fraction(1, math.factorial(k + 2))
 
 
 def _log_term(k: int) -> Fraction:
-    """Of (log((1 + s) / (1 − s)) − 2s) / s³, in powers of s²."""
+    """Term k of the series of (log((1 + s) / (1 − s)) − 2s) / s³, in powers of s²."""
     return Fraction(2, 2 * k + 3)
 
 
@@ -83,7 +83,7 @@ def _log_parts(x: Value) -> tuple[Value, Value]:
 
 
 def _log_of_any(x: Value, ordinary: Value) -> Value:
-    """`ordinary`, unless x is zero, negative, infinite or NaN."""
+    """Return `ordinary`, or the logarithm's special value if x is zero, negative, infinite or NaN."""
     special = x.equals(0).choose(like(x, -math.inf), (x < 0).choose(like(x, math.nan), x))
     return ((x > 0) & (x < math.inf)).choose(ordinary, special)
 

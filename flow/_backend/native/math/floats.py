@@ -30,6 +30,7 @@ def format_of(x: Value) -> Format:
 
 
 def like(x: Value, number: float) -> Value:
+    """A constant with the type and the lanes of x."""
     return x.code.constant(number, x.kind, x.lanes)
 
 
@@ -131,6 +132,9 @@ def _economized(term: Callable[[int], Fraction], low: float, high: float, digits
         before, last = chebyshev[-2:]
         columns = zip([zero, *last], [*last, zero], [*before, zero, zero], strict=True)
         chebyshev.append([a - middle * b - radius**2 / 4 * c for a, b, c in columns])
-    while (allowed := allowed - float(abs(terms[-1]) * 2 * (radius / 2) ** (len(terms) - 1))) > 0:
+    while True:
+        allowed -= float(abs(terms[-1]) * 2 * (radius / 2) ** (len(terms) - 1))
+        if allowed <= 0:
+            break
         terms = [a - terms[-1] * b for a, b in zip(terms[:-1], chebyshev[len(terms) - 1], strict=False)]
     return [float(coefficient) for coefficient in terms]

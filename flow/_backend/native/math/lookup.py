@@ -12,6 +12,8 @@ from flow._backend.native.runtime.jit import compile_numba
 from flow._ir.net import Node
 
 _FAULTS = ("an index is not a row of its table", "its indices came in an illegal order")
+# The data: the rows, the width of one and the numbers in an input sample; then `follows`; then the table.
+_HEADER_BYTES = 3 * 8
 
 
 def table_kernel(node: Node[Table], real: type) -> Kernel:
@@ -29,8 +31,8 @@ def _lookup(real: type) -> Callable[[int], int]:
 
     def kernel(step: int) -> int:
         rows, width, stride = array(data(step), 3, np.int64)
-        follows = array(data(step) + 24, (rows, rows), np.int64)
-        table = array(data(step) + 24 + 8 * rows * rows, (rows, width), np.float64)
+        follows = array(data(step) + _HEADER_BYTES, (rows, rows), np.int64)
+        table = array(data(step) + _HEADER_BYTES + 8 * rows * rows, (rows, width), np.float64)
         n = count(step, 1)
         x = array(samples(step, 0) - stride * size, (n + 1, stride), real)
         y = array(samples(step, 1), (n, width), real)

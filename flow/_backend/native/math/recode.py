@@ -24,7 +24,8 @@ def recode_kernel(node: Node[Recode], real: type) -> Kernel:
 
 
 def recoded(x: Value, kind: str, fail: Callable[[Value, str], None]) -> Value:
-    if kind == INT != x.kind:
+    """Convert a number, calling `fail` for what an integer cannot hold."""
+    if kind == INT and x.kind != INT:
         fail(is_nan(x - x).any(), NO_WORD)
     return x.to(kind)
 
@@ -40,5 +41,5 @@ def _emit(source: type, target: type) -> str:
         step = StepView(address, ["elements"])
         x, y = step.samples(0, kind_of(source)), step.samples(1, kind_of(target))
         for k, size in code.sweep(step.count(1) * step["elements"], (vector, 1)):
-            (y + k).store(recoded((x + k).load(size * (size > 1)), y.kind, fail))
+            (y + k).store(recoded((x + k).load(size if size > 1 else 0), y.kind, fail))
     return str(code)

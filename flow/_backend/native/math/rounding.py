@@ -13,18 +13,22 @@ from flow._backend.native.emit.numbers import Number, assemble, parts
 from flow._ir.fused import Quantize
 
 _INTRINSICS = {"nearest": "rint", "away": "round", "floor": "floor", "zero": "trunc"}
-_LARGEST = 2.0**94  # that `widened` takes
+_LARGEST = 2.0**94  # the largest double that `widened` can convert, as 62 high bits and 32 low ones
+_SUM_ERROR = 2.0**-50  # relative; a few roundings of a double
 
 NO_WORD = "a NaN or an infinity came to words of more than 54 bits, which cannot hold one"
 
 
 def word_parameters(op: Quantize) -> list[Array]:
-    """The arguments after the first of `word_function`."""
+    """The arguments that `word_function` takes after the steps: the levels each side of 0, and any slack."""
     return [np.asarray(2.0 ** (op.word.bits - 1)), *([] if op.slack is None else [op.slack])]
 
 
 def word_function(word: Rounding) -> Callable[..., Value]:
-    """From a number of steps to the word, as doubles. Above 54 bits, the top word is one too large."""
+    """Return the function that rounds a number of steps to a word, both as doubles.
+
+    Above 54 bits, a double cannot hold the top word, which comes out one too large.
+    """
     return functools.partial(_word, word.rounding, word.overflow)
 
 
@@ -40,14 +44,15 @@ def _word(rounding: str, overflow: str, steps: Value, levels: Value, slack: Valu
 
 
 def snapped(steps: Value, slack: Value | None) -> Value:
+    """Move steps to a whole or half number that they miss by no more than `slack` and a rounding error."""
     if slack is None:
         return steps
     near = (steps * 2).apply("rint") * 0.5
-    return (abs(steps - near) <= abs(steps).fma(2.0**-50, slack)).choose(near, steps)
+    return (abs(steps - near) <= abs(steps).fma(_SUM_ERROR, slack)).choose(near, steps)
 
 
 def rounding_of(op: Quantize) -> tuple[Callable[..., Number], Sequence[Array]]:
-    """The formula of a quantizer whose total is just its input, weighted; and its parameters."""
+    """Return the formula and the parameters of a quantizer whose total is just its input, weighted."""
     weight = np.asarray(op.total.parts[0].weight)
     return _formula(op.word.rounding, op.word.overflow), [weight, op.scale, *word_parameters(op)]
 
@@ -61,7 +66,7 @@ def _formula(rounding: str, overflow: str) -> Callable[..., Number]:
 
 
 def widened(x: Value) -> tuple[Value, Value]:
-    """A number as a 128-bit integer, and whether that is just what it is."""
+    """Convert a number to a 128-bit integer. Also return whether the conversion is exact."""
     if x.kind == INT:
         return x.to(WIDE), x.equals(x)
     high = (x * 2.0**-32).apply("trunc")
@@ -70,7 +75,7 @@ def widened(x: Value) -> tuple[Value, Value]:
 
 
 def wide_word(op: Quantize, exact: Value, loose: Value | None, bits: Value) -> tuple[Value, Value]:
-    """The word for `exact`·2^−shift + `loose` steps as an int64, and whether it could be worked out so."""
+    """Round `exact`·2^−shift + `loose` steps to a word, as an int64. Also return whether that is valid."""
     shift, good = op.shift, exact.equals(exact)
     if loose is not None:
         # Two more bits tell a fraction's sign, and whether it is a half.
@@ -82,14 +87,14 @@ def wide_word(op: Quantize, exact: Value, loose: Value | None, bits: Value) -> t
         exact, shift = ((exact + whole) << 2) + quarters.to(WIDE), shift + 2
     word, negative = exact, (exact < 0).cast("zext", WIDE)
     if shift:
-        half = 1 << shift - 1
+        half = 1 << (shift - 1)
         addends = {
-            "nearest": (exact.halved(shift) & 1) + (half - 1),
+            "nearest": (exact.shifted_right(shift) & 1) + (half - 1),
             "away": half - negative,
             "floor": negative * 0,
             "zero": negative * (2 * half - 1),
         }
-        word = (exact + addends[op.word.rounding]).halved(shift)
+        word = (exact + addends[op.word.rounding]).shifted_right(shift)
     if op.word.overflow == "wrap":
         return wrapped(word.to(INT), bits), good
     top = largest(bits if op.word.overflow == "saturate" else bits * 0 + 64).to(WIDE)
@@ -98,8 +103,10 @@ def wide_word(op: Quantize, exact: Value, loose: Value | None, bits: Value) -> t
 
 
 def wrapped(word: Value, bits: Value | int) -> Value:
-    return (word << 64 - bits).halved(64 - bits)
+    """The low bits of an int64, as a two's-complement number."""
+    return (word << (64 - bits)).shifted_right(64 - bits)
 
 
 def largest(bits: Value) -> Value:
-    return bits.code.constant((1 << 63) - 1) >> 64 - bits
+    """The largest word of so many bits."""
+    return bits.code.constant((1 << 63) - 1) >> (64 - bits)

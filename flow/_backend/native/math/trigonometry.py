@@ -26,17 +26,17 @@ def _pi() -> Fraction:
 
 
 def _sin_term(k: int) -> Fraction:
-    """Of (sin(r) − r) / r³, in powers of r²."""
+    """Term k of the series of (sin(r) − r) / r³, in powers of r²."""
     return Fraction(-((-1) ** k), math.factorial(2 * k + 3))
 
 
 def _cos_term(k: int) -> Fraction:
-    """Of (cos(r) − 1) / r²."""
+    """Term k of the series of (cos(r) − 1) / r²."""
     return Fraction(-((-1) ** k), math.factorial(2 * k + 2))
 
 
 def _arctan_term(k: int) -> Fraction:
-    """Of (arctan(t) − t) / t³."""
+    """Term k of the series of (arctan(t) − t) / t³."""
     return Fraction(-((-1) ** k), 2 * k + 3)
 
 

@@ -10,8 +10,10 @@ import re
 from pathlib import Path
 
 from flow._errors import warn
+from flow._integers import round_up
 
-_MEGABYTES = 256.0
+_MEGABYTES = 256.0  # unless BANDFLOW_CACHE_MB says otherwise
+_SEAL_BYTES = 32
 _BLOCK = 4096  # a file takes up a whole number of these
 _OURS = re.compile(r"k[0-9a-f]{40}(\.[0-9a-f]{16})?")  # an entry, or one whose writer was killed
 _room: dict[tuple[Path, int], int] = {}  # bytes that may be written before a folder is measured again
@@ -34,6 +36,7 @@ def _limit() -> int:
 
 
 def _seal(key: str, content: bytes) -> bytes:
+    """The checksum that an entry starts with."""
     return hashlib.sha256(key.encode() + content).digest()
 
 
@@ -45,7 +48,8 @@ def read(key: str) -> bytes | None:
         return None
     with contextlib.suppress(OSError):
         os.utime(directory() / key)  # many file systems do not record reads
-    return sealed[32:] if sealed[:32] == _seal(key, sealed[32:]) else None
+    seal, content = sealed[:_SEAL_BYTES], sealed[_SEAL_BYTES:]
+    return content if seal == _seal(key, content) else None
 
 
 def write(key: str, content: bytes) -> None:
@@ -68,7 +72,7 @@ def write(key: str, content: bytes) -> None:
 
 
 def _on_disk(size: int) -> int:
-    return -(-size // _BLOCK) * _BLOCK
+    return round_up(size, _BLOCK)
 
 
 def _trim(folder: Path, limit: int) -> int:

@@ -10,14 +10,26 @@ from collections.abc import Callable
 
 from flow._backend.native.emit.step import CLOCK_WORDS, COUNT, DUE, FIRST, KERNEL, SPACING
 
-# The header. Each on its second line is a pair: where its records or samples start, and where they end.
+# The header starts with single words:
+#   TILE      ticks in a tile
+#   ALIGN     tiles start on a multiple of so many ticks, and PHASE is how far past one the stream stands
+#   BUDGET    tiles to run before returning to Python, and RESUMING is 1 if the last call used that up
+#   FAILED    the number of a step that failed, and STATUS is what its kernel returned
+#   CHANNELS  in the caller's arrays, of which this table runs BUNDLES bundles, each PITCH bytes apart
+#   MARGIN    bytes that a kernel may read on either side of a wire
 TILE, ALIGN, PHASE, BUDGET, RESUMING, FAILED, STATUS, CHANNELS, BUNDLES, PITCH, MARGIN = range(11)
+# Then come pairs of a start and an end: of each kind of record, and of the next tile's input and output.
+# OWNED are the cells of the wires and memories that each bundle has for itself.
 CLOCKS, STEPS, SLIDES, OWNED, INPUTS, OUTPUTS, NEXT_INPUT, NEXT_OUTPUT, HEADER_WORDS = range(11, 29, 2)
-# A wire that slides.
+# A wire that slides along its buffer by BYTES a sample. Beyond LIMIT it goes back HOME with its PAST bytes.
 CELL, CLOCK, BYTES, HOME, LIMIT, PAST, SLIDE_WORDS = range(7)
-# An input or output. It starts as a slide does; IN_PLACE is 1 if kernels may use the array in place.
-# The caller's array has its data at START, where a number takes ITEM bytes and a sample STRIDE; COLUMNS
-# channels start at OFFSET. ARRAY is the array object, which only the quick entry looks into.
+# An input or output starts as a slide does, and goes on with:
+#   ARRAY      the caller's array object, which only the quick entry looks into
+#   START      the address of its data, which is LENGTH samples, of which DONE are done
+#   ITEM       bytes in a number, and STRIDE in a sample
+#   COLUMNS    how many channels this table runs, which start OFFSET bytes into a sample
+#   TRANSPOSE  the kernel that parts or joins the channels, or 0 if a plain copy will do
+#   IN_PLACE   1 if kernels may use the array where it lies
 ARRAY, START, LENGTH, DONE, ITEM, STRIDE, COLUMNS, OFFSET, TRANSPOSE, IN_PLACE, PORT_WORDS = range(
     SLIDE_WORDS, SLIDE_WORDS + 11
 )
@@ -25,7 +37,7 @@ ARRAY, START, LENGTH, DONE, ITEM, STRIDE, COLUMNS, OFFSET, TRANSPOSE, IN_PLACE, 
 if sys.implementation.name != "cpython" or sys.maxsize < 1 << 32:
     raise ImportError("bandflow needs a 64-bit CPython")
 
-_MOST_AHEAD = 128 << 10  # bytes, which the second-level cache can spare
+_MOST_AHEAD = 128 << 10  # bytes to prefetch, which the second-level cache can spare
 
 
 def driver() -> Callable[[int, int], int]:
@@ -57,6 +69,7 @@ def driver() -> Callable[[int, int], int]:
 
     @inline
     def position(table: int, port: int) -> int:
+        """The address in the caller's array of a port's next sample."""
         done = word(port, DONE) * word(port, STRIDE)
         return word(port, START) + word(port, OFFSET) + done  # type: ignore[no-any-return]
 
@@ -71,9 +84,11 @@ def driver() -> Callable[[int, int], int]:
 
     @inline
     def tile(table: int) -> int:
-        own, pitch, margin = word(table, BUNDLES), word(table, PITCH), word(table, MARGIN)
+        """Take the inputs in, run every step for every bundle, give the outputs, and slide the wires on."""
+        bundles, pitch, margin = word(table, BUNDLES), word(table, PITCH), word(table, MARGIN)
         for port in records(table, INPUTS, PORT_WORDS):
             done, count, size = word(port, DONE), word(word(port, CLOCK), COUNT), word(port, BYTES)
+            # In the caller's array, the wire's past and the margins must be there to be read.
             inside = (
                 done * size >= word(port, PAST) + margin
                 and (word(port, LENGTH) - done - count) * size >= margin
@@ -88,7 +103,7 @@ def driver() -> Callable[[int, int], int]:
                 put(word(port, CELL), 0, position(table, port))
         announce(table, NEXT_INPUT, word(table, INPUTS), 0)
         announce(table, NEXT_OUTPUT, word(table, OUTPUTS), 1)
-        for channel in range(own):
+        for bundle in range(bundles):
             for entry in records(table, STEPS, 1):
                 step = word(entry, 0)
                 status = call(word(step, KERNEL), (step,))
@@ -96,9 +111,9 @@ def driver() -> Callable[[int, int], int]:
                     put(table, FAILED, (entry - word(table, STEPS)) // 8)
                     put(table, STATUS, status)
                     return -1
-            if own > 1:
+            if bundles > 1:  # point the cells at the next bundle, or back at the first
                 for cell in records(table, OWNED, 1):
-                    put(cell, 0, word(cell, 0) + (pitch if channel + 1 < own else -channel * pitch))
+                    put(cell, 0, word(cell, 0) + (pitch if bundle + 1 < bundles else -bundle * pitch))
         for port in records(table, OUTPUTS, PORT_WORDS):
             count = word(word(port, CLOCK), COUNT)
             if not word(port, IN_PLACE):
@@ -108,8 +123,8 @@ def driver() -> Callable[[int, int], int]:
             cell, home, past = word(slide, CELL), word(slide, HOME), word(slide, PAST)
             at = word(cell, 0) + word(word(slide, CLOCK), COUNT) * word(slide, BYTES)
             if not home <= at <= word(slide, LIMIT):
-                for channel in range(own if past else 0):
-                    move(home - past + channel * pitch, at - past + channel * pitch, past)
+                for bundle in range(bundles if past else 0):
+                    move(home - past + bundle * pitch, at - past + bundle * pitch, past)
                 at = home
             put(cell, 0, at)
         return 0

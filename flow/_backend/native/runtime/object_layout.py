@@ -45,9 +45,9 @@ def functions(names: Sequence[str]) -> list[int] | None:
     plain = np.zeros((2, 3, 5), np.float32)
     # Each flag is off in one of these.
     probes: list[np.ndarray] = [plain, plain[1, :, ::2], np.frombuffer(bytes(112), np.complex128)]
-    return (
-        [*found, table[_NEW_FROM_DESCR], table[_SET_BASE_OBJECT]] if all(map(_as_assumed, probes)) else None
-    )
+    if not all(map(_as_assumed, probes)):
+        return None
+    return [*found, table[_NEW_FROM_DESCR], table[_SET_BASE_OBJECT]]
 
 
 def _as_assumed(array: np.ndarray) -> bool:
