@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, lru_cache, wraps
-from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -167,7 +167,7 @@ class Terms:
         row = phases * np.int64(write.elements) + out_lanes * np.int64(1 + write.complex)
         column = indices * elements[source] + in_lanes * (1 + paired)
         # A complex product is up to four real ones. Those with an imaginary input exist only where `paired`.
-        parts = [(np.True_, row, column, weights.real)]
+        parts: list[tuple[Any, Array, Array, Array]] = [(np.True_, row, column, weights.real)]
         if write.complex:
             parts.append((paired, row + 1, column + 1, weights.real))
         if weights.dtype.kind == "c":

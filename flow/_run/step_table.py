@@ -61,8 +61,8 @@ class StepTable:
         net = program.net
         owned: dict[Wire | Node[Op], int] = {wire: regions.own + at for wire, at in layout.own.items()}
         owned.update((node, regions.own + at) for node, at in layout.memories.items())
-        shared = {wire: regions.shared + at for wire, at in layout.shared.items()}
-        self._home = {**owned, **shared}
+        shared: dict[Wire | Node[Op], int] = {wire: regions.shared + at for wire, at in layout.shared.items()}
+        self._home = owned | shared
         rates = dict.fromkeys(wire.rate for wire in (*layout.own, *layout.shared))
         # An input in a shared buffer slides by 0, which takes it back from the caller's array after a tile.
         slides = layout.slides | {wire: 0 for wire in net.inputs.values() if wire in layout.shared}

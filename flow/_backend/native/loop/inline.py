@@ -42,7 +42,7 @@ def _chunks(node: Node[Any]) -> int:
 
 
 def _sum_fits(node: Node[WeightedSum]) -> bool:
-    return node.item.copies or len(node.item.parts) * _chunks(node) <= _MOST_VECTOR_PRODUCTS
+    return len(node.item.parts) * _chunks(node) <= _MOST_VECTOR_PRODUCTS
 
 
 def _matrix_fits(node: Node[Linear] | Node[Tuned]) -> bool:

@@ -56,7 +56,7 @@ def quantize_kernel(node: Node[Quantize], real: type, member_code: MemberCode) -
         return rounding_kernel(node)
     if node.writes[0].lanes > _MOST_LONG_WORDS:
         raise ValueError(f"words of more than 54 bits can have at most {_MOST_LONG_WORDS} lanes")
-    loop = Loop([node], set(), set(), set())
+    loop = Loop([Node[Op](node.name, node.item, node.inputs, node.outputs)], set(), set(), set())
     loop.inputs = node.inputs
     return loop_kernel(loop, real, member_code)._replace(about="quantizer, in integer arithmetic")
 

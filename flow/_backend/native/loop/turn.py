@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from fractions import Fraction
+from typing import Any
 
-from blocks.model import Op, Shape
+from blocks.model import Shape
 from flow._backend.native.emit.code import Pointer, Value, kind_of
 from flow._backend.native.emit.step import FIRST
 from flow._backend.native.emit.step_view import StepView
@@ -67,7 +68,7 @@ class Turn:
         """A key that sorts samples by when they are ready: the oldest first, then in the loop's order."""
         return -lag, self._order.get(wire, -1)
 
-    def fail(self, member: Node[Op], condition: Value, reason: str) -> None:
+    def fail(self, member: Node[Any], condition: Value, reason: str) -> None:
         """Stop the kernel if `condition` holds, and blame this member."""
         alone = len(self.loop.members) == 1
         self.faults.append(reason if alone else f"in its loop, '{member.name}': {reason}")

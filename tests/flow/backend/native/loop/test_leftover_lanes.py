@@ -4,11 +4,13 @@ import os
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import blocks as b
 from flow import Graph
 from flow._backend.native.emit.code import DOUBLE, POINTER, Code
 from flow._backend.native.emit.target import vector_lanes
+from flow._backend.native.loop import per_sample
 
 VECTOR = vector_lanes(np.float64)
 THOROUGH = float(os.environ.get("BANDFLOW_TEST_SCALE", 1)) > 1
@@ -44,6 +46,16 @@ def test_a_loop_through_a_matrix_matches_its_recursion(inside, width, dtype):
     for row in x:
         expected.append(function(row + matrix @ (2 * expected[-1])))
     np.testing.assert_allclose(graph.run(x.astype(dtype)), expected[1:], rtol=0, atol=4 * np.finfo(dtype).eps)
+
+
+def test_the_code_of_a_very_wide_loop_does_not_grow_with_it(monkeypatch):
+    written, compile_text = [], per_sample.compile_text
+    monkeypatch.setattr(per_sample, "compile_text", lambda ir: written.append(len(ir)) or compile_text(ir))
+    graph, x = Graph(), np.random.default_rng(0).standard_normal((3, 1 << 16))
+    graph.output("y", graph.input("x", width=1 << 16) >> b.IIR([1], [1, 0.5]))
+    stream = graph.compile()
+    np.testing.assert_allclose(stream.process(x), signal.lfilter([1], [1, 0.5], x, axis=0), atol=1e-14)
+    assert max(written) < 100_000
 
 
 @pytest.mark.parametrize("count", range(1, 8))
