@@ -31,30 +31,12 @@ TAKE_NO_GRAPH = {
 }
 
 
-KNOWN_FAULTS = [
-    "(align|metadata): Resampler, any",
-    "flush: (IIR|SOS|.*Resonator|Custom, recursive|Chain|own Function|own allpass|own smoother)",
-    "(edges|edges_in_chunks|settle): (IIR, integrator|.*Resonator)",
-    "align: (VariableDelay|IIR, integrator|Resonator|OverlapAdd|CommutatorOut)",
-    "fit: IIR, integrator",
-    "(edges|edges_in_chunks|transpose): own Carrier",
-    "transpose: own Interpolation",
-    "align: own MovingTap",
-]
-
-
 def pairs():
     for name, consumer in CONSUMERS.items():
         for block, case in CASES.items():
             pair = f"{name}: {block}"
             if not consumer.costly or zlib.crc32(pair.encode()) % ONE_IN == 0:
-                yield pytest.param(
-                    consumer,
-                    case.scalar if consumer.scalar else case,
-                    id=pair,
-                    marks=[pytest.mark.xfail(strict=True)]
-                    * any(re.match(known, pair) for known in KNOWN_FAULTS),
-                )
+                yield pytest.param(consumer, case.scalar if consumer.scalar else case, id=pair)
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +52,7 @@ def test_pair(consumer, case, folder, monkeypatch):
     if refusal is None:
         consumer.check(case)
         return
-    with pytest.raises(ValueError) as caught:
+    with pytest.raises(refusal.kind) as caught:
         consumer.check(case)
     message = str(caught.value)
     assert re.search(refusal.reason, message), message

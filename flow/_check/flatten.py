@@ -47,6 +47,7 @@ def flatten(diagram: Diagram, *, partial: bool = False) -> Flat:
                     declared.append((path, port, (scope, source)))
                 for k, (name, source) in enumerate(item.outputs.items()):
                     same[scope, (index, k)] = labels[f"{path}/{name}"] = inner, source
+                    net.aliases[path if len(item.outputs) == 1 else f"{path}[{k}]"] = f"{path}/{name}"
                 stack += [(scope, prefix, current, index + 1), (inner, path + "/", item, 0)]
                 break
             elif isinstance(item, Unclosed):

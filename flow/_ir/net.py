@@ -101,6 +101,7 @@ class Net(Generic[Item]):
         self.inputs: dict[str, Wire] = {}
         self.outputs: dict[str, Wire] = {}
         self.labels: dict[str, Wire] = {}
+        self.aliases: dict[str, str] = {}  # from the name of a nested graph to the label of its output
         self.kept: dict[Wire, int] = {}  # past samples to remember whether or not anything reads them
 
     def add(self, name: str, item: Item, inputs: Iterable[Wire], outputs: Iterable[Wire]) -> Node[Item]:

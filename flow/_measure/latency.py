@@ -17,6 +17,7 @@ from blocks.model import Array, Carrier, Op
 from flow._errors import GraphError, quoted
 from flow._ir.net import Net, Wire, is_loop
 from flow._ir.queries import memory, remembers
+from flow._ir.sums import is_delay
 from flow._measure.side_streams import only_moves, upstream
 from flow._measure.skeleton import Obstacle, Skeleton, skeleton_of
 from flow._measure.tones import Grid, Spectrum, Sweep
@@ -160,7 +161,10 @@ class _Paths:
         if not centers or np.ptp(centers) < _SAME_DELAY:
             return None
         reason = f"delays each lane of '{source.name}' differently"
-        return Obstacle(self._holders(output)[-1], reason, "when all those lanes are fed alike")
+        holders = self._holders(output)
+        plain = {node.name for node in self._skeleton.nodes if is_delay(node)}  # alike for all lanes
+        blamed = [name for name in holders if name not in plain] or holders
+        return Obstacle(blamed[-1], reason, "when all those lanes are fed alike")
 
     def _holders(self, output: str) -> list[str]:
         """Return the blocks that hold samples on the way to an output, those that do arithmetic first."""

@@ -51,6 +51,8 @@ def resolve(name: str, known: Mapping[str, Thing], what: str, owner: object) -> 
 def wire_named(net: Net[Block], name: str) -> Wire:
     """Return the output, named wire, input or block's output that `name` means in a flattened graph."""
     wires = {wire.name: wire for wire in net.wires()} | net.labels | net.outputs
+    if isinstance(name, str) and not matching(name, wires):  # a nested graph names its output as a block does
+        wires |= {alias: net.labels[label] for alias, label in net.aliases.items() if label in net.labels}
     owner = "the graph" if net.name is None else f"graph '{net.name}'"
     return wires[resolve(name, wires, "output or wire", owner)]
 

@@ -242,7 +242,11 @@ def check_reconstruction(case):
     assert (found.fault == "ports") == (y.shape != x.shape)
 
 
-@consumer("flow.fit", refuses=[*EXACT, Refusal(lambda case: case.marginal, "stable")], costly=True)
+@consumer(
+    "flow.fit",
+    refuses=[*EXACT, Refusal(lambda case: case.marginal and "frequency" in case.retuned, "stable")],
+    costly=True,
+)
 def fit(case):
     """The block's first coefficients and a gain are fitted to a response that they can have."""
     parameter = next(iter(case.retuned), None) if "phase" not in case.retuned else None

@@ -31,6 +31,7 @@ class Case:
     before : a block between the first input and this one.
     side : the last input is a side stream, whose values this draws from a generator.
     latency : the constant delay from the first input in its samples, or None if there is none.
+    roughly_aligns : it has no latency, but its response to all lanes at once is symmetric.
     period : in input samples, or None if it is too long to unroll.
     shift : the frequency by which it moves the signal.
     retuned : new values for its coefficients.
@@ -38,6 +39,8 @@ class Case:
         block with its `retuned` coefficients rounded.
     endless : it is not linear, and has a state that fades for ever.
     integer : once its coefficients and signals are words, it has a form in integer C.
+    transposes : False if it is linear, but neither offers a transpose nor is made of filters.
+    traceable : False if its weights come from its coefficients by plain Python, which C cannot repeat.
     """
 
     block: b.Block
@@ -48,6 +51,7 @@ class Case:
     side: Callable | None = None
     linear: bool = True
     latency: int | Fraction | None = None
+    roughly_aligns: bool = False
     poles: tuple = ()
     period: int | None = 1
     shift: float = 0
@@ -57,6 +61,8 @@ class Case:
     endless: bool = False
     integer: bool = True
     takes_complex: bool = True
+    transposes: bool = True
+    traceable: bool = True
 
     def __post_init__(self):
         self.block = self.block.replace(name=NAME)
@@ -176,6 +182,11 @@ SKEW = b.Gain(0.6 + 0.3j)
 CARRIER = {"retuned": {"frequency": 0.1, "phase": -1.0}, "rounded": kept, "integer": False}
 RESONATOR = {"poles": [TURN], "retuned": {"frequency": 0.1, "gain": 0.2}, "rounded": opened_resonator}
 TRANSFORM = {"width": 4, "latency": 0, "integer": False}
+SMOOTHER = {
+    "poles": [0.36],
+    "retuned": {"root": 0.9},
+    "rounded": lambda block, rounding: rounded_filter(block.twin(), rounding),
+}
 RARE = {"retuned": {"gain": 1.3}, "integer": False}
 OPAQUE = {"linear": False, "ramps": False, "rounded": kept, "integer": False}
 
@@ -199,7 +210,9 @@ CASES = {
     "Delay, lanes": Case(b.Delay([0, 2, 1]), (0, 0, 3), width=3),
     "Decimator": Case(b.Decimator(3), (0, 0, 0), latency=0, period=3),
     "Interpolator": Case(b.Interpolator(2), (0, 0, 0), latency=0),
-    "VariableDelay": Case(b.VariableDelay(6), (4, 3, 8), side=delays, linear=False, integer=False),
+    "VariableDelay": Case(
+        b.VariableDelay(6), (4, 3, 8), side=delays, roughly_aligns=True, linear=False, integer=False
+    ),
     "FIR": Case(b.FIR(SYMMETRIC), (5, 4, 4), latency=2, retuned={"taps": OTHER_TAPS}),
     "FIR, lanes": Case(b.FIR(MATRIX), (6, 4, 2), retuned={"taps": MATRIX[::-1]}),
     "IIR": Case(
@@ -226,6 +239,7 @@ CASES = {
         (20 / 1.3, 19 / 1.3, 4),  # five cubics, and then five products, for each sample that it gives
         latency=2,
         period=None,
+        transposes=False,
         retuned={"taps": SMOOTH * np.linspace(0, 1, len(SMOOTH))},
         ramps=False,
         rounded=kept,
@@ -233,8 +247,8 @@ CASES = {
     ),
     "Framer": Case(b.Framer(3, 2), (0, 0, 2), period=2),
     "CommutatorIn": Case(b.CommutatorIn(3), (0, 0, 2), period=3),
-    "OverlapAdd": Case(b.OverlapAdd(3, 2), (0, 1, 2), width=3),
-    "CommutatorOut": Case(b.CommutatorOut(3), (0, 0, 2), width=3),
+    "OverlapAdd": Case(b.OverlapAdd(3, 2), (0, 1, 2), roughly_aligns=True, width=3),
+    "CommutatorOut": Case(b.CommutatorOut(3), (0, 0, 2), roughly_aligns=True, width=3),
     "Window": Case(b.Window(MATRIX[0]), (3, 0, 0), width=3, latency=0, retuned={"window": MATRIX[1]}),
     "Select": Case(b.Select([2, 0]), (0, 0, 0), width=3, latency=0),
     "Split": Case(b.Split([2, 1]), (0, 0, 0), width=3, latency=0),
@@ -313,23 +327,24 @@ CASES = {
         rounded=lambda chain, rounding: chain.blocks[0] >> rounded_filter(chain.blocks[1], rounding),
     ),
     "own allpass": Case(own.Allpass(0.16, 2), (2, 2, 2), poles=[0.4j, -0.4j], retuned={"a": -0.3}),
-    "own smoother": Case(
-        own.Smoother(0.6),
-        (2, 1, 1),
-        poles=[0.36],
-        retuned={"root": 0.9},
-        rounded=lambda block, rounding: rounded_filter(block.twin(), rounding),
-    ),
+    "own smoother": Case(own.Smoother(0.6), (2, 1, 1), **SMOOTHER),
+    "own smoother, plain Python": Case(own.PlainSmoother(0.6), (2, 1, 1), traceable=False, **SMOOTHER),
     "own rate changer": Case(
         own.RateChanger(SYMMETRIC, 2, 3), (5 / 3, 1, 2), latency=1, period=3, retuned={"taps": OTHER_TAPS}
     ),
     "own lattice": Case(own.Lattice(0.3), (2, 2, 1), latency=0, retuned={"k": -0.4}),
     "own Rounding": Case(own.Crusher(0.7), (1, 0, 0), linear=False, latency=0, retuned={"gain": 1.3}),
-    "own Carrier": Case(own.Shifter(0.7), (5, 2, 0), latency=0, period=4, shift=0.25, **RARE),
+    "own Carrier": Case(
+        own.Shifter(0.7), (5, 2, 0), latency=0, period=4, shift=0.25, transposes=False, **RARE
+    ),
     "own Table": Case(
         own.Offset(0.7), (1, 1, 0), side=indices, linear=False, latency=0, retuned={"gain": 1.3}
     ),
-    "own MovingTap": Case(own.Flanger(0.7), (3, 2, 7), side=delays, linear=False, **RARE),
-    "own Interpolation": Case(own.Stretcher(0.7), (3.75, 2.25, 1), latency=1, period=4, **RARE),
+    "own MovingTap": Case(
+        own.Flanger(0.7), (3, 2, 7), side=delays, roughly_aligns=True, linear=False, **RARE
+    ),
+    "own Interpolation": Case(
+        own.Stretcher(0.7), (3.75, 2.25, 1), latency=1, period=4, transposes=False, **RARE
+    ),
     "own Function": Case(own.Meter(0.7), None, linear=False, endless=True, **RARE),
 }

@@ -11,12 +11,14 @@ from support.random_wiring import several
 class Refusal(NamedTuple):
     """Cases for which `applies` holds are refused with a message that matches `reason`.
 
-    The message names the block, unless the block is not `named` because a port is what is at fault.
+    The message names the block, unless the block is not `named` because a port is what is at fault. Where
+    the consumer goes on with a warning, the `kind` is `UserWarning`.
     """
 
     applies: Callable
     reason: str
     named: bool = True
+    kind: type = ValueError
 
 
 class Consumer(NamedTuple):

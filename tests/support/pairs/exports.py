@@ -66,7 +66,7 @@ def c_floating(case):
 def setter_call(case):
     """The C statement that retunes the block, as its header declares it, and the length of its ramp."""
     _, header = case.graph.export_c("header.c", tunable=[NAME])
-    name, declared = re.search(r"void header_(set_\w+)\(([^)]*)\);", header.read_text()).groups()
+    name, declared = min(re.findall(r"void header_((?:ramp|set)_\w+)\(([^)]*)\);", header.read_text()))
     values, arguments = case.tuned.parameters() | case.retuned | {"ramp": RAMP}, ["state"]
     for parameter in declared.split(",")[1:]:
         key = re.search(r"(?:new_)?(\w+)(\[.*)?$", parameter)[1]
@@ -77,9 +77,10 @@ def setter_call(case):
 
 
 NO_SETTER = Refusal(lambda case: not case.ramps and not isinstance(case.block, b.Custom), "tun")
+UNTRACEABLE = Refusal(lambda case: not case.traceable, "cannot be tunable in C")
 
 
-@consumer(refuses=[NO_COEFFICIENTS, NO_SETTER], costly=True)
+@consumer(refuses=[NO_COEFFICIENTS, NO_SETTER, UNTRACEABLE], costly=True)
 def c_tunable(case):
     call, ramp = setter_call(case)
     found = run_in_c(case, case.graph, case.x, tunable=[NAME], between=(CUT, call))

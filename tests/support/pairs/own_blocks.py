@@ -61,6 +61,12 @@ class Smoother(Block):
 
 
 @register
+class PlainSmoother(Smoother):
+    def pole(self):
+        return min(float(self.root) ** 2, 0.5)
+
+
+@register
 class RateChanger(Block):
     coefficient_axes: ClassVar = {"taps": 1}
 

@@ -34,7 +34,7 @@ def polyphase(case):
         assert_keeps_the_outputs(case, graph, rewrite.polyphase)
 
 
-NO_TRANSPOSE = Refusal(lambda case: case.period is None and case.block.rate != 1, "cannot be transposed")
+NO_TRANSPOSE = Refusal(lambda case: not case.transposes, "offers no transposed")
 
 
 @consumer("flow.rewrite.transpose", refuses=[NONLINEAR, NO_TRANSPOSE])

@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from fractions import Fraction
 
 import numpy as np
+import pytest
 
 import blocks as b
 import flow
@@ -24,7 +25,7 @@ CUT = 13
 RAMP = 6
 
 NO_RAMP = Refusal(lambda case: not case.ramps, "ramp")
-NO_LATENCY = Refusal(lambda case: case.latency is None, "delay", named=False)
+NO_LATENCY = Refusal(lambda case: case.latency is None, "delay")
 
 
 def halves(case):
@@ -178,16 +179,47 @@ def settle(case):
     assert_close(running.process(*case.x), padded_by_hand(case, "edge"))
 
 
-def advanced_by_hand(case, delay):
-    """The outputs for inputs that come `delay` samples early."""
+def assert_advanced(case, found, delay):
+    """The outputs are those of a longer run from `delay` input samples on."""
+    if delay * case.block.rate % 1 == 0:
+        longer = evaluate(case.graph, [np.concatenate([x, 0 * x]) for x in case.x])
+        assert_close(found, [y[case.count(delay) :][: case.count(LENGTH)] for y in longer])
+        return
+    # That is between two output samples, so the inputs must come early. A resampler for any ratio can
+    # only start within a two-hundredth of a sample of the right time, and no signal here is steeper than 1.
     outputs = wires(case.graph, [source(x, -delay) for x in case.x], Memory(-LENGTH))
-    return [y.samples(range(case.count(LENGTH))) for y in outputs]
+    wanted = [y.samples(range(case.count(LENGTH))) for y in outputs]
+    assert_close(found, wanted, 1e-12 if case.period else 1 / 200)
 
 
-@consumer(refuses=[NO_LATENCY])
+@consumer("flow.latency", refuses=[NO_LATENCY])
+def latency(case):
+    assert several(flow.latency(case.graph)) == (case.latency,) * len(case.y)
+
+
+@consumer(refuses=[NO_LATENCY, Refusal(lambda case: isinstance(case.block, b.Oscillator), "no input", False)])
+def latency_between_delays(case):
+    """Delays add up, each counted at its own rate."""
+    graph = case.wired(first=b.Delay(2), last=b.Delay(3))
+    found = several(flow.latency(graph))
+    assert found == (pytest.approx(2 + case.latency + 3 / case.block.rate, abs=1e-6),) * len(case.y)
+
+
+@consumer()
+def stated_delay(case):
+    assert_advanced(case, case.graph.run(*case.x, align=True, delay=12), 12)
+
+
+@consumer()
+def named_output(case):
+    names = [f"{NAME}[{k}]" for k in range(len(case.y))] if len(case.y) > 1 else NAME
+    assert_close(case.wired(last=b.Delay(1)).run(*case.x, output=names), case.y)
+
+
+@consumer(refuses=[Refusal(lambda case: case.roughly_aligns, "delay", kind=UserWarning), NO_LATENCY])
 def align(case):
     found = case.graph.run(*case.x, align=True)
-    assert_close(found, advanced_by_hand(case, case.latency or 0))
+    assert_advanced(case, found, case.latency or 0)
 
 
 @consumer("Graph.of", "Graph.input", "Graph.output", "Graph.feedback", costly=True)
