@@ -15,7 +15,7 @@ from blocks.model import Array, whole
 from flow._check import checked
 from flow._check.flatten import Flat
 from flow._check.tapping import tapped
-from flow._errors import GraphError, warn
+from flow._errors import GraphError, warn, within_memory
 from flow._limits import MAX_CHANNELS, MAX_INFERRED_CHANNELS
 from flow._run.alignment import Delays
 from flow._run.chunks import as_array, check_count, several
@@ -37,6 +37,7 @@ class RunOptions(NamedTuple):
     workers: int
 
 
+@within_memory("for the whole signal at once", "feed it to a stream in pieces")
 def run_once(diagram: Diagram, inputs: Sequence[ArrayLike], options: RunOptions) -> Any:
     """Do what `Graph.run` does."""
     axis, align, delay, edges = options.axis, options.align, options.delay, options.edges

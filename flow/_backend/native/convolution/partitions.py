@@ -18,6 +18,7 @@ from flow._backend.native.convolution.spectra import smallest_size
 from flow._backend.native.emit.target import vector_lanes
 
 _MOST_BYTES = 1 << 28  # of the spectra of one size
+_LONGEST_FRAME = 1 << 24  # unless the filter needs more, since planning a frame takes many copies of it
 _LONGEST_BLOCK = 8192  # of a partition; its transforms, unlike its products, fall within one call
 _MOST_LENGTHS = 16  # of the filter in a frame, over which its rounding errors are spread
 _GAP = 4  # empty partitions past which it pays to transform the input again rather than keep it
@@ -93,8 +94,9 @@ class Filters:
     def sizes(self) -> list[int]:
         """The sizes of frame for overlap-save, up to the most efficient; none if the FFT does not pay."""
         least = max(1 << (self.taps * 8 // 7).bit_length(), smallest_size(self.real))
-        most = min(max(_MOST_LENGTHS * self.taps, least), _MOST_BYTES // (8 * self.pairs))
-        sizes = [size for k in range(5) if (size := least << k) <= most and self.block(size) > 0]
+        longest = max(min(_MOST_LENGTHS * self.taps, _LONGEST_FRAME), least)
+        most = min(longest, _MOST_BYTES // (8 * self.pairs))
+        sizes = [size for size in (least << k for k in range(5)) if size <= most and self.block(size) > 0]
         costs = [self.frame_cost(size) / self.block(size) for size in sizes]
         if not sizes or 1.15 * min(costs) > self.direct_cost:
             return []
