@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Control(Protocol):
 
 
 class WeightControl:
-    """The weights of a block's `Tuned` maps, which describes the layout of `control`."""
+    """The weights of a block's maps. `Tuned` describes the layout of `control`."""
 
     def __init__(self, control: Array, weights: Array, may_be_infinite: bool) -> None:
         self._control, self._may_be_infinite = control, may_be_infinite
@@ -37,7 +37,7 @@ class WeightControl:
     def move(self, numbers: Array, ramp: int, now: int) -> None:
         if ramp > 1:
             old = self._weights
-            if self._may_be_infinite and not math.isfinite(numbers.dot(numbers) + old.dot(old)):
+            if self._may_be_infinite and not math.isfinite(np.vdot(numbers, numbers) + np.vdot(old, old)):
                 with np.errstate(invalid="ignore"):
                     self._aim(numbers, ramp, now)
                 self._slopes[~np.isfinite(self._slopes)] = 0  # there is no line to move along, so it jumps
@@ -58,23 +58,21 @@ class WeightControl:
         self._control[0], self._slopes[:] = state[0] - 1, state[1:]
 
 
-class _Motion(NamedTuple):
-    """How one lane of a carrier differs from one that has always had its final frequency and phase."""
-
-    carry: float  # in turns; it lets the angle run on when the frequency changes
-    drift: float  # the phase's distance from its end, for each sample of the ramp that is left
-    glide: float  # the same for the frequency
-
-
 class CarrierControl:
-    """A mixer or an oscillator. Its numbers are each lane's cycles per sample, and then each one's phase."""
+    """A mixer or an oscillator. Its numbers are each lane's cycles per sample, and then each one's phase.
+
+    Each lane has a motion (carry, drift, glide). The carry, in turns, lets the angle run on when the
+    frequency changes. The drift and the glide are how far the phase and the frequency are from their
+    ends, for each sample of the ramp that is left.
+    """
 
     def __init__(self, op: TunedCarrier, numbers: Array) -> None:
-        self._control, self._steps = op.control, op.control.view(np.uint64)
+        self._control, self._as_integers = op.control, op.control.view(np.uint64)
         self._numbers: list[float] = numbers.tolist()
         self._lanes = len(numbers) // 2
+        self._steps = list(map(_step, self._numbers[: self._lanes]))
         self._last = -1.0  # the index of the sample at which the ramp ends
-        self._motions = [_Motion(0, 0, 0)] * self._lanes
+        self._motions = [(0.0, 0.0, 0.0)] * self._lanes
         self._write()
 
     def move(self, numbers: Array, ramp: int, now: int) -> None:
@@ -83,9 +81,10 @@ class CarrierControl:
         for k, (carry, drift, glide) in enumerate(self._motions):
             new_glide = (old[k] + glide * before - new[k]) / ramp
             new_drift = (old[lanes + k] + drift * before - new[lanes + k]) / ramp
-            turns = (_step(old[k]) - _step(new[k])) * now % _TURN / _TURN
+            old_step, self._steps[k] = self._steps[k], _step(new[k])
+            turns = (old_step - self._steps[k]) * now % _TURN / _TURN
             turns += (new_glide * ramp * (ramp - 1) - glide * left * (left + 1)) / 2
-            self._motions[k] = _Motion((carry + turns) % 1, new_drift, new_glide)
+            self._motions[k] = (carry + turns) % 1, new_drift, new_glide
         self._numbers, self._last = new, now + ramp - 1
         self._write()
 
@@ -99,15 +98,15 @@ class CarrierControl:
         for k, (carry, drift, glide) in enumerate(self._motions):
             words += [0, self._numbers[self._lanes + k] + math.tau * carry, drift, math.pi * glide]
         self._control[:] = words
-        for k in range(self._lanes):
-            self._steps[1 + 4 * k] = _step(self._numbers[k])
+        for k, step in enumerate(self._steps):
+            self._as_integers[1 + 4 * k] = step
 
     def state(self) -> Array:
         return np.append(self._last + 1, self._motions)
 
     def resume(self, state: Array) -> None:
         self._last = state.item(0) - 1
-        self._motions = [_Motion(*row) for row in state[1:].reshape(-1, 3).tolist()]
+        self._motions = state[1:].reshape(-1, 3).tolist()
         self._write()
 
 

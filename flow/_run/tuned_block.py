@@ -3,28 +3,59 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from blocks import Block
-from blocks.model import Array
+from blocks.model import Array, Rule
 from flow._errors import blaming
 from flow._ir.fused import TunedCarrier, TunedFunction
 from flow._passes.tunable import Tunable
-from flow._passes.tunable.trace import is_built_in, real_numbers
+from flow._passes.tunable.trace import is_built_in
 from flow._run.ramps import CarrierControl, Control, FunctionControl, WeightControl
 from flow._wire.edit import retuned
 
 Values = dict[str, Array]
 
 
-class Change(NamedTuple):
-    """New coefficients that a block accepts, and the setting that they give."""
+Change = tuple[Values, Array]
+"""New coefficients that a block accepts, and the setting that they give."""
 
-    values: Values
-    setting: Array
+
+class _Evaluator:
+    """Does what `Rule.evaluate` does in a few microseconds, by keeping the row and writing into it."""
+
+    def __init__(self, rule: Rule, values: Values) -> None:
+        sizes = [*rule.sizes.values(), len(rule.constants), *(len(step.arguments[0]) for step in rule.steps)]
+        self._row = np.zeros(sum(sizes))
+        parts = iter(np.split(self._row, np.cumsum(sizes)))
+        self._coefficients = {key: next(parts).view(x.dtype).reshape(x.shape) for key, x in values.items()}
+        next(parts)[:] = rule.constants
+        self._steps = [(getattr(np, function), slots, next(parts)) for function, slots in rule.steps]
+        self._signs = rule.signs if (rule.signs < 0).any() else None
+        self._results = rule.results
+
+    def setting(self, values: Values) -> Array:
+        for key, part in self._coefficients.items():
+            part[...] = values[key]
+        if self._steps:
+            self._work_out()
+        results: Array = self._row[self._results]
+        return results if self._signs is None else results * self._signs
+
+    def stayed_finite(self, changed: Iterable[str]) -> bool:
+        """Say whether the coefficients that were `changed`, and all that was worked out, are finite."""
+        if math.isfinite(np.vdot(self._row, self._row)):
+            return True
+        return not self._steps and all(np.isfinite(self._coefficients[key]).all() for key in changed)
+
+    @np.errstate(all="ignore")
+    def _work_out(self) -> None:
+        pick = self._row.__getitem__
+        for function, slots, part in self._steps:
+            part[...] = function(*map(pick, slots))
 
 
 class TunedBlock:
@@ -35,13 +66,9 @@ class TunedBlock:
         coefficients, rule = form.block.coefficients(), form.rule
         # The coefficients that can change in place, as they are at the end of any ramp.
         self._values = {key: coefficients[key] for key in (rule.sizes if rule else coefficients)}
-        self._computes = rule is None or bool(rule.steps)  # so that finite values may give others
-        if rule is None:
-            setting = form.rebuilt_setting(form.block)
-            assert setting is not None
-        else:
-            self._evaluate = np.errstate(all="ignore")(rule.evaluate) if rule.steps else rule.evaluate
-            setting = self._evaluate(real_numbers(self._values.values()))
+        self._evaluator = None if rule is None else _Evaluator(rule, self._values)
+        setting = self._setting(self._values, form.block)
+        assert setting is not None
         self._controls: list[tuple[Control, slice]] = []
         if len(form.control) > 1:
             span = slice(len(form.control) // 2)
@@ -60,16 +87,20 @@ class TunedBlock:
         """Return the block with the coefficients that it has now."""
         return self._form.block.replace(**self._values)
 
+    def _setting(self, values: Values, block: Block) -> Array | None:
+        return self._evaluator.setting(values) if self._evaluator else self._form.rebuilt_setting(block)
+
     def plan(self, changes: Mapping[str, Any]) -> Change | None:
         """Prepare a change, or raise what the block's constructor does. None means compiling it again."""
-        if not self._form.refuses_values and (values := self._plainly_valid(changes)) is not None:
-            setting = self._evaluate(real_numbers(values.values()))
-            if not self._computes or math.isfinite(np.vdot(setting, setting)):
+        evaluator = self._evaluator
+        if evaluator and not self._form.refuses_values and (values := self._converted(changes)) is not None:
+            setting = evaluator.setting(values)
+            if evaluator.stayed_finite(changes):
                 return self._keeping_delay(values, setting)
         return self._ask_block(changes)
 
-    def _plainly_valid(self, changes: Mapping[str, Any]) -> Values | None:
-        """Return the values after these changes, if those are finite and of the same shapes and types."""
+    def _converted(self, changes: Mapping[str, Any]) -> Values | None:
+        """Return the values after these changes, if those are numbers of the same shapes and types."""
         values = self._values.copy()
         for key, given in changes.items():
             try:
@@ -77,13 +108,13 @@ class TunedBlock:
                 new = np.asarray(given).astype(old.dtype, order="C", casting="same_kind")
             except (KeyError, TypeError, ValueError):
                 return None
-            size = abs(np.vdot(new, new) if new.ndim else new.item())
-            if new.shape != old.shape or not math.isfinite(size):
+            if new.shape != old.shape:
                 return None
             values[key] = new
         return values if changes else None
 
     def _ask_block(self, changes: Mapping[str, Any]) -> Change | None:
+        """Prepare a change the slow way, by making the new block, so that it has its say."""
         form, old = self._form, self._form.block
         new = retuned(old, self.name, {**self._values, **changes} if changes else {})
         coefficients = new.coefficients()
@@ -98,7 +129,7 @@ class TunedBlock:
                 new.check(form.inputs)
             if new.shapes(form.inputs) != old.shapes(form.inputs):
                 return None
-        setting = self._evaluate(real_numbers(values.values())) if form.rule else form.rebuilt_setting(new)
+        setting = self._setting(values, new)
         if setting is None:
             return None
         allowed = np.isfinite(setting)
@@ -108,7 +139,7 @@ class TunedBlock:
 
     def _keeping_delay(self, values: Values, setting: Array) -> Change | None:
         places = self._form.stays_zero
-        return None if len(places) and setting[places].any() else Change(values, setting)
+        return None if len(places) and setting[places].any() else (values, setting)
 
     def move(self, change: Change, ramp: int, now: int) -> None:
         """Complete a change at the last of `ramp` samples, of which the first is sample `now`."""
