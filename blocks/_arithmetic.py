@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -103,6 +103,9 @@ class Gain(Block):
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         return equation(WeightedSum([Term(0, 0, weight(self.gain))]))
+
+    def rounded(self, rounding: Callable[[Array], Array]) -> Block:
+        return self.replace(gain=rounding(self.gain))  # as a trace would find, but graphs have many gains
 
 
 class Multiplier(Block):

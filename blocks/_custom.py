@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from blocks._block import Block
 from blocks.model import MAX_DELAY, Array, Equation, Function, Shape, coefficients, lanes_of, whole
 
+_MOST_PORTS = 64  # each is an argument or a result of the user's function
+
 
 class Custom(Block):
     """A block defined by a function that numba compiles. It runs in loops like any other.
@@ -77,10 +79,8 @@ class Custom(Block):
         self.state = _values(state, "Custom state", (1,))
         self.params = _values(params, "Custom params", (1, 2))
         self.coefficient_lanes = lanes_of(self.params, 1) if width is None else None
-        self.inputs, self.outputs = (
-            whole(inputs, "Custom inputs", 1, 64),
-            whole(outputs, "Custom outputs", 1, 64),
-        )
+        self.inputs = whole(inputs, "Custom inputs", 1, _MOST_PORTS)
+        self.outputs = whole(outputs, "Custom outputs", 1, _MOST_PORTS)
         try:
             self._direct = np.broadcast_to(np.array(feedthrough, bool), (self.outputs, self.inputs))
         except ValueError:

@@ -15,7 +15,9 @@ from blocks._block import Block
 from blocks._formula_text import typeset
 from blocks.model import FUNCTIONS, Array, Equation, Expression, Shape, common_lanes, equation, lanes_of
 
-_LONGEST, _DEEPEST, _MOST_INPUTS = 4000, 100, 64
+_LONGEST = 4000  # characters
+_DEEPEST = 100  # nested operations, which keeps well clear of Python's limit on recursion
+_MOST_INPUTS = 64
 _LARGEST_WHOLE_EXPONENT = 99  # NumPy too multiplies complex numbers out up to here
 _INPUT = re.compile(r"x(0|[1-9][0-9]{0,3})?")
 _KEYWORDS = {"name": "name_", "formula": "formula_"}  # for constants whose own names the constructor uses

@@ -45,12 +45,12 @@ Text = tuple[str, int]
 
 
 def typeset(expression: Expression, inputs: int, values: Sequence[Array], names: Sequence[str]) -> str:
-    """Shared constants are shown by their `values`, and per-lane ones by their `names`."""
+    """Write out an expression, with shared constants by their `values` and per-lane ones by their `names`."""
 
     def text(tree: Expression) -> Text:
         function, arguments, position = tree
         if function == "input":
-            return "x" + f"{position}".translate(_LOWERED) * (inputs > 1), _ATOM
+            return f"x{position}".translate(_LOWERED) if inputs > 1 else "x", _ATOM
         if function == "parameter" and values[position].ndim:
             return names[position].translate(_LOWERED) + "[k]", _ATOM
         if not arguments:
@@ -86,6 +86,7 @@ def _applied(function: str, given: Sequence[Text]) -> Text:
 
 
 def _bound(text: Text, binding: int) -> str:
+    """Put brackets round the text unless it binds at least so tightly."""
     return text[0] if text[1] >= binding else f"({text[0]})"
 
 
@@ -93,7 +94,7 @@ def _number(value: complex) -> Text:
     """A number to four digits, or as a multiple of π, with powers of ten raised."""
     turns = (value.real or value.imag) / np.pi
     if not (value.real and value.imag) and turns in (-4, -2, -1, 1, 2, 4):
-        text = re.sub("1", "", short(turns)) + "π" + "j" * bool(value.imag)
+        text = re.sub("1", "", short(turns)) + ("πj" if value.imag else "π")
     else:
         text = re.sub(r"^(−?)1j$", r"\1j", short(value).removeprefix("−0+")).replace("inf", "∞")
         text = re.sub(

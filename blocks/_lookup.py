@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from blocks._block import Block
 from blocks.model import Array, Equation, Shape, Table, coefficients, equation
 
+_MOST_ROWS = 2048  # since `allowed` has an entry for each pair of rows
+
 
 class Lookup(Block):
     """y[n] = table[x[n]]: a side stream of indices picks a value, or a row, from a table.
@@ -46,8 +48,8 @@ class Lookup(Block):
     ) -> None:
         self.table = coefficients(table, "Lookup table", (1, 2))
         rows = len(self.table)
-        if rows > 2048:
-            raise ValueError(f"Lookup table has {rows} rows, above the limit of 2,048")
+        if rows > _MOST_ROWS:
+            raise ValueError(f"Lookup table has {rows} rows, above the limit of {_MOST_ROWS:,}")
         self.follows = None if follows is None else coefficients(follows, "Lookup follows", (2,), real=True)
         self.labels = None if labels is None else tuple(map(str, labels))
         self.allowed = np.ones((rows, rows), bool) if self.follows is None else self.follows != 0

@@ -20,13 +20,17 @@ from blocks.model import (
     sample_rate,
 )
 
+_SIMPLEST = 1 << 24  # the largest denominator of a fraction that a frequency is taken to mean
+_ROUNDING_ERROR = Fraction(1, 1 << 51)  # relative; how far from such a fraction it may be
+_FINEST = 1 << 61  # the denominator of any other frequency, which the kernels can count in
+
 
 def _exact(frequency: float, fs: float) -> Fraction:
     """Cycles per sample modulo 1, reading 0.1 as 1/10 and 1/3 as a third."""
     value = Fraction(frequency) / Fraction(fs)
-    simple = value.limit_denominator(1 << 24)
-    if abs(simple - value) > abs(value) * Fraction(1, 1 << 51):
-        simple = Fraction(round(value * (1 << 61)), 1 << 61)
+    simple = value.limit_denominator(_SIMPLEST)
+    if abs(simple - value) > abs(value) * _ROUNDING_ERROR:
+        simple = Fraction(round(value * _FINEST), _FINEST)
     return simple % 1
 
 

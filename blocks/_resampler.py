@@ -73,7 +73,8 @@ class Resampler(Block):
     def label(self) -> str:
         if max(self.up, self.down) > 9999:
             return f"H(z) ×{float(self.rate):.8g}"
-        return " ".join([f"↑{self.up}"] * (self.up > 1) + ["H(z)"] + [f"↓{self.down}"] * (self.down > 1))
+        up, down = f"↑{self.up}" if self.up > 1 else "", f"↓{self.down}" if self.down > 1 else ""
+        return f"{up} H(z) {down}".strip()
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         if self.phases is not None:
@@ -90,7 +91,8 @@ class Resampler(Block):
 
 
 def _pieces(taps: Array, phases: int) -> Array:
-    lags = -(-(len(taps) + 1) // phases)
+    """Return the cubic through each four neighboring taps, indexed by phase, power and lag."""
+    lags = len(taps) // phases + 1
     padded = np.pad(taps, (1, lags * phases + 2 - len(taps)))
     fours = np.lib.stride_tricks.sliding_window_view(padded, 4)
     return np.asarray((fours @ _CUBIC.T).reshape(lags, phases, 4).transpose(1, 2, 0))

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from blocks.model import Array
 from flow._errors import warn
+from flow._ir.net import Wire
 
 _NATIVE: dict[np.dtype[Any], np.dtype[Any]] = {np.dtype(code): np.dtype(code) for code in "fdFD"}
 
@@ -45,6 +46,27 @@ def sample_type(dtype: Any) -> np.dtype[Any]:
             f"samples must be numbers, not {given}; use float32, float64, complex64 or complex128"
         )
     return np.dtype(np.complex128 if given.kind == "c" else np.float32 if given == np.float16 else np.float64)
+
+
+def sample_types(dtype: DTypeLike | Sequence[DTypeLike], inputs: int) -> tuple[np.dtype[Any], ...]:
+    """Return the type of each input's samples, from one `dtype` for all or one for each."""
+    kinds: Sequence[Any] = dtype if isinstance(dtype, list | tuple) else [dtype] * inputs
+    if len(kinds) != inputs:
+        raise ValueError(f"give one dtype, or one for each of the {inputs} inputs")
+    return tuple(map(sample_type, kinds))
+
+
+def ports_of(wires: Mapping[str, Wire], real: type) -> tuple[Port, ...]:
+    """Return a port for each named wire of a stream whose real numbers are of the type `real`."""
+    return tuple(
+        Port(
+            name,
+            wire.rate,
+            wire.shape.width,
+            np.result_type(real, np.complex64 if wire.shape.complex else real),
+        )
+        for name, wire in wires.items()
+    )
 
 
 def sample_shape(port: Port, channels: int | None) -> tuple[int, ...]:

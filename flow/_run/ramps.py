@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -72,7 +72,7 @@ class CarrierControl:
         self._lanes = len(numbers) // 2
         self._steps = list(map(_step, self._numbers[: self._lanes]))
         self._last = -1.0  # the index of the sample at which the ramp ends
-        self._motions = [(0.0, 0.0, 0.0)] * self._lanes
+        self._motions: list[Any] = [(0.0, 0.0, 0.0)] * self._lanes
         self._write()
 
     def move(self, numbers: Array, ramp: int, now: int) -> None:
@@ -90,7 +90,7 @@ class CarrierControl:
 
     def take_angles(self, other: CarrierControl) -> None:
         """Come to rest, with the angles that the other's changes of frequency have left it."""
-        self._motions = [_Motion(motion.carry, 0, 0) for motion in other._motions]
+        self._motions = [(carry, 0.0, 0.0) for carry, _, _ in other._motions]
         self._write()
 
     def _write(self) -> None:

@@ -20,7 +20,7 @@ from flow._check.flatten import Flat
 from flow._errors import GraphError, quoted, warn, within_memory
 from flow._forks import compiling
 from flow._ir.findings import Finding
-from flow._ir.net import Wire, collector_paused
+from flow._ir.net import collector_paused
 from flow._limits import MAX_CHANNELS
 from flow._measure.probe import operations
 from flow._measure.steady_state import initial_state, steady_state
@@ -28,19 +28,18 @@ from flow._measure.warm_up import recursive_blocks
 from flow._passes.optimize import Options
 from flow._passes.words.wording import warnings_for
 from flow._run import chunks as given
+from flow._run import feeding
 from flow._run.checkpoint import Snapshot, read_checkpoint, write_checkpoint
-from flow._run.chunks import Port
 from flow._run.outputs import new_output
 from flow._run.screens import Screens
 from flow._run.tuning import Tuning
 from flow._schedule.schedule import Schedule, describe
 from flow._wire.diagram import Diagram
 
-_CONVERTED_BYTES = 1 << 22  # how much of a chunk is converted at a time
 _MOST_CAUTIONS = 5
-_SHORT_CHUNK = 1 << 14  # numbers; up to this, a chunk is converted whole and offered to the quick entry
-_LONGEST_RAMP = 1 << 40  # samples
-_MOST_TICKS = 1 << 61  # in one call of the engine
+_SHORT_CHUNK = 1 << 14  # numbers; up to this, a chunk is converted at once and offered to the quick entry
+_MOST_SAMPLES = 1 << 40  # of a ramp or a flush
+_MOST_WORKERS = 1024
 
 
 class Stream:
@@ -67,12 +66,9 @@ class Stream:
         tunable: Sequence[str] = (),
         lock: threading.Lock | None = None,
     ) -> None:
-        kinds: Sequence[Any] = dtype if isinstance(dtype, list | tuple) else [dtype] * len(diagram.inputs)
-        if len(kinds) != len(diagram.inputs):
-            raise ValueError(f"give one dtype, or one for each of the {len(diagram.inputs)} inputs")
-        self._dtypes = tuple(map(given.sample_type, kinds))
+        self._dtypes = given.sample_types(dtype, len(diagram.inputs))
         self.channels = None if channels is None else whole(channels, "channels", high=MAX_CHANNELS)
-        self._optimize, self._workers = bool(optimize), whole(workers, "workers", high=1024)
+        self._optimize, self._workers = bool(optimize), whole(workers, "workers", high=_MOST_WORKERS)
         self._exact_chunking = bool(exact_chunking)
         self._tunable = (tunable,) if isinstance(tunable, str) else tuple(tunable)
         if not all(isinstance(name, str) for name in self._tunable):
@@ -90,13 +86,7 @@ class Stream:
         options = Options(real, self._optimize, self._exact_chunking, self._workers)
         self._tuning = Tuning(flat, self._tunable, self.channels or 1, options)
         self._engine = self._tuning.engine
-
-        def port(name: str, wire: Wire) -> Port:
-            kind = np.result_type(real, np.complex64 if wire.shape.complex else real)
-            return Port(name, wire.rate, wire.shape.width, kind)
-
-        self.inputs = tuple(port(*item) for item in flat.inputs.items())
-        self.outputs = tuple(port(*item) for item in flat.outputs.items())
+        self.inputs, self.outputs = given.ports_of(flat.inputs, real), given.ports_of(flat.outputs, real)
         self._shapes = [given.sample_shape(port, self.channels) for port in self.outputs]
         self._screens = Screens(flat.inputs)
         ports = self.inputs + self.outputs
@@ -122,10 +112,10 @@ class Stream:
 
     def _ready(self, waiting: Sequence[Array] = (), latest: Sequence[Array] = ()) -> None:
         """Be ready for a chunk. `latest` has the last sample accepted on each screened input."""
-        empty = [
-            np.zeros((0, *given.sample_shape(p, self.channels)), p.dtype) for p in self.inputs if not waiting
-        ]
-        self._waiting, self._latest = list(waiting or empty), list(latest or empty)
+        if not (waiting and latest):
+            empty = [np.zeros((0, *given.sample_shape(p, self.channels)), p.dtype) for p in self.inputs]
+            waiting, latest = waiting or empty, latest or empty
+        self._waiting, self._latest = list(waiting), list(latest)
         self._spoiled = False
         plain = self._workers == 1 and not self._engine.stand_in
         self._entry.open(plain and not any(map(len, waiting)), screened=bool(self._screens))
@@ -172,11 +162,9 @@ class Stream:
 
     @within_memory("for so long a chunk", "feed it in shorter pieces")
     def _process(self, chunks: Sequence[ArrayLike], out: Any = None) -> Any:
-        self._require_whole()
+        self._require_usable()
         given.check_count(chunks, [port.name for port in self.inputs])
-        arrays = [
-            given.accept(chunk, port, self.channels) for chunk, port in zip(chunks, self.inputs, strict=True)
-        ]
+        arrays = [given.accept(x, p, self.channels) for x, p in zip(chunks, self.inputs, strict=True)]
         latest = self._screens.latest(arrays, self._latest)
         if max(x.size for x in arrays) <= _SHORT_CHUNK:
             ready = [np.ascontiguousarray(x, p.dtype) for x, p in zip(arrays, self.inputs, strict=True)]
@@ -188,12 +176,8 @@ class Stream:
         arrays = [
             np.concatenate([old, x]) if len(old) else x for old, x in zip(self._waiting, arrays, strict=True)
         ]
-        engine, start = self._engine, self._ticks
-        stop = min(
-            (len(x) - -start // spacing) * spacing
-            for x, spacing in zip(arrays, engine.spacings, strict=False)
-        )
-        counts = engine.counts(start, stop)
+        stop = min(feeding.ends(self._engine, arrays))
+        counts = self._engine.counts(self._ticks, stop)
         sizes = [(n, *shape) for n, shape in zip(counts[len(arrays) :], self._shapes, strict=True)]
         if out is None:
             results = list(map(new_output, self.outputs, sizes))
@@ -201,55 +185,27 @@ class Stream:
             results = given.accept_out(out, self.outputs, sizes, arrays)
         waiting = [np.array(x[n:], p.dtype) for x, n, p in zip(arrays, counts, self.inputs, strict=False)]
         self._spoil()
-        self._advance(arrays, results, start, stop)
+        feeding.advance(self._engine, self.inputs, arrays, results, stop, divisible=not self._screens)
         self._ready(waiting, latest)
         return results[0] if len(results) == 1 else tuple(results)
 
-    def _advance(self, arrays: list[Array], results: list[Array], start: int, stop: int) -> None:
-        """Run the engine, converting inputs a piece at a time if they are not as it needs them."""
-        engine, stretch = self._engine, min(max(stop - start, 1), _MOST_TICKS)
-        for x, port, spacing in zip(arrays, self.inputs, engine.spacings, strict=False):
-            if len(x) and not (x.dtype == port.dtype and x.flags.c_contiguous):
-                stretch = min(stretch, spacing * -(-_CONVERTED_BYTES // (x[0].size * port.dtype.itemsize)))
-        for low in range(start, stop, stretch):
-            high = min(low + stretch, stop)
-            ends = zip(arrays + results, engine.counts(start, low), engine.counts(start, high), strict=True)
-            pieces = [x[a:b] for x, a, b in ends]
-            pieces[: len(arrays)] = [
-                np.ascontiguousarray(x, p.dtype) for x, p in zip(pieces, self.inputs, strict=False)
-            ]
-            engine.run(pieces, low, high, divisible=not self._screens)
-
     def flush(self, samples: int | None = None) -> Any:
-        """Feed zeros until a finite response has come out whole, and return that tail.
+        """Feed zeros until a finite response has all come out, and return that tail.
 
         A recursive graph needs `samples`, counted at the first input. Inputs that are behind the
         others are first padded to catch up. The stream can carry on afterwards.
         """
         with self._lock:
-            engine, start = self._engine, self._ticks
-            spacings = engine.spacings[: len(self.inputs)]
-            ends = [
-                (len(x) - -start // spacing) * spacing
-                for x, spacing in zip(self._waiting, spacings, strict=True)
-            ]
             if samples is not None:
-                stop = max(ends) + spacings[0] * whole(samples, "flush samples", 0, 1 << 40)
-            elif engine.program.memory is None:
+                samples = whole(samples, "flush samples", 0, _MOST_SAMPLES)
+            elif self._engine.program.memory is None:
                 blocks = recursive_blocks(operations(self))
                 raise GraphError(
                     f"{self._diagram} is recursive, through {quoted(blocks)}, so its response never ends; "
                     "call flush(samples)",
                     blocks,
                 )
-            else:
-                last = max(end - spacing for end, spacing in zip(ends, spacings, strict=True))
-                stop = max(last + engine.program.memory + 1, *ends)
-            counts = [-((end - stop) // spacing) for end, spacing in zip(ends, spacings, strict=True)]
-            zeros = [
-                np.broadcast_to(np.zeros((), x.dtype), (n, *x.shape[1:]))
-                for x, n in zip(self._waiting, counts, strict=True)
-            ]
+            zeros = feeding.flushing_zeros(self._engine, self._waiting, samples)
             try:
                 return self._process(zeros)
             except ValueError as error:
@@ -271,12 +227,9 @@ class Stream:
             For each input, such as the first sample that it will get.
         """
         given.check_count(values, [port.name for port in self.inputs])
-        samples = [
-            given.constant(value, port, self.channels)
-            for value, port in zip(values, self.inputs, strict=True)
-        ]
+        samples = [given.constant(x, p, self.channels) for x, p in zip(values, self.inputs, strict=True)]
         with self._lock:
-            self._require_whole()
+            self._require_usable()
             now = math.ceil(Fraction(self._ticks, self._engine.spacings[0]))
             state = steady_state(self, samples, now, self._start_twin)
             self._spoil()
@@ -307,9 +260,8 @@ class Stream:
 
     def _probe(self, diagram: Diagram | None = None) -> Stream:
         """A new stream of one channel in double precision, to measure the graph with."""
-        return Stream(
-            diagram or self._diagram, [np.result_type(kind, float) for kind in self._dtypes], None, True, 1
-        )
+        doubles = [np.result_type(kind, float) for kind in self._dtypes]
+        return Stream(diagram or self._diagram, doubles, channels=None, optimize=True, workers=1)
 
     def _seek(self, samples: int) -> None:
         """Reset, and stand with the state of the start where the first input has had so many samples."""
@@ -336,10 +288,10 @@ class Stream:
             by `ramp=` if nothing else is given.
         """
         with self._lock:
-            self._require_whole()
+            self._require_usable()
             if ramp is not None or "ramp_" in coefficients:
                 ramp, coefficients = self._tuning.told_apart(name, ramp, coefficients)
-            samples = 1 if ramp is None else max(whole(ramp, "ramp", 0, _LONGEST_RAMP), 1)
+            samples = 1 if ramp is None else max(whole(ramp, "ramp", 0, _MOST_SAMPLES), 1)
             net = self._engine.program.net
             if self._tuning.move(name, coefficients, samples):
                 if net.rechecks:
@@ -349,6 +301,7 @@ class Stream:
             if ramp is not None or not self._tuning.patch(name, coefficients):
                 new = self._retuned(name, coefficients, None if ramp is None else samples)
                 self._spoil()
+                self.__dict__.pop("_initial_state", None)
                 self.__dict__.update(new.__dict__)
                 self._cautioned(net.findings)
 
@@ -359,19 +312,13 @@ class Stream:
             return self._rebuilt(snapshot._replace(diagram=diagram), self._tuning.paths(name, changes))
         new = self._rebuilt(snapshot._replace(tunable=(*self._tunable, name)))
         if not new._tuning.move(name, changes, ramp):
-            reason = new._tuning.why_no_ramp(name, changes)
-            raise GraphError(f"'{name}' cannot ramp to those values, since {reason} leave out ramp=", [name])
+            raise new._tuning.no_ramp(name, changes)
         return new
 
     def _rebuilt(self, snapshot: Snapshot, changed: Sequence[str] = ()) -> Stream:
         """Compile a stream to take this one's place, in which the blocks at some paths have `changed`."""
         new = _compiled(snapshot, self._lock)
-        if changed and new._engine.program.shapes != self._engine.program.shapes:
-            raise GraphError(
-                f"retuning '{changed[0]}' so would change a wire's width or type, or the number of sections; "
-                "compile the graph anew",
-                changed,
-            )
+        self._tuning.check_replaceable(new._tuning, changed)
         new._resume(snapshot, changed)
         return new
 
@@ -403,13 +350,13 @@ class Stream:
         with self._lock:
             return _restored, (self._snapshot().for_pickling(),)
 
-    def _require_whole(self) -> None:
+    def _require_usable(self) -> None:
         if self._spoiled or self._entry.failed:
             raise RuntimeError("the stream was stopped partway through a chunk; call reset() to use it again")
 
     @within_memory("for a copy of the stream's state")
     def _snapshot(self) -> Snapshot:
-        self._require_whole()
+        self._require_usable()
         time = self._ticks * self._engine.program.tick
         state = self._tuning.state()
         settings = self._dtypes, self.channels, self._optimize, self._workers
@@ -427,14 +374,12 @@ class Stream:
     @within_memory("for a copy of the stream's state")
     def _resume(self, snapshot: Snapshot, changed: Sequence[str] = ()) -> None:
         self._tuning.stand(snapshot.ticks(self._engine.program.tick), snapshot.state, changed)
-        waiting, latest = (
-            [
-                np.array(given.accept(x, port, self.channels), port.dtype)
-                for x, port in zip(side, self.inputs, strict=True)
-            ]
-            for side in (snapshot.waiting, snapshot.latest)
-        )
-        self._ready(waiting, latest)
+
+        def accepted(arrays: Sequence[Array]) -> list[Array]:
+            pairs = zip(arrays, self.inputs, strict=True)
+            return [np.array(given.accept(x, port, self.channels), port.dtype) for x, port in pairs]
+
+        self._ready(accepted(snapshot.waiting), accepted(snapshot.latest))
 
     @printable
     def __repr__(self) -> str:

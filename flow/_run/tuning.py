@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from blocks import Block
 from blocks.model import Array
 from flow._check.flatten import Flat
-from flow._errors import warn
+from flow._errors import GraphError, warn
 from flow._integers import ceil_div
 from flow._ir.net import Node
 from flow._passes.optimize import Options
@@ -113,17 +113,24 @@ class Tuning:
             self._changed[use.address] = use
         return bool(plans)
 
-    def why_no_ramp(self, name: str, changes: Mapping[str, Any]) -> str:
-        """Say why `move` would not ramp a block that was named as tunable, in words that lead to a cure."""
+    def no_ramp(self, name: str, changes: Mapping[str, Any]) -> GraphError:
+        """Return the error that says why `move` would not ramp a block that was named as tunable."""
+        reason = "coefficients must keep their shape and type, equations their terms and a loop its delay"
+        cure = "pad with zeros, or leave out ramp="
         for use in self._meant(name, changes):
-            if use.tuned is None:
-                return f"{why_not_tunable(use.node)};"
-            if not use.tuned.ramps:
-                return "a function's parameters change at once;"
-        return (
-            "coefficients must keep their shape and type, equations their terms and a loop its delay; "
-            "pad with zeros, or"
-        )
+            if use.tuned is None or not use.tuned.ramps:
+                reason = "a function's parameters change at once" if use.tuned else why_not_tunable(use.node)
+                cure = "leave out ramp="
+        return GraphError(f"'{name}' cannot ramp to those values, since {reason}; {cure}", [name])
+
+    def check_replaceable(self, new: Tuning, changed: Sequence[str]) -> None:
+        """Refuse a graph whose wires differ from this one's now that the blocks at some paths `changed`."""
+        if changed and new.engine.program.shapes != self.engine.program.shapes:
+            raise GraphError(
+                f"retuning '{changed[0]}' so would change a wire's width or type, or the number of sections; "
+                "compile the graph anew",
+                changed,
+            )
 
     def patch(self, name: str, changes: Mapping[str, Any]) -> bool:
         """Retune any other block by compiling just its steps. Return False, with nothing changed, if not."""

@@ -1,6 +1,6 @@
 """Which block or wire a name means. Everything that takes a name from the user asks here.
 
-A name is a whole path through nested graphs, "outer/inner", or else the end of exactly one path.
+A name is a full path through nested graphs, "outer/inner", or else the end of exactly one path.
 """
 
 from __future__ import annotations

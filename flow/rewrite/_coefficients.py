@@ -109,7 +109,7 @@ def word_step(word: Quantizer) -> float:
 
 def _named(net: Flat, names: Sequence[str]) -> set[Node[Block]]:
     """Return the nodes of the blocks with these names, or the copies of them that each frame was given."""
-    known, chosen = BlockNames(net.diagram), set()
+    known, chosen = BlockNames(net.diagram), set[Node[Block]]()
     for name in [names] if isinstance(names, str) else names:
         paths = known.paths(name) if isinstance(name, str) else []
         if len(paths) > 1:
@@ -170,7 +170,7 @@ def _changed(name: str, blocks: dict[Node[Block], Block]) -> str | None:
             if (exact[key] != new).any():
                 node.item = block
                 moved = max(moved, np.abs(new - exact[key]).max())
-                vanished += np.count_nonzero((exact[key] != 0) & (new == 0))
+                vanished += int(np.count_nonzero((exact[key] != 0) & (new == 0)))
     if not moved:
         return None
     return f"rounded '{name}' by up to {moved:.2g}" + (f"; {vanished} became zero" if vanished else "")

@@ -63,6 +63,7 @@ REFUSED = {
     "as floats": lambda a, v, z: np.asarray(v, float),
     "as integers": lambda a, v, z: v.astype(int),
     "mask": lambda a, v, z: v[v > 0],
+    "count": lambda a, v, z: np.sum(v > 0),
     "sort": lambda a, v, z: np.sort(v),
     "reduction": lambda a, v, z: np.add.reduce(v),
     "padding": lambda a, v, z: np.pad(v, 1, constant_values=2),

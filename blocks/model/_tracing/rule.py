@@ -1,4 +1,4 @@
-"""How some numbers follow from a block's coefficients: one expression, in real numbers, over whole arrays."""
+"""How some numbers follow from a block's coefficients: one expression in real numbers, array by array."""
 
 from __future__ import annotations
 

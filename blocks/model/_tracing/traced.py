@@ -158,6 +158,8 @@ class Traced(NDArrayOperatorsMixin):
             return self._like(-arguments[0].slots)
         if kinds == {"b"} and name in functions.OF_TRUTHS:
             return functions.OF_TRUTHS[name](*arguments)
+        if kinds == {"b"} and "equal" not in name and "logical" not in name:
+            self.tape.fail(f"np.{name} of comparisons cannot be followed")
         if name in functions.OF_ANY:
             return functions.OF_ANY[name](*arguments)
         if "c" in kinds and name in functions.OF_COMPLEX:
@@ -193,7 +195,10 @@ class Traced(NDArrayOperatorsMixin):
         self.tape.fail(f"{function.__name__} cannot be followed")
 
     def _one_by_one(self, function: Any, given: Sequence[Any], options: Mapping[str, Any]) -> Traced:
-        objects = [Traced.of(self.tape, x)._objects() if _holds_traced(x) else x for x in given]
+        arrays = [Traced.of(self.tape, x) if _holds_traced(x) else x for x in given]
+        if any(isinstance(x, Traced) and x.dtype.kind == "b" for x in arrays):
+            self.tape.fail("comparisons cannot be counted")  # one by one, their sum would be their "or"
+        objects = [x._objects() if isinstance(x, Traced) else x for x in arrays]
         return Traced.of(self.tape, function(*objects, **options))
 
 

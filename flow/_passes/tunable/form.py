@@ -253,7 +253,8 @@ def _tuned_operation(op: Op, now: Callable[[Any], Array]) -> tuple[Op, Any]:
     assert isinstance(op, Function)
     parameters = now(op.parameters).view(op.parameters.dtype).reshape(op.parameters.shape)
     fields = {each.name: getattr(op, each.name) for each in dataclasses.fields(op)}
-    return TunedFunction(**fields | {"parameters": parameters}), op.parameters
+    fields["parameters"] = parameters
+    return TunedFunction(**fields), op.parameters
 
 
 def _loses_delay(form: Tunable) -> bool:

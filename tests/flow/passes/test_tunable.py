@@ -225,6 +225,13 @@ def test_c_ramps_every_kind_of_block_as_the_stream_does(tmp_path):
         np.testing.assert_allclose(y, numbers(want), rtol=0, atol=1e-13 * np.abs(want).max())
 
 
+def test_long_tunable_filters_are_traced_an_array_at_a_time():
+    found = trace(b.IIR(np.ones(50_000), np.ones(50_000)), [Shape()], ["b", "a"])
+    (equation,) = found.equations
+    assert [step.function for step in found.rule([equation.op.matrix.weight]).steps] == ["divide"]
+    assert len(found.tape._steps) == 2
+
+
 def test_c_refuses_a_block_with_no_rule_and_says_why(tmp_path):
     with pytest.raises(GraphError, match=r"'own' cannot be tunable in C.*needs the value of a coefficient"):
         Graph.of(own("branch")).export_c(tmp_path / "own.c", tunable=["own"])

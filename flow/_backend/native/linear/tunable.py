@@ -27,6 +27,7 @@ def ramped(control: Pointer, size: Value | int, place: Value | int, left: Value)
 
 
 def samples_left(control: Pointer, sample: Value) -> Value:
+    """Count the samples of a ramp that come after this one."""
     left = control[0].spread(sample.lanes) - sample.to(DOUBLE)
     return (left > 0).choose(left, 0)
 
@@ -50,61 +51,59 @@ def tuned_kernel(node: Node[Tuned], real: type) -> Kernel:
 
 
 def _emit_map(real: type, contiguous: bool) -> str:
-    """Row by row, several periods at a time; those fill a vector if the wires are `contiguous`."""
-    code, kind, vector = Code(), kind_of(real), vector_lanes(np.float64)
+    """Emit a map row by row, several periods at a time. Those fill a vector if the wires are `contiguous`."""
+    code, vector = Code(), vector_lanes(np.float64)
     with code.function("kernel", POINTER) as (address,):
-        step = StepView(address, _FIELDS)
-        control, up, elements, out = (
-            step["control"].array(DOUBLE),
-            step["up"],
-            step["elements"],
-            step["reads"],
-        )
-        y, first, count, inputs = (
-            step.samples(out, kind),
-            step.first(out),
-            step.count(out),
-            step.array("inputs"),
-        )
-
-        def sums(row: Value, period: Value, lanes: int, chains: int, shift: Value | int) -> list[Value]:
-            """With the weights, or with the slopes that lie `shift` further on."""
-            totals = [Variable(code.constant(0, DOUBLE, lanes)) for _ in range(chains)]
-            with code.loop(step.array("starts")[row], step.array("starts")[row + 1]) as k:
-                weight = control[k + step["first"] + shift + 1]
-                with code.when(weight.differs(0)):  # a zero blocks a NaN
-                    read, column = step.array("terms")[k * 2], step.array("terms")[k * 2 + 1]
-                    stride = inputs[read * 2]
-                    x = step.samples(read, kind) + (
-                        period * stride + column - step.first(read) * inputs[read * 2 + 1]
-                    )
-                    for j, total in enumerate(totals):
-                        total.value = weight.fma(
-                            (x + stride * (j * (lanes or 1))).load(lanes).to(DOUBLE), total.value
-                        )
-            return [total.value for total in totals]
-
-        def piece(row: Value, period: Value, lanes: int, chains: int) -> None:
-            sample = period * up + row // elements
-            totals = list(map(Variable, sums(row, period, lanes, chains, 0)))
-            with code.when(samples_left(control, sample) > 0):
-                for j, slope in enumerate(sums(row, period, lanes, chains, step["size"])):
-                    at = sample + (
-                        code.constants(range(j * lanes, (j + 1) * lanes), INT) if lanes else up * j
-                    )
-                    left, total = samples_left(control, at), totals[j].value
-                    totals[j].value = (left > 0).choose(slope.fma(left, total), total)
-            for j, result in enumerate(totals):
-                place = (sample + up * (j * (lanes or 1)) - first) * elements + row % elements
-                (y + place).store(result.value.to(kind))
-
-        with code.loop(0, up * elements) as row:
-            low, high = ((at - row // elements + up - 1) // up for at in (first, first + count))
+        rows = _Rows(code, StepView(address, _FIELDS), kind_of(real))
+        with code.loop(0, rows.up * rows.elements) as row:
+            phase = row // rows.elements
+            low, high = ((at - phase + rows.up - 1) // rows.up for at in (rows.first, rows.stop))
             sizes = (_CHAINS * vector, vector, 1) if contiguous else (_CHAINS, 1)
             for start, size in code.sweep(high - low, sizes):
                 lanes = vector if contiguous and size > 1 else 0
-                piece(row, low + start, lanes, size // (lanes or 1))
+                rows.write(row, low + start, lanes, size // (lanes or 1))
     return str(code)
+
+
+class _Rows:
+    """Emits one row of a map for some `chains` of periods, each a vector of `lanes` or a scalar."""
+
+    def __init__(self, code: Code, step: StepView, kind: str) -> None:
+        self._code, self._step, self._kind = code, step, kind
+        self._control = step["control"].array(DOUBLE)
+        self.up, self.elements = step["up"], step["elements"]
+        output = step["reads"]  # its port comes after those of the inputs
+        self._y, self.first = step.samples(output, kind), step.first(output)
+        self.stop = self.first + step.count(output)
+        self._inputs = step.array("inputs")
+
+    def write(self, row: Value, period: Value, lanes: int, chains: int) -> None:
+        """Store the sum with the weights, plus the sum with their slopes for each sample of ramp to go."""
+        code, sample = self._code, period * self.up + row // self.elements
+        totals = list(map(Variable, self._sums(row, period, lanes, chains, 0)))
+        with code.when(samples_left(self._control, sample) > 0):
+            for j, slope in enumerate(self._sums(row, period, lanes, chains, self._step["size"])):
+                offset = code.constants(range(j * lanes, (j + 1) * lanes), INT) if lanes else self.up * j
+                left, total = samples_left(self._control, sample + offset), totals[j].value
+                totals[j].value = (left > 0).choose(slope.fma(left, total), total)
+        for j, result in enumerate(totals):
+            place = (sample + self.up * (j * (lanes or 1)) - self.first) * self.elements + row % self.elements
+            (self._y + place).store(result.value.to(self._kind))
+
+    def _sums(self, row: Value, period: Value, lanes: int, chains: int, shift: Value | int) -> list[Value]:
+        """Add up the row's products with the numbers that lie `shift` places beyond its weights."""
+        code, step = self._code, self._step
+        totals = [Variable(code.constant(0, DOUBLE, lanes)) for _ in range(chains)]
+        with code.loop(step.array("starts")[row], step.array("starts")[row + 1]) as k:
+            weight = self._control[k + step["first"] + shift + 1]
+            with code.when(weight.differs(0)):  # a zero blocks a NaN
+                read, column = step.array("terms")[k * 2], step.array("terms")[k * 2 + 1]
+                stride, elements = self._inputs[read * 2], self._inputs[read * 2 + 1]
+                x = step.samples(read, self._kind) + (period * stride + column - step.first(read) * elements)
+                for j, total in enumerate(totals):
+                    samples = (x + stride * (j * (lanes or 1))).load(lanes)
+                    total.value = weight.fma(samples.to(DOUBLE), total.value)
+        return [total.value for total in totals]
 
 
 def tuned_carrier_kernel(node: Node[TunedCarrier], real: type) -> Kernel:
@@ -118,14 +117,11 @@ def _emit_carrier(real: type, complex_input: bool, mixes: bool, wide: bool) -> s
     code, kind, vector = Code(), kind_of(real), 0 if wide else vector_lanes(np.float64)
     with code.function("kernel", POINTER) as (address,):
         step = StepView(address, _FIELDS)
-        control, lanes, in_lanes, count = (
-            step["control"].array(DOUBLE),
-            step["size"],
-            step["elements"],
-            step.count(1),
-        )
+        control, count = step["control"].array(DOUBLE), step.count(1)
+        lanes, in_lanes = step["size"], step["elements"]
         with code.loop(0, lanes) as lane, code.loop(0, count, vector or 1) as time:
-            own, rest = control + (lane * 4 + 1), count - time if vector else None
+            own = control + (lane * 4 + 1)  # the lane's step, phase, a and b; see `TunedCarrier`
+            rest = count - time if vector else None
             sample = step.first(1) + time + (code.constants(range(vector), INT) if vector else 0)
             left, turns = samples_left(control, sample), (sample * own.of(INT)[0]).to(DOUBLE)
             angle = turns * (2 * math.pi / 2**64) + own[1] + left * (own[2] - own[3] * (left + 1))
