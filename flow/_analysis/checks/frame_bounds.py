@@ -79,6 +79,8 @@ def frame_bounds(
     """
     view = analysis_view(graph, input, output)
     budget = budget_for(view)
+    if view is not None:
+        budget.require_columns(view.period * view.source.shape.lanes)
     extremes = slow_extremes(view, input, output, budget)
     if extremes is None:
         extremes = of_coefficients(analysis_matrix(graph, view, input, output), budget)

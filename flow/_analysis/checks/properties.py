@@ -101,7 +101,6 @@ def is_paraunitary(
         return _judged("paraunitary", _unevenness(extremes), 1.0, tol, (low * low + high * high) / 2)
     matrices = analysis_matrix(graph, view, input, output)
     unit = unit_of(matrices)
-    budget.require(1, matrices.size * matrices.shape[2] // 4)
     lags = gram(matrices / unit)
     constant = float(np.diagonal(lags[0]).real.mean())
     errors = np.abs(lags)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ _TONE_ACCURACY = 1e-11  # how closely an extreme of a response to tones is sough
 _FEW_LAGS = 8  # up to this many, Ẽ·E is quicker to multiply out than to find by FFT
 _TAYLOR_TERMS = 18  # reach the last bit over an eighth of a turn of the fastest term
 
-_singular_values = functools.partial(np.linalg.svd, compute_uv=False)
+_singular_values: Callable[..., Any] = functools.partial(np.linalg.svd, compute_uv=False)
 
 
 class Extremes(NamedTuple):
@@ -50,14 +50,23 @@ class Budget:
 
     def __init__(self, blocks: Sequence[str] = ()) -> None:
         self._blocks, self._left, self._points = blocks, float(_BUDGET), 0
+        self._subject = f"the polyphase matrix of {quoted(blocks)}" if blocks else "this polyphase matrix"
 
     def require(self, points: int, each: float) -> None:
         """Refuse unless this many frequencies can be afforded, at `each` products apiece."""
         if points * (each + _POINT) > self._left:
-            what = f"the response of {quoted(self._blocks)}" if self._blocks else "this matrix"
             raise GraphError(
-                f"cannot tell: {what} would have to be tried at {self._points + points:,} frequencies, which "
-                "is too many for its size. Use fewer channels or shorter delays, or analyze it in parts",
+                f"cannot tell: {self._subject} would have to be tried at {self._points + points:,} "
+                "frequencies, which is too many for its size. Use fewer channels or shorter delays",
+                self._blocks,
+            )
+
+    def require_columns(self, columns: int) -> None:
+        """Refuse unless the eigenvalues at even one frequency can be afforded."""
+        if 4 * columns**3 > self._left:
+            raise GraphError(
+                f"cannot tell: {self._subject} has {columns:,} columns, too many to find its singular "
+                "values. Use fewer lanes or a shorter period, or analyze it in parts",
                 self._blocks,
             )
 
@@ -95,7 +104,7 @@ def of_coefficients(matrices: Array, budget: Budget) -> Extremes:
     """The extremes of E(z) = Σ matrices[n] · z^−n."""
     unit = unit_of(matrices)
     matrices = _without_delay(matrices) / unit
-    budget.require(1, 4 * matrices.shape[2] ** 3)
+    budget.require_columns(matrices.shape[2])
     low, high = of_gram(gram(matrices), budget)
     if low < _SQUARING_LIMIT * high:
         low = _least_singular_value(matrices, high, budget)
@@ -293,8 +302,8 @@ class _ToneCurves:
         direct = self._responses(turns)
         if not self._mirrored:
             return direct
-        opposite = self._responses(-turns).reshape(len(turns), len(self._sweeps), self._period, -1)
-        opposite = opposite[:, :, -np.arange(self._period)].reshape(direct.shape)
+        tones = self._responses(-turns).reshape(len(turns), len(self._sweeps), self._period, -1)
+        opposite = tones[:, :, -np.arange(self._period)].reshape(direct.shape)
         return np.asarray(np.concatenate([direct, opposite.conj()], axis=2) / math.sqrt(2))
 
     def _responses(self, turns: Array) -> Array:

@@ -65,7 +65,7 @@ def _stacked(arrays: Sequence[Array]) -> Array:
 
 def _trimmed(values: Array) -> Array:
     """The values without the zeros at the end of axis 0. One row is always kept."""
-    used = values.reshape(len(values), -1).any(axis=1)
+    used = np.asarray(values.reshape(len(values), -1).any(axis=1))
     return values[: len(used) - used[::-1].argmax() if used.any() else 1]
 
 

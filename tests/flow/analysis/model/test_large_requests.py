@@ -35,6 +35,7 @@ def noise(graph):
         (flow.state_space, TRANSFORM, "products per period"),
         (flow.impulse_response, TRANSFORM, "would hold"),
         (flow.worst_case_gain, TRANSFORM, "1,048,576 impulses"),
+        (flow.frame_bounds, TRANSFORM, "1,048,576 columns"),
         (flow.channel_shapes, TRANSFORM, "scalar input"),
         (response, RESAMPLER, "repeats only after 100,000,007 samples"),
         (flow.worst_case_gain, RESAMPLER, "130,000,001 impulses"),
