@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from flow._check.flatten import Place, flatten
 from flow._wire.diagram import Diagram, Port, distinct
@@ -13,7 +14,7 @@ from flow._wire.names import wire_named
 
 def tapped(diagram: Diagram, output: str | Sequence[str]) -> Diagram:
     """Return the diagram whose outputs are these outputs, named wires or blocks. No name changes."""
-    names = list(output) if isinstance(output, list | tuple) else [output]
+    names: list[Any] = list(output) if isinstance(output, list | tuple) else [output]
     if not names:
         raise ValueError("output must name at least one output or wire")
     flat = flatten(diagram, partial=not diagram.outputs)

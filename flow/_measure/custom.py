@@ -59,7 +59,9 @@ class Trials:
         """
         matrix_calls = self._length * sum(x.elements for x in self._reads) if self._op.frames else 0
         if len(carriers) == len(self._reads) and matrix_calls <= _MOST_CALLS and self._is_linear(write):
-            return Traced(self._matrix(write))
+            matrix = self._matrix(write)
+            if len(matrix.row):  # a gate that opens on any signal seems linear, but lets no impulse through
+                return Traced(matrix)
         # If nothing comes of any carrier alone they are factors, and the first is the signal.
         for signals in (carriers, carriers[:1]):
             found = {read: self._passing(write, read, signals) for read in signals}
@@ -88,17 +90,18 @@ class Trials:
         return np.zeros((self._length, shape.lanes), complex if shape.complex else float)
 
     def _is_linear(self, write: int) -> bool:
-        """Whether a sum of two signals of very different sizes gives the sum of what each gives."""
+        """Whether it is time-invariant, and a sum of signals of any sizes gives the sum of what each does."""
         random = np.random.default_rng(0)
         first, second = ([self._zeros(x) for x in self._tried_reads] for _ in range(2))
         for x in (*first, *second):
             random.standard_normal(out=x.view(float))
         a, b = self._run(write, first), self._run(write, second)
-        for size in (-1e6, 1.0):
-            mixed = self._run(write, [size * x + other for x, other in zip(first, second, strict=True)])
-            if not np.abs(mixed - size * a - b).max() < _ROUNDING * np.abs(mixed).max():
+        for p, q in ((-1e6, 1.0), (1.0, 1.0), (1e-9, 1e-9)):
+            mixed = self._run(write, [p * x + q * other for x, other in zip(first, second, strict=True)])
+            if not np.abs(mixed - p * a - q * b).max() < _ROUNDING * np.abs(mixed).max():
                 return False
-        return True
+        later = self._run(write, [np.pad(x, ((1, 0), (0, 0)))[:-1] for x in first])
+        return bool(np.allclose(later[1:], a[:-1], rtol=0, atol=_ROUNDING * np.abs(a).max()))
 
     def _matrix(self, write: int) -> Terms:
         """Return the matrix of a linear function, from its response to each number that it reads."""
@@ -163,9 +166,10 @@ def _taps_of(response: Array, width: int) -> Array:
     energy = np.abs(response) ** 2
     lags = np.arange(len(response))[:, None]
     if width > 1:
+        # The burst's end tells the delay, since a gate may be slow to open at its start.
         passed = np.abs(_ended(response)) > np.abs(response).max(axis=0) / 2
-        delay = (lags * passed).sum(axis=0) / passed.sum(axis=0) - (width - 1) / 2
-        return np.asarray(np.maximum(1 - np.abs(lags - np.maximum(delay, 0)), 0))
+        delay = np.maximum((lags * passed).max(axis=0) - (width - 1), 0)
+        return np.asarray(1.0 * (lags == delay))
     if (energy.max(axis=0) >= _NEARLY_ALL * energy.sum(axis=0)).all():
         return np.where(lags == energy.argmax(axis=0), response, 0)
     return _ended(response)

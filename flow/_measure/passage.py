@@ -16,6 +16,7 @@ from blocks.model import Array, Expression, Formula
 from flow._ir.net import Wire
 
 _EVEN = frozenset(("abs", "cos", "hypot"))  # functions that forget the sign of a signal
+_PLAIN = frozenset(("add", "real", "conj"))  # linear, unless they add a constant
 _DECISIONS = frozenset(
     (
         *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
@@ -40,17 +41,17 @@ class Trace(NamedTuple):
     kind: Kind = Kind.CONSTANT
     origin: int = 0  # the input's place in the order of preference
     gated: bool = False  # it has been multiplied by a gain that varies
-    bends: int = 0  # nonlinear operations on the way
+    steps: int = 0  # filters and nonlinear functions on the way; a signal has had fewer than its side chain
     phase_of: Wire | None = None  # the complex wire whose angle it holds
     fed_back: bool = False  # it depends on the output of the operation that is reading it
 
     def rank_in_sum(self) -> tuple[int, ...]:
         """Return a key that is highest for the addend whose timing a sum is taken to have."""
-        return self.kind, not self.gated, -self.origin, -self.bends
+        return self.kind, not self.gated, -self.origin, -self.steps
 
     def rank_in_product(self) -> tuple[int, ...]:
         """Return a key that is highest for the factor that is the signal, rather than its gain."""
-        return self.kind, not self.fed_back, -self.origin, -self.bends
+        return self.kind, not self.fed_back, -self.origin, -self.steps
 
 
 class Passage(NamedTuple):
@@ -98,6 +99,8 @@ class _Reader:
             return total._replace(trace=total.trace._replace(kind=Kind.PHASE))
         if function == "sign" or (function == "exp" and total.trace.kind == Kind.PHASE):
             return _gated(total)
+        if function not in _PLAIN or any(part.trace.kind == Kind.CONSTANT for part in parts):
+            total = total._replace(trace=total.trace._replace(steps=total.trace.steps + 1))
         even = function in _EVEN and total.trace.kind != Kind.PHASE
         return _level(total) if even or function in _DECISIONS or self._is_even_power(expression) else total
 
@@ -109,13 +112,13 @@ class _Reader:
     def _product(self, expression: Expression, parts: Sequence[Passage]) -> Passage:
         divides = expression.function == "divide"
         first, second = (part.trace.rank_in_product() for part in parts)
-        if first == second and parts[0].trace.kind >= Kind.LEVEL:
+        if divides and parts[0].trace.kind < parts[1].trace.kind:
+            return _level(parts[1])  # a reciprocal is a gain
+        if first == second and parts[0].trace.kind >= Kind.LEVEL and not divides:
             return _level(_sum(parts))  # a power, or the product of two signals that are equally direct
-        signal, gain = (0, 1) if first >= second else (1, 0)
+        signal, gain = (0, 1) if divides or first >= second else (1, 0)
         if parts[gain].trace.kind > Kind.CHOICE:
             return _gated(parts[signal])
-        if divides and gain == 0:
-            return parts[signal]
         with np.errstate(all="ignore"):
             factor = self._value(expression.arguments[gain]) ** (-1.0 if divides else 1.0)
         return _scaled(parts[signal], np.where(np.isfinite(factor), factor, 1.0))

@@ -53,7 +53,9 @@ def side_streams(net: Net[Op]) -> dict[Wire, Role]:
     if not reads:
         return {}
     signals = upstream(net.outputs.values(), [Role.SIGNAL])
-    found = {x: role for wire, role in reads if role is Role.INDEX for x in _originals(wire)}
+    found: dict[Wire, Role] = {
+        x: role for wire, role in reads if role is Role.INDEX for x in _originals(wire)
+    }
     signal_inputs = [wire for wire in net.inputs.values() if wire in signals and wire not in found]
     detected = _downstream(signal_inputs or net.inputs.values())
     seen: set[Wire] = set()

@@ -27,14 +27,16 @@ from blocks.model import (
     Shape,
     Table,
     Term,
+    Terms,
     WeightedSum,
 )
 from flow._errors import GraphError
 from flow._ir.interpreter import interpret_wires
 from flow._ir.net import Net, Node, Wire, is_loop
-from flow._measure.custom import Trials, UntraceableError
+from flow._ir.queries import remembers
+from flow._measure.custom import Traced, Trials, UntraceableError
 from flow._measure.passage import Kind, Trace, formula_passage
-from flow._measure.side_streams import part_making, side_streams
+from flow._measure.side_streams import only_moves, part_making, side_streams
 
 _MOST_ROUNDS = 8  # of a feedback loop, while what its wires hold is still changing
 _STEADY_SAMPLES = 64  # for which a control must ignore noise, to be taken for a constant
@@ -105,7 +107,7 @@ class _Tracer:
     def __init__(self, net: Net[Op], passing: float, mixing: bool) -> None:
         self._net, self._passing, self._mixing = net, passing, mixing
         self._loop: set[Node[Op]] = set()
-        self._tried: dict[tuple[Node[Op], int, tuple[int, ...]], Any] = {}
+        self._tried: dict[tuple[Node[Any], int, tuple[int, ...]], Traced | Obstacle] = {}
         self.stand_ins: dict[Wire, _StandIn] = {}
         # Of two inputs that are multiplied, the slower is the gain, or else the later.
         self.inputs = sorted(net.inputs.values(), key=lambda wire: -wire.rate)
@@ -133,8 +135,9 @@ class _Tracer:
         for y, stand_in in zip(node.outputs, rule(self, node), strict=False):  # a state needs none
             new, old = stand_in.trace, self.trace(y)
             self.stand_ins[y] = stand_in
-            if (new.kind, new.origin) != (old.kind, old.origin):
-                self._traces[y], changed = new._replace(bends=new.bends + (not node.item.linear)), True
+            if (new.kind, new.origin, new.gated) != (old.kind, old.origin, old.gated):
+                filters = not only_moves(node) and any(remembers(node, x) for x in node.inputs)
+                self._traces[y], changed = new._replace(steps=new.steps + filters), True
         return changed
 
     def _weighted(self, trace: Trace, reads: Sequence[Wire], weights: Sequence[Any]) -> _StandIn:
@@ -211,25 +214,27 @@ class _Tracer:
     def _function(self, node: Node[Function]) -> list[_StandIn]:
         traces = [self.trace(x) for x in node.inputs]
         order = sorted(range(len(traces)), key=lambda read: traces[read].rank_in_product(), reverse=True)
-        trace = traces[order[0]]
+        trace = traces[order[0]]._replace(steps=traces[order[0]].steps + 1)
         carriers = tuple(read for read in order if traces[read].kind == trace.kind)
-        stand_ins = []
-        for write in range(len(node.outputs) - 1):
-            key = node, write, carriers
-            if key not in self._tried and trace.kind > Kind.CONSTANT:
-                try:
-                    self._tried[key] = Trials(node.item, node.reads, node.writes).traced(write, carriers)
-                except UntraceableError as error:
-                    self._tried[key] = Obstacle(node.name, str(error))
-            found = self._tried.get(key) if trace.kind > Kind.CONSTANT else None
-            if found is None or isinstance(found, Obstacle):
-                # What cannot be followed is no signal to whatever multiplies by it.
-                stand_ins.append(_StandIn(trace._replace(kind=min(trace.kind, Kind.LEVEL)), obstacle=found))
-            else:
-                kind = min(trace.kind, Kind.LEVEL) if found.even else trace.kind
-                op = Linear(found.terms.weighted(found.terms.weight * self._passing))
-                stand_ins.append(_StandIn(trace._replace(kind=kind), op, node.inputs))
-        return stand_ins
+        return [self._function_output(node, write, trace, carriers) for write in range(len(node.outputs) - 1)]
+
+    def _function_output(
+        self, node: Node[Function], write: int, trace: Trace, carriers: tuple[int, ...]
+    ) -> _StandIn:
+        if trace.kind == Kind.CONSTANT:
+            return _StandIn(trace)
+        key = node, write, carriers
+        if key not in self._tried:
+            try:
+                self._tried[key] = Trials(node.item, node.reads, node.writes).traced(write, carriers)
+            except UntraceableError as error:
+                self._tried[key] = Obstacle(node.name, str(error))
+        found, level = self._tried[key], trace._replace(kind=min(trace.kind, Kind.LEVEL))
+        if isinstance(found, Obstacle):
+            return _StandIn(level, obstacle=found)  # whatever multiplies by it takes it for a gain
+        terms, used = _without_unread(found.terms)
+        op = Linear(terms.weighted(terms.weight * self._passing))
+        return _StandIn(level if found.even else trace, op, [node.inputs[read] for read in used])
 
     def _interpreted(
         self, wire: Wire, samples: int, make: Callable[[tuple[int, int]], Array]
@@ -250,6 +255,13 @@ class _Tracer:
         random = np.random.default_rng(0)
         values = self._interpreted(wire, _STEADY_SAMPLES, random.standard_cauchy)
         return values is not None and bool((values == self._resting(wire)).all())
+
+
+def _without_unread(terms: Terms) -> tuple[Terms, list[int]]:
+    """Return the same map of only those inputs that it has terms for, and which those are."""
+    used, read = np.unique(terms.read, return_inverse=True)
+    down, elements = (tuple(values[k] for k in used) for values in (terms.down, terms.in_elements))
+    return dataclasses.replace(terms, read=read, down=down, in_elements=elements), used.tolist()
 
 
 def _plain(weight: Any) -> Any:

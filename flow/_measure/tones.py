@@ -204,54 +204,46 @@ class Sweep:
 
     def _loop(self, nodes: Sequence[Node[Op]]) -> list[Tones]:
         """Solve for the tones round a feedback loop, over one period of it."""
-        wires, matrices = [node.outputs[0] for node in nodes], [_terms(node) for node in nodes]
-        forced = [
-            self._applied(
-                terms,
-                [self._tones.get(x) for x in node.inputs],
-                [*map(self.spacing, node.inputs)],
-                self.spacing(y),
-            )
-            for node, terms, y in zip(nodes, matrices, wires, strict=True)
-        ]
-        own = [terms.up / y.rate for terms, y in zip(matrices, wires, strict=True)]
-        period = _common_multiple(
-            [*own, *(len(f.values) / y.rate for f, y in zip(forced, wires, strict=True))]
-        )
-
-        def size(duration: Fraction) -> Fraction:
-            return sum(
-                (duration / each * len(t.row) for each, t in zip(own, matrices, strict=True)), Fraction()
-            )
-
-        if size(period) > _MOST_UNROLLED:
-            period, forced = _common_multiple(own), [tones.mean() for tones in forced]
-        if size(period) > _MOST_IN_LOOP:
+        matrices = {node: _terms(node) for node in nodes}
+        forced = {}  # what each wire of the loop gets from outside it
+        for node, terms in matrices.items():
+            inputs, (y,) = [self._tones.get(x) for x in node.inputs], node.outputs
+            forced[y] = self._applied(terms, inputs, [*map(self.spacing, node.inputs)], self.spacing(y))
+        own_period = _common_multiple([terms.up / node.outputs[0].rate for node, terms in matrices.items()])
+        period = _common_multiple([own_period, *(len(tones.values) / y.rate for y, tones in forced.items())])
+        density = sum(len(terms.row) * node.outputs[0].rate / terms.up for node, terms in matrices.items())
+        if density * period > _MOST_UNROLLED:
+            period, forced = own_period, {y: tones.mean() for y, tones in forced.items()}
+        if density * period > _MOST_IN_LOOP:
             raise ValueError(f"the loop through '{nodes[0].name}' has too long a period to be followed")
-        counts = {y: int(period * y.rate) * y.shape.elements for y in wires}
-        ends = np.cumsum(list(counts.values()))
-        starts = dict(zip(wires, (ends - list(counts.values())).tolist(), strict=True))
-        paths = []
-        for node, terms, duration, y in zip(nodes, matrices, own, wires, strict=True):
-            terms = terms.repeated(int(period / duration))
-            for read, x in enumerate(node.inputs):
-                if x in starts:
-                    mine = terms.read == read
-                    row, column, weight = terms.row[mine], terms.column[mine], terms.weight[mine]
-                    lag = row // y.shape.elements * self.spacing(
-                        y
-                    ) - column // x.shape.elements * self.spacing(x)
-                    paths.append((starts[y] + row, starts[x] + column % counts[x], weight, lag))
-        flat = [f.values.reshape(-1, *f.values.shape[2:]) for f in forced]
-        given = np.concatenate(
-            [np.tile(f, (counts[y] // len(f), 1, 1)) for f, y in zip(flat, wires, strict=True)]
-        )
-        solution = self._solved(given, *map(np.concatenate, zip(*paths, strict=True)))
-        skew = max(tones.skew for tones in forced)
+
+        # The unknowns are the numbers on each wire in that period, one wire after another.
+        unknowns: dict[Wire, range] = {}
+        given, first = [], 0
+        for y, tones in forced.items():
+            samples = np.arange(int(period * y.rate)) % len(tones.values)
+            given.append(tones.values[samples].reshape(-1, *tones.values.shape[2:]))
+            unknowns[y] = range(first, first + len(given[-1]))
+            first = unknowns[y].stop
+        entries = [e for node, terms in matrices.items() for e in self._fed_back(node, terms, unknowns)]
+        solution = self._solved(np.concatenate(given), *map(np.concatenate, zip(*entries, strict=True)))
+        skew = max(tones.skew for tones in forced.values())
         return [
-            Tones(values.reshape(-1, y.shape.elements, *values.shape[1:]), skew)
-            for values, y in zip(np.split(solution, ends[:-1]), wires, strict=True)
+            Tones(solution[own.start : own.stop].reshape(-1, y.shape.elements, *solution.shape[1:]), skew)
+            for y, own in unknowns.items()
         ]
+
+    def _fed_back(self, node: Node[Op], terms: Terms, unknowns: dict[Wire, range]) -> Iterator[list[Array]]:
+        """Yield the rows, columns, weights and lags of a node's terms on each wire of its own loop."""
+        (y,) = node.outputs
+        terms = terms.repeated(len(unknowns[y]) // terms.rows)
+        for read, x in enumerate(node.inputs):
+            if x in unknowns:
+                own = terms.select(terms.read == read)
+                written, taken = own.row // y.shape.elements, own.column // x.shape.elements
+                lag = written * self.spacing(y) - taken * self.spacing(x)
+                column = unknowns[x].start + own.column % len(unknowns[x])
+                yield [unknowns[y].start + own.row, column, own.weight, lag]
 
     def _solved(self, given: Array, row: Array, column: Array, weight: Array, lag: Array) -> Array:
         """Return y = given + A·y, in which A has these entries. Many frequencies share one sparse system."""

@@ -6,6 +6,7 @@ Poles alone would not do, as repeated poles and long delays outlast what their r
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
@@ -141,20 +142,14 @@ def _ringing(stream: Runnable, net: Net[Op], longest: int, tol: float) -> int | 
         random.standard_normal(out=chunk.view(float))
         return chunk
 
-    def peaks(samples: int, make: Callable[[int, int], Array]) -> Array:
-        nonlocal time
-        runs = fed(probe, time, time + samples, make)
-        time += samples
-        return np.asarray(
-            np.max([np.hstack([np.abs(y).max(axis=0, initial=0) for y in ys]) for ys in runs], 0)
-        )
-
-    during_burst = [peaks(burst, noise)]  # it counts with the first step, so that it sets the scale
-
     def advance(samples: int) -> Array:
-        return np.asarray(
-            np.maximum(peaks(samples, steady(zeros)), during_burst.pop() if during_burst else 0)
-        )
+        """The burst counts with the first step, so that it sets the scale."""
+        nonlocal time
+        noisy = fed(probe, 0, burst, noise) if time == 0 else ()
+        runs = itertools.chain(noisy, fed(probe, burst + time, burst + time + samples, steady(zeros)))
+        time += samples
+        peaks = [np.hstack([np.abs(y).max(axis=0, initial=0) for y in outputs]) for outputs in runs]
+        return np.asarray(np.max(peaks, axis=0))
 
     found = decay(advance, quiet, most, tol, summed=True)
     return found.length if found.ends and found.length <= longest else None
@@ -164,33 +159,34 @@ def settling_time(stream: Runnable, values: Sequence[Array], loudest: Sequence[A
     """Return the samples of the first input after which the start of a graph no longer matters.
 
     A nonlinear graph is timed on inputs that are held at the `values`. For a signal that varies it is
-    also timed on the way up to the `loudest` samples and down to silence, as a level meter needs.
+    timed on the way up to the `loudest` samples and down to silence instead, as a level meter needs.
     """
     if stream.memory is not None:
         return math.ceil(stream.memory)
-    net = operations(stream)
+    net, graph = operations(stream), stream._checked().diagram
     if _is_linear(net):
-        tol = float(np.finfo(stream.outputs[0].dtype).eps)
-        first, *others = [_ringing(stream, net, _LONGEST_SETTLING, tol)]
+        found = _ringing(stream, net, _LONGEST_SETTLING, float(np.finfo(stream.outputs[0].dtype).eps))
     else:
-        stages = [values] if loudest is None else [values, loudest, silence(stream)]
-        watch = _Stillness(stream, net)
-        first = watch.time_to_settle(stages[0])
-        others = [] if first is None else [watch.time_to_settle(stage) for stage in stages[1:]]
-    if first is None:
+        if loudest is not None:
+            watch = _Stillness(stream, net)
+            if (rising := watch.time_to_settle(loudest)) is not None:
+                # An automatic gain may grow for as long as there is silence, which a signal ends.
+                return max(rising, watch.time_to_settle(silence(stream)) or 0)
+        found = _Stillness(stream, net).time_to_settle(values)
+        if found is not None and loudest is not None:
+            warn(
+                f"{graph} does not come to rest on a loud input, so its first outputs may depend on how "
+                "much of the padding it was given; pad the signal yourself to choose that"
+            )
+    if found is None:
         blocks = recursive_blocks(net)
         raise GraphError(
-            f"{stream._checked().diagram} does not settle on a constant input within {_LONGEST_SETTLING:,} "
-            f"samples: the feedback through {quoted(blocks)} is unstable, oscillates, has a pole on or very "
-            "near the unit circle, or has delays of about that length; start it from zero state",
+            f"{graph} does not settle on a constant input within {_LONGEST_SETTLING:,} samples: the "
+            f"feedback through {quoted(blocks)} is unstable, oscillates, has a pole on or very near the "
+            "unit circle, or has delays of about that length; start it from zero state",
             blocks,
         )
-    if None in others:
-        warn(
-            f"{stream._checked().diagram} does not come to rest after a loud input, so its first outputs "
-            "may depend on how much of the padding it was given; pad the signal yourself to choose that"
-        )
-    return max([first, *(time for time in others if time is not None)])
+    return found
 
 
 class _Stillness:
@@ -232,7 +228,7 @@ class _Stillness:
             self._largest = max([self._largest, *(np.abs(past).max() for past in state.values())])
             changes = [np.abs(state.get(name, 0) - before.get(name, 0)).max() for name in names]
             before = state
-            return np.maximum(np.array(changes) - self._floor * self._largest, 0)
+            return np.asarray(np.maximum(np.array(changes) - self._floor * self._largest, 0))
 
         names = list(before)
         with np.errstate(invalid="ignore"):

@@ -53,7 +53,7 @@ def run_once(diagram: Diagram, inputs: Sequence[ArrayLike], options: RunOptions)
     arrays = [np.asanyarray(x) for x in inputs]
     further: tuple[int, ...] = ()  # the axes that hold channels
     for k, (x, port) in enumerate(zip(arrays, stream.inputs, strict=True)):
-        own = 1 if port.width is None else 2  # the axes of time and lanes
+        own = _own_axes(port.width)
         if x.ndim > own:
             further = x.shape[own:]
             arrays[k] = x.reshape(*x.shape[:own], math.prod(further))
@@ -79,13 +79,13 @@ def stream_for(
     """A stream with the types, widths and channels of these arrays; `stated` is the user's `channels`."""
     names = [port.name for port in diagram.inputs.values()]
     if not names or not diagram.outputs:
-        checked(diagram)
+        checked(diagram)  # which says what is missing
     check_count(inputs, names)
     arrays = [as_array(x, name) for x, name in zip(inputs, names, strict=True)]
     stated = None if stated is None else whole(stated, "channels", high=MAX_CHANNELS)
     diagram, channels = _adapted(diagram, arrays, stated), None
     for x, port in zip(arrays, diagram.inputs.values(), strict=True):
-        if further := x.shape[1 + (port.width is not None) :]:
+        if further := x.shape[_own_axes(port.width) :]:
             channels = math.prod(further)
             if further[-1] > MAX_INFERRED_CHANNELS and stated is None and not sure_of_time:
                 raise ValueError(
@@ -103,6 +103,11 @@ def stream_for(
     return Stream(diagram, dtypes, channels, optimize, workers)
 
 
+def _own_axes(width: int | None) -> int:
+    """Return how many axes of an input's array hold time and lanes. Any further ones hold channels."""
+    return 1 if width is None else 2
+
+
 def _time_first(given: ArrayLike, name: str, axis: int | None) -> Array:
     x = as_array(given, name)
     x = given if np.ma.isMaskedArray(given) else x
@@ -111,29 +116,36 @@ def _time_first(given: ArrayLike, name: str, axis: int | None) -> Array:
 
 def _adapted(diagram: Diagram, arrays: Sequence[Array], channels: int | None) -> Diagram:
     """Let the inputs of a bare block take axis 1 as lanes, where that is plainly what is meant."""
-    parts = list(diagram.parts)
-    for (index, port), x in zip(diagram.inputs.items(), arrays, strict=True):
-        if port.adaptive and port.width is None and x.ndim > 1 and x.shape[1]:
-            only_channels = math.prod(x.shape[1:]) == channels and (x.ndim == 2 or x.shape[1] > 1)
-            parts[index] = parts[index] if only_channels else Part(port._replace(width=x.shape[1]))
-    if all(new is old for new, old in zip(parts, diagram.parts, strict=True)):
+    widened = _widened(diagram, arrays, channels)
+    if widened is diagram:
         return diagram
-    widened = dataclasses.replace(diagram, parts=tuple(parts))
-    first = [part.item for part in parts[: len(arrays) + 1] if isinstance(part.item, Block)]
-    if channels is not None or any(block.wants_lanes for block in first):
+    first_blocks = [part.item for part in diagram.parts[: len(arrays) + 1] if isinstance(part.item, Block)]
+    if channels is not None or any(block.wants_lanes for block in first_blocks):
         return widened
-    lanes = {part.item.coefficient_lanes for part in parts if isinstance(part.item, Block)}
-    matching = [x.shape[1] for x in arrays if x.ndim == 2 and x.shape[1] in lanes]
+    lanes = {part.item.coefficient_lanes for part in diagram.parts if isinstance(part.item, Block)}
+    columns = next((x.shape[1] for x in arrays if x.ndim == 2 and x.shape[1] in lanes), None)
     as_scalar = _accepted(diagram)
-    if (as_scalar and not matching and all(x.ndim < 3 for x in arrays)) or not _accepted(widened):
+    plainly_channels = as_scalar and columns is None and all(x.ndim < 3 for x in arrays)
+    if plainly_channels or not _accepted(widened):
         return diagram
-    if as_scalar and matching and _splits(as_scalar, matching[0]):
+    if as_scalar and columns is not None and _splits(as_scalar, columns):
         warn(
-            f"the {matching[0]} columns of the input are taken as lanes, one for each of the filters in "
-            f"{diagram}; pass channels={matching[0]} to give all of the filters to each column, "
+            f"the {columns} columns of the input are taken as lanes, one for each of the filters in "
+            f"{diagram}; pass channels={columns} to give all of the filters to each column, "
             "as for stereo, or channels=1 to keep this reading"
         )
     return widened
+
+
+def _widened(diagram: Diagram, arrays: Sequence[Array], channels: int | None) -> Diagram:
+    """Return the diagram in which each input that may take its width from the data has that of axis 1."""
+    parts, changed = list(diagram.parts), False
+    for (index, port), x in zip(diagram.inputs.items(), arrays, strict=True):
+        if port.adaptive and port.width is None and x.ndim > 1 and x.shape[1]:
+            only_channels = math.prod(x.shape[1:]) == channels and (x.ndim == 2 or x.shape[1] > 1)
+            if not only_channels:
+                parts[index], changed = Part(port._replace(width=x.shape[1])), True
+    return dataclasses.replace(diagram, parts=tuple(parts)) if changed else diagram
 
 
 def _splits(flat: Flat, lanes: int) -> bool:

@@ -80,13 +80,16 @@ class PaddedSignal:
         ]
 
     def loudest_samples(self) -> list[Array]:
-        """Return the largest value of each lane near the signal's start, or 1 where it is silent there."""
-        loudest = []
+        """Return the largest value of each lane near the signal's start, or 1 if all is silent there."""
+        loudest = silence(self._stream)
         for k, ends in enumerate(zip(self._head(_SAMPLED), self._end(_SAMPLED), strict=True)):
-            x = np.concatenate([silence(self._stream)[k][None], *ends])
-            x[~np.isfinite(x)] = 0
-            peak = np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], axis=0)[0]
-            loudest.append(0 * peak if k in self._orders else np.where(peak == 0, 1, peak))
+            if k not in self._orders:
+                x = np.concatenate([loudest[k][None], *ends])
+                x[~np.isfinite(x)] = 0
+                peaks = np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], axis=0)[0]
+                loudest[k] = np.where(peaks == 0, np.abs(peaks).max(), peaks)
+        if not any(x.any() for x in loudest) and 0 not in self._orders:
+            loudest[0] = np.ones_like(loudest[0])
         return loudest
 
     def extended(self, start: int, origin: int, tail: int) -> Iterator[Chunk]:

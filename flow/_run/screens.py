@@ -32,7 +32,7 @@ class Screens:
         return bool(self._screened)
 
     def latest(self, chunks: Sequence[Array], previous: Sequence[Array]) -> list[Array]:
-        """The last sample of each screened input, once these chunks have followed `previous`."""
+        """Screen the chunks, which follow the samples `previous`, and return the last sample of each."""
         latest = list(previous)
         for k, name, nodes in self._screened:
             x, before = chunks[k], previous[k]

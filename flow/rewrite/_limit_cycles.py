@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from flow._graph import Graph
 from flow._integers import ceil_div
 from flow._ir.lowered import Lowered
 from flow._measure.side_streams import index_inputs
+from flow._measure.warm_up import longest_silence
 from flow._run.chunks import several
 from flow._run.stream import Stream
 
@@ -160,12 +162,8 @@ class _Feed:
         self._per_period = {name: ticks // spacing[wire.rate] for name, wire in net.inputs.items()}
         self._indices = {name: _resting_index(name, rule) for name, rule in index_inputs(net).items()}
         # A window must outlast any chain of delays, or a gap between two echoes would pass for silence.
-        delays = sum(
-            node.item.history(read) * spacing[x.rate]
-            for node in net.nodes
-            for read, x in enumerate(node.inputs)
-        )
-        self.first_window = max(self.periods(_FIRST_WINDOW), ceil_div(2 * delays, ticks))
+        silence = math.ceil(longest_silence(net) * next(iter(net.inputs.values())).rate)
+        self.first_window = self.periods(max(_FIRST_WINDOW, 2 * silence))
 
     def periods(self, samples: int) -> int:
         """How many periods it takes to give the first input so many samples."""

@@ -50,7 +50,8 @@ def output_layouts(
     tuned = source.frequency is not None or (lanes and any(port.dtype.kind == "c" for port in ports))
     timed = source.sigmf.keys() & {"captures", "annotations"}
     delays = _delays(stream) if timed and delay is None else [[delay or 0] * (p.width or 1) for p in ports]
-    shifts = frequency_shifts(stream) if tuned or timed else [[None] * (p.width or 1) for p in ports]
+    unknown: list[list[float | None]] = [[None] * (port.width or 1) for port in ports]
+    shifts = frequency_shifts(stream) if tuned or timed else unknown
     layouts = []
     for port, late, moved in zip(ports, delays, shifts, strict=True):
         passages = list(map(Passage, late, moved))

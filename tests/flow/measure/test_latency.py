@@ -45,6 +45,25 @@ def compress(x, state, params):
     return x / (1 + state[0])
 
 
+def slow_gate(x, state, params):
+    gain = state[0]
+    state[0] += 0.01 * ((abs(x) > 0.1) - state[0])
+    return gain * x
+
+
+def amplify(gain, x, state, params):
+    return gain * x
+
+
+def adaptive_filter():
+    graph = Graph()
+    recent, wanted, weights = graph.input("x") >> b.Framer(4, 1), graph.input("d"), graph.feedback()
+    error = (wanted >> b.Delay(2)) - ((recent * weights) >> b.LaneSum())
+    weights.close((weights + 0.01 * recent * error) >> b.Delay(1))
+    graph.output("e", error)
+    return graph
+
+
 def follow(x, state, params):
     state[0] += 0.01 * (abs(x) - state[0])
     return state[0]
@@ -91,6 +110,8 @@ STAGES = {
     "feedback compressor": lambda: looped(lambda x, y: x / (1 + smooth(abs(y >> b.Delay(1))))),
     "custom gate": lambda: b.Custom(gate),
     "custom compressor": lambda: b.Custom(compress, state=1),
+    "custom slow gate": lambda: b.Custom(slow_gate, state=1),
+    "custom amplifier": lambda: wired(lambda x: [smooth(abs(x)), x] >> b.Custom(amplify, inputs=2)),
     "custom side chain": lambda: wired(lambda x: (abs(x) >> b.Custom(follow, state=1)) * x),
 }
 
@@ -122,6 +143,9 @@ def test_what_only_changes_levels_leaves_a_bank_its_delay(name, stage):
         (lambda: wired(lambda x, gain: (x >> b.FIR(TAPS)) * smooth(gain), "gain"), 15),
         (lambda: wired(lambda x: [x, 0 * x + 3] >> b.VariableDelay(8)), 3),
         (lambda: looped(lambda x, y: (x - y) >> b.IIR([0, 1], [1, -1]) >> b.Quantizer(1)), 1),
+        (lambda: wired(lambda x: (x >> b.Delay(3) >> b.Quantizer(4)) * smooth(np.maximum(x, 0))), 3),
+        (lambda: wired(lambda x: x * (x >> b.Delay(1))), Fraction(1, 2)),
+        (adaptive_filter, 2),
         (lambda: b.Custom(limit, state=12), 12),
         (lambda: b.Custom(median, state=5), 2),
         (lambda: wired(lambda x: ([x, x >> b.Delay(4)] >> b.Custom(butterfly, inputs=2, outputs=2))[1]), 2),

@@ -33,7 +33,18 @@ def peak_follower(x):
     return x >> graph
 
 
+def automatic_gain(x):
+    """Its gain grows for as long as its input is silent."""
+    graph = Graph()
+    gain = graph.feedback()
+    y = graph.input("x") * gain
+    gain.close((gain + 0.005 * (1 - abs(y))) >> b.Delay(1))
+    graph.output("y", y)
+    return x >> graph
+
+
 METERS = {
+    "automatic gain": automatic_gain,
     "power": lambda x: (x * x) >> SLOW,
     "decibels": lambda x: np.log10(((x * x) >> SLOW) + 1e-9),
     "compressor": lambda x: x / (1 + (abs(x) >> SLOW)),
@@ -48,6 +59,11 @@ def test_edges_run_a_meter_in_though_the_signal_starts_at_zero(name, edges, sile
     meter, x = wired(METERS[name]), np.pad(TONE, (silent, 0))
     want = meter.run(np.pad(x, (30_000, 0), edges))[30_000:]  # the pole has then fallen to 1e-26
     np.testing.assert_allclose(meter.run(x, edges=edges), want, atol=1e-11)
+
+
+def test_a_graph_that_rests_only_on_silence_warns():
+    with pytest.warns(UserWarning, match="does not come to rest"):
+        wired(lambda x: (x * x) >> b.IIR([1], [1, -1])).run(TONE, edges="wrap")
 
 
 def late(x, state, params):
