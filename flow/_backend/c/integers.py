@@ -26,7 +26,7 @@ _MOST_NAMES = 3  # in a note
 _REFUSALS = {
     Kind.NOT_WORDS: "{reason}, or export with a floating-point dtype",
     Kind.UNROUNDED_LOOP: "it is in a feedback loop that no Quantizer rounds, so its words would grow for "
-    "ever; put one in the loop, or use rewrite.quantize on the whole graph",
+    "ever; put one in the loop, or use rewrite.quantize on the graph",
     Kind.OTHER_UNIT: "its index must count in steps of 1, as from Quantizer(8, 128)",
     Kind.OTHER_SCALE: "its full scale must be a power of two times that of the words before it",
     Kind.TOO_LONG: "its words are too wide to be exact; shorten the words or the coefficients, "
@@ -117,7 +117,7 @@ class IntegerPorts:
                 _refuse(
                     node.name,
                     f"it reads input '{name}', which is not quantized; put a Quantizer straight after the "
-                    "input, or use rewrite.quantize on the whole graph",
+                    "input, or use rewrite.quantize on the graph",
                 )
             bits, step = int(node.item.bits.max()), np.broadcast_to(node.item.step, node.writes[0].lanes)
             if bits > self._bits:

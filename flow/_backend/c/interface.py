@@ -88,7 +88,7 @@ class Interface:
                 "A call works through its input this many samples at a time. It may be of any length.",
             ),
             ("DELAY", facts.samples_late, "The delay, in input samples."),
-            ("MEMORY", facts.memory, "After this many zeros at the input, the response has come out whole."),
+            ("MEMORY", facts.memory, "After this many zeros at the input, the response has ended."),
         ):
             if value is not None:
                 lines += [*text.comment(about), f"#define {macro}_{name} {value}", ""]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -41,7 +42,7 @@ def linear_kernel(module: Module, node: Node[Linear]) -> Kernel:
 def weighted_sum(module: Module, node: Node[Any], op: WeightedSum, sums: Accumulator) -> Kernel:
     """A short sum is one expression for each lane, and a long one is a matrix."""
     (y,), lanes = node.outputs, node.writes[0].lanes
-    parts = [part for part in op.parts if np.any(part.weight)]
+    parts = list(itertools.islice((part for part in op.parts if np.any(part.weight)), _SHORT + 1))
     if len(parts) > _SHORT or any(x.lanes > lanes for x in node.reads):
         return sparse(module, node, op.terms(node.reads, node.writes), sums)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -84,34 +83,37 @@ def _joined(
         if sort:
             order = np.lexsort((column[first], row[first]))
             terms, first = terms[order], first[order]
-        steps = list(zip(np.diff(row[first]).tolist(), np.diff(column[first]).tolist(), strict=True))
-        for start, stop in _runs(steps, within_rows):
-            if stop - start == 1:
-                found.setdefault(axes, []).append(terms[start])
+        steps = np.diff(np.c_[row[first], column[first]], axis=0, append=0)  # the last is of no account
+        starts, lengths = _runs(steps[:-1], within_rows)
+        # Runs of the same length and step give boxes of the same shape. A run of one has no step.
+        shapes = np.c_[lengths, steps[starts] * (lengths > 1)[:, None]]
+        order = np.lexsort(shapes.T)
+        changes = np.flatnonzero(np.diff(shapes[order], axis=0).any(axis=1)) + 1
+        for alike in np.split(order, changes):
+            loop = Axis(*shapes[alike[0]].tolist())
+            if loop.turns == 1:
+                found.setdefault(axes, []).append(terms[starts[alike]])
             else:
-                found.setdefault((Axis(stop - start, *steps[start]), *axes), []).append(terms[start:stop])
-    return {axes: np.array(members) for axes, members in found.items()}
+                found.setdefault((loop, *axes), []).append(terms[starts[alike, None] + np.arange(loop.turns)])
+    return {axes: np.concatenate(members) for axes, members in found.items()}
 
 
-def _runs(steps: Sequence[tuple[int, int]], within_rows: bool) -> list[tuple[int, int]]:
-    """Cut a sequence, given by the `steps` between its members, into runs with one step each."""
+def _runs(steps: Array, within_rows: bool) -> tuple[Array, Array]:
+    """Cut a sequence into runs with one step each, and return where those start and how long they are.
 
-    def allowed(step: tuple[int, int]) -> bool:
-        rows, _ = step
-        return not (within_rows and rows)
-
-    runs, start = [], 0
-    while start <= len(steps):
-        last = start
-        if start < len(steps) and allowed(steps[start]):
-            while last < len(steps) and steps[last] == steps[start]:
-                last += 1
-            after = steps[last : last + 2]
-            run_follows = len(after) == 2 and after[0] == after[1] and allowed(after[0])
-            if last == start + 1 and run_follows:
-                last -= (
-                    1  # two members make a run of any step, so the second is better used to begin a real one
-                )
-        runs.append((start, last + 1))
-        start = last + 1
-    return runs
+    `steps` has the rows and the columns from each member to the next.
+    """
+    count = len(steps) + 1
+    member = np.arange(count)
+    allowed = np.append(steps[:, 0] == 0 if within_rows else np.ones(len(steps), bool), False)
+    repeated = np.zeros(count, bool)  # whether the step from a member is followed by the same again
+    repeated[: max(count - 2, 0)] = (steps[1:] == steps[:-1]).all(axis=1)
+    last_steps = np.flatnonzero(~repeated)
+    lengths = np.where(allowed, last_steps[np.searchsorted(last_steps, member)] + 2 - member, 1)
+    # Two members make a run of any step, so the second is better used to begin a real one.
+    lengths[(lengths == 2) & np.roll(repeated & allowed, -1)] = 1
+    starts, start = [], 0
+    while start < count:
+        starts.append(start)
+        start += lengths.item(start)
+    return np.array(starts), lengths[starts]

@@ -27,6 +27,7 @@ Offset = tuple[int, str] | int
 
 _WIDTH = 100  # characters in a line
 _INDENT = 4
+_SHORT_ROW = 2  # numbers that are sure to fit on one line
 _SHORTEST_PIECE = 16  # characters of a statement that are left before a break
 _FLOAT_OVERFLOW = 2.0**128 - 2.0**103  # from here on, a double is rounded to an infinite float
 _LONGEST_NAME, _LONGEST_QUOTE = 32, 80
@@ -115,12 +116,16 @@ def narrowest(values: Array) -> str:
 
 def initializer(values: Array, kind: str) -> Lines:
     """What stands between the outer braces of an array."""
-    if values.ndim > 1:
-        rows = [initializer(row, kind) for row in values]
-        if all(len(row) == 1 for row in rows):
-            return _filled(["{" + row[0][:-1] + "}" for row in rows])
-        return [line for row in rows for line in ("{", *indented(row), "},")]
-    return _filled([literal(value, kind) for value in values.tolist()])
+    if values.ndim == 1:
+        return _filled([literal(value, kind) for value in values.tolist()])
+    if values.ndim == 2 and values.shape[1] <= _SHORT_ROW:
+        return _filled(
+            ["{" + ", ".join([literal(value, kind) for value in row]) + "}" for row in values.tolist()]
+        )
+    rows = [initializer(row, kind) for row in values]
+    if all(len(row) == 1 for row in rows):
+        return _filled(["{" + row[0].removesuffix(",") + "}" for row in rows])
+    return [line for row in rows for line in ("{", *indented(row), "},")]
 
 
 def _filled(items: Sequence[str]) -> Lines:

@@ -39,6 +39,8 @@ def gather_products(net: Lowered, settings: Settings) -> None:
         y = node.outputs[0]
         if not fusable_sum(node) or (settings.real is not int and y.number is np.int64):
             return
+        if len(node.inputs) < _FEWEST_PRODUCTS:
+            return
         found = [
             product for tap in taps(node) if (product := _rounded_product(node, tap, settings.real is int))
         ]
