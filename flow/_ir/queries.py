@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 
-from blocks.model import Op
+from blocks.model import Op, Role
 from flow._ir.net import Net, Node, Wire, is_loop
 
 
@@ -52,9 +52,16 @@ def reachable(start: Iterable[Wire], following: Callable[[Wire], Iterable[Wire]]
     return found
 
 
-def upstream(wires: Iterable[Wire]) -> set[Wire]:
-    """These wires, all that they are made from, and the other outputs of the nodes on the way."""
-    return reachable(wires, lambda wire: (*wire.source.inputs, *wire.source.outputs) if wire.source else ())
+def upstream(wires: Iterable[Wire], roles: Sequence[Role] | None = None) -> set[Wire]:
+    """The `wires` and all that they are made from; given `roles`, only through reads that have one."""
+
+    def sources(wire: Wire) -> list[Wire]:
+        node = wire.source
+        if node is None:
+            return []
+        return [x for read, x in enumerate(node.inputs) if roles is None or node.item.role(read) in roles]
+
+    return reachable(wires, sources)
 
 
 def in_loops(net: Net[Op]) -> set[Node[Op]]:

@@ -16,9 +16,9 @@ import numpy as np
 from blocks.model import Array, Carrier, Op
 from flow._errors import GraphError, quoted
 from flow._ir.net import Net, Wire, is_loop
-from flow._ir.queries import memory, remembers
+from flow._ir.queries import memory, remembers, upstream
 from flow._ir.sums import is_delay
-from flow._measure.side_streams import only_moves, upstream
+from flow._measure.side_streams import only_moves
 from flow._measure.skeleton import Obstacle, Skeleton, skeleton_of
 from flow._measure.tones import Grid, Spectrum, Sweep
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -14,20 +14,10 @@ from blocks.model import Array, LinearMap, Op, Role, Rounding, Table
 from flow._check.lower import lower
 from flow._ir.interpreter import interpret_wires
 from flow._ir.net import Net, Node, Wire
-from flow._ir.queries import reachable
+from flow._ir.queries import reachable, upstream
 
 _TRIAL_SAMPLES = 64  # of each table, when it is tried whether an input gives it legal indices
 _MOST_TRIED_INDICES = 32
-
-
-def upstream(wires: Iterable[Wire], roles: Sequence[Role] = tuple(Role)) -> set[Wire]:
-    """Return the `wires` and all that they are made from, through reads that have one of the `roles`."""
-
-    def sources(wire: Wire) -> list[Wire]:
-        node = wire.source
-        return [] if node is None else [x for k, x in enumerate(node.inputs) if node.item.role(k) in roles]
-
-    return reachable(wires, sources)
 
 
 def part_making(net: Net[Op], wires: Iterable[Wire]) -> Net[Op]:

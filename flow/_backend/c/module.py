@@ -17,6 +17,7 @@ from flow._backend.c.clock import Clock
 from flow._backend.c.text import BYTES, Lines, Offset
 from flow._ir.net import Node, Wire
 
+_WIDER_KINDS: dict[type, str] = {np.float64: "double", np.int64: "int64_t"}
 _UNNAMED = re.compile(r"[A-Z][A-Za-z]*4?\d+")  # as a block is called that was given no name
 
 
@@ -155,7 +156,7 @@ class Module:
     def kind(self, wire: Wire) -> str:
         """The C type of a wire's numbers."""
         if not self.in_integers:
-            return {None: self.real, np.float64: "double", np.int64: "int64_t"}[wire.number]
+            return _WIDER_KINDS[wire.number] if wire.number else self.real
         for bits in 16, 32:
             if wire.format.sure and wire.format.bound <= 2.0 ** (bits - 1):
                 return f"int{bits}_t"

@@ -27,9 +27,9 @@ _QUIET = 1 / 16
 
 
 class KnownSamples(NamedTuple):
-    """The numbers at every port, as flat arrays, for a `count` of samples of the first input."""
+    """The numbers at every port, as flat arrays, for so many `samples` of the first input."""
 
-    count: int
+    samples: int
     inputs: list[Array]
     outputs: list[Array]
 

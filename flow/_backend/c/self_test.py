@@ -51,7 +51,7 @@ def self_test(interface: Interface, known: KnownSamples) -> str:
 
 
 def _main(interface: Interface, known: KnownSamples) -> Lines:
-    prefix, longest = interface.module.prefix, min(known.count, max(_CHUNKS))
+    prefix, longest = interface.module.prefix, min(known.samples, max(_CHUNKS))
     lines = [
         f"static const size_t chunks[{len(_CHUNKS)}] = {{{', '.join(map(str, _CHUNKS))}}};",
         f"static {prefix}_state state;",
@@ -66,7 +66,7 @@ def _main(interface: Interface, known: KnownSamples) -> Lines:
         "",
         f"{prefix}_reset(&state);",
         *text.braced(
-            f"for (size_t left = {known.count}, turn = 0; left > 0; turn++)", _turn(interface, known)
+            f"for (size_t left = {known.samples}, turn = 0; left > 0; turn++)", _turn(interface, known)
         ),
         f'puts("{prefix}: passed, on {sum(map(len, known.outputs))} numbers");',
         "return 0;",

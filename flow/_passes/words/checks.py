@@ -42,7 +42,7 @@ def check_lengths(net: Lowered, quantizers: Sequence[Node[Op]]) -> None:
     """Find the nodes that round words to a double on their way to a quantizer."""
     feeding = upstream(x for node in quantizers for x in node.inputs)
     for node in net.nodes:
-        if _adds_long_words_in_doubles(node) or (node.outputs[0] in feeding and _loses_bits(node)):
+        if _adds_long_words_in_doubles(node) or (not feeding.isdisjoint(node.outputs) and _loses_bits(node)):
             net.findings.append(Finding(Kind.TOO_LONG, node.name))
 
 

@@ -296,3 +296,16 @@ def test_words_are_exact_again_once_a_gain_that_was_no_word_has_left_the_delay()
     got = stream.process(words)
     assert got[:10].tolist() == [word(Fraction(0.3 * n * (2**27 + 1)), 16) for n in words[40:50] % 7]
     assert got[15:].tolist() == [word(int(n) * (2**27 + 1), 16) for n in words[5:-10]]
+
+
+@pytest.mark.parametrize(("change", "step"), [({"bits": 8}, 2**-7), ({"full_scale": 0.25}, 2**-33)])
+def test_a_retuned_quantizer_leaves_its_old_words_in_the_delay_after_it(change, step):
+    words = np.random.default_rng(0).integers(-(2**31), 2**31, 20)
+    low_bits = Quantizer(16, 2.0**-16, overflow="wrap")
+    stream = Graph.of(
+        Quantizer(32, name="q") >> Delay(20) >> Gain(2**29 + 1) >> Delay(1) >> low_bits
+    ).compile()
+    stream.process(words / 2**31)
+    stream.retune("q", **change)
+    got = stream.process(np.full(21, step))[1:] * 2**31
+    assert got.tolist() == [word(int(n) * (2**29 + 1), 16) for n in words]
