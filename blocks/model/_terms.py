@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, lru_cache, wraps
-from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -90,12 +90,12 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.asarray(np.repeat(starts - ends + lengths, lengths) + steps)
 
 
-def _joined(shape: tuple[int, ...], present: Sequence[Array], parts: Sequence[Array]) -> Array:
-    """Broadcast each part to `shape`, and lay those of its entries that are `present` end to end."""
+def _joined(shape: tuple[int, ...], masks: Sequence[Array | None], parts: Sequence[Array]) -> Array:
+    """Broadcast each part to `shape`, and lay them end to end. Where there is a mask, it picks entries."""
     pieces = []
-    for mask, part in zip(present, parts, strict=True):
-        spread = np.broadcast_to(part, shape)
-        pieces.append(spread.ravel() if mask.all() else spread[np.broadcast_to(mask, shape)])
+    for mask, part in zip(masks, parts, strict=True):
+        spread = part if part.shape == shape else np.broadcast_to(part, shape)
+        pieces.append(spread.ravel() if mask is None else spread[mask])
     return np.concatenate(pieces)
 
 
@@ -167,24 +167,27 @@ class Terms:
         row = phases * np.int64(write.elements) + out_lanes * np.int64(1 + write.complex)
         column = indices * elements[source] + in_lanes * (1 + paired)
         # A complex product is up to four real ones. Those with an imaginary input exist only where `paired`.
-        parts: list[tuple[Any, Array, Array, Array]] = [(np.True_, row, column, weights.real)]
-        if write.complex:
-            parts.append((paired, row + 1, column + 1, weights.real))
+        some_paired = bool(paired.any())
+        only_paired = np.broadcast_to(paired, shape) if some_paired and not paired.all() else None
+        parts: list[tuple[Array | None, Array, Array, Array]] = [(None, row, column, weights.real)]
+        if write.complex and some_paired:
+            parts.append((only_paired, row + 1, column + 1, weights.real))
         if weights.dtype.kind == "c":
-            parts.append((paired, row, column + 1, -weights.imag))
+            if some_paired:
+                parts.append((only_paired, row, column + 1, -weights.imag))
             if write.complex:
-                parts.append((np.True_, row + 1, column, weights.imag))
-        present, rows, columns, factors = zip(*parts, strict=True)
+                parts.append((None, row + 1, column, weights.imag))
+        masks, rows, columns, factors = zip(*parts, strict=True)
         # The fields are written out one by one, since a large matrix leaves little room for copies.
-        weights = _joined(shape, present, factors).astype(float)
+        weights = _joined(shape, masks, factors).astype(float)
         if len(weights) > _PIECE and not source.any():
             source = np.broadcast_to(np.int64(0), len(weights))
         else:
-            source = _joined(shape, present, [source] * len(parts))
+            source = _joined(shape, masks, [source] * len(parts))
         return cls(
-            _joined(shape, present, rows).astype(np.int64, copy=False),
+            _joined(shape, masks, rows).astype(np.int64, copy=False),
             source,
-            _joined(shape, present, columns).astype(np.int64, copy=False),
+            _joined(shape, masks, columns).astype(np.int64, copy=False),
             weights,
             up,
             (down,) * len(reads),
