@@ -15,6 +15,7 @@ from flow._errors import GraphError
 from flow._passes.tunable import tunable_blocks, why_not_tunable
 from flow._passes.tunable.trace import real_numbers
 
+_MOST_ON_STACK = 256  # slots; more lie in the state, since a small processor's stack is short
 _LIBM = "pow sqrt exp expm1 log log1p sin cos tan asin acos atan2 sinh cosh tanh hypot floor"
 _FUNCTIONS = {name: name + "({all})" for name in _LIBM.split()} | {
     "add": "{0} + {1}",
@@ -165,4 +166,6 @@ def _worked_out(module: Module, owner: str, rule: Rule, arguments: dict[str, str
         else:
             lines.append(f"given[{start}] = {value};")
         start += count
+    if start > _MOST_ON_STACK:
+        return [f"double *const given = {module.work('double', start)};", *lines]
     return [f"double given[{start}];", *lines]

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from blocks.model import Equation, Expression, Shape, weighted_sum
 from flow import Graph, GraphError, rewrite
 from flow._passes.tunable.form import tunable_form
 from flow._passes.tunable.trace import _verify, trace
-from support.exported import Batch, numbers
+from support.exported import SCALE, Batch, call, numbers
 from support.traced import FOLLOWED, START, others, own_block
 
 X = np.random.default_rng(0).normal(size=120)
@@ -202,6 +203,7 @@ def test_c_ramps_every_kind_of_block_as_the_stream_does(tmp_path):
         (b.SOS(sos), {"sos": 3 * signal.butter(4, 0.4, output="sos")}),
         (b.Mixer(100, 0.5, fs=8000), {"frequency": -900, "phase": 2}),
         (b.Formula("clip(x, low, top)", low=-np.inf, top=[1, 3]), {"low": -0.5, "top": [0.1, 0.2]}),
+        (b.FIR(np.zeros(300)), {"taps": np.cos(np.arange(300))}),
         (own("limited"), {"a": 2.0}),
         (Fader(1), {"gain": 0.01}),
         (EveryFunction(*others(1)), dict(zip(START, others(2), strict=True))),
@@ -230,6 +232,20 @@ def test_long_tunable_filters_are_traced_an_array_at_a_time():
     (equation,) = found.equations
     assert [step.function for step in found.rule([equation.op.matrix.weight]).steps] == ["divide"]
     assert len(found.tape._steps) == 2
+
+
+@pytest.mark.skipif(
+    SCALE == 1 or sys.platform != "linux", reason="slow, and it needs Linux's limit on memory"
+)
+def test_four_million_tunable_taps_fit_in_four_gigabytes():
+    code = """
+import resource, numpy as np, blocks, flow
+resource.setrlimit(resource.RLIMIT_AS, (4_096_000_000,) * 2)
+stream = flow.Graph.of(blocks.FIR(np.ones(2**22), name="k")).compile(tunable=["k"])
+stream.retune("k", taps=np.full(2**22, 3), ramp=2)
+print(stream.process(np.ones(3)).tolist())
+"""
+    assert call(sys.executable, "-c", code).strip() == "[2.0, 6.0, 9.0]"
 
 
 def test_c_refuses_a_block_with_no_rule_and_says_why(tmp_path):
