@@ -16,6 +16,7 @@ from blocks._contract import built_in, example_equations, guard, guard_tunable, 
 from blocks._side_by_side import frame_by_frame
 from blocks.model import Array, Equation, Shape, Traced, coefficients, common_lanes, printable, whole
 
+_ARRAYS: tuple[type[Any], ...] = np.ndarray, Traced
 _OFFERS = ("transposed", "stretched", "expanded", "rounded", "tunable_equations")
 
 
@@ -74,7 +75,7 @@ class Block:
         cls._built_in = built_in(cls)
         if (tunable := vars(cls).get("tunable_equations")) is not None:
             tunable = frame_by_frame("equations", tunable if cls._built_in else guard_tunable(tunable))
-            cls.tunable_equations = tunable  # type: ignore[method-assign]
+            cls.tunable_equations = tunable  # type: ignore[method-assign, assignment]
         if "equations" in vars(cls):  # what its parent offers is for other equations
             for offer in set(_OFFERS) - set(vars(cls)):
                 setattr(cls, offer, getattr(Block, offer))
@@ -187,11 +188,11 @@ class Block:
         return {
             key: value
             for key, value in self.parameters().items()
-            if isinstance(value, np.ndarray | Traced) and value.dtype.kind in "fc"
+            if isinstance(value, _ARRAYS) and value.dtype.kind in "fc"
             if key in self.coefficient_axes or not self.coefficient_axes
         }
 
-    def replace(self, /, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """A copy with the `changes` to its parameters, or to its name."""
         return type(self)(**{**self._arguments(), **changes})
 

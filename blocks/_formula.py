@@ -20,7 +20,8 @@ _DEEPEST = 100  # nested operations, which keeps well clear of Python's limit on
 _MOST_INPUTS = 64
 _LARGEST_WHOLE_EXPONENT = 99  # NumPy too multiplies complex numbers out up to here
 _INPUT = re.compile(r"x(0|[1-9][0-9]{0,3})?")
-_KEYWORDS = {"name": "name_", "formula": "formula_"}  # for constants whose own names the constructor uses
+# The keywords for constants whose own names are taken by the constructor's arguments.
+_KEYWORDS = {"name": "name_", "formula": "formula_", "self": "self_"}
 _NUMBERS = {"pi": np.pi, "inf": np.inf, "nan": np.nan}
 _OPERATORS: dict[type[ast.AST], str] = {
     ast.Add: "add",
@@ -53,7 +54,7 @@ class Formula(Block):
     name : str, optional
     **constants : number, or one per lane
         A value for each other name in the formula. `Stream.retune` can change them. For one that
-        is called `name` or `formula`, write `name_=` or `formula_=`.
+        is called `name`, `formula` or `self`, add an underscore, as in `name_=`.
 
     Examples
     --------
@@ -63,7 +64,7 @@ class Formula(Block):
 
     linear = False
 
-    def __init__(self, /, formula: str, *, name: str | None = None, **constants: ArrayLike) -> None:
+    def __init__(self, formula: str, *, name: str | None = None, **constants: ArrayLike) -> None:
         self._constants = {key: _constant(value, key) for key, value in sorted(constants.items())}
         tree, reader = _parsed(formula), _Reader(self._constants)
         self._expression, self._values = reader.read(tree), tuple(reader.values)

@@ -270,7 +270,7 @@ class Stream:
             self._tuning.stand(samples * self._engine.spacings[0], self._initial_state if samples else {})
             self._ready()
 
-    def retune(self, /, name: str, *, ramp: int | None = None, **coefficients: ArrayLike) -> None:
+    def retune(self, name: str, *, ramp: int | None = None, **coefficients: ArrayLike) -> None:
         """Change coefficients of a block from now on. Every delay keeps its contents.
 
         That takes microseconds if the block was compiled as `tunable`. Otherwise the steps that do

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -175,11 +176,13 @@ class Traced(NDArrayOperatorsMixin):
 
     def __pow__(self, exponent: Any) -> Any:
         if self.dtype.kind == "c" and isinstance(exponent, int) and 0 < exponent <= _HIGHEST_COMPLEX_POWER:
-            return functools.reduce(np.multiply, [self] * exponent)
+            return functools.reduce(operator.mul, [self] * exponent)
         return np.power(self, exponent)
 
     def __array_function__(self, function: Any, _: object, given: Any, options: Mapping[str, Any]) -> Any:
-        name = function.__name__ if getattr(np, function.__name__, None) is function else ""
+        name = function.__name__
+        if getattr(np, name, None) != function:  # such as numpy.linalg's
+            self.tape.fail(f"{name} cannot be followed")
         if name in _OWN and not options:
             return _OWN[name](self.tape, *given)
         if name in _SUMS:

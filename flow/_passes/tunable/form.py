@@ -64,6 +64,7 @@ class Tunable:
     rule: Rule | None = None
     refuses_values: bool = True  # as for `Trace`
     why_no_rule: str = ""
+    _declared: bool = True  # whether a new block's `tunable_equations` are read, or else its `equations`
     _outline: object = field(default=None, repr=False)
 
     @property
@@ -73,7 +74,7 @@ class Tunable:
 
     def rebuilt_setting(self, block: Block) -> Array | None:
         """Return the setting that makes it work as `block` does, or None if that has other terms."""
-        pieces = _rebuilt(block, self.inputs)
+        pieces = _rebuilt(block, self.inputs, self._declared)
         if pieces is None or _outline(pieces) != self._outline:
             return None
         return np.concatenate([piece.matrix.weight for piece in pieces if piece.matrix])
@@ -89,11 +90,11 @@ class _Piece(NamedTuple):
 
 def tunable_form(block: Block, inputs: Sequence[Shape], closes_loop: bool) -> Tunable | None:
     """Return the block's tunable form, or None if it has none. If it `closes_loop`, it keeps its delay."""
-    for declared in True, False:
+    for declared in True, False:  # a block's `tunable_equations` may lose a delay that its `equations` keep
         try:
             form = _traced_form(_trace_tunable(block, inputs, declared), block, inputs, closes_loop)
         except UntraceableError as error:
-            form = _rebuilt_form(block, inputs, closes_loop, str(error))
+            form = _rebuilt_form(block, inputs, closes_loop, declared, str(error))
         if form is None or not (closes_loop and _loses_delay(form)):
             return form
     return None
@@ -124,19 +125,21 @@ def _traced_form(found: Trace, block: Block, inputs: Sequence[Shape], closes_loo
     return dataclasses.replace(form, rule=found.rule(arrays), refuses_values=found.refuses_values)
 
 
-def _rebuilt_form(block: Block, inputs: Sequence[Shape], closes_loop: bool, why: str) -> Tunable | None:
-    pieces = _rebuilt(block, inputs)
+def _rebuilt_form(
+    block: Block, inputs: Sequence[Shape], closes_loop: bool, declared: bool, why: str
+) -> Tunable | None:
+    pieces = _rebuilt(block, inputs, declared)
     if pieces is None or not any(piece.matrix for piece in pieces):
         return None
     form, _ = _assembled(block, inputs, pieces, closes_loop, np.asarray)
-    return dataclasses.replace(form, why_no_rule=why, _outline=_outline(pieces))
+    return dataclasses.replace(form, why_no_rule=why, _declared=declared, _outline=_outline(pieces))
 
 
-def _rebuilt(block: Block, inputs: Sequence[Shape]) -> list[_Piece] | None:
+def _rebuilt(block: Block, inputs: Sequence[Shape], declared: bool) -> list[_Piece] | None:
     """Return the pieces of a block of sums and formulas, in which any number may be about to change."""
     try:
         with Tape(keeps_zeros=True):
-            equations = block.equations(inputs)
+            equations = block.tunable_equations(inputs) if declared else block.equations(inputs)
     except ValueError:  # a zero that is kept may close a loop; if the fault is another, compiling says so
         return None
     if not all(isinstance(op, LinearMap | Formula) for op, *_ in equations):

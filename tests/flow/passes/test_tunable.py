@@ -175,8 +175,14 @@ class Fader(b.Block):
         return [Equation(faded, ("x0",), ("y0",))]
 
 
-def test_a_block_may_declare_what_moves_in_a_straight_line():
-    stream = Graph.of(Fader(1, name="k")).compile()
+class FaderWithNoRule(Fader):
+    def tunable_equations(self, inputs):
+        return Fader(float(self.gain)).tunable_equations(inputs)
+
+
+@pytest.mark.parametrize("kind", [Fader, FaderWithNoRule])
+def test_a_block_may_declare_what_moves_in_a_straight_line(kind):
+    stream = Graph.of(kind(1, name="k")).compile()
     stream.retune("k", gain=16, ramp=4)
     np.testing.assert_allclose(stream.process(np.ones(5)), [2, 4, 8, 16, 16])
 
@@ -280,7 +286,7 @@ def test_a_table_of_indices_is_not_rounded():
 @pytest.mark.parametrize("tunable", [[], ["f"]])
 @pytest.mark.parametrize("word", ["ramp", "name", "formula", "self", "rate", "label", "coefficients"])
 def test_a_formulas_constant_may_have_any_name(word, tunable, tmp_path):
-    key = {"name": "name_", "formula": "formula_"}.get(word, word)
+    key = f"{word}_" if word in ("name", "formula", "self") else word
     Graph.of(b.Formula(f"x * {word}", name="f", **{key: 2})).save(tmp_path / "f.json")
     stream = Graph.load(tmp_path / "f.json").compile(tunable=tunable)
     stream.retune("f", **{key: 3})
