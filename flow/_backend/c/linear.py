@@ -19,6 +19,7 @@ from flow._integers import ceil_div
 from flow._ir.net import Node, Wire, matrix
 
 _SHORT = 8  # terms that are written out as an expression
+_BYTES_PER_TERM = 150  # about what it takes to find the loops in a matrix, and to spell its weights
 _MOST_PADDING = 1.5  # the size of a table with a row of taps for each phase, over the number of terms
 
 
@@ -79,6 +80,8 @@ def _real_products(
 
 def sparse(module: Module, node: Node[Any], terms: Terms, sums: Accumulator, singly: bool = False) -> Kernel:
     """Do a period at once if all that it needs is there when it begins; else, or `singly`, each sample."""
+    # If memory will run out, let it do so now and not after a minute's work. The array is never touched.
+    np.empty(_BYTES_PER_TERM * len(terms.row), np.uint8)
     needs_only_past = (terms.column < np.array(terms.in_elements, np.int64)[terms.read]).all()
     at_once = terms.up == 1 or (not singly and module.ready.issuperset(node.inputs) and needs_only_past)
     kernel = (_by_periods if at_once else _by_phases)(module, node, terms.merged(), sums)

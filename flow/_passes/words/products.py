@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import BOUND_MARGIN, INT64_BOUND, Format, Linear, Op
+from blocks.model import BOUND_MARGIN, INT64_BOUND, Linear, Op
 from flow._ir.fused import Quantize, RoundedProducts
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule
@@ -31,26 +31,26 @@ class _Product(NamedTuple):
     gain: Node[Op]
     tap: Tap  # weighted to give steps of the word, with the sign that it has in the sum
 
+    @property
+    def mode(self) -> str:
+        return self.rounding.word.rounding
+
 
 def gather_products(net: Lowered, settings: Settings) -> None:
     """Make one operation of the products that are each rounded on their way into a sum."""
+    in_integers = settings.real is int
 
     def gather(node: Node[Op]) -> None:
-        y = node.outputs[0]
-        if not fusable_sum(node) or (settings.real is not int and y.number is np.int64):
+        if not fusable_sum(node) or len(node.inputs) < _FEWEST_PRODUCTS:
             return
-        if len(node.inputs) < _FEWEST_PRODUCTS:
+        if not in_integers and node.outputs[0].number is np.int64:
             return
-        found = [
-            product for tap in taps(node) if (product := _rounded_product(node, tap, settings.real is int))
-        ]
-        alike = [
-            product for product in found if product.rounding.word.rounding == found[0].rounding.word.rounding
-        ]
+        found = [product for tap in taps(node) if (product := _rounded_product(node, tap, in_integers))]
+        alike = [product for product in found if product.mode == found[0].mode]
         # Two products of one sample are rounded apart, so only one of them can be in a table of taps.
         products = list({product.tap[:2]: product for product in alike}.values())
         if len(products) >= _FEWEST_PRODUCTS:
-            _gather(net, node, products, settings.real is int)
+            _gather(net, node, products, in_integers)
 
     apply_rule(net, gather)
     net.prune()
@@ -120,11 +120,7 @@ def lift_decimators(net: Lowered, settings: Settings) -> None:
             source.item = dataclasses.replace(source.item, down=factor)
             source.absorb(node)
             net.remove(node)
-        elif (
-            bare_quantizer(source)
-            and source.reads == source.writes
-            and _can_be_stored(source.inputs[0].format)
-        ):
+        elif _can_follow_decimator(source):
             (before,) = source.inputs
             fewer = before.twin(rate=y.rate)
             node.outputs, fewer.source = [fewer], node
@@ -138,8 +134,11 @@ def lift_decimators(net: Lowered, settings: Settings) -> None:
     apply_rule(net, lift, repeat=True)
 
 
-def _can_be_stored(found: Format) -> bool:
-    return found.bound <= INT64_BOUND
+def _can_follow_decimator(node: Node[Op]) -> bool:
+    """Whether a node rounds each sample on its own, and a wire can hold what it is given."""
+    if not bare_quantizer(node) or node.reads != node.writes:
+        return False
+    return node.inputs[0].format.bound <= INT64_BOUND
 
 
 def _decimation(node: Node[Op]) -> int:
