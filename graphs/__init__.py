@@ -1,6 +1,7 @@
 """Ready-made filter banks, wired from public blocks."""
 
 from graphs import design
+from graphs._auditory.gammatone import gammatone
 from graphs._bank import Bank
 from graphs._derive.synthesis import derive_synthesis
 from graphs._modulated.advanced_audio import aac
@@ -62,6 +63,7 @@ __all__ = [
     "fft_bank",
     "fifb",
     "filter_bank",
+    "gammatone",
     "haar",
     "half_bin_bank",
     "householder_lattice",

@@ -40,17 +40,21 @@ def independent_rows(matrices: Array) -> Array:
     return np.asarray(u[:, s > 1e-14 * s[0]].conj().T)
 
 
-def decoupled(matrices: Array) -> list[Part]:
-    """E(z) as independent smaller problems. A modulated bank falls apart into one or two phases each."""
+def coupled(wide: Array, phases: int) -> Array:
+    """A label for each column modulo `phases`, such that columns with different labels are orthogonal."""
     from scipy.sparse.csgraph import connected_components
 
-    length, _, phases = matrices.shape
-    wide = np.hstack(list(matrices))
+    length = wide.shape[1] // phases
     overlap = np.abs(wide.conj().T @ wide).reshape(length, phases, length, phases).max(axis=(0, 2))
     sizes = np.sqrt(np.diag(overlap))
-    count, group = connected_components(overlap > 1e-13 * np.outer(sizes, sizes), directed=False)
+    return np.asarray(connected_components(overlap > 1e-13 * np.outer(sizes, sizes), directed=False)[1])
+
+
+def decoupled(matrices: Array) -> list[Part]:
+    """E(z) as independent smaller problems. A modulated bank falls apart into one or two phases each."""
+    group = coupled(np.hstack(list(matrices)), matrices.shape[2])
     parts = []
-    for columns in (np.flatnonzero(group == k) for k in range(count)):
+    for columns in (np.flatnonzero(group == k) for k in range(group.max() + 1)):
         mix = independent_rows(matrices[:, :, columns])
         parts.append(Part(columns, mix, mix @ matrices[:, :, columns]))
     return parts
@@ -99,3 +103,21 @@ def frequency(matrices: Array, z: complex) -> float:
     lost = np.linalg.svd(evaluate(matrices, z), full_matrices=False)[2][-1].conj()
     spectrum = np.fft.ifft(lost * z ** (np.arange(phases) / phases))
     return float(((turn + np.argmax(np.abs(spectrum))) / phases + 0.5) % 1 - 0.5)
+
+
+def null_on_circle(matrices: Array) -> complex | None:
+    """A point of the unit circle where E(z) loses rank, if a search finds one. E may be of any order."""
+    from scipy.optimize import minimize_scalar
+
+    size = 1 << (2 * len(matrices)).bit_length()
+    sizes = np.linalg.svd(np.fft.fft(matrices, size, axis=0), compute_uv=False)
+    lowest = int(np.argmin(sizes[:, -1]))
+
+    def point(shift: float) -> complex:
+        return complex(np.exp(2j * np.pi * (lowest + shift) / size))
+
+    def least(shift: float) -> float:
+        return float(np.linalg.svd(evaluate(matrices, point(shift)), compute_uv=False)[-1] / sizes.max())
+
+    shift = min(0.0, minimize_scalar(least, bounds=(-1, 1), options={"xatol": 1e-10}).x, key=least)
+    return point(shift) if least(shift) < 1e-9 else None

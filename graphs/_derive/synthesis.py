@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,19 +11,19 @@ from blocks import Block
 from blocks.model import MAX_DELAY, whole
 from flow import Graph, GraphError
 from graphs._bank import Bank, at_rate
-from graphs._derive import fir, iir, wiring
-from graphs._derive.model import Analysis, Model
-from graphs._derive.polynomial import MOST_STATES, Zero, decoupled, frequency, zeros
+from graphs._derive import fir, inverses, wiring
+from graphs._derive.analysis import Analysis
+from graphs._derive.band import Band, Options, checked_band, fitted_synthesis, noise_gain_db
+from graphs._derive.equations import TooLargeError
+from graphs._derive.inverses import DUAL, Found, Missing
+from graphs._derive.least_squares import Filters
+from graphs._derive.model import Model
 from graphs._multirate.parts import MAGNIFIED, POOR_DB, flagged
-from graphs.design._multirate.fidelity import Fidelity
+from graphs.design._multirate.fidelity import Fidelity, checked_error
 
-_DUAL = "FIR, with the least noise gain there is"
-
-
-class _Found(NamedTuple):
-    model: Model
-    inverse: fir.Filters | iir.Recursion
-    how: str
+_WELL_CONDITIONED = 1e-2  # an exact inverse serves a band too if it is no worse than this
+_EXACT_DB = -206.0  # half the tolerance of `flow.check_reconstruction`, which holds at every phase
+_TEST_SAMPLES = 8192
 
 
 def derive_synthesis(
@@ -31,15 +31,18 @@ def derive_synthesis(
     *,
     real: bool | None = None,
     delay: int | None = None,
+    band: tuple[float, float] | None = None,
     approximate: bool = False,
     taps: int | None = None,
+    error: float | None = None,
     fs: float = 1.0,
 ) -> Bank:
-    """Find a synthesis graph that gives back the input of an FIR analysis graph, with gain 1.
+    """Find a synthesis graph that gives back the input of a linear analysis graph, with gain 1.
 
     It is FIR if an FIR synthesis exists, and otherwise recursive and stable. Its round trip is
     checked before it is returned, and `bank.synthesis.steps` says which kind it is. An FIR
     inverse that magnifies rounding, as a long chain of lifting steps may, comes with `exact=False`.
+    A recursive analysis must be stable, and may have any rates.
 
     Parameters
     ----------
@@ -50,11 +53,17 @@ def derive_synthesis(
         analysis is one-sided or takes real input only.
     delay : int, optional
         The round trip's delay in samples. By default it is small, but not at the price of noise.
+    band : (low, high), optional
+        Only these frequencies need come back, in the units of `fs`. The synthesis is then an
+        approximation that boosts no frequency, and `bank.note` gives its error and noise gain.
     approximate : bool
         If nothing exact exists, return the FIR synthesis of least mean-square error for white
         input, with `exact=False`.
     taps : int, optional
-        The length of that approximation's filters; by default twice the analysis's, and at least 64.
+        The most taps for an approximation's filters. By default they suit the analysis and the delay.
+    error : float, optional
+        An error in dB that is small enough, such as −60. No exact synthesis is sought, and the
+        approximation spends its freedom on low noise and on staying clean when channels change.
     fs : float
         The sample rate. By default a `Bank` keeps its own.
 
@@ -72,168 +81,127 @@ def derive_synthesis(
     """
     given = analysis if isinstance(analysis, Bank) else Bank(Graph.of(analysis))
     given = given if fs == 1 else at_rate(given, fs)
-    graph = given.analysis
     delay = None if delay is None else whole(delay, "delay", 0, MAX_DELAY)
-    if taps is not None and not approximate:
+    if taps is not None and not approximate and band is None and error is None:
         raise ValueError("taps sets the length of an approximation; pass approximate=True as well")
     taps = None if taps is None else whole(taps, "taps")
-    system = Analysis(graph)
-    model = _model(system, real)
-    name = f"{(graph.name or 'derived').removesuffix(' analysis')} synthesis"
-
-    def bank(synthesis: Graph, delay: int, note: str = "", exact: bool = False) -> Bank:
-        return Bank(graph, synthesis, delay, 1.0, given.centers, exact=exact, note=note, fs=given.fs)
-
-    found = _exact(system, model, delay)
-    if not isinstance(found, str):
-        synthesis, reached = _wired(system, found, delay, name)
-        report = _verified(system, found.model, Bank(graph, synthesis))
-        if report.perfect and report.delay == reached and abs(report.gain - 1) < 1e-9:
-            return bank(synthesis, reached, exact=True)
-        if found.how == _DUAL and not (approximate and report.error_db > POOR_DB):
-            fit = Fidelity(reached, 1.0, report.error_db, exact=False)
-            return bank(synthesis, reached, flagged("derived", fit, MAGNIFIED))
-        found = (
-            f"the analysis is so ill-conditioned that rounding leaves an error of {report.error_db:.0f} dB"
-        )
-    if not approximate:
-        hint = "approximate=True for the best FIR approximation"
-        if not model.real and np.iscomplexobj(model.matrices):
-            hint += ", or real=True if the input is real"
-        raise GraphError(f"{graph!r} has no exact synthesis: {found}. Pass {hint}.")
-    synthesis, reached = _wired(system, _approximation(system, model, delay, taps), delay, name)
-    report = _verified(system, model, Bank(graph, synthesis))
-    note = f"{found}; this approximation has an error of {report.error_db:.1f} dB"
-    return bank(synthesis, reached, note, bool(report.perfect))
-
-
-def _model(system: Analysis, real: bool | None) -> Model:
-    if real is False and not system.takes_complex:
+    wanted = None if band is None else checked_band(band, given.fs)
+    job = _Job(given, Analysis(given.analysis), Options(real, delay, taps, checked_error(error)))
+    if real is False and not job.system.takes_complex:
         raise GraphError("the analysis takes real parts or conjugates, so only real input can come back")
-    if real or not system.takes_complex:
-        return system.model(True)
-    whole_band = system.model(False)
-    if real is False or not np.iscomplexobj(system.matrices) or whole_band.conditioning > 1e-2:
-        return whole_band
-    # A one-sided bank sees negative frequencies faintly or not at all.
-    one_sided = system.model(True)
-    full = one_sided.rank == system.phases
-    return one_sided if full and one_sided.conditioning > 30 * whole_band.conditioning else whole_band
+    if error is not None:
+        return job.fitted(wanted, "")
+    if wanted is not None:
+        return job.well_conditioned() or job.fitted(wanted, "")
+    model, missing = None, Missing(f"its period, {job.system.phases:,} samples, is too long to look for one")
+    if job.system.small:
+        model = inverses.chosen_model(job.system, real)
+        if isinstance(outcome := job.exact(model, approximate), Bank):
+            return outcome
+        missing = outcome
+    if approximate:
+        return job.approximated(model, missing.reason) or job.fitted(None, f"{missing.reason}; ")
+    if not missing.proved and (bank := job.approximated(model, "", patient=False)) and bank.exact:
+        return bank
+    hint = "approximate=True for the best FIR approximation, or band= if only some frequencies matter"
+    if model and not model.real and np.iscomplexobj(model.matrices):
+        hint += ", or real=True if the input is real"
+    raise GraphError(f"{given.analysis!r} has no exact synthesis: {missing.reason}. Pass {hint}.")
 
 
-def _exact(system: Analysis, model: Model, delay: int | None) -> _Found | str:
-    """An exact inverse with no more than `delay`, or why there is none."""
-    found = _any_exact(system, model)
-    if isinstance(found, str) or delay is None or (least := _delay_of(system, found)) <= delay:
-        return found
-    model = model.compressed()
-    _, rows, phases = model.matrices.shape
-    if rows > phases and (filters := fir.shortest(model.matrices, delay)):
-        return _Found(model, filters, "FIR, with the least noise gain at the delay asked for")
-    return f"none was found with a delay of {delay}, though there is one with a delay of {least}"
+@dataclass(frozen=True)
+class _Job:
+    """What was asked for, and the ways of meeting it."""
 
+    given: Bank
+    system: Analysis
+    options: Options
 
-def _any_exact(system: Analysis, model: Model) -> _Found | str:
-    if filters := fir.canonical(model.matrices):
-        return _Found(model, filters, _DUAL)
-    if model.rank < system.phases:
-        return _what_is_lost(system, model)
-    if model.real and np.iscomplexobj(system.matrices):
-        two_sided = system.model(True, mirror=1)
-        if filters := fir.canonical(two_sided.matrices):
-            return _Found(two_sided, filters, _DUAL)
+    def exact(self, model: Model, approximate: bool) -> Bank | Missing:
+        found = inverses.exact(self.system, model, self.options.delay)
+        if isinstance(found, Missing):
+            return found
+        bank, error_db = self._verified(found)
+        if bank.exact:
+            return bank
+        if found.how == DUAL and not (approximate and error_db > POOR_DB):
+            fit = Fidelity(bank.delay, 1.0, error_db, exact=False)
+            return replace(bank, note=flagged("derived", fit, MAGNIFIED, depth=2))
+        left = f"rounding leaves an error of {error_db:.0f} dB"
+        return Missing(f"the analysis is so ill-conditioned that {left}", proved=self.system.recursive)
 
-    model = model.compressed()
-    length, rows, phases = model.matrices.shape
-    lost = zeros(model.matrices)
-    if any(zero.radius >= 1 for zero in lost):
-        return _why_unstable(model, lost)
-    # With rows to spare, an FIR inverse exists exactly when E(z) has no zeros.
-    if rows > phases and not lost:
-        if filters := fir.shortest(model.matrices, None):
-            return _Found(model, filters, "FIR, with a small delay")
-        if filters := fir.canonical(model.matrices, patient=True):
-            return _Found(model, filters, _DUAL)
-    if recursion := iir.recursive(model.matrices):
-        return _Found(model, recursion, "recursive and stable, since no FIR synthesis exists")
-    if (length - 1) * phases > MOST_STATES:
-        return f"no FIR one was found, and a recursive one would have more than {MOST_STATES} states"
-    return "its polyphase matrix has no FIR inverse, and its causal inverse is unstable"
+    def well_conditioned(self) -> Bank | None:
+        """The canonical dual of an FIR analysis, if that is FIR, quiet and soon enough."""
+        if self.system.recursive or not self.system.small or self.options.taps is not None:
+            return None
+        model = inverses.chosen_model(self.system, self.options.real)
+        if model.conditioning < _WELL_CONDITIONED or not (filters := fir.canonical(model.matrices)):
+            return None
+        found = Found(model, filters, DUAL)
+        if self.options.delay is not None and found.delay(self.system) > self.options.delay:
+            return None
+        bank, _ = self._verified(found)
+        return bank if bank.exact else None
 
-
-def _what_is_lost(system: Analysis, model: Model) -> str:
-    phases = system.phases
-    unseen = np.flatnonzero(~model.matrices.any(axis=(0, 1)))
-    if len(unseen):
-        residues = ", ".join(map(str, sorted(-unseen % phases)[:6])) + ", ..." * (len(unseen) > 6)
-        return f"the samples x[n] with n mod {phases} = {residues} never reach an output"
-    cause = "to within rounding its polyphase matrix is singular"
-    if model.matrices.shape[1] < phases:
-        cause = "it is undersampled"
-    return f"{cause}, keeping only {model.rank} independent value(s) of every {phases} input samples"
-
-
-def _why_unstable(model: Model, lost: list[Zero]) -> str:
-    zero = min((zero for zero in lost if zero.radius >= 1), key=lambda zero: zero.radius)
-    cycles = round(frequency(model.matrices, zero.z), 4) + 0
-    mirrored = not np.iscomplexobj(model.matrices) or cycles == -0.5
-    where = f"{abs(cycles) if mirrored else cycles:g} cycles per sample"
-    radius = f"{zero.radius:.{6 if zero.radius > 1.001 else 12}g}"
-    if zero.radius == 1:
-        return f"its polyphase matrix is singular on the unit circle, so an input at {where} is lost"
-    return (
-        f"its polyphase matrix has a zero outside the unit circle, at radius {radius} and "
-        f"{where}, so no FIR inverse exists and the causal one is unstable"
-    )
-
-
-def _approximation(system: Analysis, model: Model, delay: int | None, taps: int | None) -> _Found:
-    model = model.compressed()
-    length, _, phases = model.matrices.shape
-    if taps is not None and taps < phases:
-        raise ValueError(f"taps must be at least {phases}, the period of the analysis, not {taps}")
-    if delay is not None and delay < phases - 1:
-        raise ValueError(f"an approximation needs a delay of at least {phases - 1}, not {delay}")
-    frames = max(2 * length, -(-64 // phases)) if taps is None else taps // phases
-    parts = decoupled(model.matrices)
-    while not fir.LeastSquares.feasible(parts, frames, patience=8):
-        if taps is not None or frames == 1:
-            raise GraphError(
-                f"an approximation of {frames * phases:,} taps is too large to solve; lower taps"
+    def approximated(self, model: Model | None, reason: str, patient: bool = True) -> Bank | None:
+        """Least squares on whole frames, which suits an FIR analysis if the delay spans its period."""
+        too_soon = self.options.delay is not None and self.options.delay < self.system.phases - 1
+        if model is None or self.system.recursive or too_soon:
+            return None
+        try:
+            bank, error_db = self._verified(
+                inverses.approximation(self.system, model, self.options.delay, self.options.taps)
             )
-        frames //= 2
-    # Directions that the analysis all but loses are left out rather than amplified without limit.
-    solution = fir.LeastSquares(parts, frames, cutoff=1e-8)
-    errors = solution.errors[solution.delays(delay)]
-    best = int(np.argmax(errors <= errors.min() * (1 + 1e-6) + 1e-14))
-    return _Found(model, solution.filters(best + phases - 1), "FIR, the least-squares approximation")
+        except GraphError:
+            if patient:
+                raise
+            return None
+        note = f"{reason}; this approximation has an error of {error_db:.1f} dB"
+        return bank if bank.exact else replace(bank, note=note)
+
+    def fitted(self, band: Band | None, reason: str) -> Bank:
+        try:
+            synthesis, delay, figures = fitted_synthesis(self.system, band, self.options, self._name)
+        except TooLargeError as error:
+            raise GraphError(f"{self.given.analysis!r} is too large to fit a synthesis to: {error}") from None
+        return replace(self._bank(synthesis, delay), note=reason + figures)
+
+    @property
+    def _name(self) -> str:
+        return f"{(self.given.analysis.name or 'derived').removesuffix(' analysis')} synthesis"
+
+    def _bank(self, synthesis: Graph, delay: int) -> Bank:
+        return Bank(self.given.analysis, synthesis, delay, 1.0, self.given.centers, fs=self.given.fs)
+
+    def _verified(self, found: Found) -> tuple[Bank, float]:
+        """The inverse, wired with the delay asked for, and the error of its round trip in dB."""
+        system, (model, inverse, how) = self.system, found
+        least, real_parts = found.delay(system), model.real and system.complex_channels
+        delay = least if self.options.delay is None else self.options.delay
+        steps = [f"the synthesis is {how}", wiring.gives_back(model.real)]
+        if isinstance(inverse, Filters):
+            parts, _ = found.branches(system)
+            graph = wiring.fir_graph(system.channels, parts, delay - least, real_parts, self._name)
+            taps = model.on_channels(inverse.taps, system.rows)
+            steps.append(f"its noise gain is {noise_gain_db(system.matrices, taps, real_parts):.1f} dB")
+        else:
+            inverse = inverse._replace(forward=model.on_channels(inverse.forward, system.rows))
+            graph = wiring.iir_graph(system, inverse, delay - least, real_parts, self._name)
+        graph.steps = tuple(steps)
+        bank = self._bank(graph, delay)
+        complex_linear = not model.real and np.iscomplexobj(system.matrices)
+        if system.channels[0].turns is not None:
+            error_db = _error_on_noise(bank, len(system.matrices) * system.phases, complex_linear)
+            return replace(bank, exact=error_db <= _EXACT_DB), error_db
+        report = flow.check_reconstruction(bank.round_trip, dtype=complex if complex_linear else float)
+        exact = report.perfect and report.delay == delay and abs(report.gain - 1) < 1e-9
+        return replace(bank, exact=bool(exact)), report.error_db
 
 
-def _branches(system: Analysis, model: Model, filters: fir.Filters) -> tuple[list[wiring.Branch], int]:
-    return wiring.branches(system, filters._replace(taps=model.on_channels(filters.taps, system.rows)))
-
-
-def _delay_of(system: Analysis, found: _Found) -> int:
-    if isinstance(found.inverse, fir.Filters):
-        return _branches(system, found.model, found.inverse)[1]
-    return (found.inverse.frames + 1) * system.phases - 1
-
-
-def _wired(system: Analysis, found: _Found, delay: int | None, name: str) -> tuple[Graph, int]:
-    model, inverse, how = found
-    if isinstance(inverse, fir.Filters):
-        parts, least = _branches(system, model, inverse)
-        graph = wiring.fir_graph(system, parts, (delay or least) - least, model.real, name)
-    else:
-        least, forward = _delay_of(system, found), model.on_channels(inverse.forward, system.rows)
-        graph = wiring.iir_graph(
-            system, inverse._replace(forward=forward), (delay or least) - least, model.real, name
-        )
-    signals = "real input only" if model.real else "real or complex input"
-    graph.steps = (f"the synthesis is {how}", f"it gives back {signals}")
-    return graph, delay or least
-
-
-def _verified(system: Analysis, model: Model, bank: Bank) -> flow.Reconstruction:
-    complex_linear = not model.real and np.iscomplexobj(system.matrices)
-    return flow.check_reconstruction(bank.round_trip, dtype=complex if complex_linear else float)
+def _error_on_noise(bank: Bank, length: int, complex_input: bool) -> float:
+    """The round trip's error in dB. Mixers can make its period too long to try an impulse at each phase."""
+    delay = bank.delay or 0
+    real, imaginary = np.random.default_rng(0).standard_normal((2, 2 * (delay + length) + _TEST_SAMPLES))
+    x = real + 1j * imaginary if complex_input else real
+    miss = bank.round_trip.run(x)[: len(x)] - np.pad(x, (delay, 0))[: len(x)]
+    return float(20 * np.log10(max(np.std(miss[delay + length :]) / np.std(x), 1e-20)))

@@ -16,6 +16,7 @@ from blocks import (
     Join,
     LaneSum,
     Matrix,
+    Mixer,
     OverlapAdd,
     PolynomialMatrix,
     Real,
@@ -23,16 +24,19 @@ from blocks import (
 )
 from blocks.model import Array
 from flow import Graph, Signal
-from graphs._derive.fir import Filters
+from graphs._derive.analysis import Analysis, Channels
 from graphs._derive.iir import Recursion
-from graphs._derive.model import Analysis, Channels
+from graphs._derive.least_squares import Filters
 
 _MOST_TAPS_DRAWN = 1 << 15
 """Beyond this many, a bank of filters is wired as one matrix and an overlap-add."""
 
+_MOST_ZEROS = 32
+"""More zeros than this at the start of a filter are wired as a delay."""
+
 
 class Branch(NamedTuple):
-    """↑factor, then taps[:, lane] on each lane. With a `phase`, only y[m·per_frame − phase] is taken."""
+    """↑factor, then taps[:, lane] on each lane. A `phase` picks samples first, as in a `Filtering`."""
 
     channels: Channels
     phase: int | None
@@ -45,7 +49,7 @@ def branches(analysis: Analysis, filters: Filters) -> tuple[list[Branch], int]:
     floor, found, row = 2e-15 * np.abs(filters.taps).max(axis=0), [], 0
     clean = np.where(np.abs(filters.taps) > floor, filters.taps, 0)
     for channels in analysis.channels:
-        lanes, count = channels.width or 1, channels.per_frame
+        lanes, count = channels.width or 1, analysis.per_frame(channels)
         phases = [clean[:, row + j * lanes : row + (j + 1) * lanes] for j in range(count)]
         row += count * lanes
         factor, fraction = divmod(analysis.phases, count)
@@ -70,14 +74,15 @@ def _common_filter(phases: Sequence[Array], factor: int) -> Array | None:
     return np.where(np.all([taps != 0 for taps in shifted], axis=0), shifted[0], 0)
 
 
-def fir_graph(analysis: Analysis, parts: Sequence[Branch], wait: int, real: bool, name: str) -> Graph:
-    """↑R, filter and add, then `wait` more samples of delay."""
-    graph, inputs = _start(analysis, name)
-    real = real and analysis.complex_channels
+def fir_graph(ports: Sequence[Channels], parts: Sequence[Branch], wait: int, real: bool, name: str) -> Graph:
+    """↑R, filter and add, then `wait` more samples of delay. If `real`, it takes real parts."""
+    graph, inputs = _start(ports, name)
     outputs = []
     for channels, phase, factor, taps in parts:
         x, taps = inputs[channels.name], taps if np.any(taps.imag) else taps.real
-        x = x if phase is None else _phase(x, channels, phase)
+        x = x if phase is None else _phase(x, int(channels.rate * factor), phase)
+        if (idle := int(np.argmax(taps.any(axis=1))) // factor) * factor > _MOST_ZEROS:
+            x, taps = x >> Delay(idle), taps[idle * factor :]
         if taps.size > _MOST_TAPS_DRAWN and factor > 1:
             x = x >> Matrix(taps)
             outputs.append((x >> Real() if real else x) >> OverlapAdd(len(taps), factor))
@@ -90,10 +95,11 @@ def fir_graph(analysis: Analysis, parts: Sequence[Branch], wait: int, real: bool
 
 def iir_graph(analysis: Analysis, inverse: Recursion, wait: int, real: bool, name: str) -> Graph:
     """The frame recursion and a commutator, then `wait` more samples of delay."""
-    graph, inputs = _start(analysis, name)
-    rows = [_phase(inputs[c.name], c, phase) for c in analysis.channels for phase in range(c.per_frame)]
+    graph, inputs = _start(analysis.channels, name)
+    counts = {channels.name: analysis.per_frame(channels) for channels in analysis.channels}
+    rows = [_phase(inputs[port], count, phase) for port, count in counts.items() for phase in range(count)]
     mixed = (rows[0] if len(rows) == 1 else rows >> Join(len(rows))) >> PolynomialMatrix(inverse.forward)
-    mixed = mixed >> Real() if real and analysis.complex_channels else mixed
+    mixed = mixed >> Real() if real else mixed
     back = graph.feedback()
     if inverse.observer is None:
         frame = mixed - (back >> Delay(1) >> PolynomialMatrix(inverse.past))
@@ -105,14 +111,24 @@ def iir_graph(analysis: Analysis, inverse: Recursion, wait: int, real: bool, nam
     return _finish(graph, frame >> CommutatorOut(analysis.phases), wait)
 
 
-def _start(analysis: Analysis, name: str) -> tuple[Graph, dict[str, Signal]]:
-    graph = Graph(name)
-    return graph, {c.name: graph.input(c.name, width=c.width, rate=c.rate) for c in analysis.channels}
+def gives_back(real: bool) -> str:
+    """The step that says which inputs a synthesis is for."""
+    return f"it gives back {'real input only' if real else 'real or complex input'}"
 
 
-def _phase(x: Signal, channels: Channels, phase: int) -> Signal:
+def _start(ports: Sequence[Channels], name: str) -> tuple[Graph, dict[str, Signal]]:
+    """The graph and its inputs, brought back from baseband if they were mixed down."""
+    graph, inputs = Graph(name), {}
+    for port, width, rate, turns in ports:
+        inputs[port] = graph.input(port, width=width, rate=rate)
+        if turns is not None and turns.any():
+            inputs[port] = inputs[port] >> Mixer(-turns if width else -turns[0])
+    return graph, inputs
+
+
+def _phase(x: Signal, count: int, phase: int) -> Signal:
     x = x >> Delay(phase) if phase else x
-    return x >> Decimator(channels.per_frame) if channels.per_frame > 1 else x
+    return x >> Decimator(count) if count > 1 else x
 
 
 def _finish(graph: Graph, y: Signal, wait: int) -> Graph:

@@ -1,5 +1,6 @@
 """The design mathematics behind the banks."""
 
+from graphs.design._auditory import auditory_centers
 from graphs.design._modulated.cosine import elt_window, kbd_window, pqmf_prototype, sine_window
 from graphs.design._modulated.mpeg import mpeg1_prototype
 from graphs.design._modulated.partition import bands_from_edges, fft_bands, fractional_octave_edges
@@ -33,6 +34,7 @@ __all__ = [
     "WindowDesign",
     "allpass_gains",
     "allpass_imaging",
+    "auditory_centers",
     "bands_from_edges",
     "biorthogonal_pair",
     "constant_q_poles",

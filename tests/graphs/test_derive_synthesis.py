@@ -148,7 +148,9 @@ def test_zeros_inside_the_circle_give_a_stable_recursion(analysis, delay):
         (bank_of([[1, 1], [0, 0, 2, 2]], 2), "singular, keeping only 1"),
         (b.Framer(16) >> b.Window(signal.get_window("hann", 16)) >> b.RealFFT(16), "n mod 16 = 1 never"),
         (b.Gain(0), "always zero"),
-        (b.IIR([1], [1, 0.5], name="smoother"), "'smoother' is recursive"),
+        (b.IIR([1], [1, 1.5], name="smoother"), "unstable.*'smoother'"),
+        (b.IIR([1, 1], [1, -0.9]), "an input at 0.5 cycles per sample is lost.*band="),
+        (b.IIR([1], [1, -0.9]) >> b.Decimator(2), "undersampled"),
         (b.Magnitude(name="envelope"), "'envelope' is not linear"),
         (b.Matrix(np.eye(2)), "one scalar input"),
     ],
@@ -214,3 +216,20 @@ def test_a_table_of_eight_digits_still_gets_an_fir_synthesis():
     bank = derive_synthesis(bank_of(np.round([wavelet.dec_lo, wavelet.dec_hi], 8), 2))
     assert_reconstructs(bank, tol=1e-10)
     assert is_fir(bank)
+
+
+def test_mixers_are_undone_so_that_a_32_by_27_bank_has_a_period_of_27():
+    analysis = graphs.channelizer(signal.firwin(256, 1 / 32, window=("kaiser", 8)), 32, 27).analysis
+    bank = derive_synthesis(analysis)
+    assert_reconstructs(bank, complex_input=True, tol=1e-10)
+    assert len(blocks_of(bank.synthesis, b.Mixer)) == 1
+    assert not blocks_of(bank.synthesis, b.Decimator)
+
+
+def test_an_exact_synthesis_is_not_denied_where_the_zeros_are_uncertain():
+    n, centers = np.arange(256), 228.8 * np.expm1(np.arange(8, 32, 1.5) / 9.265)
+    radii = np.exp(-2 * np.pi * (24.7 + centers / 9.265) / 16000)[:, None]
+    poles = radii * np.exp(2j * np.pi * centers / 16000)[:, None]
+    taps = (1 - radii) ** 4 * (n + 1) * (n + 2) * (n + 3) / 3 * poles**n
+    bank = derive_synthesis(b.FIR(taps) >> b.Decimator(2), real=True, delay=64)
+    assert_reconstructs(bank, tol=1e-9)

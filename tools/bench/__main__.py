@@ -20,6 +20,7 @@ def main() -> None:
     from flow import Graph
 
     from . import (
+        auditory,
         control,
         design,
         drawing,
@@ -62,6 +63,7 @@ def main() -> None:
         "formulas": formulas.report,
         "resampling": multirate.resampling,
         "octaves": multirate.octaves,
+        "gammatone": auditory.gammatone,
         "export": lambda: exported.report(options.only),
         "scale": scale.report,
         "analysis": scale.analysis,

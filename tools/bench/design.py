@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import flow
+import numpy as np
+
 import graphs
 
-from .timing import heading, row
+from .timing import heading, noise, row
 
 _ALLOWED_SECONDS = 20
 
@@ -36,6 +37,9 @@ _CASES = {
     "Pseudo-QMF, 64 taps, 8 bands, 40 dB, delay 31": _Case(
         lambda: graphs.pqmf(8, taps=64, attenuation=40, delay=31), -100
     ),
+    "A synthesis for a 32/27 channelizer of 256 taps": _Case(
+        lambda: graphs.derive_synthesis(graphs.channelizer(256, 32, 27).analysis), -200
+    ),
 }
 
 
@@ -46,7 +50,9 @@ def report() -> Iterator[str]:
         start = time.process_time()
         bank = build()
         seconds = time.process_time() - start
-        error_db = flow.check_reconstruction(bank).error_db
+        x = noise(1 << 16, np.float64)
+        miss = bank.round_trip.run(x)[bank.delay : len(x)] - x[: len(x) - (bank.delay or 0)]
+        error_db = 20 * np.log10(np.std(miss))
         verdict = "met" if error_db <= target_db and seconds < _ALLOWED_SECONDS else "MISSED"
         target = f"{target_db:g} dB in {_ALLOWED_SECONDS} s: {verdict}"
         yield row(title, bank.delay, f"{error_db:.1f}", seconds, target)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.model import Array
+from blocks.model import Array, coefficients
 
 _EXACT_DB = -200.0  # the tolerance of `flow.check_reconstruction`
 _CLEARLY_DB = 10.0  # by how much another delay must beat the obvious one
@@ -33,6 +33,16 @@ class Fidelity(NamedTuple):
     def note(self, reason: str) -> str:
         """Why the round trip is not exact and by how much; empty if it is exact."""
         return "" if self.exact else f"{reason} (error {self.error_db:.1f} dB)"
+
+
+def checked_error(error: float | None) -> float | None:
+    """The error that a user allows a round trip."""
+    if error is None:
+        return None
+    level = float(coefficients(error, "error", (0,), real=True))
+    if not _EXACT_DB <= level <= -10:
+        raise ValueError(f"error is a level in dB from {_EXACT_DB:g} to -10, such as error=-80, not {error}")
+    return level
 
 
 def _energy(values: Array) -> float:

@@ -7,7 +7,8 @@ import functools
 import math
 from dataclasses import dataclass
 
-from blocks.model import coefficients, whole
+from blocks.model import whole
+from graphs.design._multirate.fidelity import checked_error
 from graphs.design._multirate.lowpass import number
 from graphs.design._multirate.prototype_search import Layout, Pair, Start, search
 from graphs.design._multirate.prototype_space import most_attenuation
@@ -66,7 +67,7 @@ def checked_delay(delay: int, bank: str, hop: int, longest: int | None = None) -
 
 def designed_pair(request: Request, taps: int | None, usual_taps: int) -> Pair:
     """Prototypes of `taps` taps; without those, the shortest that reach the error, or the usual length."""
-    bank, hop, error = request.bank, request.hop, _checked_error(request.error)
+    bank, hop, error = request.bank, request.hop, checked_error(request.error)
     if hop >= request.channels:
         raise ValueError(
             f"at hop {hop} the stop band would start within each of the {request.channels} channels, and "
@@ -84,17 +85,6 @@ def designed_pair(request: Request, taps: int | None, usual_taps: int) -> Pair:
         return _shortest(request, attenuation, error)
     taps = usual_taps if taps is None else whole(taps, f"the taps of a designed {bank}", 2, request.most_taps)
     return _of_length(request, taps, attenuation, error)
-
-
-def _checked_error(error: float | None) -> float | None:
-    if error is None:
-        return None
-    level = float(coefficients(error, "error", (0,), real=True))
-    if not -200 <= level <= _USELESS_DB:
-        raise ValueError(
-            f"error is a level in dB from -200 to {_USELESS_DB:g}, such as error=-80, not {error}"
-        )
-    return level
 
 
 def _of_length(request: Request, taps: int, attenuation: float | None, error: float | None) -> Pair:

@@ -1,0 +1,1 @@
+"""Banks on the ear's own scales."""

@@ -1,0 +1,180 @@
+"""The normal equations of a fitted synthesis, and their solution at one price of noise."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks.model import Array
+from graphs._derive.lanes import Lane, coupling
+
+_MOST_VALUES = 1 << 25
+_OUTSIDE = 10.0  # the price of error outside the band, over that of noise
+_STRAY = 100.0  # and that of what a single channel adds as aliasing, or far from its own frequencies
+_NEAR = 0.01  # the share of its peak power down to which a channel has frequencies of its own
+_CEILING, _CEILING_MET = 10 ** (0.5 / 20), 10 ** (0.7 / 20)  # on the round trip's gain at any frequency
+_MOST_CUTS = 30
+
+
+class TooLargeError(ValueError):
+    """The equations would not fit in memory, or take many minutes."""
+
+
+class Goal(NamedTuple):
+    """What is to come back: x[n − `delay`], through filters of at most `taps`.
+
+    `bands` are pairs of edges in cycles per sample. If `real`, the input is real and so is the output.
+    The fit aims no lower than an error of `enough_db`, and spends the rest on being robust.
+    It stops short of that where the noise gain would soar, unless `at_any_noise`.
+    """
+
+    delay: int
+    taps: int
+    bands: Sequence[tuple[float, float]]
+    real: bool
+    enough_db: float
+    at_any_noise: bool = False
+
+
+class Equations:
+    """The error for the weights w is 1 − 2·cross @ w + w @ gram @ w.
+
+    There is one `gram` and one `cross` for noise in the band, and one of each for white noise.
+    """
+
+    def __init__(self, lanes: list[Lane], goal: Goal) -> None:
+        from scipy import fft
+
+        self._lanes, self._real = lanes, goal.real
+        reach = max(goal.delay, *(lane.start + len(lane.basis) for lane in lanes))
+        size = fft.next_fast_len(2 * (max(len(lane.taps) for lane in lanes) + reach) + 256)
+        if size * len(lanes) > _MOST_VALUES:
+            raise TooLargeError(
+                f"its {len(lanes)} channels would have to be followed for {size // 2:,} samples"
+            )
+        f = np.fft.fftfreq(size)
+        inside = np.any([(f > low - 1 / size) & (f < high + 1 / size) for low, high in goal.bands], axis=0)
+        inputs = np.array([np.ones(size)] if inside.all() else [inside / inside.mean(), np.ones(size)])
+        self._spectra = [fft.fft(lane.taps, size) for lane in lanes]
+        ends = np.cumsum([0, *(lane.unknowns for lane in lanes)])
+        self._places = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self._grams, self._cross = (
+            np.zeros((len(inputs), ends[-1], ends[-1])),
+            np.zeros((len(inputs), ends[-1])),
+        )
+        self._noise = np.zeros(ends[-1])
+        for k, (lane, here) in enumerate(zip(lanes, self._places, strict=True)):
+            heard = inputs * self._spectra[k]
+            lags = goal.delay - lane.start - np.arange(len(lane.basis))
+            cross = fft.ifft(heard)[:, lags % size] @ lane.basis / lane.factor
+            self._cross[:, here] = np.kron(lane.units, cross).real
+            halved = 2 if goal.real and lane.complex else 1  # the real part has half of complex noise
+            self._noise[here] = np.sum(abs(lane.taps) ** 2) / (lane.factor * halved)
+            for j, there in enumerate(self._places[: k + 1]):
+                for gram, spectrum in zip(self._grams, heard, strict=True):
+                    block = self._block(lane, spectrum, lanes[j], self._spectra[j])
+                    gram[here, there], gram[there, here] = block, block.T
+        self._strays = [
+            self._stray(lane, spectrum) for lane, spectrum in zip(lanes, self._spectra, strict=True)
+        ]
+
+    def _stray(self, lane: Lane, spectrum: Array) -> Array:
+        """The `gram` of all that one lane adds to the output, less what belongs at its own frequencies."""
+        power = abs(spectrum) ** 2
+        power = power + _mirrored(power) if self._real else power
+        near, undecimated = power / (power + _NEAR * power.max()), lane._replace(factor=1)
+        wanted = self._block(undecimated, near * spectrum, undecimated, spectrum) / lane.factor**2
+        return self._block(lane, spectrum, lane, spectrum) - wanted
+
+    def _block(self, first: Lane, heard: Array, second: Lane, spectrum: Array) -> Array:
+        """The part of a `gram` between two lanes. `heard` is the first's response times the input's power."""
+        from scipy import fft
+
+        size = len(heard)
+        if not (first.complex or second.complex):
+            half = slice(size // 2 + 1)
+            return coupling(first, second, fft.irfft(heard[half].conj() * spectrum[half], size), True)
+        products = coupling(first, second, fft.fft(heard * spectrum.conj()) / size, True)
+        block = np.kron(np.outer(first.units, second.units.conj()), products).real
+        if self._real and first.complex and second.complex:  # Re a · Re b = Re(a·b* + a·b) / 2
+            products = coupling(first, second, fft.fft(heard * _mirrored(spectrum)) / size, False)
+            block = (block + np.kron(np.outer(first.units, second.units), products).real) / 2
+        return np.asarray(block)
+
+    def solve(self, price: float) -> Array:
+        """The weights of least cost, when noise has this price against error in the band.
+
+        Wherever the gain peaks above the ceiling, a linear limit cuts it.
+        """
+        from scipy.linalg import cho_factor, cho_solve, solve_triangular
+        from scipy.optimize import nnls
+
+        system = self._grams[0] + price * _OUTSIDE * self._grams[-1]
+        system[np.diag_indices(len(system))] += price * self._noise
+        for here, stray in zip(self._places, self._strays, strict=True):
+            system[here, here] += price * _STRAY * stray
+        factors = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
+        weights = free = cho_solve(
+            factors, self._cross[0] + price * _OUTSIDE * self._cross[-1], check_finite=False
+        )
+        cuts, excess = np.zeros((len(free), 0)), np.zeros(0)
+        for _ in range(_MOST_CUTS):
+            gains = self._gains(weights)
+            sizes = abs(gains)
+            tops = (sizes > _CEILING_MET) & (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
+            peaks = np.flatnonzero(tops[: len(tops) // 2 + 1] if self._real else tops)
+            if not len(peaks):
+                break
+            peaks = peaks[np.argsort(-sizes[peaks])[:_MOST_CUTS]]
+            rows = (self._slopes(peaks) * np.exp(-1j * np.angle(gains[peaks]))).real
+            cuts = np.hstack([cuts, solve_triangular(factors[0], rows, lower=True, check_finite=False)])
+            excess = np.r_[excess, free @ rows - _CEILING]
+            # The nearest point within linear limits, by Lawson and Hanson's least-distance programming.
+            norms = np.linalg.norm(cuts, axis=0)
+            scale = abs(excess / norms).max()
+            table = np.vstack([-cuts, excess / scale]) / norms
+            missing = table @ nnls(table, np.eye(1, len(table), len(free))[0], maxiter=30 * len(excess))[0]
+            step = scale * missing[:-1] / (1 - missing[-1])
+            weights = free + solve_triangular(factors[0], step, lower=True, trans="T", check_finite=False)
+        return np.asarray(weights)
+
+    def _gains(self, weights: Array) -> Array:
+        """The alias-free response of the round trip, at the frequencies of the spectra."""
+        from scipy import fft
+
+        parts = zip(self.filters(weights), self._spectra, self._lanes, strict=True)
+        total = np.asarray(sum(fft.fft(taps, len(h)) * h / lane.factor for taps, h, lane in parts))
+        return (total + _mirrored(total).conj()) / 2 if self._real else total
+
+    def _slopes(self, bins: Array) -> Array:
+        """What each unknown adds to `_gains` at these bins."""
+        rows = []
+        for lane, spectrum in zip(self._lanes, self._spectra, strict=True):
+            waves = np.exp(
+                -2j * np.pi * np.outer(lane.start + np.arange(len(lane.basis)), bins) / len(spectrum)
+            )
+            own = np.kron(lane.units[:, None], lane.basis.T @ waves * spectrum[bins])
+            if self._real:
+                opposite = np.kron(lane.units[:, None], lane.basis.T @ waves.conj() * spectrum[-bins])
+                own = (own + opposite.conj()) / 2
+            rows.append(own / lane.factor)
+        return np.vstack(rows)
+
+    def filters(self, weights: Array) -> list[Array]:
+        return [lane.synthesis(weights[here]) for lane, here in zip(self._lanes, self._places, strict=True)]
+
+    def error_db(self, weights: Array) -> float:
+        error = 1 - 2 * self._cross[0] @ weights + weights @ self._grams[0] @ weights
+        return 10 * math.log10(max(error, 1e-14))  # less than that is lost in the rounding of this sum
+
+    def noise_db(self, weights: Array) -> float:
+        return 10 * math.log10(max(self._noise @ weights**2, 1e-30))
+
+
+def _mirrored(spectrum: Array) -> Array:
+    """The spectrum at −f."""
+    return np.roll(spectrum[::-1], 1)
