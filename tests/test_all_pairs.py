@@ -14,7 +14,8 @@ import blocks
 import flow
 from support.exported import SCALE
 from support.pairs import CONSUMERS
-from support.pairs.cases import CASES, NAME
+from support.pairs.case import NAME
+from support.pairs.cases import CASES
 
 ONE_IN = 8 if SCALE == 1 else 1
 """How many blocks there are for each that a costly consumer is given."""
@@ -35,7 +36,7 @@ def pairs():
     for name, consumer in CONSUMERS.items():
         for block, case in CASES.items():
             pair = f"{name}: {block}"
-            if not consumer.costly or zlib.crc32(pair.encode()) % ONE_IN == 0:
+            if not (consumer.costly or case.further) or zlib.crc32(pair.encode()) % ONE_IN == 0:
                 yield pytest.param(consumer, case.scalar if consumer.scalar else case, id=pair)
 
 

@@ -58,14 +58,6 @@ def test_a_block_used_twice_has_two_states():
     assert Graph.of(delay >> delay).run([1, 2, 3]).tolist() == [0, 0, 1]
 
 
-def test_windowing_combiner_and_split():
-    x = np.random.default_rng(0).standard_normal((5, 7))
-    expected = np.stack([x[:, k] - 2 * x[:, k + 1] + 3 * x[:, k + 2] for k in (0, 2, 4)], axis=1)
-    np.testing.assert_allclose(Graph.of(b.WindowingCombiner([1, 2, 3], step=2)).run(x), expected, atol=1e-14)
-    left, right = Graph.of(b.Split([2, 5])).run(x)
-    np.testing.assert_array_equal(np.hstack([left, right]), x)
-
-
 def smooth(x, state, params):
     state[0] += params[0] * (x - state[0])
     return state[0]
@@ -114,13 +106,6 @@ def test_feedthrough_is_judged_port_by_port():
     back.close(before)
     graph.output("y", now)
     assert graph.run([1, 1, 1]).tolist() == [2, 4, 6]
-
-
-def test_custom_block_of_whole_frames():
-    def reverse(x, y, state, params):
-        y[:] = x[::-1]
-
-    assert Graph.of(b.Framer(2) >> b.Custom(reverse, width=2)).run([1, 2, 3]).tolist() == [[1, 0], [3, 2]]
 
 
 def test_custom_block_cannot_index_outside_its_state():

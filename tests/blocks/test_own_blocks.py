@@ -115,11 +115,6 @@ def test_a_filter_with_no_products_is_still_opened():
         assert flow.check_equivalent(changed, FIR([1, 1, 1]) >> Decimator(3))
 
 
-def test_a_block_of_several_ports_is_transposed():
-    y0, y1 = rewrite.transpose(Lattice(0.25)).run([1.0, 0], [10.0, 0])
-    assert (y0.tolist(), y1.tolist()) == ([6, 0], [0, 10.25])
-
-
 def test_the_noble_identities_move_it_or_say_why_not():
     chain = OwnAllpass(0.3, 2, name="own") >> Decimator(2)
     moved = rewrite.noble(chain)
@@ -128,15 +123,6 @@ def test_the_noble_identities_move_it_or_say_why_not():
     assert flow.check_equivalent(rewrite.noble(moved, to="high"), chain)
     (step,) = rewrite.noble(Custom(abs, name="mine") >> Decimator(2)).steps
     assert step.startswith("left 'mine' where it is")
-
-
-def test_a_delay_free_loop_through_it_is_solved():
-    graph = Graph()
-    back = graph.feedback()
-    back.close(graph.input("x") + 0.5 * (back >> OwnAllpass(0.4)))
-    graph.output("y", back)
-    wanted = signal.lfilter([1, 0.4], [0.8, -0.1], X)
-    np.testing.assert_allclose(rewrite.solve_loops(graph).run(X), wanted, atol=1e-14)
 
 
 def test_it_is_drawn_saved_and_retuned(tmp_path):

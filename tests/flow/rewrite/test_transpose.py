@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from blocks import FIR, Decimator, Delay, Gain, Interpolator, Join, LaneSum, Magnitude
-from flow import Graph, GraphError
+from blocks import FIR, Decimator, Delay, Gain, Interpolator, Join, LaneSum
+from flow import Graph
 from flow.rewrite import transpose
 from support.rewrite_cases import PERIOD, assert_same, blocks_of, noise, random_graph, several
 
@@ -81,11 +81,6 @@ def test_an_unread_input_becomes_a_silent_output():
     x, spare = transpose(graph).run([1, 2])
     assert x.tolist() == [1, 0, 2, 0]
     np.testing.assert_array_equal(spare, np.zeros((6, 2)))
-
-
-def test_a_nonlinear_block_is_named():
-    with pytest.raises(GraphError, match="'rectifier' is not linear"):
-        transpose(Gain(2) >> Magnitude(name="rectifier"))
 
 
 def test_an_input_declared_real_becomes_a_real_output():

@@ -6,7 +6,7 @@ import pytest
 import blocks as b
 import flow
 from flow import Graph, goals
-from support.pairs.cases import LENGTH, NAME, indices
+from support.pairs.case import LENGTH, NAME, indices
 from support.pairs.consumer import (
     LONG_PERIOD,
     NEVER_FADES,

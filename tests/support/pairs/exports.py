@@ -9,7 +9,7 @@ import numpy as np
 import blocks as b
 from flow import Graph, rewrite
 from support.exported import Batch, numbers
-from support.pairs.cases import NAME
+from support.pairs.case import NAME
 from support.pairs.consumer import NO_COEFFICIENTS, Refusal, assert_close, consumer
 from support.pairs.own_blocks import supplied_in_c
 from support.pairs.running import CUT, RAMP, retuned_by_hand

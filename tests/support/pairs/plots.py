@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 import blocks as b
 from flow import plot
 from support.pairs.analyses import DIFFERENCED, EXACT
-from support.pairs.cases import LENGTH
+from support.pairs.case import LENGTH
 from support.pairs.consumer import LONG_PERIOD, NONLINEAR, assert_close, consumer
 from support.pairs.responses import responses
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from support.pairs.cases import LENGTH
+from support.pairs.case import LENGTH
 from support.reference import evaluate
 
 

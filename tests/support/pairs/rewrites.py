@@ -4,7 +4,7 @@ import numpy as np
 
 import blocks as b
 from flow import Graph, rewrite
-from support.pairs.cases import LENGTH, NAME
+from support.pairs.case import LENGTH, NAME
 from support.pairs.consumer import NONLINEAR, Refusal, assert_close, consumer
 from support.pairs.running import looped, returned
 from support.reference import Memory, evaluate, source, wires

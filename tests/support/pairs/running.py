@@ -15,7 +15,7 @@ from flow import Graph, Stream
 from flow._check import checked
 from flow._check.lower import lower
 from flow._ir.interpreter import interpret
-from support.pairs.cases import LENGTH, NAME
+from support.pairs.case import LENGTH, NAME
 from support.pairs.consumer import NEVER_FADES, NO_COEFFICIENTS, Refusal, assert_close, consumer, joined
 from support.random_wiring import in_chunks, several
 from support.reference import Memory, evaluate, source, wires
