@@ -38,7 +38,14 @@ class ResponseMeasure(Measure):
         self._shifts = np.zeros(len(lanes))
         if view.mixers:  # the gain of the moved tone
             tones = Tones(view)
-            self._shifts = wanted_terms(tones, 0)[0][lanes] / float(tones.periods[0])
+            # A lane of the input gives term 0 on the lanes that it does not reach.
+            terms = np.array([wanted_terms(tones, k)[0][lanes] for k in range(view.source.shape.lanes)])
+            if np.any((terms != 0) & (terms != terms.max(axis=0))):
+                raise GraphError(
+                    f"mixers move each lane of '{view.input}' by another frequency on its way to "
+                    f"'{goal.output}'; set the goal on a wire before those lanes are added"
+                )
+            self._shifts = terms.max(axis=0) / float(tones.periods[0])
         entries = len(lanes) * view.source.shape.lanes
         if isinstance(goal, Band):
             self._check_band(goal)
