@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from flow._check.lower import lower
 from flow._check.rates import common_clock
 from flow._errors import GraphError
 from flow._graph import Graph
-from flow._integers import ceil_div
 from flow._ir.lowered import Lowered
 from flow._measure.side_streams import index_inputs
 from flow._measure.warm_up import longest_silence
@@ -23,6 +23,7 @@ from flow._run.chunks import several
 from flow._run.stream import Stream
 
 _LONGEST_BURST = 256  # samples of the first input; the shortest is an eighth of that
+_LONGEST_PERIOD = 1 << 16  # samples of the first input
 _FIRST_WINDOW = 1024  # samples of silence that are looked at first; later windows double
 _QUIETEST_BURST = 4  # steps of the finest quantizer
 _STILL_DECAYING = 0.9  # a window whose peak is below this share of the one before has not settled
@@ -154,31 +155,42 @@ class _Cycle(NamedTuple):
 
 
 class _Feed:
-    """Makes chunks for all the inputs of a graph, in whole periods of its rates."""
+    """Makes chunks for all the inputs of a graph, in whole periods of its rates.
+
+    A period may be too long for that, as with a resampler for any ratio. One sample then stands in for it.
+    """
 
     def __init__(self, net: Lowered) -> None:
         spacing, ticks = common_clock(wire.rate for wire in net.wires())
         self._inputs = net.inputs
-        self._per_period = {name: ticks // spacing[wire.rate] for name, wire in net.inputs.items()}
+        first = spacing[next(iter(net.inputs.values())).rate]
+        if ticks > _LONGEST_PERIOD * first:
+            ticks = first
+        self._per_period = {name: Fraction(ticks, spacing[wire.rate]) for name, wire in net.inputs.items()}
+        self._fed = 0  # periods since the last burst began
         self._indices = {name: _resting_index(name, rule) for name, rule in index_inputs(net).items()}
         # A window must outlast any chain of delays, or a gap between two echoes would pass for silence.
         silence = math.ceil(longest_silence(net) * next(iter(net.inputs.values())).rate)
-        self.first_window = self.periods(max(_FIRST_WINDOW, 2 * silence))
+        slowest = math.ceil(max(spacing.values()) / first)  # and it must hold some samples of every wire
+        self.first_window = self.periods(max(_FIRST_WINDOW, 2 * silence, 2 * slowest))
 
     def periods(self, samples: int) -> int:
         """How many periods it takes to give the first input so many samples."""
-        return ceil_div(samples, next(iter(self._per_period.values())))
+        return math.ceil(samples / next(iter(self._per_period.values())))
 
     def silence(self, periods: int) -> list[Array]:
         chunks = []
         for name, wire in self._inputs.items():
             lanes = () if wire.shape.width is None else (wire.shape.width,)
-            chunks.append(np.full((periods * self._per_period[name], *lanes), self._indices.get(name, 0.0)))
+            each = self._per_period[name]
+            count = math.ceil((self._fed + periods) * each) - math.ceil(self._fed * each)
+            chunks.append(np.full((count, *lanes), self._indices.get(name, 0.0)))
+        self._fed += periods
         return chunks
 
     def burst(self, rng: np.random.Generator, peak: float) -> list[Array]:
-        """Uniform noise, of a random length."""
-        longest = self.periods(_LONGEST_BURST)
+        """Uniform noise of a random length, for a stream that has just been reset."""
+        self._fed, longest = 0, self.periods(_LONGEST_BURST)
         chunks = self.silence(int(rng.integers(longest // 8, longest) + 1))
         return [
             chunk if name in self._indices else rng.uniform(-peak, peak, chunk.shape)

@@ -213,3 +213,9 @@ def test_limit_cycles_hold_an_index_input_still():
     found = limit_cycles(graph, trials=4)
     # Rounding keeps up an oscillation of up to 0.5 / (1 − 0.875) steps.
     assert (found.lsbs, found.period) == (4, 2) and not found.trigger[0].any()
+
+
+def test_a_limit_cycle_is_found_behind_a_resampler_whose_period_could_not_be_fed():
+    resampler = b.Resampler([0, 0, 1, 0], 10**11 + 3, 10**11 + 57, phases=1)
+    report = limit_cycles(resampler >> quantize(b.IIR([1], [1, 0.91]), 8), trials=4)
+    assert (report.lsbs, report.period) == (5, 2)
