@@ -292,6 +292,7 @@ class Graph:
         tunable: Sequence[str] = (),
         self_test: bool = False,
         tile: int | None = None,
+        overwrite: bool = False,
     ) -> tuple[Path, ...]:
         """Write the graph as a C99 source file and its header, and return the paths of the files.
 
@@ -310,13 +311,16 @@ class Graph:
             Also write "bank_test.c", whose `main` checks the code against samples from the stream.
         tile : int, optional
             The most input samples that are worked on at a time. Fewer make the state smaller.
+        overwrite : bool
+            True allows replacing files that bandflow did not write. Otherwise those raise `FileExistsError`.
         """
         from flow._backend.c.export import export_c
 
-        def run(*inputs: np.ndarray) -> Any:
-            return self.compile([x.dtype for x in inputs]).process(*inputs)
+        def compiled(diagram: Diagram, dtypes: Sequence[DTypeLike]) -> Stream:
+            return Graph._from(diagram).compile(dtypes)
 
-        return export_c(self._diagram, path, dtype, complex, tunable, run if self_test else None, tile)
+        compile_ = compiled if self_test else None
+        return export_c(self._diagram, path, dtype, complex, tunable, compile_, tile, overwrite)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the graph to `path` as versioned JSON, with its nesting, names and exact coefficients."""

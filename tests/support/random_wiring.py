@@ -154,6 +154,21 @@ class RandomGraph:
         return self.feed(make(), x, width=width)
 
 
+class RandomWords(RandomGraph):
+    """It has only the blocks that can be exported in integers."""
+
+    def single(self, x):
+        while True:
+            probe = super().single(x)
+            block = self.last
+            if not isinstance(block, b.FFT | b.IFFT | b.DCT4 | b.Mixer | b.Magnitude):
+                return probe
+
+    def feed(self, block, *wires, width="same"):
+        self.last = block
+        return super().feed(block, *wires, width=width)
+
+
 def assert_close(got, expected, dtype):
     # A few hundred roundings at most lie between an input and an output.
     tolerance = 500 * np.finfo(dtype).eps

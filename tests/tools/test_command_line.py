@@ -190,6 +190,14 @@ def test_export_writes_a_bank_as_c_and_refuses_what_is_not_quantized(cli, tmp_pa
     assert "rewrite.quantize" in refused.err and not (tmp_path / "fixed.c").exists()
 
 
+def test_export_replaces_a_file_of_the_users_only_with_force(cli, tmp_path):
+    (tmp_path / "filter.h").write_text("int my_filter(void);\n")
+    assert "--force" in cli("export", "Gain(2)", "-o", "filter.c", code=2).err
+    assert "my_filter" in (tmp_path / "filter.h").read_text() and not (tmp_path / "filter.c").exists()
+    cli("export", "Gain(2)", "-o", "filter.c", "--force")
+    assert "filter_process" in (tmp_path / "filter.h").read_text()
+
+
 def test_draw_passes_its_options_on(cli):
     cli("draw", "pqmf(2)", "-o", "light.svg")
     cli("draw", "pqmf(2)", "-o", "dark.svg", "--theme", "dark", "--width", "40cm", "--math")

@@ -197,6 +197,9 @@ def export(
     tile: Annotated[
         int | None, typer.Option(min=1, help="Input samples worked on at a time; fewer need less memory.")
     ] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Allow replacing files that bandflow did not write.")
+    ] = False,
     part: options.Part = None,
     param: options.Parameters = None,
     json: options.Json = False,
@@ -208,7 +211,7 @@ def export(
 
         chosen = _expressions.part(_expressions.subject(graph, param or []), part, "analysis")
         paths = chosen.export_c(
-            output, dtype, complex=iq, tunable=tunable or (), self_test=self_test, tile=tile
+            output, dtype, complex=iq, tunable=tunable or (), self_test=self_test, tile=tile, overwrite=force
         )
         return Result({"paths": list(map(str, paths))}, [f"wrote {path}" for path in paths])
 

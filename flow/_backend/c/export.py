@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +14,7 @@ from blocks.model import whole
 from flow._backend.c import text
 from flow._backend.c.clock import Clock
 from flow._backend.c.delay import delay_of
+from flow._backend.c.files import hiding_warnings, source_path, write_all
 from flow._backend.c.integers import header_notes
 from flow._backend.c.interface import Facts, Interface
 from flow._backend.c.module import Module
@@ -25,15 +25,14 @@ from flow._backend.c.pipeline import (
     lower_to_floating_point,
     lower_to_integers,
 )
-from flow._backend.c.samples import Run, known_samples
-from flow._backend.c.self_test import self_test as test_program
+from flow._backend.c.self_test import Compile, self_test
 from flow._backend.c.setters import tunable_equations
 from flow._backend.c.source import source
 from flow._check import checked
 from flow._check.flatten import Flat
 from flow._check.limits import lower_within_limits
 from flow._errors import GraphError, warn, within_memory
-from flow._files import PathLike, replacing
+from flow._files import PathLike
 from flow._ir.lowered import Lowered
 from flow._ir.net import collector_paused
 from flow._ir.queries import memory
@@ -48,7 +47,6 @@ _KINDS = {
     "int32": "int32_t",
     "int64": "int64_t",
 }
-_SYSTEM_HEADERS = ("math", "stddef", "stdint", "stdio", "string")
 _LONGEST_TILE = 1 << 20
 
 
@@ -57,17 +55,6 @@ class _Export(NamedTuple):
 
     files: dict[str, str]
     warnings: list[str]
-
-
-def _path(given: PathLike) -> Path:
-    path = Path(given)
-    if path.suffix != ".c":
-        raise ValueError(f"the name of the C file must end in .c, as in bank.c, not {str(given)!r}")
-    if any(c in "\"'\\" or not c.isprintable() for c in path.stem) or "??" in path.stem:
-        raise ValueError(f"{path.name!r} cannot be named in an #include; use letters, digits and underscores")
-    if path.stem.lower() in _SYSTEM_HEADERS:
-        raise ValueError(f"{path.stem}.h would hide the C library's own header; choose another name")
-    return path
 
 
 def _types(diagram: Diagram, dtype: Any, complex_inputs: bool) -> tuple[str, list[bool]]:
@@ -101,26 +88,28 @@ def export_c(
     dtype: DTypeLike | Sequence[DTypeLike],
     complex_inputs: bool,
     tunable: Sequence[str],
-    self_test: Run | None,
+    compile_: Compile | None,
     tile: int | None,
+    overwrite: bool,
 ) -> tuple[Path, ...]:
-    """Write the files that `Graph.export_c` describes: all of them, or none if the graph is refused."""
-    path = _path(given)
+    """Write the files that `Graph.export_c` describes: all of them, or none if anything is refused.
+
+    There is a self-test if there is a function to `compile_` the streams that it is checked against.
+    """
+    path = source_path(given)
     kind, is_complex = _types(diagram, dtype, complex_inputs)
     tile = None if tile is None else whole(tile, "tile", 1, _LONGEST_TILE)
     with collector_paused():
-        export = _written(checked(diagram, is_complex), path.stem, kind, tunable, self_test, tile)
+        export = _written(checked(diagram, is_complex), path.stem, kind, tunable, compile_, tile)
     files = {path.with_name(path.stem + ending): contents for ending, contents in export.files.items()}
-    with contextlib.ExitStack() as stack:
-        for name, contents in files.items():
-            stack.enter_context(replacing(name)).write_bytes(contents.encode())
-    for warning in export.warnings:
+    write_all(files, overwrite)
+    for warning in (*hiding_warnings(path), *export.warnings):
         warn(warning)
     return tuple(files)
 
 
 def _written(
-    flat: Flat, stem: str, kind: str, tunable: Sequence[str], self_test: Run | None, tile: int | None
+    flat: Flat, stem: str, kind: str, tunable: Sequence[str], compile_: Compile | None, tile: int | None
 ) -> _Export:
     tuned, settings = tunable_equations(flat, tunable)
     if tuned and kind not in text.REALS:
@@ -142,10 +131,12 @@ def _written(
     clock = Clock(base_rate(net), min(tile or default_tile(net, kind), longest_tile or _LONGEST_TILE))
     module = Module(text.identifier(stem, "graph"), kind, clock, settings)
     interface = Interface(module, net, f"{stem}.h", kind, port_steps)
-    files = {".c": source(module, steps, interface)}
+    code, stack = source(module, steps, interface)
+    files = {".c": code}
 
     drawn, _ = lower_within_limits(flat)
-    files[".h"] = interface.header_text(Facts(*delay_of(drawn), span, notes))
-    if self_test:
-        files["_test.c"] = test_program(interface, known_samples(self_test, drawn, interface, span))
+    files[".h"] = interface.header_text(Facts(*delay_of(drawn), span, stack, notes))
+    if compile_:
+        files["_test.c"], weaknesses = self_test(compile_, flat, drawn, interface)
+        warnings += weaknesses
     return _Export(files, warnings)

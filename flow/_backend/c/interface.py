@@ -30,6 +30,7 @@ class Facts(NamedTuple):
     delay: str
     samples_late: int | None
     memory: int | None
+    stack_bytes: int
     cautions: Sequence[str]
 
 
@@ -89,6 +90,7 @@ class Interface:
             ),
             ("DELAY", facts.samples_late, "The delay, in input samples."),
             ("MEMORY", facts.memory, "After this many zeros at the input, the response has ended."),
+            ("STACK", facts.stack_bytes, "The most bytes of stack that any call needs."),
         ):
             if value is not None:
                 lines += [*text.comment(about), f"#define {macro}_{name} {value}", ""]
@@ -148,6 +150,8 @@ class Interface:
             *map(self._described, (*self.inputs, *self.outputs)),
             f"Delay: {facts.delay}.",
             f"Memory: {self.state_bytes():,} bytes of state; {lasts}.",
+            f"Stack: at most {facts.stack_bytes:,} bytes of stack, besides what the C library and any "
+            "function of yours need.",
             *facts.cautions,
         )
 

@@ -115,8 +115,8 @@ def _by_periods(module: Module, node: Node[Any], terms: Terms, sums: Accumulator
     body = products.looped(terms.rows, terms.row, terms.read, terms.column, terms.weight[None])
     body = body or products.listed(terms.rows, terms)
     used = text.words_in(body)
-    before = [f"const int {name} = {clock.lead(rate, n)};" for n, name in firsts.items() if name in used]
-    return Kernel("", rate, body, before)
+    counters = {name: clock.lead(rate, samples) for samples, name in firsts.items() if name in used}
+    return Kernel("", rate, body, counters=counters)
 
 
 def _by_phases(module: Module, node: Node[Any], terms: Terms, sums: Accumulator) -> Kernel:
@@ -159,12 +159,12 @@ def _by_phases(module: Module, node: Node[Any], terms: Terms, sums: Accumulator)
     bases = {down: name for down, name in bases.items() if name in used}
     rate = y.rate / up
     lead = clock.lead(rate, up)
-    before = [f"int {phase} = {'0' if lead == '0' else f'({up} - {lead}) % {up}'};"]
+    counters = {phase: "0" if lead == "0" else f"({up} - {lead}) % {up}"}
     for down, name in bases.items():
         begun = f"{phase} ? {down} : 0" if lead != "0" else "0"
-        before.append(f"int {name} = {text.affine((1, clock.lead(rate, down)), (-1, begun))};")
+        counters[name] = text.affine((1, clock.lead(rate, down)), (-1, begun))
     next_period = [f"{phase} = 0;", *(f"{name} += {down};" for down, name in bases.items())]
-    return Kernel("", y.rate, body + text.braced(f"if (++{phase} == {up})", next_period), before)
+    return Kernel("", y.rate, body + text.braced(f"if (++{phase} == {up})", next_period), counters=counters)
 
 
 def _samples_before(terms: Terms, read: int) -> Array:

@@ -55,7 +55,7 @@ def interpolation_kernel(module: Module, node: Node[Interpolation]) -> Kernel:
     body = [
         f"const uint64_t piece = {rest} * {pieces} / {up};",
         *([fraction] if powers > 1 else []),
-        f"{kind} taps[{lags}];",
+        *module.temporaries(kind, {"taps": lags}),
         *counted("k", lags, [f"taps[k] = {weight};"]),
         *text.for_each("i", size, adding),
         f"{rest} += {text.literal(op.down, 'uint64_t')};",

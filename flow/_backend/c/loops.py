@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
@@ -9,17 +10,19 @@ from fractions import Fraction
 from blocks.model import Op
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module, title
-from flow._backend.c.text import Lines, affine
+from flow._backend.c.stack import MOST_LOCAL_BYTES, SEPARATE
+from flow._backend.c.text import BYTES, Lines, affine
 from flow._ir.fused import Loop
 from flow._ir.net import Node, Wire
 from flow._ir.sums import is_delay
 
-_MOST_CARRIED = 1024  # numbers of one wire, on the stack
+_MOST_CARRIED = 1024  # numbers of one wire
+_MOST_MEMBERS = 32  # in one function, since a compiler may keep something of each on the stack
 _DEEPEST = 4  # samples of a wire's past that are moved along at every turn
 
 
 def _carried(node: Node[Loop], takes_locals: Callable[[Op], bool]) -> list[Wire]:
-    """The wires that nothing outside sees, and that are short enough to be local variables."""
+    """The wires that nothing outside sees, and that are short enough to need no array for a whole tile."""
     loop = node.item
     if len(loop.rates) > 1:
         return []
@@ -49,45 +52,102 @@ def loop_kernel(
         member.inputs = [now[wire] for wire in member.inputs]
         kernels.append(_set_apart(member, kernel_of(module, member)))
         module.ready.update(member.outputs)
-    before = [line for kernel in kernels for line in kernel.before]
-    after = [line for kernel in kernels for line in kernel.after]
+    is_long = len(kernels) > _MOST_MEMBERS
+    room = 0 if is_long else MOST_LOCAL_BYTES
+    sources = {wire: member for member in node.item.members for wire in member.outputs}
+    carriers = []
+    for wire in sorted(carried, key=lambda wire: _bytes(module, wire)):
+        room -= _bytes(module, wire)
+        carriers.append((_on_stack if room >= 0 else _in_state)(module, wire, sources[wire]))
+    kernels += carriers
+    if is_long:
+        kernels = _in_parts(module, node, kernels)
     rates = list(dict.fromkeys(kernel.rate for kernel in kernels))
+    loop = _joined("a feedback loop", kernels)
     if len(rates) > 1:
-        body = _in_time_order(module, kernels, rates)
-        return Kernel("a feedback loop at several rates", max(rates), body, before, after, per_tile=True)
-    loop = Kernel(
-        "a feedback loop", rates[0], [line for kernel in kernels for line in kernel.body], before, after
-    )
-    for wire in carried:
-        _carry(module, loop, wire, next(member for member in node.item.members if wire in member.outputs))
+        loop.about += " at several rates"
+        loop.body, loop.per_tile = _in_time_order(module, kernels, rates), True
     return loop
+
+
+def _joined(about: str, kernels: Sequence[Kernel]) -> Kernel:
+    """One kernel that does each of several in turn."""
+    joined = Kernel(about, max(kernel.rate for kernel in kernels), [])
+    for kernel in kernels:
+        joined.body += kernel.body
+        joined.before += kernel.before
+        joined.after += kernel.after
+        joined.counters |= kernel.counters
+    return joined
+
+
+def _in_parts(module: Module, node: Node[Loop], kernels: Sequence[Kernel]) -> list[Kernel]:
+    """Put the members of a long loop in several functions, which find all that they use in the state."""
+    stored = {
+        module.wires[wire]: wire
+        for wire in (*node.inputs, *node.outputs)
+        if wire in module.wires and wire not in module.carried
+    }
+    parts = []
+    for _, alike in itertools.groupby((k for k in kernels if k.body), lambda kernel: kernel.rate):
+        run = list(alike)
+        parts += [_joined("", run[k : k + _MOST_MEMBERS]) for k in range(0, len(run), _MOST_MEMBERS)]
+    for part in parts:
+        for counter, first in part.counters.items():
+            module.addresses[counter] = module.declare(node, counter, "int", (), "a place in the tile")
+            part.before.append(f"{counter} = {first};")
+        name, used = module.named(node, "part"), text.words_in(part.body)
+        module.unpassed.update(stored[word] for word in used & stored.keys())
+        module.unresolved[name] = {word for word in used if word in stored or word in module.addresses}
+        head = f"{SEPARATE} static void {name}({module.prefix}_state *state, int n)"
+        module.definitions[name] = text.function(head, text.unused(["n"], part.body) + part.body)
+        part.body, part.counters = [f"{name}(state, n);"], {}
+    return parts
 
 
 def _set_apart(member: Node[Op], kernel: Kernel) -> Kernel:
     """Give a member's statements a comment, and a scope if they declare anything."""
-    if any(line.startswith(("const ", "wide_sum ", *text.BYTES)) for line in kernel.body):
+    if any(line.startswith(("const ", "wide_sum ", *BYTES)) for line in kernel.body):
         kernel.body = text.braced("", kernel.body)
     if not is_delay(member):
         kernel.body = text.comment(f"{text.quoted(title(member))}: {kernel.about}.") + kernel.body
     return kernel
 
 
-def _carry(module: Module, loop: Kernel, wire: Wire, source: Node[Op]) -> None:
+def _bytes(module: Module, wire: Wire) -> int:
+    """The size of a carried wire's present sample and its past."""
+    return BYTES[module.kind(wire)] * (module.past.get(wire, 0) + 1) * wire.shape.elements
+
+
+def _on_stack(module: Module, wire: Wire, source: Node[Op]) -> Kernel:
     """Hold a wire in a local array. Its past moves along at each turn, and is in the state between tiles."""
     name, kind, size = module.name(wire), module.kind(wire), wire.shape.elements
     past = module.past.pop(wire, 0) * size
     if not past:
-        loop.body.insert(0, f"{kind} {name}[{size}];")
-        return
+        return Kernel("", wire.rate, [], [f"{kind} {name}[{size}];"])
     held = module.field(source, "past", kind, (past,), "its last samples")
     line = module.named(source, "line")
-    loop.before.append(f"{kind} {line}[{past + size}], *const {name} = {line} + {past};")
-    loop.before.append(f"memcpy({line}, {held}, sizeof {held});")
+    before = [
+        f"{kind} {line}[{past + size}], *const {name} = {line} + {past};",
+        f"memcpy({line}, {held}, sizeof {held});",
+    ]
+    after = [f"memcpy({held}, {line}, sizeof {held});"]
+    return Kernel("", wire.rate, _moved_along(line, past, size), before, after)
+
+
+def _in_state(module: Module, wire: Wire, source: Node[Op]) -> Kernel:
+    """Hold a wire's present sample and its past in the state, where they move along at each turn."""
+    size = wire.shape.elements
+    past = module.past.pop(wire, 0) * size
+    line = module.field(source, "line", module.kind(wire), (past + size,), "its latest samples")
+    module.addresses[module.name(wire)] = affine((1, line), past)
+    return Kernel("", wire.rate, _moved_along(line, past, size))
+
+
+def _moved_along(line: str, past: int, size: int) -> Lines:
     if past > 1:
-        loop.body += text.counted("k", past, [f"{line}[k] = {line}[k + {size}];"])
-    else:
-        loop.body.append(f"{name}[-1] = {name}[0];")
-    loop.after.append(f"memcpy({held}, {line}, sizeof {held});")
+        return text.counted("k", past, [f"{line}[k] = {line}[k + {size}];"])
+    return [f"{line}[0] = {line}[1];"] if past else []
 
 
 def _in_time_order(module: Module, kernels: Sequence[Kernel], rates: Sequence[Fraction]) -> Lines:

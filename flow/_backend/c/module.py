@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ import numpy as np
 from blocks.model import Array, Op, Rule, Shape
 from flow._backend.c import text
 from flow._backend.c.clock import Clock
+from flow._backend.c.stack import MOST_LOCAL_BYTES
 from flow._backend.c.text import BYTES, Lines, Offset
 from flow._ir.net import Node, Wire
 
@@ -31,6 +33,12 @@ class Kernel:
     before: Lines = field(default_factory=list)
     after: Lines = field(default_factory=list)
     per_tile: bool = False  # whether the body is for a tile at once, with loops of its own
+    counters: dict[str, str] = field(
+        default_factory=dict
+    )  # ints that last for a tile, and their first values
+
+    def declared_counters(self) -> Lines:
+        return [f"int {name} = {first};" for name, first in self.counters.items()]
 
 
 @dataclass(eq=False)
@@ -46,6 +54,7 @@ class Setter:
     ramps: bool
     ramps_apart: bool  # whether the ramp has a function of its own, as a formula's has
     bodies: dict[Rule, Lines] = field(default_factory=dict)
+    only_copies: bool = True  # whether those lines read no slots but the coefficients' own
 
 
 class Setting(NamedTuple):
@@ -60,6 +69,7 @@ class Setting(NamedTuple):
     def add(self, lines: Lines) -> None:
         """Add lines to the setter, which may read the rule's slots."""
         self.setter.bodies.setdefault(self.rule, []).extend(lines)
+        self.setter.only_copies &= bool((self.slots < self.rule.zero).all())
 
 
 class Field(NamedTuple):
@@ -122,13 +132,16 @@ class Module:
         self.past: dict[Wire, int] = {}  # samples before the tile that are read
         self.ahead: dict[Wire, int] = {}  # samples after the tile that are written
         self.carried: set[Wire] = set()  # wires that a loop holds in local variables
+        self.unpassed: set[Wire] = set()  # wires that some function finds in the state for itself
+        self.addresses: dict[str, str] = {}  # what stands for each variable that was moved to the state
+        self.unresolved: dict[str, set[str]] = {}  # by function: those variables and wires that it names
         self.ready: set[Wire] = set()  # wires that are filled before the kernel now being written runs
         self.wires: dict[Wire, str] = {}
         self.shared: dict[object, Any] = {}  # what the several kernels of one operation have in common
         self.taken = {f"{prefix}_{word}" for word in ("state", "reset", "process")}
         self._repeats: dict[str, int] = {}
         self._tables: dict[tuple[object, ...], str] = {}
-        self._work: dict[str, int] = {}
+        self._work: dict[str, Field] = {}
 
     def unique(self, form: str, name: str) -> str:
         """A new identifier of a `form` such as "run_{}", for a user's name."""
@@ -213,13 +226,26 @@ class Module:
         self.fields.append(Field(kind, name, shape, f"{text.quoted(title(node))}: {about}"))
         return f"state->{name}"
 
-    def work(self, kind: str, size: int) -> str:
-        """Room in the state that a kernel has to itself for one turn."""
-        self._work[kind] = max(self._work.get(kind, 0), size)
-        return f"state->work_{kind}"
+    def work(self, kind: str, size: int, user: str = "kernel") -> str:
+        """Room in the state that a kernel has to itself for one turn. Another kind of `user` has its own."""
+        name = f"{user}_work_{kind}"
+        shape = max(self._work[name].shape, (size,)) if name in self._work else (size,)
+        self._work[name] = Field(kind, name, shape, f"room for one {user} at a time")
+        return f"state->{name}"
 
     def work_fields(self) -> list[Field]:
-        return [Field(kind, f"work_{kind}", (n,), "room for one frame") for kind, n in self._work.items()]
+        return list(self._work.values())
+
+    def temporaries(self, kind: str, sizes: Mapping[str, int], user: str = "kernel") -> Lines:
+        """Declare all the arrays of one turn. They are on the stack if they are short, else in `work`."""
+        if BYTES[kind] * sum(sizes.values()) <= MOST_LOCAL_BYTES:
+            return [f"{kind} {name}[{size}];" for name, size in sizes.items()]
+        work = self.work(kind, sum(sizes.values()), user)
+        starts = itertools.accumulate(sizes.values(), initial=0)
+        return [
+            f"{kind} *const {name} = {text.affine((1, work), start)};"
+            for name, start in zip(sizes, starts, strict=False)
+        ]
 
     def fault(self) -> str:
         """The statement that counts a sample at which a stream would have stopped with an error."""

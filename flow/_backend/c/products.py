@@ -10,7 +10,7 @@ import numpy as np
 
 from blocks.model import Array, Terms
 from flow._backend.c import nests, text
-from flow._backend.c.arithmetic import Accumulator, Product
+from flow._backend.c.arithmetic import WIDE, Accumulator, Product
 from flow._backend.c.module import Module
 from flow._backend.c.nests import Axis, Box
 from flow._backend.c.text import REALS, Lines, Offset
@@ -131,7 +131,12 @@ class Products:
         if self.sums.in_place:
             return lines
         storing = f"{self.target.at((1, 'i'))} = {self.sums.finish('sums[i]', 'i')};"
-        return [f"{self.sums.kind} sums[{rows}];", *lines, *text.counted("i", rows, [storing])]
+        return [*self._declared_sums(rows), *lines, *text.counted("i", rows, [storing])]
+
+    def _declared_sums(self, rows: int) -> Lines:
+        if self.sums.kind == WIDE:  # the header does not know this type, which is two words
+            return [f"{WIDE} *const sums = ({WIDE} *){self.module.work('uint64_t', 2 * rows)};"]
+        return self.module.temporaries(self.sums.kind, {"sums": rows})
 
     def _cleared(self, array: Start, rows: int, zero: str) -> Lines:
         if rows == 1:

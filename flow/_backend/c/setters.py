@@ -15,7 +15,6 @@ from flow._errors import GraphError
 from flow._passes.tunable import tunable_blocks, why_not_tunable
 from flow._passes.tunable.trace import real_numbers
 
-_MOST_ON_STACK = 256  # slots; more lie in the state, since a small processor's stack is short
 _LIBM = "pow sqrt exp expm1 log log1p sin cos tan asin acos atan2 sinh cosh tanh hypot floor"
 _FUNCTIONS = {name: name + "({all})" for name in _LIBM.split()} | {
     "add": "{0} + {1}",
@@ -84,12 +83,10 @@ def given(module: Module, owner: str, slots: Array, signs: Array | None = None) 
     )
 
 
-def setters(module: Module) -> Lines:
+def setters(module: Module) -> list[Lines]:
     """Return their definitions. This declares them too, and has `reset` call them with the graph's values."""
-    lines: Lines = []
-    for setter in dict.fromkeys(setting.setter for setting in module.settings.values()):
-        lines += _functions(module, setter)
-    return lines
+    each = dict.fromkeys(setting.setter for setting in module.settings.values())
+    return [_functions(module, setter) for setter in each]
 
 
 def _functions(module: Module, setter: Setter) -> Lines:
@@ -113,7 +110,10 @@ def _functions(module: Module, setter: Setter) -> Lines:
 
     body: Lines = []
     for rule, uses in setter.bodies.items():
-        own = _worked_out(module, setter.name, rule, arguments) + uses
+        if setter.only_copies and len(arguments) == 1 and rule.zero > 1:
+            own = [f"const double *const given = {next(iter(arguments.values()))};", *uses]
+        else:
+            own = _worked_out(module, setter.name, rule, arguments) + uses
         body += text.braced("", own) if len(setter.bodies) > 1 else own
     at_once = ["0"] if setter.ramps else []
     if not body:  # no output depends on the block
@@ -166,6 +166,4 @@ def _worked_out(module: Module, owner: str, rule: Rule, arguments: dict[str, str
         else:
             lines.append(f"given[{start}] = {value};")
         start += count
-    if start > _MOST_ON_STACK:
-        return [f"double *const given = {module.work('double', start)};", *lines]
-    return [f"double given[{start}];", *lines]
+    return [*module.temporaries("double", {"given": start}, user="setter"), *lines]

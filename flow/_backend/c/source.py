@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from blocks.model import Op
@@ -12,18 +12,21 @@ from flow._backend.c.kernels import kernel_of
 from flow._backend.c.library import library
 from flow._backend.c.module import Kernel, Module, origins, title
 from flow._backend.c.setters import setters
+from flow._backend.c.stack import SEPARATE, SEPARATE_DEFINITION, stack_bytes
 from flow._backend.c.storage import Storage
 from flow._backend.c.text import Lines, affine
 from flow._ir.net import Node, Wire
 
 _MOST_NAMES = 6  # of blocks, in the comment on a step
+_MOST_WIRES = 16  # that one function has pointers to, so that its stack does not grow with the graph
 
 
 class _Step(NamedTuple):
-    """The `call` of a step's function, and the `wires` that are passed to it."""
+    """Some `lines` of a tile's work, the `wires` that they use, and those that they need `pointers` to."""
 
-    call: str
+    lines: Lines
     wires: list[Wire]
+    pointers: list[Wire]
 
 
 def _step(module: Module, node: Node[Op]) -> _Step:
@@ -31,19 +34,28 @@ def _step(module: Module, node: Node[Op]) -> _Step:
     kernel, clock = kernel_of(module, node), module.clock
     module.ready.update(node.outputs)
     turns = kernel.body if kernel.per_tile else text.counted("n", clock.count(kernel.rate), kernel.body)
-    body = [*kernel.before, *turns, *kernel.after]
+    body = [*kernel.declared_counters(), *kernel.before, *turns, *kernel.after]
     used = text.words_in(body)
-    wires = dict.fromkeys([*(x for x in node.inputs if x not in node.outputs), *node.outputs])
-    passed = [wire for wire in wires if module.wires.get(wire) in used and wire not in module.carried]
-    types = {"state": f"{module.prefix}_state *"} if "state" in used else {}
+    stored = [x for x in dict.fromkeys([*node.inputs, *node.outputs]) if x not in module.carried]
+    stored.sort(key=set(node.outputs).__contains__)
+    named = [wire for wire in stored if module.wires.get(wire) in used]
+    passed = named[-_MOST_WIRES:]
+    module.unpassed.update(named[:-_MOST_WIRES])
+    needs_state = "state" in used or passed != named or not used.isdisjoint(module.addresses)
+    types = {"state": f"{module.prefix}_state *"} if needs_state else {}
     for wire in passed:
         pointer = f"{module.kind(wire)} *restrict "
         types[module.name(wire)] = pointer if wire in node.outputs else f"const {pointer}"
     types |= {count: "int " for count in ("count", *clock.counts()) if count in used}
     name = module.unique("run_{}", title(node))
-    head = f"static void {name}({', '.join(kind + parameter for parameter, kind in types.items())})"
-    module.definitions[name] = text.comment(_about(node, kernel)) + text.function(head, body)
-    return _Step(f"{name}({', '.join(types)});", passed)
+    module.definitions[name] = text.comment(_about(node, kernel)) + text.function(_head(name, types), body)
+    module.unresolved[name] = set(map(module.name, named[:-_MOST_WIRES])) | (used & module.addresses.keys())
+    wires = [wire for wire in stored if wire in module.unpassed or module.wires.get(wire) in used]
+    return _Step([f"{name}({', '.join(types)});"], wires, passed)
+
+
+def _head(name: str, types: Mapping[str, str]) -> str:
+    return f"static void {name}({', '.join(kind + parameter for parameter, kind in types.items())})"
 
 
 def _about(node: Node[Op], kernel: Kernel) -> str:
@@ -69,37 +81,82 @@ def _copy(target: str, wanted: str, source: str, given: str, numbers: str) -> Li
     return text.counted("k", numbers, [f"{target}[k] = {value};"])
 
 
-def _process(module: Module, steps: Sequence[_Step], interface: Interface) -> Lines:
+def _process(module: Module, steps: Sequence[_Step], interface: Interface, storage: Storage) -> Lines:
     """The function that takes its input a tile at a time, and calls every step for each."""
     clock, kind = module.clock, interface.kind
-    storage = Storage(module, [step.wires for step in steps], interface)
-    reading, writing, moving_on, unused = Lines(), Lines(), Lines(), Lines()
+    reading, writing, moving_on, unused = list[_Step](), list[_Step](), Lines(), Lines()
     for port in (*interface.inputs, *interface.outputs):
         wire, name = port.wire, port.argument
-        if wire not in storage.placed:
+        if wire not in storage.places:
             unused.append(f"(void){name};")
             continue
         numbers = affine((wire.shape.elements, clock.count(wire.rate)))
         if port in interface.inputs:
-            reading += _copy(module.name(wire), module.kind(wire), name, kind, numbers)
+            reading.append(
+                _Step(_copy(module.name(wire), module.kind(wire), name, kind, numbers), [wire], [wire])
+            )
         elif storage.direct.get(wire) != name:
-            writing += _copy(name, kind, module.name(wire), module.kind(wire), numbers)
+            writing.append(
+                _Step(_copy(name, kind, module.name(wire), module.kind(wire), numbers), [wire], [wire])
+            )
         moving_on.append(f"{name} += {numbers};")
     moving_on += [
         f"written += (size_t){clock.count(interface.outputs[0].wire.rate)};",
         "left -= (size_t)count;",
     ]
-    work = [*reading, *(step.call for step in steps), *writing]
-    ending = [*storage.moves, *clock.advance(), *moving_on]
+    stages = _stages(
+        [*reading, *steps, *writing, *(_Step(lines, [], []) for lines in storage.moves)], storage
+    )
+    work = stages[0] if len(stages) == 1 else [_called_apart(module, stage, interface) for stage in stages]
+    ending = [*clock.advance(), *moving_on]
     used = text.words_in(work + ending)
     counts = [
         f"const int count = left < {interface.macro}_TILE ? (int)left : {interface.macro}_TILE;",
         *(line for name, line in clock.counts().items() if name in used),
     ]
-    tile = text.spaced([counts, storage.pointers, work, ending])
+    tile = text.spaced([counts, work, ending])
     unused += text.unused(["state"], tile)
     body = [*unused, "size_t written = 0;", *text.braced("while (left > 0)", tile), "return written;"]
     return text.function(interface.process("left"), body)
+
+
+def _stages(steps: Sequence[_Step], storage: Storage) -> list[Lines]:
+    """Cut the work of a tile into runs of steps that need few pointers, which each run declares."""
+    runs, pointers = [list[_Step]()], set[Wire]()
+    for step in steps:
+        if len(pointers.union(step.pointers)) > _MOST_WIRES or len(runs[-1]) == 2 * _MOST_WIRES:
+            runs.append([])
+            pointers.clear()
+        runs[-1].append(step)
+        pointers.update(step.pointers)
+
+    def written(run: Sequence[_Step]) -> Lines:
+        declared = list(map(storage.pointer, dict.fromkeys(wire for step in run for wire in step.pointers)))
+        return text.spaced(filter(None, [declared, [line for step in run for line in step.lines]]))
+
+    return list(map(written, runs))
+
+
+def _called_apart(module: Module, stage: Lines, interface: Interface) -> str:
+    """Make a stage a function with a frame of its own, and return the call of that."""
+    types = {"state": f"{module.prefix}_state *"}
+    types |= {port.argument: f"const {interface.kind} *" for port in interface.inputs}
+    types |= {port.argument: f"{interface.kind} *" for port in interface.outputs}
+    types |= dict.fromkeys(("count", *module.clock.counts()), "int ")
+    used = text.words_in(stage)
+    types = {parameter: kind for parameter, kind in types.items() if parameter in used}
+    name = module.unique("run_{}", "stage")
+    module.definitions[name] = text.function(f"{SEPARATE} {_head(name, types)}", stage)
+    return f"{name}({', '.join(types)});"
+
+
+def _resolve(module: Module, storage: Storage) -> None:
+    """Write into each function where in the state it finds what is not passed to it."""
+    places = module.addresses | {module.name(wire): place for wire, place in storage.places.items()}
+    for function, names in module.unresolved.items():
+        if names:
+            found = {name: places[name] for name in names}
+            module.definitions[function] = text.substituted(module.definitions[function], found)
 
 
 def _needed(definitions: dict[str, Lines], code: Iterable[str]) -> Lines:
@@ -113,31 +170,41 @@ def _needed(definitions: dict[str, Lines], code: Iterable[str]) -> Lines:
     return [line for name, lines in definitions.items() if name in found for line in ("", *lines)]
 
 
-def source(module: Module, nodes: Sequence[Node[Op]], interface: Interface) -> str:
-    """The text of the .c file. This fills `module` with what the header needs."""
+def source(module: Module, nodes: Sequence[Node[Op]], interface: Interface) -> tuple[str, int]:
+    """The text of the .c file, and its bytes of stack. This fills `module` with what the header needs."""
     module.ready.update(port.wire for port in interface.inputs)
     steps = [_step(module, node) for node in nodes]
-    public = setters(module)
-    clearing = ["memset(state, 0, sizeof *state);", *module.resets]
-    process = _process(module, steps, interface)
-    code = ["", *text.function(interface.reset(), clearing), *public]
+    setting = setters(module)
+    storage = Storage(module, [step.wires for step in steps], interface)
+    _resolve(module, storage)
+    process = _process(module, steps, interface, storage)
+    reset = text.function(interface.reset(), ["memset(state, 0, sizeof *state);", *module.resets])
+    code = ["", *reset, *(line for lines in setting for line in lines)]
     for port in interface.counted:
         counting = [f"return {module.clock.due(port.wire.rate, 'count')};"]
         code += ["", *text.function(interface.counter(port), text.unused(["state"], counting) + counting)]
     code += ["", *process]
-    code = _needed(library() | module.definitions, code) + code
-    return text.folded(_preamble(interface, any("*restrict " in line for line in code)) + code)
+    definitions = library() | module.definitions
+    code = _needed(definitions, code) + code
+    stack = stack_bytes(definitions, [process, *setting])
+    return text.folded(_preamble(interface, code) + code), stack
 
 
-def _preamble(interface: Interface, uses_restrict: bool) -> Lines:
-    headers = ["math.h", "string.h"] if interface.kind in text.REALS else ["string.h"]
+def _preamble(interface: Interface, code: Lines) -> Lines:
+    headers, limits = ["limits.h", "string.h"], [("INT_MAX < 2147483647", "an int of at least 32 bits")]
+    if interface.kind in text.REALS:
+        headers += ["float.h", "math.h"]
+        limits.append(("DBL_MANT_DIG < 53", "a double of 64 bits"))
     paragraphs = [
         text.comment(interface.banner),
         [f'#include "{interface.header}"'],
-        [f"#include <{header}>" for header in headers],
+        [f"#include <{header}>" for header in sorted(headers)],
+        *([f"#if {short}", f'#error "This code needs {needed}."', "#endif"] for short, needed in limits),
     ]
-    if uses_restrict:
+    if any("*restrict " in line for line in code):
         paragraphs.append(
             ["#if defined __cplusplus || defined _MSC_VER", "#define restrict __restrict", "#endif"]
         )
+    if any(line.startswith(SEPARATE) for line in code):
+        paragraphs.append(SEPARATE_DEFINITION)
     return text.spaced(paragraphs)

@@ -23,29 +23,30 @@ class Storage:
 
     Attributes
     ----------
-    placed : set of Wire
-        Those that anything uses.
+    places : dict
+        Where the tile begins, for each wire that anything uses.
     direct : dict
         The argument of each output that is written straight into the caller's array.
-    pointers, moves : list of str
-        The statements that go before the steps of each tile, and after them.
+    moves : list
+        For each wire that has a past, the statements that go after the steps of each tile.
     """
 
     def __init__(self, module: Module, uses: Sequence[Sequence[Wire]], interface: Interface) -> None:
-        self._module, self.pointers, self.moves = module, Lines(), Lines()
+        self._module, self.moves = module, list[Lines]()
         self.direct: dict[Wire, str] = {}
-        self.placed: set[Wire] = set()
+        self.places: dict[Wire, str] = {}
         self._shared: dict[str, Field] = {}
         self._free_after: dict[str, int] = {}  # the last step that uses each shared array, so far
         for port in interface.outputs:
-            if port.wire.source and not self._kept(port.wire) and module.kind(port.wire) == interface.kind:
+            needs_state = self._kept(port.wire) or port.wire in module.unpassed
+            if port.wire.source and not needs_state and module.kind(port.wire) == interface.kind:
                 self.direct.setdefault(port.wire, port.argument)
         last_use = {wire: step for step, wires in enumerate(uses) for wire in wires}
         last_use |= {port.wire: len(uses) for port in interface.outputs}
         inputs = [port.wire for port in interface.inputs if port.wire in last_use]
         for step, wires in enumerate([inputs, *uses], start=-1):
             for wire in wires:
-                if wire not in self.placed:
+                if wire not in self.places:
                     self._place(wire, step, last_use[wire])
         module.fields += self._shared.values()
 
@@ -56,8 +57,11 @@ class Storage:
             place = self._own_array(wire)
         else:
             place = self._shared_array(wire, first_use, last_use)
-        self.placed.add(wire)
-        self.pointers.append(f"{self._module.kind(wire)} *const {self._module.name(wire)} = {place};")
+        self.places[wire] = place
+
+    def pointer(self, wire: Wire) -> str:
+        """The declaration of a wire's name."""
+        return f"{self._module.kind(wire)} *const {self._module.name(wire)} = {self.places[wire]};"
 
     def _kept(self, wire: Wire) -> int:
         """How many samples must last from one tile to the next."""
@@ -94,15 +98,15 @@ class Storage:
 
         def moved_back(samples: str) -> str:
             first = f"state->{name} + {affine((size, samples))}"
-            return f"memmove(state->{name}, {first}, {kept * size} * sizeof *{name});"
+            return f"memmove(state->{name}, {first}, {kept * size} * sizeof *state->{name});"
 
         if not slack:
-            self.moves.append(moved_back(count))
+            self.moves.append([moved_back(count)])
             return affine((1, f"state->{name}"), past * size)
         start = f"state->{name}_start"
         module.fields.append(
             Field("int", f"{name}_start", (), "where those begin; they are moved back seldom")
         )
-        self.moves.append(f"{start} += {count};")
-        self.moves += text.braced(f"if ({start} > {slack})", [moved_back(start), f"{start} = 0;"])
+        moving = text.braced(f"if ({start} > {slack})", [moved_back(start), f"{start} = 0;"])
+        self.moves.append([f"{start} += {count};", *moving])
         return affine((1, f"state->{name}"), (size, start), past * size)

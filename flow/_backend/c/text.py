@@ -6,7 +6,7 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ _SHORT_ROW = 2  # numbers that are sure to fit on one line
 _SHORTEST_PIECE = 16  # characters of a statement that are left before a break
 _FLOAT_OVERFLOW = 2.0**128 - 2.0**103  # from here on, a double is rounded to an infinite float
 _LONGEST_NAME, _LONGEST_QUOTE = 32, 80
+_IDENTIFIER = r"(?<![\w.])(?<!->)[A-Za-z_]\w*"  # other than a member of a struct
 _SYMBOLS = {"−": "-", "–": "-", "→": "->", "↑": "up ", "↓": "down ", "×": "x", "·": "."}
 
 
@@ -89,7 +90,16 @@ def comment(*paragraphs: str) -> Lines:
 def words_in(lines: Iterable[str]) -> set[str]:
     """The identifiers that some code uses, other than as members of a struct."""
     code = re.sub(r"(?s)/\*.*?\*/", "", "\n".join(lines))
-    return set(re.findall(r"(?<![\w.])(?<!->)[A-Za-z_]\w*", code))
+    return set(re.findall(_IDENTIFIER, code))
+
+
+def substituted(lines: Iterable[str], expressions: Mapping[str, str]) -> Lines:
+    """Some code with each of certain identifiers replaced by an expression."""
+
+    def replacement(word: re.Match[str]) -> str:
+        return grouped(expressions[word[0]]) if word[0] in expressions else word[0]
+
+    return [re.sub(rf"/\*.*|^ +\* .*|{_IDENTIFIER}", replacement, line) for line in lines]
 
 
 def literal(value: Any, kind: str) -> str:

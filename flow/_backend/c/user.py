@@ -89,13 +89,19 @@ class _Supplied:
 
     def kernel(self, rate: Fraction, inputs: _Ports, outputs: _Ports, keeps_state: bool = True) -> Kernel:
         """Call it with some of its inputs and zero for the rest, and store some of its outputs."""
-        lines, state = Lines(), self._state
-        if not keeps_state and len(self._initial):
-            lines += [f"double copy[{len(self._initial)}];", f"memcpy(copy, {state}, sizeof copy);"]
-            state = "copy"
+        copied = 0 if keeps_state else len(self._initial)
+        arrays = {} if self._returns_output else self._arrays()
+        lines = self._module.temporaries("double", arrays | ({"copy": copied} if copied else {}))
+        if copied:
+            lines.append(f"memcpy(copy, {self._state}, {copied} * sizeof *copy);")
         call = self._by_value if self._returns_output else self._by_arrays
-        lines += call(inputs, outputs, f"{state}, {self._parameters}")
+        lines += call(inputs, outputs, f"{'copy' if copied else self._state}, {self._parameters}")
         return Kernel("a function that you supply", rate, text.for_each("k", self._lanes, lines))
+
+    def _arrays(self) -> dict[str, int]:
+        """The name and the size of the array for each input and output."""
+        names = [f"given{k}" for k in range(self._inputs)] + [f"result{k}" for k in range(self._outputs)]
+        return dict(zip(names, self._sizes, strict=True))
 
     def _number(self, wire: Wire, size: int) -> str:
         """Number i of the `size` that one call takes from a wire, or gives it."""
@@ -114,9 +120,11 @@ class _Supplied:
         def element(array: str, size: int) -> str:
             return f"{array}[i]" if size > 1 else f"{array}[0]"
 
-        names = [f"given{k}" for k in range(self._inputs)] + [f"result{k}" for k in range(self._outputs)]
-        arrays = (f"{name}[{size}] = {{0}}" for name, size in zip(names, self._sizes, strict=True))
-        lines = [f"double {', '.join(arrays)};"]
+        names = self._arrays()
+        filled = {f"given{k}" for k in inputs}
+        lines = [
+            f"memset({name}, 0, {n} * sizeof *{name});" for name, n in names.items() if name not in filled
+        ]
         for k, x in inputs.items():
             size = self._sizes[k]
             lines += text.for_each("i", size, [f"{element(f'given{k}', size)} = {self._number(x, size)};"])

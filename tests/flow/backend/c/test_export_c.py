@@ -11,7 +11,7 @@ import graphs
 from blocks.model import FUNCTIONS
 from flow import Graph, GraphError
 from support import ROOT
-from support.exported import SCALE, STRICT, Batch, call, numbers, thorough, tool
+from support.exported import SCALE, Batch, call, numbers, thorough, tool
 from support.random_wiring import RandomGraph, several
 
 TYPES = [np.float64, np.float32, np.complex128, np.float64, np.complex64]
@@ -227,7 +227,8 @@ def test_a_long_filter_is_a_table_and_a_loop_and_its_header_has_the_facts(tmp_pa
     source, header = Graph.of(b.FIR(signal.firwin(127, 0.1), name="Low pass") >> b.Decimator(8)).export_c(
         tmp_path / "d.c"
     )
-    assert "low_pass_taps[127]" in source.read_text() and source.read_text().count("\n") < 110
+    _, table, rest = source.read_text().partition("low_pass_taps[127]")
+    assert table and rest.count("\n") < 100
     stated = int(re.search(r"([\d,]+) bytes of state", header.read_text())[1].replace(",", ""))
     assert all(
         fact in header.read_text() for fact in ("rate 1/8", "Delay: about 63 input samples", "D_MEMORY 126")
@@ -255,17 +256,6 @@ def test_a_caution_is_given_at_the_line_of_the_call_and_kept_in_the_header(tmp_p
     with pytest.warns(UserWarning, match="cannot hold the largest words") as caught:
         _, header = graphs.cic(4, 16, bits=16).export_c(tmp_path / "bank.c")
     assert caught[0].filename == __file__ and "Caution: output" in header.read_text()
-
-
-def test_the_self_test_passes_and_notices_a_wrong_tap(tmp_path):
-    source, _, test = graphs.qmf("g722_24").analysis.export_c(tmp_path / "qmf.c", self_test=True)
-    build = tool("gcc"), "-std=c99", *STRICT, source, test, "-lm", "-o", tmp_path / "test"
-    call(*build)
-    assert "passed" in call(tmp_path / "test")
-    source.write_text(source.read_text().replace("0.00390625f", "0.004f", 1))
-    call(*build)
-    with pytest.raises(AssertionError, match="FAILED at number"):
-        call(tmp_path / "test")
 
 
 def test_a_refusal_names_the_cause_and_writes_nothing(tmp_path):

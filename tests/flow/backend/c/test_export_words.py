@@ -14,7 +14,7 @@ from blocks import FIR, IIR, Decimator, Delay, Quantizer
 from flow import Graph, GraphError, rewrite
 from support.exact_words import ROUNDINGS, whole_numbers, word
 from support.exported import SCALE, STRICT, Batch, call, numbers, thorough, tool
-from support.random_wiring import RandomGraph, several
+from support.random_wiring import RandomWords, several
 
 
 def words(rng, bits, *shape):
@@ -51,19 +51,6 @@ def test_sections_give_the_words_of_exact_arithmetic_in_every_mode(seed, tmp_pat
     for name in batch.sources:
         assert not re.search(r"\b(float|double|math)\b", (tmp_path / name).read_text())
     batch.check_syntax("g++", "-x", "c++")
-
-
-class RandomWords(RandomGraph):
-    def single(self, x):
-        while True:
-            probe = super().single(x)
-            block = self.last
-            if not isinstance(block, b.FFT | b.IFFT | b.DCT4 | b.Mixer | b.Magnitude):
-                return probe
-
-    def feed(self, block, *wires, width="same"):
-        self.last = block
-        return super().feed(block, *wires, width=width)
 
 
 @pytest.mark.parametrize("group", range(SCALE))
