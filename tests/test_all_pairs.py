@@ -4,6 +4,7 @@ The blocks are in support/pairs/cases.py, and the consumers in the modules besid
 consumer is given a share of the blocks. `make test-pairs` gives it all of them.
 """
 
+import dataclasses
 import inspect
 import re
 import zlib
@@ -16,6 +17,7 @@ from support.exported import SCALE
 from support.pairs import CONSUMERS
 from support.pairs.case import NAME
 from support.pairs.cases import CASES
+from support.pairs.own_blocks import Allpass, register
 
 ONE_IN = 8 if SCALE == 1 else 1
 """How many blocks there are for each that a costly consumer is given."""
@@ -58,6 +60,23 @@ def test_pair(consumer, case, folder, monkeypatch):
     message = str(caught.value)
     assert re.search(refusal.reason, message), message
     assert not refusal.named or f"'{NAME}" in message, message
+
+
+@register
+class NearMiss(Allpass):
+    def twin(self):
+        return Allpass(self.a + 1e-9, self.delay).twin()
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["stream", "checkpoint", "ramp", "edges", "frequency_response", "state_space", "expand", "c_floating"],
+)
+def test_a_block_that_is_slightly_off_its_reference_fails(name, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    case = dataclasses.replace(CASES["own allpass"], block=NearMiss(0.16, 2))
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        CONSUMERS[name].check(case)
 
 
 def test_every_block_has_a_case():

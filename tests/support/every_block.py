@@ -18,16 +18,18 @@ FORMULAS = ["tanh(a * x)", "x / (1 + abs(a * x))", "a * sin(real(x)) + x", "clip
 JOINING_FORMULAS = ["maximum(real(x0), a * real(x1))", "x0 * cos(real(x1)) + a"]
 
 
-@b.register
 def leak(x, state, params):
     state[0] = params[0] * state[0] + x
     return state[0]
 
 
-@b.register
 def remember(x, state, params):
     y, state[0] = params[0] * state[0], x
     return y
+
+
+for step in leak, remember:
+    b.register(step, f"{__name__}.{step.__name__}")
 
 
 def supplied_in_c(header):

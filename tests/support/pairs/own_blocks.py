@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 import blocks as b
-from blocks import Block, register
+from blocks import Block
 from blocks.model import (
     Carrier,
     Equation,
@@ -20,6 +20,11 @@ from blocks.model import (
     weighted_sum,
 )
 from flow import Graph
+
+
+def register(item):
+    """Register under a name that the manual's examples, which run in the same process, do not take."""
+    return b.register(item, f"{__name__}.{item.__name__}")
 
 
 @register
