@@ -11,11 +11,12 @@ import numpy as np
 
 from blocks.model import Array
 from flow._analysis.model.lifted import System, layout, lift, sparse
-from flow._analysis.model.view import View, common_multiple
+from flow._analysis.model.view import View
 from flow._analysis.poles.roots import eigenvalues
 from flow._analysis.poles.stability import ON_CIRCLE, Modes
 from flow._errors import GraphError
 from flow._fit.family import Family, Member, Slopes
+from flow._integers import common_multiple
 from flow._ir.net import is_loop
 
 _LISTED = 256  # states of a varying loop whose poles are found at every step; longer ones are only counted

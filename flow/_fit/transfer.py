@@ -15,8 +15,9 @@ import numpy as np
 
 from blocks.model import Array
 from flow._analysis.model.lifted import System, layout, lift, sparse
-from flow._analysis.model.view import View, common_multiple
+from flow._analysis.model.view import View
 from flow._fit.family import Family, Slopes
+from flow._integers import common_multiple
 
 Ports = Callable[[Array], tuple[Array, Array]]
 """For F frequencies: u on the inputs (inputs, F, I), and c on the outputs (outputs, F, O)."""

@@ -21,9 +21,10 @@ from flow._ir.sums import is_delay
 from flow._measure.side_streams import only_moves
 from flow._measure.skeleton import Obstacle, Skeleton, skeleton_of
 from flow._measure.tones import Grid, Spectrum, Sweep
+from flow._measure.warm_up import longest_silence
 
 # Shares of a response's energy.
-_EXACT = 1e-12  # that may be skewed, if its phase is linear but for rounding
+_EXACT = 1e-10  # that may be skewed, if its phase is linear but for rounding and a resampler's cut ends
 _CLOSE = 1e-3  # that may be, in a bank or resampler that is designed to a tolerance
 _LINGERING = 1e-4  # that may lie far from its center, if it ends
 _SILENT = 1e-24  # that is no image, if the input's own frequency does not come out
@@ -33,6 +34,8 @@ _MOST_WORK = 1 << 24  # products in one sweep of a fine grid
 _MOST_NUMBERS = 1 << 21  # on one wire, over all frequencies
 _FEWEST, _FIRST_RECURSIVE, _MOST_FREQUENCIES = 16, 1 << 10, 1 << 16  # in a fine grid
 _MOST_CANDIDATES = 256  # delays that are tried on each side of the center
+_LEEWAY = 30  # by which the few frequencies of the coarse grid may overstate a share
+_FINEST_FRACTION = 1000  # the largest denominator of a delay that is not exact
 _SAME_DELAY = 0.25  # samples of the output
 _LONGEST_MIXING = 1 << 16  # numbers in one period of a mixer
 _OTHER_GAIN = 0.5  # of the nonlinear operations, in a second skeleton
@@ -185,13 +188,16 @@ class _Paths:
 
     def _fine_counts(self, output: str) -> list[int]:
         """Return the sizes of the fine grids to try in turn: enough for the response, if affordable."""
-        coarse = self._sweep(output)
+        coarse, enough = self._sweep(output), self._enough(output)
         affordable = min(_MOST_WORK // coarse.work, _MOST_NUMBERS // coarse.widest, _MOST_FREQUENCIES)
-        if self._looped:
-            wanted = [_FIRST_RECURSIVE, _MOST_FREQUENCIES]
-        else:
-            wanted = [4 * math.ceil(_longest(self._skeleton) * self._source(output).rate)]
-        return sorted({1 << max(min(count, affordable), _FEWEST).bit_length() - 1 for count in wanted})
+        wanted = [max(2 * enough, _FIRST_RECURSIVE), _MOST_FREQUENCIES] if self._looped else [2 * enough]
+        sizes = {max(min(count, affordable), _FEWEST) for count in wanted}
+        return sorted({2 ** int(math.log2(size)) for size in sizes})
+
+    def _enough(self, output: str) -> int:
+        """Return the size of a fine grid on which no two of the delays on the way can be confused."""
+        span = longest_silence(self._skeleton) if self._looped else _longest(self._skeleton)
+        return 2 * math.ceil(span * self._source(output).rate)
 
     def is_silent(self, output: str) -> bool:
         """Whether nothing but rounding errors reaches an output at the input's own frequency."""
@@ -202,22 +208,25 @@ class _Paths:
         return bool(np.abs(values.mean(axis=0)).max() ** 2 <= _SILENT * max(np.abs(values).max() ** 2, 1))
 
     def latency(self, output: str) -> Fraction:
-        sweep, y = self._sweep(output), self._skeleton.outputs[output]
+        coarse, y = self._sweep(output), self._skeleton.outputs[output]
         source, loops = self._source(output), self._loops(output)
         path = upstream([y])
         if len({x.rate for x in self._skeleton.inputs.values() if x in path}) > 1:
             raise _NoLatencyError("has no one value, as it is made of inputs that have different rates")
-        if not loops and (found := _exact_delay(sweep, y)) is not None:
-            return found / source.rate
+        exact = _exact_delay(coarse, y)
+        if exact is not None and not loops:
+            return exact / source.rate
         # Only a fine grid can show that a response ends, or that it is close enough to linear phase.
         sweep, spread = self._fine(output)
-        found = _exact_delay(sweep, y)
+        found, tolerance = _exact_delay(sweep, y), _EXACT
         if found is None:
             period = math.lcm(*((wire.rate / source.rate).denominator for wire in path))
-            found = _close_delay(sweep, y, period, bool(loops))
-        if found is not None and spread.ends:
-            return found / source.rate
-        raise _refusal(sweep, y, loops, self._holders(output), spread.ends)
+            found, tolerance = _close_delay(sweep, y, period, bool(loops)), _CLOSE
+        if found is not None and not _bears_out(coarse, sweep, y, found, tolerance):
+            raise _refusal(coarse, y, loops, self._holders(output), ends=True)
+        if found is None or not spread.ends:
+            raise _refusal(sweep, y, loops, self._holders(output), spread.ends)
+        return found / source.rate
 
     def has_latency(self, output: str) -> bool:
         try:
@@ -226,7 +235,12 @@ class _Paths:
             return False
 
     def spread(self, output: str) -> Spread:
-        return self._fine(output)[1]
+        sweep, spread = self._fine(output)
+        if len(sweep.grid.frequencies) >= self._enough(output) or self.has_latency(output):
+            return spread
+        if self._loops(output):
+            raise _NoLatencyError("cannot be told, as its loops are too long")
+        return spread._replace(share=0.0)  # several delays may have been taken for one
 
     def _fine(self, output: str) -> tuple[Sweep, Spread]:
         y, recursive = self._skeleton.outputs[output], bool(self._loops(output))
@@ -289,11 +303,19 @@ def _close_delay(sweep: Sweep, y: Wire, period: int, recursive: bool) -> Fractio
     reach = min(math.ceil(2 * spectrum.scatter()), _MOST_CANDIDATES) if y.shape.lanes == 1 else 0
     halves = round(2 * spectrum.center) + np.arange(-reach, reach + 1)
     nearest = Fraction(int(min(halves, key=lambda half: spectrum.skew(half / 2))), 2)
-    for delay in (nearest, Fraction(spectrum.center).limit_denominator(1000)):
-        error = spectrum.skew(float(delay)) if period >= _LONG_PERIOD else spectrum.impurity(float(delay))
-        if max(error, tones.skew) < _CLOSE:
-            return delay
-    return None
+    between = Fraction(spectrum.center).limit_denominator(_FINEST_FRACTION)
+    # A bank's delay is a whole or half number, but that of a resampler may fit far better in between.
+    delay = between if 2 * spectrum.skew(float(between)) < spectrum.skew(float(nearest)) else nearest
+    error = spectrum.skew(float(delay)) if period >= _LONG_PERIOD else spectrum.impurity(float(delay))
+    return delay if max(error, tones.skew) < _CLOSE else None
+
+
+def _bears_out(coarse: Sweep, fine: Sweep, y: Wire, delay: Fraction, tolerance: float) -> bool:
+    """Whether the coarse grid agrees with a delay. An even grid misses an echo that is in step with it."""
+    rough, close = (Spectrum(sweep.outputs[y], y.shape, sweep.grid) for sweep in (coarse, fine))
+    share = min(rough.scale / close.scale, 1.0) ** 2  # it may have heard only a stop band
+    skew = min(rough.skew(time, pooled=True) for time in (float(delay), close.center))
+    return skew * share < _LEEWAY * tolerance
 
 
 def _refusal(sweep: Sweep, y: Wire, loops: list[str], holders: list[str], ends: bool) -> _NoLatencyError:

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from blocks.model import Array, Interpolation, Op, Shape, Terms, Transform
+from flow._integers import common_multiple
 from flow._ir.net import Net, Node, Wire, is_loop
 from flow._measure.skeleton import Envelope
 
@@ -74,10 +74,12 @@ class Spectrum:
     def _advanced(self, delay: float | Array) -> Array:
         return np.asarray(self._response * np.exp(1j * np.multiply.outer(delay, self._angles)))
 
-    def skew(self, delay: float | Array) -> float:
-        """Return the largest share of a lane's energy that is not of linear phase with this delay."""
+    def skew(self, delay: float | Array, *, pooled: bool = False) -> float:
+        """Return the share of energy that lacks linear phase with this delay: in the worst lane, or all."""
         symmetric = np.abs(self._advanced(delay) ** 2 @ self._weights)
         rest = self.energies - symmetric - _NOISE * self.energies.max()
+        if pooled and self.heard.any():
+            return float(rest.sum() / self.energies.sum())
         return float((rest[self.heard] / self.energies[self.heard]).max(initial=0.0))
 
     def impurity(self, delay: float) -> float:
@@ -209,8 +211,8 @@ class Sweep:
         for node, terms in matrices.items():
             inputs, (y,) = [self._tones.get(x) for x in node.inputs], node.outputs
             forced[y] = self._applied(terms, inputs, [*map(self.spacing, node.inputs)], self.spacing(y))
-        own_period = _common_multiple([terms.up / node.outputs[0].rate for node, terms in matrices.items()])
-        period = _common_multiple([own_period, *(len(tones.values) / y.rate for y, tones in forced.items())])
+        own_period = common_multiple([terms.up / node.outputs[0].rate for node, terms in matrices.items()])
+        period = common_multiple([own_period, *(len(tones.values) / y.rate for y, tones in forced.items())])
         density = sum(len(terms.row) * node.outputs[0].rate / terms.up for node, terms in matrices.items())
         if density * period > _MOST_UNROLLED:
             period, forced = own_period, {y: tones.mean() for y, tones in forced.items()}
@@ -281,7 +283,3 @@ def _kernel(op: Interpolation, shape: Shape) -> Terms:
     taps = op.pieces[:, 0].T.reshape(-1, 1) / len(op.pieces)
     numbers, number = Shape(shape.elements), np.arange(shape.elements)
     return Terms.of([numbers], numbers, number, -np.arange(len(taps))[:, None], number, taps)
-
-
-def _common_multiple(times: Sequence[Fraction]) -> Fraction:
-    return Fraction(math.lcm(*(t.numerator for t in times)), math.gcd(*(t.denominator for t in times)))

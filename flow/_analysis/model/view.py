@@ -18,6 +18,7 @@ from flow._check import checked
 from flow._check.lower import lower
 from flow._errors import GraphError, quoted
 from flow._graph import Graph
+from flow._integers import common_multiple
 from flow._ir.net import Node, Wire, is_loop
 from flow._ir.sums import as_sum
 from flow._measure.side_streams import index_inputs
@@ -240,12 +241,6 @@ def widened(graph: Graph, like: Graph) -> Graph:
         if port.adaptive and port.width is None:
             parts[k] = Part(port._replace(width=other.width))
     return Graph._from(dataclasses.replace(graph._diagram, parts=tuple(parts)))
-
-
-def common_multiple(times: Iterable[Fraction]) -> Fraction:
-    """The shortest time that each of `times` divides; 1 if there are none."""
-    times = list(times) or [Fraction(1)]
-    return Fraction(math.lcm(*(t.numerator for t in times)), math.gcd(*(t.denominator for t in times)))
 
 
 def decibels(ratio: float) -> float:

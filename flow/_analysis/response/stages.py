@@ -17,7 +17,8 @@ from blocks.model import Array, Op, Samples, Terms
 from flow._analysis.model.arithmetic import Balls, Doubles, SparseMatrix
 from flow._analysis.model.elimination import Elimination, Factors, Shifted, Triangle
 from flow._analysis.model.lifted import MOST_TERMS, layout, lift, terms_of, too_many_terms, too_many_unknowns
-from flow._analysis.model.view import View, common_multiple
+from flow._analysis.model.view import View
+from flow._integers import common_multiple
 from flow._ir.net import Node, Wire
 from flow._ir.sums import as_map
 

@@ -8,10 +8,11 @@ from fractions import Fraction
 import numpy as np
 
 from blocks.model import Array
-from flow._analysis.model.view import View, common_multiple
+from flow._analysis.model.view import View
 from flow._analysis.poles.stability import ON_CIRCLE, Modes, lasting
 from flow._analysis.response.stages import FeedbackStage, ForwardStage, Tone, TransformStage, Values, WireRows
 from flow._errors import GraphError, quoted
+from flow._integers import common_multiple
 from flow._ir.net import Wire, is_loop
 
 MOST_POINTS = 1 << 17

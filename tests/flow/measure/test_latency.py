@@ -135,6 +135,8 @@ def test_what_only_changes_levels_leaves_a_bank_its_delay(name, stage):
         (lambda: b.Resampler([0, 0, 1, 3, 4, 3, 1], 100000007, 130000001, phases=2), 2),
         (lambda: graphs.running_sum_bank(16), 0),
         (lambda: b.Mixer(0.25) >> b.FIR(TAPS) >> b.Mixer(0.125), 15),
+        (lambda: rewrite.round_coefficients(graphs.biorthogonal("9/7").round_trip, 8, 2.0), 7),
+        (lambda: BANKS["mdct"]().round_trip >> b.FIR(np.r_[1, np.zeros(200), 0.02]), 31),
         (lambda: graphs.cic(4, 16, bits=8), 30),
         (lambda: graphs.pr_fifb([0.1, 0.2]), 4),
         (lambda: graphs.stft(signal.get_window("hann", 4096), 1024).analysis, 2047),
@@ -167,7 +169,9 @@ def test_latencies_worked_by_hand(make, delay):
         (lambda: b.SOS(signal.bessel(8, 1e-3, output="sos"), name="h"), "fed back through 'h'"),
         (lambda: b.Delay(9) >> b.IIR([1], [1, -1], name="h"), "never ends.*'h'"),
         (lambda: looped(lambda x, y: x + 0.7 * np.tanh(y >> b.Delay(24000))), "fed back through"),
-        (lambda: looped(lambda x, y: x + 0.01 * (y >> b.Delay(1 << 20))), "fed back through"),
+        (lambda: looped(lambda x, y: x + 0.5 * (y >> b.Delay(1 << 20))), "fed back through"),
+        (lambda: looped(lambda x, y: x + 0.5 * (y >> b.Delay(4096))), "fed back through"),
+        (lambda: wired(lambda x: x + (x >> b.Delay(1 << 22)) / 3), "depends on frequency"),
         (lambda: b.Delay([1, 2]), "from 1 to 2 samples, by lane"),
         (lambda: b.Oscillator(0.1) >> b.Delay(1), "no input reaches"),
         (lambda: b.Delay(1) >> b.Gain(0), "no gain"),
@@ -178,6 +182,15 @@ def test_where_there_is_no_latency_the_reason_is_given(make, reason):
     for call in (lambda: flow.latency(graph), lambda: graph.run(X, align=True)):
         with pytest.raises(GraphError, match=f"{reason}.*delay="):
             call()
+
+
+@pytest.mark.parametrize("up", [48000.37, 8000.123, 96001.5])
+def test_a_resampler_of_any_ratio_delays_a_tone_by_its_latency(up):
+    graph, frequency = graphs.resampler(up=up, down=44100), 0.02
+    y = graph.run(np.cos(2 * np.pi * frequency * np.arange(4000)))
+    times = np.arange(len(y)) * 44100 / up - float(flow.latency(graph))
+    settled = times > 1000
+    np.testing.assert_allclose(y[settled], np.cos(2 * np.pi * frequency * times[settled]), atol=2e-4)
 
 
 def test_a_recursive_function_on_the_way_has_no_latency():

@@ -245,6 +245,7 @@ def test_a_long_filter_is_a_table_and_a_loop_and_its_header_has_the_facts(tmp_pa
         (graphs.pr_fifb([0.1, 0.2]).round_trip, "4 input samples"),
         (b.Delay(3) >> b.Magnitude(), "3 input samples"),
         (b.IIR([1], [1, -0.5]), "about 0.3 input samples"),
+        (b.IIR([1], np.r_[1, np.zeros(4095), -0.1]), "0 input samples"),
         (b.IIR([1], [1, -1]), "that of the blocks as drawn"),
     ],
 )
