@@ -77,6 +77,11 @@ def test_the_reference_is_current():
     assert stale == [], "run `make reference`"
 
 
+def test_every_name_of_the_block_model_is_public_or_marked_internal():
+    model = importlib.import_module("blocks.model")
+    assert {name for name in vars(model) if name[0] != "_"} == {*model.__all__, *model.INTERNAL, "INTERNAL"}
+
+
 def test_every_public_name_and_parameter_is_documented():
     assert {entry.name: entry.undocumented() for _, entry in PUBLIC if entry.undocumented()} == {}
 

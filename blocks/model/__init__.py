@@ -51,51 +51,32 @@ from blocks.model._terms import Pattern, Shape, Terms, by_pattern, ranges
 from blocks.model._tracing import Rule, Tape, Traced, UntraceableError, as_array
 
 __all__ = [
-    "BOUND_MARGIN",
-    "DOUBLE_BOUND",
     "FUNCTIONS",
-    "INT64_BOUND",
     "MAX_DELAY",
     "MAX_SIZE",
-    "NEVER",
-    "NO_INTEGER_FORM",
     "Array",
     "Carrier",
-    "Elementwise",
     "Equation",
     "Expression",
-    "Format",
     "Formula",
     "Function",
     "Interpolation",
     "Linear",
-    "LinearMap",
     "MovingTap",
-    "NotWordsError",
     "Op",
     "Pattern",
-    "Restated",
-    "Role",
     "Rounding",
-    "Rule",
-    "Samples",
     "Shape",
     "Table",
-    "Tape",
     "Term",
     "Terms",
-    "Traced",
     "Transform",
-    "UntraceableError",
     "WeightedSum",
-    "Work",
-    "as_array",
     "by_pattern",
     "coefficients",
     "common_lanes",
     "equation",
     "lanes_of",
-    "lowest_bits",
     "printable",
     "ranges",
     "registered",
@@ -105,3 +86,17 @@ __all__ = [
     "weighted_sum",
     "whole",
 ]
+
+# What the library's other packages need from this one. The reference lists these apart.
+# Those that are not in `__all__` may change from one release to the next.
+INTERNAL = (
+    # Operations
+    *("NEVER", "Elementwise", "LinearMap", "Role", "Samples", "Work"),
+    # Words
+    *("BOUND_MARGIN", "DOUBLE_BOUND", "INT64_BOUND", "NO_INTEGER_FORM", "lowest_bits"),
+    *("Format", "NotWordsError", "Restated"),
+    # The rule from coefficients to weights
+    *("Rule", "Tape", "Traced", "UntraceableError", "as_array"),
+    # Helpers
+    *("Pattern", "by_pattern", "printable", "ranges"),
+)

@@ -43,7 +43,7 @@ def _page(module: ModuleType) -> Iterator[str]:
         yield from _docstring(entry.doc)
     if names := internal(module):
         yield "## Internal"
-        yield "These can be imported because the library's other packages need them. A block needs none."
+        yield "These are here for the library's other packages, and a block of your own needs none of them."
         yield ", ".join(f"`{name}`" for name in names)
 
 

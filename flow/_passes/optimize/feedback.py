@@ -71,7 +71,7 @@ def gather_loops(net: Lowered, loops: list[list[Node[Op]]], costs: Costs) -> Non
 
 def _in_memory(members: list[Node[Op]], costs: Costs) -> set[Wire]:
     """The wires that cannot be kept in registers: those of called kernels, and those that matrices index."""
-    wires = set()
+    wires: set[Wire] = set()
     for member in members:
         if not costs.inlines(member):
             wires.update(member.inputs, member.outputs)
