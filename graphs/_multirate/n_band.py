@@ -27,9 +27,11 @@ from graphs._multirate.parts import (
     synthesize,
 )
 from graphs.design._multirate import polyphase
+from graphs.design._multirate.fidelity import Fidelity
 from graphs.design._multirate.inverse import fir_inverse, undecided
 
 _SEARCH = "give the synthesis yourself, or try graphs.derive_synthesis"
+_FEW_DIGITS = "its coefficients have too few digits to be exact; derive_synthesis can make up for that"
 _TABLE_ERROR = 1e-9  # an inverse this close is not lengthened to make up for coefficients from a table
 
 
@@ -98,9 +100,18 @@ def filter_bank(
         ]
     second.output("y", synthesize(bands, f, n))
     fit = measured_filters(h, n, f)
-    reason = MAGNIFIED if synthesis is None else "the synthesis filters do not invert the analysis"
+    reason = "the synthesis filters do not invert the analysis"
+    if synthesis is None and not fit.exact:
+        reason = _why_inexact(polyphase.analysis_matrices(h, n[0]), fit) if uniform else _FEW_DIGITS
     note = flagged("filter", fit, shortage or reason)
     return at_rate(Bank(first, second, fit.delay, fit.gain, centroids(h), exact=fit.exact, note=note), fs)
+
+
+def _why_inexact(e: Array, fit: Fidelity) -> str:
+    """Why the inverse that was found for E(z) leaves an error."""
+    sizes = polyphase.singular_values(e)
+    magnified = 1e3 * np.finfo(float).eps * sizes.max() >= 10 ** (fit.error_db / 20) * sizes.min()
+    return MAGNIFIED if magnified else _FEW_DIGITS
 
 
 def _inverse_filters(h: list[Array], factors: list[int]) -> list[Array] | None:
@@ -192,7 +203,7 @@ def polyphase_bank(
     fit, both = measured(Bank(first, second).round_trip), polyphase.product(r, e)
     reason = "R(z)·E(z) is not a delay"
     if synthesis is None or _is_delay(both):
-        reason = MAGNIFIED
+        reason = _why_inexact(e, fit) if synthesis is None and not fit.exact else MAGNIFIED
         if synthesis is None and inverse:
             fit = fit._replace(delay=size * (inverse.lag + 1) - 1, gain=size / hop)
     elif hop == size and not is_pseudo_circulant(both, tol=1e-12):

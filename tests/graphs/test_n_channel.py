@@ -158,3 +158,10 @@ def test_critical_sampling_alone_does_not_reconstruct():
 def test_bad_designs_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_bank_typed_in_to_ten_digits_blames_the_digits():
+    taps = flow.polyphase_matrix(graphs.elt(8).analysis).transpose(1, 0, 2).reshape(8, -1).round(10)
+    bank = graphs.filter_bank(taps, 8)
+    assert "too few digits" in bank.note
+    assert graphs.derive_synthesis(bank).exact
