@@ -67,43 +67,48 @@ class Equations:
             np.zeros((len(inputs), ends[-1])),
         )
         self._noise = np.zeros(ends[-1])
-        for k, (lane, here) in enumerate(zip(lanes, self._places, strict=True)):
-            heard = inputs * self._spectra[k]
+        order = sorted(range(len(lanes)), key=lambda k: len(lanes[k].taps))
+        for rank, k in enumerate(order):
+            lane, here = lanes[k], self._places[k]
+            heard = [self._heard(lane, power * self._spectra[k]) for power in inputs]
             lags = goal.delay - lane.start - np.arange(len(lane.basis))
-            cross = fft.ifft(heard)[:, lags % size] @ lane.basis / lane.factor
-            self._cross[:, here] = np.kron(lane.units, cross).real
+            for cross, own in zip(self._cross, heard, strict=True):
+                cross[here] = np.kron(lane.units, own[lags % size] @ lane.basis / lane.factor).real
             halved = 2 if goal.real and lane.complex else 1  # the real part has half of complex noise
             self._noise[here] = np.sum(abs(lane.taps) ** 2) / (lane.factor * halved)
-            for j, there in enumerate(self._places[: k + 1]):
-                for gram, spectrum in zip(self._grams, heard, strict=True):
-                    block = self._block(lane, spectrum, lanes[j], self._spectra[j])
+            for j in order[: rank + 1]:
+                for gram, own in zip(self._grams, heard, strict=True):
+                    block, there = self._block(lane, own, lanes[j]), self._places[j]
                     gram[here, there], gram[there, here] = block, block.T
-        self._strays = [
-            self._stray(lane, spectrum) for lane, spectrum in zip(lanes, self._spectra, strict=True)
-        ]
+        self._strays = [self._stray(*pair) for pair in zip(lanes, self._spectra, strict=True)]
+
+    @staticmethod
+    def _heard(lane: Lane, spectrum: Array) -> Array:
+        """The lane's filter, after its spectrum was weighted by the power of the input."""
+        from scipy import fft
+
+        taps = np.asarray(fft.ifft(spectrum))
+        return taps if lane.complex else taps.real
 
     def _stray(self, lane: Lane, spectrum: Array) -> Array:
         """The `gram` of all that one lane adds to the output, less what belongs at its own frequencies."""
         power = abs(spectrum) ** 2
         power = power + _mirrored(power) if self._real else power
         near, undecimated = power / (power + _NEAR * power.max()), lane._replace(factor=1)
-        wanted = self._block(undecimated, near * spectrum, undecimated, spectrum) / lane.factor**2
-        return self._block(lane, spectrum, lane, spectrum) - wanted
+        wanted = self._block(undecimated, self._heard(lane, near * spectrum), undecimated) / lane.factor**2
+        return self._block(lane, self._heard(lane, spectrum), lane) - wanted
 
-    def _block(self, first: Lane, heard: Array, second: Lane, spectrum: Array) -> Array:
-        """The part of a `gram` between two lanes. `heard` is the first's response times the input's power."""
-        from scipy import fft
+    def _block(self, first: Lane, heard: Array, second: Lane) -> Array:
+        """The part of a `gram` between two lanes."""
 
-        size = len(heard)
-        if not (first.complex or second.complex):
-            half = slice(size // 2 + 1)
-            return coupling(first, second, fft.irfft(heard[half].conj() * spectrum[half], size), True)
-        products = coupling(first, second, fft.fft(heard * spectrum.conj()) / size, True)
-        block = np.kron(np.outer(first.units, second.units.conj()), products).real
+        def part(conjugate: bool) -> Array:
+            products = coupling(first, heard, second, conjugate)
+            units = np.outer(first.units, second.units.conj() if conjugate else second.units)
+            return np.vstack([np.hstack([(unit * products).real for unit in row]) for row in units])
+
         if self._real and first.complex and second.complex:  # Re a · Re b = Re(a·b* + a·b) / 2
-            products = coupling(first, second, fft.fft(heard * _mirrored(spectrum)) / size, False)
-            block = (block + np.kron(np.outer(first.units, second.units), products).real) / 2
-        return np.asarray(block)
+            return (part(True) + part(False)) / 2
+        return part(True)
 
     def solve(self, price: float) -> Array:
         """The weights of least cost, when noise has this price against error in the band.

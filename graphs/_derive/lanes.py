@@ -72,11 +72,23 @@ def lane_for(taps: Array, factor: int, delay: int, length: int, unknowns: int, c
     return Lane(taps, factor, start, basis[:, sizes > 1e-8 * sizes[0]], complex_)
 
 
-def coupling(first: Lane, second: Lane, correlation: Array, conjugate: bool) -> Array:
+def _correlation(heard: Array, taps: Array, lags: Array) -> Array:
+    """Σ heard[m − d]·taps[m] for each of the rising `lags` d, with `heard` counted round the circle."""
+    from scipy import fft
+
+    stretch = heard.take(np.arange(-lags[-1], len(taps) - lags[0]), mode="wrap")
+    real = not (np.iscomplexobj(stretch) or np.iscomplexobj(taps))
+    size = fft.next_fast_len(len(stretch), real=real)
+    forward, back = (fft.rfft, fft.irfft) if real else (fft.fft, fft.ifft)
+    products = back(forward(stretch, size) * forward(taps.conj(), size).conj(), size)
+    return np.asarray(products[lags[-1] - lags])
+
+
+def coupling(first: Lane, heard: Array, second: Lane, conjugate: bool) -> Array:
     """The mean product of what each column of one lane and each of another adds to the output.
 
-    `correlation[d]`, with d counted round the circle, is the mean of the first channel at one time
-    times the second d samples later, before they are decimated. If `conjugate`, the second is conjugated.
+    `heard` is the first lane's filter convolved with the input's autocorrelation. If `conjugate`, what
+    the second lane adds is conjugated. The work is least if the second has the shorter filter.
     """
     from scipy.linalg import matmul_toeplitz
 
@@ -84,7 +96,8 @@ def coupling(first: Lane, second: Lane, correlation: Array, conjugate: bool) -> 
     step = math.gcd(first.factor, second.factor)
     rows, columns = len(first.basis) // step, len(second.basis) // step
     lags = first.start - second.start + step * np.arange(1 - columns, rows)
-    values = correlation[lags % len(correlation)] / math.lcm(first.factor, second.factor)
+    values = _correlation(heard, second.taps.conj() if conjugate else second.taps, lags)
+    values = values / math.lcm(first.factor, second.factor)
     right = (second.basis.conj() if conjugate else second.basis).reshape(columns, -1)
     if rows * columns <= _DENSE or rows < 100:
         toeplitz = np.lib.stride_tricks.sliding_window_view(values, columns)[:, ::-1].copy()
