@@ -14,7 +14,7 @@ import numpy as np
 from blocks.model import Array
 
 _OVERSAMPLING = 1.25  # sinusoids this much closer than a DFT's can also follow a filter that starts abruptly
-_DENSE = 1 << 17  # the most entries of a Toeplitz matrix that is written out
+_DENSE = 600  # a Toeplitz matrix with a side this short is quicker written out than through an FFT
 
 
 class Lane(NamedTuple):
@@ -99,7 +99,7 @@ def coupling(first: Lane, heard: Array, second: Lane, conjugate: bool) -> Array:
     values = _correlation(heard, second.taps.conj() if conjugate else second.taps, lags)
     values = values / math.lcm(first.factor, second.factor)
     right = (second.basis.conj() if conjugate else second.basis).reshape(columns, -1)
-    if rows * columns <= _DENSE or rows < 100:
+    if min(rows, columns) <= _DENSE:
         toeplitz = np.lib.stride_tricks.sliding_window_view(values, columns)[:, ::-1].copy()
         product = toeplitz @ right
     else:

@@ -55,5 +55,11 @@ def gammatone() -> Iterator[str]:
         ratio = mine / max(rates.values())
         verdict = f"{_TARGET}: {'met' if ratio >= _TARGET else 'MISSED'}"
         yield row(
-            f"{fs:,}", len(np.asarray(bank.centers)), mine, rates["SciPy"], rates.get("pyfar", ""), ratio, verdict
+            f"{fs:,}",
+            len(np.asarray(bank.centers)),
+            mine,
+            rates["SciPy"],
+            rates.get("pyfar", ""),
+            ratio,
+            verdict,
         )
