@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import inspect
 import re
@@ -11,13 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blocks.model import (
-    MAX_SIZE,
-    Equation,
-    Function,
-    Shape,
-    whole,
-)
+from blocks.model import MAX_SIZE, Equation, Formula, Function, Shape, weighted_sum, whole
 from blocks.model._operations import OPERATIONS
 
 if TYPE_CHECKING:
@@ -147,11 +142,25 @@ def _verified(
             op = op.checked([shapes[x] for x in reads], [shapes[y] for y in writes], ratios)
         except ValueError as error:
             raise ValueError(f"in the equation for '{', '.join(writes)}', {error}") from None
-        result.append(Equation(op, tuple(reads), tuple(writes), shapes))
+        result += _with_lags_as_delays(Equation(op, tuple(reads), tuple(writes), shapes), shapes)
     for wire, sources in passed_at_once(result).items():
         if wire in sources:
             raise ValueError(f"'{wire}' depends on its own present sample; give that path a lag of 1 or more")
     return result
+
+
+def _with_lags_as_delays(equation: Equation, shapes: dict[str, Shape]) -> list[Equation]:
+    """Give a formula a delay for each lag, since loops cannot run lags. The new wires are put in `shapes`."""
+    op = equation.op
+    if not isinstance(op, Formula) or not op.lags:
+        return [equation]
+    delays, reads = [], list(equation.reads)
+    for read, (source, lag) in enumerate(zip(equation.reads, op.lags, strict=True)):
+        if lag:
+            reads[read] = f"input {read} of {equation.writes[0]}"
+            shapes[reads[read]] = shapes[source]
+            delays.append(weighted_sum(reads[read], (1.0, source, lag))._replace(shapes=shapes))
+    return [*delays, equation._replace(op=dataclasses.replace(op, lags=()), reads=tuple(reads))]
 
 
 def _check_names(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Self
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from blocks.model._checks import MAX_DELAY, Array, coefficients, whole
 from blocks.model._expression_cost import count_operations
 from blocks.model._expression_words import Restating
-from blocks.model._expressions import Expression
+from blocks.model._expressions import FUNCTIONS, Expression
 from blocks.model._format import (
     BOUND_MARGIN,
     DOUBLE_BOUND,
@@ -57,7 +57,7 @@ class Formula(Elementwise):
     parameters : sequence of array
         Each is a number, or has one for each lane.
     lags : sequence of int
-        How long ago each input is read. Only the optimizer sets them, outside loops.
+        How long ago each input is read; by default, now.
     """
 
     expression: Expression
@@ -121,17 +121,37 @@ class Formula(Elementwise):
         y = check_wires(reads, writes, len(self.lags) or None)
         values = [coefficients(value, "a parameter", (0, 1), finite=False) for value in self.parameters]
         check_lanes([*(x.lanes for x in reads), *(value.size for value in values)], y.lanes)
-        self.expression.check([x.complex for x in reads], values)
+        expression = _well_formed(self.expression, {"input": len(reads), "parameter": len(values)})
+        expression.check([x.complex for x in reads], values)
         zeros = [np.zeros(1, complex if x.complex else float) for x in reads]
         examples = [np.zeros(1, value.dtype) for value in values]
-        check_complex(np.iscomplexobj(self.expression.evaluate(zeros, examples)), y)
+        check_complex(np.iscomplexobj(expression.evaluate(zeros, examples)), y)
         lags = tuple(whole(lag, "a lag", 0, MAX_DELAY) for lag in self.lags)
-        return dataclasses.replace(self, parameters=values, lags=lags)
+        return dataclasses.replace(self, expression=expression, parameters=values, lags=lags)
 
     def evaluate(self, inputs: Sequence[Samples], outputs: Sequence[Samples], times: Array) -> list[Array]:
         values = [x.at(times - self.history(read)) for read, x in enumerate(inputs)]
         result = self.expression.evaluate(values, self.parameters)
         return [np.broadcast_to(result, (len(times), outputs[0].shape.lanes))]
+
+
+def _well_formed(tree: Expression, counts: Mapping[str, int]) -> Expression:
+    """Return a user's tree, checked, with its positions counted from the first.
+
+    `counts` says how many there are of each kind of leaf that has a position.
+    """
+    if not isinstance(tree, Expression):
+        raise ValueError(f"a formula is made of Expressions, not {tree!r:.60}")
+    function, arguments, position = tree
+    if function not in FUNCTIONS and function not in (*counts, "integer"):
+        raise ValueError(f"a formula has no function {function!r}; see blocks.model.FUNCTIONS")
+    if len(arguments) != FUNCTIONS.get(function, 0):
+        raise ValueError(f"{function} takes {FUNCTIONS.get(function, 0)} argument(s), not {len(arguments)}")
+    if function in counts:
+        if position not in range(-counts[function], counts[function]):
+            raise ValueError(f"the formula uses {function} number {position}, but has {counts[function]}")
+        position = int(position) % counts[function]
+    return Expression(function, tuple(_well_formed(argument, counts) for argument in arguments), position)
 
 
 @dataclass(eq=False)

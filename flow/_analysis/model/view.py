@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from blocks import Block, Conjugate, Custom
-from blocks.model import Array, Op
+from blocks import Block
+from blocks.model import Array, Function, Linear, Op, Terms
 from flow._check import checked
 from flow._check.lower import lower
 from flow._errors import GraphError, quoted
@@ -141,15 +141,14 @@ class View:
         A loop counts as every delay of every lane end to end, the longest it can hide a sample.
         """
         lags = dict.fromkeys(self.net.inputs.values(), (0.0, 0.0))
-        stored = {n.name: len(n.item.state) for n in self.blocks.nodes if isinstance(n.item, Custom)}
         for component in self.components:
             looped = is_loop(component)
             early, late = math.inf, 0.0  # the lags at which it is fed
             inside = 0.0  # the delay within it, if it is a loop
             for node in component:
                 for read, wire in enumerate(node.inputs):
-                    reach, step = node.item.reach(read), float(self.source.rate / wire.rate)
-                    longest = step * float(stored.get(node.name, 0) if reach is None else reach)
+                    step = float(self.source.rate / wire.rate)
+                    longest = step * _greatest_lag(node.item, read)
                     if wire in lags:
                         early = min(early, lags[wire][0] + step * _least_lag(node.item, read))
                         late = max(late, lags[wire][1] + longest)
@@ -225,8 +224,22 @@ def complex_view(graph: Subject, input: str | None, output: Names) -> View | Non
         view = View(graph, input, output, complex)
     except GraphError:
         return None
-    conjugates = any(isinstance(node.item, Conjugate) for node in view.blocks.nodes)
-    return None if conjugates or not all(wire.shape.complex for wire in view.net.wires()) else view
+    if not all(wire.shape.complex for wire in view.net.wires()):
+        return None
+    # Only a matrix over real numbers can tell the two parts of a complex wire apart.
+    matrices = (node.item.matrix for node in view.net.nodes if isinstance(node.item, Linear))
+    return view if all(map(_commutes_with_j, matrices)) else None
+
+
+def _commutes_with_j(terms: Terms) -> bool:
+    """Whether a map between complex wires is made of complex products, as a conjugate is not."""
+    # Real parts have even rows and columns. Each block of four weights must be [[a, −b], [b, a]].
+    signs = np.where((terms.row ^ terms.column) & 1, -1, 1)
+    turned = dataclasses.replace(
+        terms, row=terms.row ^ 1, column=terms.column ^ 1, weight=signs * terms.weight
+    )
+    a, b = (each.select(each.weight != 0).merged() for each in (terms, turned))
+    return all(map(np.array_equal, (a.row, a.read, a.column, a.weight), (b.row, b.read, b.column, b.weight)))
 
 
 def end_to_end(subject: Any) -> Graph:
@@ -252,3 +265,12 @@ def _least_lag(op: Op, read: int) -> int:
     """The whole samples by which an operation is sure to delay one of its wires. One it ignores counts 0."""
     lead = op.lead(read)
     return math.floor(lead) if lead <= op.history(read) else 0
+
+
+def _greatest_lag(op: Op, read: int) -> float:
+    """The samples for which an operation can hide one of a wire. A user's state counts as a delay line."""
+    reach = op.reach(read)
+    if reach is None:
+        assert isinstance(op, Function), "no other operation remembers for ever"
+        return len(op.initial)
+    return float(reach)

@@ -32,6 +32,8 @@ def fuse_formulas(net: Lowered, settings: Settings) -> None:
             return
         builder = _Builder(net, node, inner)
         expression = builder.expression(node)
+        if not builder.reads:  # a constant, which needs its wire for the rate alone
+            return
         wires, lags = zip(*builder.reads, strict=True)
         node.item = Formula(expression, builder.parameters, lags)
         formulas.add(node)

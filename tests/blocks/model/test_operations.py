@@ -10,12 +10,12 @@ import blocks as b
 import flow
 import graphs
 from blocks import model
-from blocks.model import Op, Samples, Shape
+from blocks.model import Expression, Op, Samples, Shape, Terms
 from blocks.model._operations import OPERATIONS
 from flow import Graph, GraphError
 from flow._ir.interpreter import interpret
 from support.exact_words import ROUNDINGS, word
-from support.operations import TWINS, Own, leak, lowered
+from support.operations import TWINS, Own, X, leak, lowered
 
 LENGTH = 24
 each_kind = pytest.mark.parametrize("kind", OPERATIONS, ids=lambda kind: kind.__name__)
@@ -115,6 +115,37 @@ def test_a_users_function_closes_a_loop():
         assert got.tolist() == [0.875, -0.5, 0]
 
 
+def test_a_users_formula_with_lags_closes_a_loop():
+    graph = Graph()
+    back = graph.feedback()
+    back.close(graph.input("x") + (back >> Own(model.Formula(Expression("multiply", (X, X)), lags=[2]))))
+    graph.output("y", back)
+    assert graph.run([2.0, 3, 0, 0, 1]).tolist() == [2, 3, 4, 9, 17]
+
+
+def test_a_users_formula_may_count_parameters_from_the_last_and_ignore_its_input():
+    last = Own(model.Formula(Expression("parameter", position=-1), [1.0, 2.0]))
+    assert Graph.of(last).run([5.0, 6]).tolist() == [2, 2]
+
+
+def test_a_users_conjugate_is_analyzed_as_the_built_in_one_is():
+    flip = Own(model.Linear(Terms.of([Shape(2)], Shape(2), [0, 1], 0, [0, 1], [1, -1])))
+    own, twin = (b.FIR([1, 0.5j]) >> block >> b.FIR([1, 0.7j]) for block in (flip, b.Conjugate()))
+    assert flow.frame_bounds(own) == pytest.approx(flow.frame_bounds(twin))
+    for got, wanted in zip(flow.state_space(own), flow.state_space(twin), strict=True):
+        np.testing.assert_allclose(got, wanted)
+
+
+def test_the_checks_outlast_a_delay_line_in_a_users_function():
+    def late_echo(x, state, params):
+        place = int(state[0]) + 1
+        old, state[place], state[0] = state[place], x, place % (len(state) - 1)
+        return x + old
+
+    echo = Own(model.Function(late_echo, np.zeros(100_000), [], True, False, None))
+    assert not flow.check_equivalent(echo, b.Gain(1), amplitudes=[1])
+
+
 @pytest.mark.parametrize(
     ("kind", "change", "message"),
     [
@@ -132,6 +163,11 @@ def test_a_users_function_closes_a_loop():
         (model.MovingTap, {"shortest": 9}, "above the limit of 4"),
         (model.MovingTap, {"order": 16}, "above the limit of 15"),
         (model.Formula, {"lags": [-1]}, "at least 0"),
+        (model.Formula, {"expression": Expression("sinc", (X,))}, "no function 'sinc'"),
+        (model.Formula, {"expression": Expression("exp", (X, X))}, "takes 1 argument"),
+        (model.Formula, {"expression": Expression("exp")}, "takes 1 argument"),
+        (model.Formula, {"expression": Expression("parameter")}, "parameter number 0, but has 0"),
+        (model.Formula, {"expression": "x"}, "made of Expressions"),
         (model.Function, {"step": 3}, "must be a function"),
         (model.Function, {"parameters": np.ones((3, 1))}, "3 lanes meet 1"),
     ],
