@@ -16,6 +16,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _NAMES_SHOWN = 4  # in a message
 
+_NOT_THE_USERS = ("flow", "graphs", "numpy", "contextlib", "functools")  # the last three supply decorators
+
 
 class GraphError(ValueError):
     """A graph cannot be built or run as wired.
@@ -95,6 +97,6 @@ def quoted(names: Iterable[str]) -> str:
 def warn(message: str) -> None:
     """Warn at the line of the user's program that led here, however deep in the library this is."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("flow", "graphs"):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,14 +42,14 @@ pickle.dump(outcome, sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)
 def interruptibly(products: float, function: Callable[..., Result], *arguments: Any) -> Result:
     """Return `function(*arguments)`, which takes about this many `products`.
 
-    The function, its arguments and its result must be picklable. Where no child can be run, as in a
-    frozen application, the call is made in this process.
+    The function, its arguments and its result must be picklable. Where no child can be run, the call
+    is made in this process.
     """
-    if products < LONG_CALL or not sys.executable or getattr(sys, "frozen", False):
+    if products < LONG_CALL or not _python_can_be_started():
         return function(*arguments)
     try:
         outcome: Result = pickle.loads(_child_output(function, arguments))
-    except (OSError, EOFError, pickle.UnpicklingError):
+    except Exception:  # the child did not start or was killed, or something else wrote to its output
         return function(*arguments)
     if isinstance(outcome, Exception):
         raise outcome
@@ -65,6 +66,11 @@ def each_matrix(products: float, function: Callable[[Array], Array], matrices: A
     batch = max(1, int(LONG_CALL / products))
     batches = (matrices[start : start + batch] for start in range(0, len(matrices), batch))
     return np.concatenate([interruptibly(products, function, each) for each in batches])
+
+
+def _python_can_be_started() -> bool:
+    """Whether `sys.executable` is Python. Where Python is frozen or embedded, it may be the application."""
+    return not getattr(sys, "frozen", False) and Path(sys.executable or "").name.lower().startswith("python")
 
 
 def _child_output(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:

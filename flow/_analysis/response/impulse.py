@@ -19,9 +19,9 @@ from flow._analysis.response.cancelled_poles import Cancelled, cancelled, too_la
 from flow._errors import GraphError, quoted, warn
 
 _SUMMING_BUDGET = 1 << 35  # in the rough units of `View.effort`
-_POLYPHASE_BUDGET = 1 << 37
+_POLYPHASE_BUDGET = 1 << 43  # hours, unless the filters are long enough to run by FFT
 _SLOWEST_TAIL = 10**7  # samples in a time constant; the part cut off a quicker tail is under 1e-6 of the peak
-_MOST_IMPULSES = 1 << 24  # one for each phase and lane of the input
+_MOST_SUMS = 1 << 26  # for a worst-case gain: one for each lane of each sample in a period
 
 
 def _duration(probe: Probe, model: Cancelled | None) -> int:
@@ -50,7 +50,7 @@ def _fits(view: View, samples: float, cure: str) -> None:
 def _afford(view: View, phases: int, samples: int, budget: int) -> None:
     """Refuse to follow an impulse at each phase and lane for so many samples, if that would take too long."""
     impulses = phases * view.source.shape.lanes
-    if impulses > _MOST_IMPULSES or impulses * samples * view.effort > budget:
+    if impulses * samples * view.effort > budget:
         raise view.too_large(
             f"it would take too long to follow {impulses:,} impulses, one for each lane of the input "
             "at each phase of the period",
@@ -227,11 +227,17 @@ def worst_case_gain(
 def _simulated_sums(view: View) -> list[Array]:
     """Σ|h[n]| of each target, for each of its samples in a period and each lane."""
     _afford(view, view.period, 1, _SUMMING_BUDGET)
+    shapes = [(int(view.period * view.rate(wire)), wire.shape.lanes) for wire in view.targets.values()]
+    if (phases := max(map(math.prod, shapes))) > _MOST_SUMS:
+        raise view.too_large(
+            f"a wire has {phases:,} phases and lanes in a period, above the limit of {_MOST_SUMS:,}",
+            "shorten the period, or name other wires",
+        )
     probe = Probe(view, quiet=True, alone=True)
     gap = probe.spacing(_duration(probe, None))
     _afford(view, view.period, gap, _SUMMING_BUDGET)
     _warn_of_faint_tails(view)
-    sums = [np.zeros((int(view.period * view.rate(w)), w.shape.lanes)) for w in view.targets.values()]
+    sums = [np.zeros(shape) for shape in shapes]
     for lane in range(view.source.shape.lanes):
         done = [0] * len(sums)
         for outputs in probe.train(lane, view.period, gap, split=True):

@@ -11,7 +11,7 @@ from blocks.model import Array
 from flow._analysis.model.view import View
 from flow._analysis.poles.stability import ON_CIRCLE, Modes, lasting
 from flow._analysis.response.stages import FeedbackStage, ForwardStage, Tone, TransformStage, Values, WireRows
-from flow._errors import GraphError, quoted
+from flow._errors import GraphError, quoted, warn
 from flow._integers import common_multiple
 from flow._ir.net import Wire, is_loop
 
@@ -203,11 +203,19 @@ class Tones:
 
         The default is for plots. It has at most `MOST_POINTS`, and may leave resonances out. If that is too
         few, they are moved at random, so that they do not all fall on the same part of a comb's teeth.
+        With `points`, it warns if it must leave resonances out.
         """
         count = points or min(self.points(density), MOST_POINTS)
         steps = np.arange(count, dtype=float)
         if points is None and count < self.points(density):
             steps[1:] += np.random.default_rng(0).uniform(-0.5, 0.5, count - 1) * (steps[1:] != count // 2)
-        extra = self.resonances(density, count, every=points is not None)
+        try:
+            extra = self.resonances(density, count, every=points is not None)
+        except GraphError as error:
+            warn(
+                f"the feedback through {quoted(error.blocks)} has too many sharp resonances to try them all, "
+                "so a narrow peak in the response may have been missed"
+            )
+            extra = self.resonances(density, count, every=False)
         extra = extra[np.abs((extra / self.span * count + 0.5) % 1 - 0.5) > 1e-14 * count]
         return np.unique(np.append(extra, self.span * (steps / count - 0.5)))

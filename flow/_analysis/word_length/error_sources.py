@@ -18,7 +18,7 @@ _MODES = ("nearest", "away", "floor", "zero")
 _DRAWS = 1 << 14  # values that are rounded to find how errors are correlated
 _SIGNIFICANT = 6 / _DRAWS**0.5  # a correlation that chance would not give
 _FAINT = 1e-4  # the power of a shared source that is not worth keeping
-_MOST_RELATED = 1 << 13  # rounded products of one value
+_MOST_RELATED = 1 << 15  # rounded products of one value; their correlations then take about 20 GB
 
 
 def with_errors(

@@ -45,9 +45,7 @@ class Kernel(NamedTuple):
     margin: int = 2 * ALIGNMENT
     faults: tuple[str, ...] = ()  # what it means when the kernel returns 1, 2, ...
     memory: int = 0  # bytes per channel, kept between calls but cleared when the stream is given a new past
-    generated: tuple[
-        object, ...
-    ] = ()  # what `compile_text` gave for it and its callees, which this keeps loaded
+    generated: tuple[object, ...] = ()  # its own and its callees' code from `compile_text`, kept loaded
 
 
 def record(size: int, words: Mapping[int, int]) -> list[int]:

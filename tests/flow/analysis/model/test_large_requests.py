@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import flow
-from blocks import FFT, FIR, Decimator, Delay, Mixer, Quantizer, Resampler
+from blocks import FFT, FIR, IIR, Decimator, Delay, Mixer, Quantizer, Resampler
 from flow._analysis.model.probe import Probe
+from flow._analysis.model.view import View
+from flow._analysis.response import tones
 
 DELAY = FIR([1, 2]) >> Delay(1 << 27, name="large")
 DECIMATOR = FIR([1, 2]) >> Decimator(1 << 22, name="large")
@@ -38,7 +40,7 @@ def noise(graph):
         (flow.frame_bounds, TRANSFORM, "1,048,576 columns"),
         (flow.channel_shapes, TRANSFORM, "scalar input"),
         (response, RESAMPLER, "repeats only after 100,000,007 samples"),
-        (flow.worst_case_gain, RESAMPLER, "130,000,001 impulses"),
+        (flow.worst_case_gain, RESAMPLER, "130,000,001 phases"),
         (flow.frame_bounds, RESAMPLER, "shorter period"),
         (noise, RESAMPLER, "repeats too seldom"),
         (noise, MIXER, "repeats too seldom"),
@@ -69,3 +71,22 @@ def test_the_worst_case_gain_of_a_long_delay_takes_little_more_than_its_line():
         assert tracemalloc.get_traced_memory()[1] < 2 * 8 * samples
     finally:
         tracemalloc.stop()
+
+
+def test_a_long_period_is_no_obstacle_to_a_worst_case_gain_at_the_low_rate():
+    assert flow.worst_case_gain(Decimator(4096) >> Decimator(8192), "y") == {"y": 1.0}
+
+
+def test_a_polyphase_matrix_is_given_even_if_it_seems_to_take_minutes(monkeypatch):
+    monkeypatch.setattr(View, "effort", 2.0**36)  # it is far too high for a filter that runs by FFT
+    assert flow.polyphase_matrix(FIR([1, 2, 3]), phases=2)[:, 0].tolist() == [[1, 2], [3, 0]]
+
+
+def test_too_many_resonances_give_a_property_with_a_warning_but_no_frame_bounds(monkeypatch):
+    monkeypatch.setattr(tones, "_MOST_SHARP_POINTS", 1)
+    allpass = IIR([-0.9999, 1], [1, -0.9999], name="ringing")
+    with pytest.warns(UserWarning, match="'ringing' has too many sharp resonances") as warned:
+        assert flow.is_allpass(allpass)
+    assert warned[0].filename == __file__
+    with pytest.raises(flow.GraphError, match="cannot tell"):
+        flow.frame_bounds(allpass)

@@ -60,8 +60,20 @@ def test_a_child_gives_the_result_or_the_error(children):
 
 
 def test_the_call_is_made_here_if_no_child_can_start(monkeypatch, tmp_path):
-    monkeypatch.setattr(sys, "executable", str(tmp_path / "missing"))
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
     assert interruptible.interruptibly(np.inf, os.getpid) == os.getpid()
+
+
+def test_an_application_that_embeds_python_is_not_started_again(monkeypatch, tmp_path, children):
+    (tmp_path / "studio").symlink_to(sys.executable)
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "studio"))
+    assert interruptible.interruptibly(np.inf, os.getpid) == os.getpid()
+    assert not children
+
+
+def test_a_child_that_prints_at_its_start_does_no_harm(monkeypatch):
+    monkeypatch.setattr(interruptible, "_CHILD", "print('Initializing', flush=True)" + interruptible._CHILD)
+    assert interruptible.interruptibly(np.inf, divmod, 7, 2) == (3, 1)
 
 
 def test_balls_come_back_from_a_child_with_every_bit(monkeypatch, children):
