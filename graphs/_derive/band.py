@@ -60,8 +60,8 @@ def checked_band(band: tuple[float, float], fs: float) -> Band:
 
 def fitted_synthesis(
     system: Analysis, band: Band | None, options: Options, name: str
-) -> tuple[Graph, int, str]:
-    """The synthesis, its delay, and its figures in words."""
+) -> tuple[Graph, int, Fitted]:
+    """The synthesis, its delay, and what it achieves."""
     parts, (real, delay, taps, error) = system.filters, options
     real_filters = not any(np.iscomplexobj(part.taps) for part in parts)
     if real is None:
@@ -92,7 +92,7 @@ def fitted_synthesis(
                 parts, fit = phases, finer
     graph = wired(system.channels, parts, fit, real and system.complex_channels, name)
     graph.steps = ("the synthesis is FIR, fitted by least squares", wiring.gives_back(real))
-    return graph, delay, figures(fit, band)
+    return graph, delay, fit
 
 
 def wired(ports: Sequence[Channels], parts: Sequence[Filtering], fit: Fitted, real: bool, name: str) -> Graph:

@@ -11,9 +11,10 @@ from blocks import Block
 from blocks.model import MAX_DELAY, whole
 from flow import Graph, GraphError
 from graphs._bank import Bank, at_rate
+from graphs._common import flag
 from graphs._derive import fir, inverses, wiring
 from graphs._derive.analysis import Analysis
-from graphs._derive.band import Band, Options, checked_band, fitted_synthesis, noise_gain_db
+from graphs._derive.band import Band, Options, checked_band, figures, fitted_synthesis, noise_gain_db
 from graphs._derive.equations import TooLargeError
 from graphs._derive.inverses import DUAL, Found, Missing
 from graphs._derive.least_squares import Filters
@@ -71,6 +72,7 @@ def derive_synthesis(
     ------
     GraphError
         If no causal, stable synthesis exists. The message says what is lost, and where.
+        Also if `error` cannot be reached.
 
     Examples
     --------
@@ -161,10 +163,18 @@ class _Job:
 
     def fitted(self, band: Band | None, reason: str) -> Bank:
         try:
-            synthesis, delay, figures = fitted_synthesis(self.system, band, self.options, self._name)
+            synthesis, delay, fit = fitted_synthesis(self.system, band, self.options, self._name)
         except TooLargeError as error:
             raise GraphError(f"{self.given.analysis!r} is too large to fit a synthesis to: {error}") from None
-        return replace(self._bank(synthesis, delay), note=reason + figures)
+        note, cure = reason + figures(fit, band), f"allow more delay than {delay}, or a narrower band"
+        if self.options.error is not None and fit.error_db > self.options.error:
+            raise GraphError(
+                f"the best synthesis of {self.given.analysis!r} has an error of {fit.error_db:.1f} dB, "
+                f"not {self.options.error:g}; {cure}, or a larger error"
+            )
+        if band is not None and self.options.error is None and fit.error_db > POOR_DB:
+            flag("the derived bank", f"{note}; {cure}", depth=2)
+        return replace(self._bank(synthesis, delay), note=note)
 
     @property
     def _name(self) -> str:

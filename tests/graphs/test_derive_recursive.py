@@ -120,6 +120,15 @@ def test_a_band_comes_back_with_the_figures_stated_and_no_boost(analysis, band, 
         assert heard < 10 ** (1 / 20)
 
 
+def test_too_short_a_delay_is_flagged_or_refused():
+    late = FIR([0] * 20 + [1]) >> IIR([1], [1, -0.5])
+    with pytest.warns(UserWarning, match="allow more delay than 3") as caught:
+        derive_synthesis(late, band=(0, 0.3), delay=3, taps=32)
+    assert caught[0].filename == __file__
+    with pytest.raises(GraphError, match="not -60; allow more delay"):
+        derive_synthesis(late, band=(0, 0.3), delay=3, taps=32, error=-60)
+
+
 def test_a_one_sided_band_of_complex_input():
     analysis = IIR([0.3], [1, -0.7j]) >> Decimator(2)
     bank = derive_synthesis(analysis, band=(0.15, 0.35), real=False, delay=30)

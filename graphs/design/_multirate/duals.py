@@ -20,7 +20,7 @@ _LOUDEST = 4.0  # the norm that a fit may have, over that of the matched filter
 def _leak(taps: Array, edge: float) -> float:
     """The share of the energy beyond ±`edge` cycles per sample."""
     power = abs(np.fft.fft(taps, 4 << len(taps).bit_length())) ** 2
-    return float(power[abs(np.fft.fftfreq(len(power))) > edge].sum() / power.sum())
+    return float(power[abs(np.fft.fftfreq(len(power))) > edge].sum() / (power.sum() or 1))
 
 
 class _Duals:
