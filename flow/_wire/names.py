@@ -6,7 +6,7 @@ A name is a full path through nested graphs, "outer/inner", or else the end of e
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TypeVar
 
@@ -25,6 +25,11 @@ _MOST_COMPARED = 5000  # names searched for a near miss, which is slow
 _LEAST_LIKENESS = 0.4  # of a near miss, on difflib's scale of 0 to 1
 
 
+def listed(paths: Sequence[str]) -> str:
+    """Return the first few paths, for a message."""
+    return ", ".join(paths[:_MOST_LISTED])
+
+
 def matching(name: str, known: Mapping[str, object]) -> list[str]:
     """Return the paths that `name` may mean: itself if it is known, or else all that end in it."""
     return [name] if name in known else [path for path in known if path.endswith("/" + name)]
@@ -41,10 +46,9 @@ def resolve(name: str, known: Mapping[str, Thing], what: str, owner: object) -> 
     if not paths:
         names = list(known)
         near = difflib.get_close_matches(name, names[:_MOST_COMPARED], _MOST_LISTED, _LEAST_LIKENESS)
-        listed = ", ".join(near or names[:_MOST_LISTED]) or "none"
-        raise GraphError(f"{owner} has no {what} called '{name}'; it has {listed}")
+        raise GraphError(f"{owner} has no {what} called '{name}'; it has {listed(near or names) or 'none'}")
     if any(known[path] != known[paths[0]] for path in paths[1:]):
-        raise GraphError(f"'{name}' is ambiguous; say which: {', '.join(paths[:_MOST_LISTED])}", paths)
+        raise GraphError(f"'{name}' is ambiguous; say which: {listed(paths)}", paths)
     return paths[0]
 
 
@@ -135,6 +139,5 @@ class BlockNames:
             inside = set(found)
             paths = [path for path, uses in self._parts.items() if uses[0] in inside]
             if self._parts[paths[0]] != found:
-                listed = ", ".join(paths[:_MOST_LISTED])
-                raise GraphError(f"'{name}' holds several such blocks; say which: {listed}", paths)
+                raise GraphError(f"'{name}' holds several such blocks; say which: {listed(paths)}", paths)
         return found or blocks

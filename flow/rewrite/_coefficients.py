@@ -16,7 +16,7 @@ from flow._ir.net import Net, Node, apply_rule
 from flow._measure.side_streams import side_streams_of_blocks
 from flow._passes.tunable.matrices import matrix_of
 from flow._passes.tunable.trace import real_numbers, trace
-from flow._wire.names import BlockNames
+from flow._wire.names import BlockNames, listed
 from flow._wire.signal import Signal
 from flow.rewrite._edit import finished, opened
 from flow.rewrite._equations import is_filter, operations
@@ -110,12 +110,19 @@ def word_step(word: Quantizer) -> float:
 def _named(net: Flat, names: Sequence[str]) -> set[Node[Block]]:
     """Return the nodes of the blocks with these names, or the copies of them that each frame was given."""
     known, chosen = BlockNames(net.diagram), set[Node[Block]]()
-    for name in [names] if isinstance(names, str) else names:
+    names = [names] if isinstance(names, str) else names
+    for name in names:
         paths = known.paths(name) if isinstance(name, str) else []
         if len(paths) > 1:
-            warn(f"'{name}' is ambiguous, so all of these are rounded; say which: {', '.join(paths[:8])}")
+            warn(f"'{name}' is ambiguous, so all of these are rounded; say which: {listed(paths)}")
         chosen.update(net.node_at[address] for path in paths or [name] for address in known.blocks(path))
-    return {node for node in net.nodes if node in chosen or chosen.intersection(node.fused)}
+    found = {node for node in net.nodes if node in chosen or chosen.intersection(node.fused)}
+    others = [node.name for node in net.nodes if node not in found and node.item.coefficients()]
+    for name in names:
+        namesakes = [path for path in others if f"/{name}/" in f"/{path}/"]
+        if namesakes:
+            warn(f"'{name}' is a full path, so these are rounded only if named too: {listed(namesakes)}")
+    return found
 
 
 def _has_no_constants(op: Op) -> bool:

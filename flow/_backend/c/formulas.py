@@ -6,13 +6,14 @@ import functools
 import math
 import re
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
 from blocks.model import Expression, Formula
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module, parts_of
-from flow._backend.c.text import REALS, cast, grouped
+from flow._backend.c.text import REALS, Lines, cast, grouped
 from flow._ir.fused import Recode
 from flow._ir.net import Node
 
@@ -29,6 +30,7 @@ _COMPARISONS = {
 }
 _LIBM = {name: name for name in ("exp", "log", "log2", "log10", "sqrt", "sin", "cos", "tanh", "floor")}
 _LIBM |= {"round": "rint", "abs": "fabs", "power": "pow", "arctan2": "atan2"}
+_SLOW = _LIBM.keys() - {"floor", "round", "abs"}  # enough to be worth remembering
 _SHIFTS = {"floor": "round_floor_64", "round": "round_nearest_64"}  # in integers, of a quotient by 2^n
 _PLAIN = re.compile(r"\(?-?[\w.]+(e[-+]\d+f?)?(\[[^\[\]]*\])?\)?")  # a name, a number or an element
 _LONGEST = 48  # characters of an operand; a longer one gets a line of its own
@@ -46,16 +48,45 @@ def recode_kernel(module: Module, node: Node[Recode]) -> Kernel:
 
 def formula_kernel(module: Module, node: Node[Formula]) -> Kernel:
     (y,), writer = node.outputs, _Writer(module, node)
+    updates: Lines = []
+    for tree in dict.fromkeys(_tuned_calls(module, node, node.item.expression)):
+        writer.known[tree], lines = _remembered(module, node, tree)
+        updates += lines
     value = writer.paired(writer.value(node.item.expression))
     body = [
         f"{module.in_lane(y, part)} = {cast(value[part], writer.kind, module.kind(y))};"
         for part in range(parts_of(y.shape))
     ]
-    # Some constants turn out to be of no use, such as those of an imaginary part that is then dropped.
-    for name, declaration in reversed(writer.constants.items()):
-        if name in text.words_in(body):
-            body.insert(0, declaration)
-    return Kernel("a formula", y.rate, text.for_each("k", y.shape.lanes, body))
+    return Kernel("a formula", y.rate, text.for_each("k", y.shape.lanes, updates + writer.declared(body)))
+
+
+def _inputs(tree: Expression) -> list[Expression]:
+    return [leaf for leaf in dict.fromkeys(tree.walk()) if leaf.function == "input"]
+
+
+def _tuned_calls(module: Module, node: Node[Formula], tree: Expression) -> Iterator[Expression]:
+    """Yield the largest slow calls that read only tunable parameters, such as a resonator's pole."""
+    if tree.function in _SLOW:
+        sources = [node.inputs[leaf.position].source for leaf in _inputs(tree)]
+        settings = [source and module.settings.get(source.item) for source in sources]
+        if settings and all(setting and setting.is_parameter for setting in settings):
+            yield tree
+            return
+    for argument in tree.arguments:
+        yield from _tuned_calls(module, node, argument)
+
+
+def _remembered(module: Module, node: Node[Formula], tree: Expression) -> tuple[Number, Lines]:
+    """Keep a value in the state. Return it, and the lines that work it out again if its inputs have moved."""
+    writer, lanes = _Writer(module, node), node.outputs[0].shape.lanes
+    inputs, value = [x for leaf in _inputs(tree) for x in writer.value(leaf)], writer.value(tree)
+    about = "1 once it is filled, some tunable parameters, and a function of them"
+    row = ["1", *inputs, *value]
+    field = module.field(node, "remembered", writer.kind, (lanes, len(row)), about)
+    kept = [f"{field}[{text.affine(text.stepping(lanes, 'k'))}][{k}]" for k in range(len(row))]
+    moved = [f"{old} != {new}" for old, new in zip(kept, ["1", *inputs], strict=False)]
+    keeping = [f"{old} = {new};" for old, new in zip(kept, row, strict=True)]
+    return tuple(kept[-len(value) :]), text.braced(f"if ({' || '.join(moved)})", writer.declared(keeping))
 
 
 class _Writer:
@@ -69,6 +100,7 @@ class _Writer:
         self.wraps = self.integer and not (module.in_integers and all(x.format.sure for x in node.inputs))
         self.zero, self.one = (text.literal(value, self.kind) for value in (0, 1))
         self.constants: dict[str, str] = {}  # the declaration of each, in order
+        self.known: dict[Expression, Number] = {}  # the parts that are kept in the state
         self._uses = Counter(node.item.expression.walk())
         self.value = functools.cache(self._value)
 
@@ -80,12 +112,21 @@ class _Writer:
         self.constants[name] = f"const {kind or self.kind} {name} = {value};"
         return name
 
+    def declared(self, body: Lines) -> Lines:
+        """Put before some lines the constants that they use, which a dropped imaginary part's are not."""
+        for name, declaration in reversed(self.constants.items()):
+            if name in text.words_in(body):
+                body = [declaration, *body]
+        return body
+
     def paired(self, z: Number) -> Number:
         """A number with an imaginary part, even if that is zero."""
         return z if len(z) == 2 else (z[0], self.zero)
 
     def _value(self, tree: Expression) -> Number:
         function, arguments, position = tree
+        if tree in self.known:
+            return self.known[tree]
         if not arguments:
             return self._leaf(function, position)
         if function == "power" and arguments[1].function == "integer":

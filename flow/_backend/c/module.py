@@ -64,7 +64,7 @@ class Setting(NamedTuple):
     rule: Rule
     slots: Array
     signs: Array
-    finite: bool  # whether those numbers are sure to be
+    is_parameter: bool  # whether those numbers are a formula's, which alone may be infinite
 
     def add(self, lines: Lines) -> None:
         """Add lines to the setter, which may read the rule's slots."""

@@ -6,14 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from blocks import Block
 from blocks.model import Array, Equation, Formula, Op, Rule
 from flow._backend.c import text
 from flow._backend.c.module import Module, Setter, Setting
 from flow._backend.c.text import Lines, affine, counted
 from flow._check.flatten import Flat
-from flow._errors import GraphError
-from flow._passes.tunable import tunable_blocks, why_not_tunable
+from flow._errors import GraphError, warn
+from flow._ir.net import Node
+from flow._passes.tunable import Tunable, tunable_blocks, why_not_tunable
+from flow._passes.tunable.guess import guessed_rule
 from flow._passes.tunable.trace import real_numbers
+from flow._passes.tunable.trials import alters_coefficients
 
 _LIBM = "pow sqrt exp expm1 log log1p sin cos tan asin acos atan2 sinh cosh tanh hypot floor"
 _FUNCTIONS = {name: name + "({all})" for name in _LIBM.split()} | {
@@ -41,25 +45,41 @@ def tunable_equations(
     settings: dict[Op, Setting] = {}
     setters: dict[int, Setter] = {}  # every use of one block has the same setter
     for node, form in tunable_blocks(flat, [tunable] if isinstance(tunable, str) else tunable).items():
-        if form is None or form.rule is None:
+        block, rule = node.item, form and (form.rule or guessed_rule(form))
+        if form is None or rule is None:
             why = f"its weights cannot be traced: {form.why_no_rule}" if form else why_not_tunable(node)
             raise GraphError(
                 f"'{node.name}' cannot be tunable in C, since {why}. Write its equations in NumPy's "
                 "arithmetic, or draw it with gains, filters and formulas and make those tunable",
                 [node.name],
             )
-        block, rule = node.item, form.rule
         if id(block) not in setters:
+            _warn_of_doubts(node, form)
             values = {key: block.coefficients()[key] for key in rule.sizes}
             is_formula = bool(form.parameters) and _is_formula(block.equations(node.reads))
             setters[id(block)] = Setter(node.name, values, form.ramps, ramps_apart=is_formula)
         slots = rule.results.copy()
         slots[form.stays_zero] = rule.zero
         for op, span in form.spans.items():
-            finite = span not in form.parameters
-            settings[op] = Setting(setters[id(block)], rule, slots[span], rule.signs[span], finite)
+            is_parameter = span in form.parameters
+            settings[op] = Setting(setters[id(block)], rule, slots[span], rule.signs[span], is_parameter)
         equations[node.name] = form.equations
     return equations, settings
+
+
+def _warn_of_doubts(node: Node[Block], form: Tunable) -> None:
+    """Warn wherever a block's setter may do otherwise than a retune, with values that the block accepts."""
+    if form.rule is None:
+        warn(
+            f"the weights of '{node.name}' cannot be traced: {form.why_no_rule}. Its setter in C takes them "
+            "to be simply its coefficients, as they were for all the values tried; to be sure of that, "
+            "write its equations in NumPy's arithmetic"
+        )
+    if form.refuses_values and alters_coefficients(node.item):
+        warn(
+            f"the constructor of '{node.name}' alters its coefficients in a way that cannot be traced, so "
+            "its setter in C does not; give the setter values as the block would keep them"
+        )
 
 
 def _is_formula(equations: Sequence[Equation]) -> bool:

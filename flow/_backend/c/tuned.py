@@ -28,7 +28,7 @@ def _ramped(module: Module, node: Node[Any], name: str, kind: str, setting: Sett
     left = module.field(node, "left", "int", (), "samples to go")
     value = given(module, setting.setter.name, setting.slots, setting.signs)
     # An infinite number has no line to move along, and jumps.
-    gradual = "ramp > 1" if setting.finite else f"ramp > 1 && isfinite({now}[k] - {goal}[k])"
+    gradual = f"ramp > 1 && isfinite({now}[k] - {goal}[k])" if setting.is_parameter else "ramp > 1"
     moving = [
         f"{goal}[k] = {cast(value, 'double', kind)};",
         f"{slope}[k] = {gradual} ? ({now}[k] - {goal}[k]) / ({kind})ramp : 0;",

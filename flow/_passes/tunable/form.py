@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -29,8 +30,9 @@ from blocks.model import (
     as_array,
 )
 from flow._ir.fused import Tuned, TunedCarrier, TunedFunction
-from flow._passes.tunable.matrices import matrix_of, wire_shapes
+from flow._passes.tunable.matrices import Reading, matrix_of, union, wire_shapes
 from flow._passes.tunable.trace import Trace, trace, traced_fields
+from flow._passes.tunable.trials import MILD, trial
 
 _TUNED_FIELDS: dict[type[Op], set[str]] = {
     Formula: {"parameters"},
@@ -66,6 +68,7 @@ class Tunable:
     why_no_rule: str = ""
     _declared: bool = True  # whether a new block's `tunable_equations` are read, or else its `equations`
     _outline: object = field(default=None, repr=False)
+    _usual: Sequence[_Piece] = field(default=(), repr=False)  # as `_usual_pieces` gives them
 
     @property
     def ramps(self) -> bool:
@@ -75,7 +78,10 @@ class Tunable:
     def rebuilt_setting(self, block: Block) -> Array | None:
         """Return the setting that makes it work as `block` does, or None if that has other terms."""
         pieces = _rebuilt(block, self.inputs, self._declared)
-        if pieces is None or _outline(pieces) != self._outline:
+        if pieces is None:
+            return None
+        pieces = _padded(pieces, self._usual)
+        if _outline(pieces) != self._outline:
             return None
         return np.concatenate([piece.matrix.weight for piece in pieces if piece.matrix])
 
@@ -131,8 +137,35 @@ def _rebuilt_form(
     pieces = _rebuilt(block, inputs, declared)
     if pieces is None or not any(piece.matrix for piece in pieces):
         return None
+    usual = _usual_pieces(block, inputs, declared)
+    pieces = _padded(pieces, usual)
     form, _ = _assembled(block, inputs, pieces, closes_loop, np.asarray)
-    return dataclasses.replace(form, why_no_rule=why, _declared=declared, _outline=_outline(pieces))
+    outline = _outline(pieces)
+    return dataclasses.replace(form, why_no_rule=why, _declared=declared, _outline=outline, _usual=usual)
+
+
+def _usual_pieces(block: Block, inputs: Sequence[Shape], declared: bool) -> Sequence[_Piece]:
+    """Return the pieces that the block has when no coefficient is zero, or none if it refuses such."""
+    found = trial(block, *MILD)
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a user's code may refuse in any way
+        if found is not None:
+            return _rebuilt(found.block, inputs, declared) or ()
+    return ()
+
+
+def _padded(pieces: list[_Piece], usual: Sequence[_Piece]) -> list[_Piece]:
+    """Add as zeros the `usual` terms that a block has left out, so that it can ramp to them and back."""
+    if [piece.equation.writes for piece in pieces] != [piece.equation.writes for piece in usual]:
+        return pieces
+    padded = []
+    for piece, other in zip(pieces, usual, strict=True):
+        if piece.matrix and other.matrix:
+            zeros = Reading(other.matrix.weighted(np.zeros(len(other.matrix.row))), other.equation.reads)
+            with contextlib.suppress(ValueError):  # they have other rates or widths
+                matrix, reads = union([(1, zeros), (1, Reading(piece.matrix, piece.equation.reads))])
+                piece = piece._replace(equation=piece.equation._replace(reads=tuple(reads)), matrix=matrix)
+        padded.append(piece)
+    return padded
 
 
 def _rebuilt(block: Block, inputs: Sequence[Shape], declared: bool) -> list[_Piece] | None:

@@ -43,6 +43,12 @@ def matrix_of(equation: Equation, shapes: dict[str, Shape]) -> Terms:
 
 def combination(parts: Sequence[tuple[float, Reading]]) -> Reading:
     """Return the sum of some matrices, each times a factor, without its zeros. They may read other wires."""
+    total, wires = union(parts)
+    return Reading(total.select(total.weight != 0), wires)
+
+
+def union(parts: Sequence[tuple[float, Reading]]) -> Reading:
+    """Return the same sum with every term that any of the matrices has, ordered as by `matrix_of`."""
     first = parts[0][1].terms
     strides: dict[Hashable, tuple[int, int]] = {}  # the samples in a period and the numbers in a sample
     for _, (terms, wires) in parts:
@@ -58,4 +64,4 @@ def combination(parts: Sequence[tuple[float, Reading]]) -> Reading:
     row, read, column, weight = map(np.concatenate, zip(*fields, strict=True))
     down, elements = zip(*strides.values(), strict=True)
     total = Terms(row, read, column, weight, first.up, down, first.out_elements, elements).merged()
-    return Reading(total.select(total.weight != 0), list(strides))
+    return Reading(total, list(strides))

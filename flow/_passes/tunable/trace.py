@@ -82,6 +82,7 @@ def trace(block: Block, inputs: Sequence[Shape], keys: Iterable[str], *, tunable
     """
     parameters = block.parameters()
     values = {key: parameters[key] for key in keys}
+    reason = ""
     for make in _constructed, _copied:
         tape = Tape()
         try:
@@ -96,7 +97,8 @@ def trace(block: Block, inputs: Sequence[Shape], keys: Iterable[str], *, tunable
         except UntraceableError as error:
             reason = str(error)
         except Exception as error:  # the block's code, or a library that it calls, wants a true array
-            reason = f"with stand-in coefficients, {error}"
+            # A copy fails so if it lacks what the constructor works out, which is not the cause.
+            reason = reason or f"with stand-in coefficients, {error}"
     raise UntraceableError(reason)
 
 

@@ -15,7 +15,7 @@ from blocks.model import Equation, Expression, Shape, weighted_sum
 from flow import Graph, GraphError, rewrite
 from flow._passes.tunable.form import tunable_form
 from flow._passes.tunable.trace import _verify, trace
-from support.exported import SCALE, Batch, call, numbers
+from support.exported import SCALE, Batch, call, numbers, tool
 from support.traced import FOLLOWED, START, others, own_block
 
 X = np.random.default_rng(0).normal(size=120)
@@ -254,9 +254,89 @@ print(stream.process(np.ones(3)).tolist())
     assert call(sys.executable, "-c", code).strip() == "[2.0, 6.0, 9.0]"
 
 
-def test_c_refuses_a_block_with_no_rule_and_says_why(tmp_path):
+@pytest.mark.parametrize(
+    "block",
+    [
+        own("branch"),
+        own("derived by value"),
+        own_block(one_pole(lambda s: abs(float(s.a))), 0.3),
+        own_block(one_pole(lambda s: min(float(s.a), 100)), 0.3),
+        own_block(one_pole(lambda s: float(s.a) or 0.5), 0.0),
+    ],
+)
+def test_c_refuses_a_block_with_no_rule_and_says_why(block, tmp_path):
     with pytest.raises(GraphError, match=r"'own' cannot be tunable in C.*needs the value of a coefficient"):
-        Graph.of(own("branch")).export_c(tmp_path / "own.c", tunable=["own"])
+        Graph.of(block).export_c(tmp_path / "own.c", tunable=["own"])
+
+
+def nonzero_taps(self):
+    return [(tap, "x0", lag) for lag, tap in enumerate(np.asarray(self.a, float)) if tap]
+
+
+def negated(self, a):
+    stable(self, a)
+    self.pole = -float(a)
+
+
+def test_c_sets_untraced_weights_that_are_simply_coefficients_and_warns(tmp_path):
+    def section(self):
+        a0, a1, b0 = map(float, self.a)
+        return [(b0 / a0, "x0", 0), (0.25, "x0", 1), (-a1 / a0, "y0", 1)]
+
+    # A block, its new coefficients, and the numerator and denominator that those give.
+    cases = [
+        (own_block(nonzero_taps, [1.0, 0, 2]), [0, -3, 5], [0, -3, 5], [1]),
+        (own_block(one_pole(lambda s: s.pole), 0.0, negated), [0.75], [1], [1, 0.75]),
+        (own_block(section, [1.0, 0, 1]), [4, -2, 3], [0.75, 0.25], [1, -0.5]),
+        (own_block(one_pole(lambda s: complex(s.a).conjugate()), 0.5j), [0.1, 0.7], [1], [1, -0.1 + 0.7j]),
+    ]
+    batch = Batch(tmp_path)
+    for block, values, _, _ in cases:
+        listed = f"(double[]){{{str(values)[1:-1]}}}" if len(values) > 1 else values[0]
+        with pytest.warns(
+            UserWarning, match="'own' cannot be traced: it needs the value.*all the values tried"
+        ):
+            batch.add(block, [np.r_[0, X]], tunable=["own"], between=(1, f"$_set_own(state, {listed}, 0);"))
+    for (y,), (_, _, top, bottom) in zip(batch.run(), cases, strict=True):
+        np.testing.assert_allclose(y, numbers(signal.lfilter(top, bottom, np.r_[0, X])), atol=1e-13)
+
+
+def test_c_warns_of_a_constructor_that_alters_coefficients_unseen(tmp_path):
+    def limited(self, a):
+        self.a = min(float(a), 0.9)
+
+    with pytest.warns(UserWarning, match="the constructor of 'own' alters its coefficients"):
+        Graph.of(own_block(one_pole(lambda s: s.a), 0.3, limited)).export_c(tmp_path / "a.c", tunable=["own"])
+    Graph.of(own("checked")).export_c(tmp_path / "a.c", tunable=["own"])
+
+
+def test_a_block_that_leaves_out_its_zeros_ramps_to_and_from_them():
+    stream = Graph.of(own_block(nonzero_taps, [4.0, 0])).compile()
+    stream.retune("own", a=[0, 8], ramp=4)
+    assert stream.process([1, 1]).tolist() == [3, 2 + 4]
+    assert stream.copy().process([1, 1, 1]).tolist() == [1 + 6, 8, 8]
+
+
+def test_c_works_out_a_resonators_pole_only_while_it_moves(tmp_path):
+    Graph.of(b.Resonator([0, 0.1], 1, name="k")).export_c(tmp_path / "ring.c", np.float64, tunable=["k"])
+    (tmp_path / "main.c").write_text("""
+        #include <math.h>
+        #include <stdio.h>
+        static int calls;
+        #define cos(angle) (calls++, cos(angle))
+        #include "ring.c"
+        int main(void) {
+            static ring_state state;
+            static double x[100], y[400];
+            ring_reset(&state);
+            ring_process(&state, x, 100, y);
+            printf("%d ", calls);
+            ring_set_k(&state, (double[]){0, 0.2}, 2, 10);
+            ring_process(&state, x, 100, y);
+            printf("%d", calls);
+        }""")
+    call(tool("gcc"), "main.c", "-lm", "-o", "ring", cwd=tmp_path)
+    assert call(tmp_path / "ring") == "2 12"
 
 
 @pytest.mark.parametrize("case", ["allpass", "limited", "derived", "branch", "scipy"])

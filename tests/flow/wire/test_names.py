@@ -44,6 +44,7 @@ def product(changed, change):
     return np.prod([change(gain) if path in changed else gain for path, gain in GAINS.items()])
 
 
+@pytest.mark.filterwarnings("ignore:'g' is a full path")
 @pytest.mark.parametrize("name", MEANINGS)
 def test_a_name_means_the_same_blocks_to_every_consumer(name):
     graph, meant = nested(), MEANINGS[name]
@@ -78,6 +79,13 @@ def test_a_near_miss_is_offered_and_an_ambiguous_name_is_not_guessed(consumer):
     objects = pytest.warns if consumer == "round" else pytest.raises  # where it has always meant them all
     with objects(UserWarning if consumer == "round" else GraphError, match="say which: left/pan, right/pan"):
         CONSUMERS[consumer](nested(), "pan")
+
+
+def test_rounding_says_which_blocks_of_the_same_name_it_leaves():
+    with pytest.warns(UserWarning, match="'g' is a full path, so these are rounded only if named too: eq/g$"):
+        rewrite.round_coefficients(nested(), 1, blocks=["g"])
+    both = rewrite.round_coefficients(nested(), 1, blocks=["g", "eq/g"])
+    assert both.run([1]) == pytest.approx(product(["g", "g#2", "eq/g"], round))
 
 
 def test_a_nested_graph_with_several_such_blocks_is_not_one_block():
