@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from blocks import Block
-from blocks.model import Equation
+from blocks.model import Equation, Shape
 from flow._errors import blaming
 from flow._ir.lowered import Lowered
 from flow._ir.net import Net, Wire
@@ -40,6 +40,18 @@ def lower(blocks: Net[Block], instead: Mapping[str, list[Equation]] | None = Non
     for name, wire in blocks.outputs.items():
         net.export(name, twin[wire])
     return net
+
+
+def wire_shapes(
+    equations: Sequence[Equation], inputs: Sequence[Shape], outputs: Sequence[Shape]
+) -> dict[str, Shape]:
+    """Return the shape that `lower` gives each wire of a block that has such `inputs` and `outputs`."""
+    shapes = {f"x{k}": shape for k, shape in enumerate(inputs)}
+    shapes |= {f"y{k}": shape for k, shape in enumerate(outputs)}
+    for equation in equations:
+        for wire in (*equation.reads, *equation.writes):
+            shapes.setdefault(wire, equation.shapes.get(wire, outputs[0]))
+    return shapes
 
 
 def _recursive(equations: Sequence[Equation]) -> bool:

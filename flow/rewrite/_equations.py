@@ -21,6 +21,7 @@ from blocks.model import (
     Terms,
     WeightedSum,
 )
+from flow._check.lower import wire_shapes
 from flow._errors import blaming
 from flow._ir.net import Node
 
@@ -32,13 +33,6 @@ def equations(node: Node[Block]) -> list[Equation]:
 
 def operations(node: Node[Block]) -> list[Op]:
     return [equation.op for equation in equations(node)]
-
-
-def wire_shapes(node: Node[Block], found: list[Equation]) -> dict[str, Shape]:
-    """The shape of every wire that the equations name."""
-    shapes = {wire: each.shapes.get(wire, node.writes[0]) for each in found for wire in each.writes}
-    shapes.update({f"x{k}": shape for k, shape in enumerate(node.reads)})
-    return shapes | {f"y{k}": shape for k, shape in enumerate(node.writes)}
 
 
 def has_memory(node: Node[Block]) -> bool:
@@ -102,7 +96,7 @@ def stride(node: Node[Block], *, zero_stuffed: bool) -> int | str:
     if runs_own_code(node):
         return "its equations do not show it to be time-invariant"
     found, lags = equations(node), [0]
-    shapes = wire_shapes(node, found)
+    shapes = wire_shapes(found, node.reads, node.writes)
     for op, reads, (y, *_), _ in found:
         if isinstance(op, WeightedSum):
             lags += [lag for _, lag, weight in op.parts if np.any(weight)]

@@ -9,9 +9,10 @@ import numpy as np
 
 from blocks import Block
 from blocks.model import Carrier, Term, WeightedSum
+from flow._check.lower import wire_shapes
 from flow._ir.net import Net, Node, Wire
 from flow.rewrite._edit import given_name, through
-from flow.rewrite._equations import equations, wire_shapes
+from flow.rewrite._equations import equations
 from flow.rewrite._paths import Path, paths
 from flow.rewrite._rebuild import rebuild, splice
 
@@ -43,7 +44,7 @@ def instant_matrices(node: Node[Block], output: Wire, time: Fraction) -> list[An
     from scipy import sparse
 
     found = equations(node)
-    shapes, writer = wire_shapes(node, found), {each.writes[0]: each for each in found}
+    shapes, writer = wire_shapes(found, node.reads, node.writes), {each.writes[0]: each for each in found}
 
     def gain(wire: str, source: str) -> Any:
         op, reads, *_ = writer[wire]

@@ -34,9 +34,10 @@ from blocks.model import (
     Transform,
     WeightedSum,
 )
+from flow._check.lower import wire_shapes
 from flow._errors import blaming
 from flow._ir.net import Node
-from flow.rewrite._equations import equations, wire_shapes
+from flow.rewrite._equations import equations
 
 _MOST_WEIGHTS = 1 << 25
 
@@ -115,7 +116,7 @@ class _Ends(NamedTuple):
 def paths(node: Node[Block]) -> list[Path] | None:
     """A linear block as a signal-flow graph, or None if it is not made of filters and transforms."""
     found = equations(node)
-    shapes = wire_shapes(node, found)
+    shapes = wire_shapes(found, node.reads, node.writes)
     result: list[Path] = []
     for op, reads, (target, *_), _ in found:
         for read, source in enumerate(reads):

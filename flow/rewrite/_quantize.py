@@ -9,13 +9,14 @@ import numpy as np
 
 from blocks import Block, Gain, Quantizer
 from blocks.model import Array, LinearMap, Rounding
+from flow._check.lower import wire_shapes
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, apply_rule
 from flow._measure.side_streams import side_streams_of_blocks
 from flow._wire.names import wire_named
 from flow.rewrite._coefficients import word_step
 from flow.rewrite._edit import finished, given_name, opened, substitute, through, total
-from flow.rewrite._equations import equations, gain_of, has_memory, is_filter, wire_shapes
+from flow.rewrite._equations import equations, gain_of, has_memory, is_filter
 from flow.rewrite._expand import left_closed, open_block
 
 
@@ -130,7 +131,7 @@ def _action(node: Node[Block]) -> _Action:
     maps = [(each.op, each.reads, each.writes) for each in found if isinstance(each.op, LinearMap)]
     if len(maps) < len(found) or is_filter(node):
         return _Action.COMPUTES
-    shapes = wire_shapes(node, found)
+    shapes = wire_shapes(found, node.reads, node.writes)
     matrices = [
         op.terms([shapes[x] for x in reads], [shapes[y] for y in writes]) for op, reads, writes in maps
     ]

@@ -7,11 +7,12 @@ from typing import Any
 
 from blocks import Block
 from flow._check import checked
+from flow._check.lower import wire_shapes
 from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire
 from flow.rewrite._edit import as_width, given_name, through, total
-from flow.rewrite._equations import equations, wire_shapes
+from flow.rewrite._equations import equations
 from flow.rewrite._paths import Path
 
 Filter = Callable[[Wire, Path, str], list[Wire]]
@@ -26,7 +27,7 @@ def rebuild(
     def as_one_filter(x: Wire, path: Path, suffix: str) -> list[Wire]:
         return [through(net, x, *path.filter(), name=given_name(node, suffix if len(paths) > 1 else ""))]
 
-    shapes, rate = wire_shapes(node, equations(node)), node.outputs[0].rate
+    shapes, rate = wire_shapes(equations(node), node.reads, node.writes), node.outputs[0].rate
     wires = {name: Wire(node.name, rate, shape) for name, shape in shapes.items()}
     wires |= {f"x{k}": wire for k, wire in enumerate(node.inputs)}
     wires |= {f"y{k}": wire for k, wire in enumerate(node.outputs)}

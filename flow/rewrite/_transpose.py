@@ -19,6 +19,7 @@ from blocks import (
     Summer,
 )
 from flow._check import checked
+from flow._check.lower import wire_shapes
 from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, apply_rule
@@ -35,7 +36,7 @@ from flow.rewrite._edit import (
     total,
     zeros,
 )
-from flow.rewrite._equations import equations, wire_shapes
+from flow.rewrite._equations import equations
 from flow.rewrite._paths import Path, paths
 from flow.rewrite._rebuild import rebuild
 
@@ -126,7 +127,7 @@ def _prepare(
 def _own_transpose(node: Node[Block], found: list[Path], conjugate: bool) -> Block | None:
     """A filter that treats each lane alone is its own transpose, whatever its structure."""
     block, (y,) = node.item, node.writes
-    shapes = wire_shapes(node, equations(node))
+    shapes = wire_shapes(equations(node), node.reads, node.writes)
     if block.rate != 1 or not block.lanewise or any(shapes[path.target].width != y.width for path in found):
         return None
     if not all(path.plain and path.weights.ndim < 3 for path in found):

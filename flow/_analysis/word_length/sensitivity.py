@@ -14,9 +14,10 @@ from flow._analysis.model.lifted import terms_of
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.response.frequency import cycles, gains
 from flow._analysis.response.tones import Tones
+from flow._check.lower import wire_shapes
 from flow._errors import GraphError, blaming
 from flow._ir.net import Net, Node, Wire
-from flow._passes.tunable.matrices import Reading, combination, matrix_of, wire_shapes
+from flow._passes.tunable.matrices import Reading, combination, matrix_of
 from flow._passes.tunable.trace import real_numbers, trace, traced_fields
 from flow._wire.names import BlockNames
 
@@ -149,7 +150,7 @@ def _differenced_slopes(node: Node[Block], parameter: str, direction: Array) -> 
                 f"its {parameter} moves the output in frequency, or changes its equations, "
                 "so the gain has no derivative by it"
             )
-        shapes = wire_shapes(block, node.reads, equations)
+        shapes = wire_shapes(equations, node.reads, block.shapes(node.reads))
         return {each.writes[0]: Reading(matrix_of(each, shapes), each.reads) for each in equations}
 
     parts: dict[str, list[tuple[float, Reading]]] = {}

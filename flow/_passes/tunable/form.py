@@ -29,8 +29,9 @@ from blocks.model import (
     UntraceableError,
     as_array,
 )
+from flow._check.lower import wire_shapes
 from flow._ir.fused import Tuned, TunedCarrier, TunedFunction
-from flow._passes.tunable.matrices import Reading, matrix_of, union, wire_shapes
+from flow._passes.tunable.matrices import Reading, matrix_of, union
 from flow._passes.tunable.trace import Trace, trace, traced_fields
 from flow._passes.tunable.trials import MILD, trial
 
@@ -177,7 +178,7 @@ def _rebuilt(block: Block, inputs: Sequence[Shape], declared: bool) -> list[_Pie
         return None
     if not all(isinstance(op, LinearMap | Formula) for op, *_ in equations):
         return None
-    return _pieces(equations, wire_shapes(block, inputs, equations), lambda _: True)
+    return _pieces(equations, wire_shapes(equations, inputs, block.shapes(inputs)), lambda _: True)
 
 
 def _outline(pieces: Iterable[_Piece]) -> object:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks import Block
 from blocks.model import Equation, Shape, Terms
 
 
@@ -16,16 +15,6 @@ class Reading(NamedTuple):
 
     terms: Terms
     wires: Sequence[Any]
-
-
-def wire_shapes(block: Block, inputs: Sequence[Shape], equations: Sequence[Equation]) -> dict[str, Shape]:
-    """Return the shape of every wire that the equations name."""
-    shapes = {f"x{k}": shape for k, shape in enumerate(inputs)}
-    shapes |= {f"y{k}": shape for k, shape in enumerate(block.shapes(inputs))}
-    for equation in equations:
-        for wire in (*equation.reads, *equation.writes):
-            shapes.setdefault(wire, equation.shapes.get(wire, shapes["y0"]))
-    return shapes
 
 
 def matrix_of(equation: Equation, shapes: dict[str, Shape]) -> Terms:

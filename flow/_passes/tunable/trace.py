@@ -24,7 +24,8 @@ from blocks.model import (
     Traced,
     UntraceableError,
 )
-from flow._passes.tunable.matrices import Reading, combination, matrix_of, wire_shapes
+from flow._check.lower import wire_shapes
+from flow._passes.tunable.matrices import Reading, combination, matrix_of
 
 _AGREEMENT = 1e-9  # of a traced number with the real one, relative to the largest; only rounding parts them
 _STRUCTURE = {"name", *Block.__annotations__}  # attributes of every block, which are not its coefficients
@@ -90,7 +91,8 @@ def trace(block: Block, inputs: Sequence[Shape], keys: Iterable[str], *, tunable
                 stand_in = make(block, _stand_ins(tape, values))
                 equations = stand_in.tunable_equations(inputs) if tunable else stand_in.equations(inputs)
             refuses = make is _copied or _check_reads_values(block, inputs, values)
-            found = Trace(tape, values, equations, wire_shapes(block, inputs, equations), refuses)
+            shapes = wire_shapes(equations, inputs, block.shapes(inputs))
+            found = Trace(tape, values, equations, shapes, refuses)
             if not is_built_in(block):  # the tests hold those to their traces
                 _verify(found, block.tunable_equations(inputs) if tunable else block.equations(inputs))
             return found
