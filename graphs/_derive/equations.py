@@ -107,7 +107,7 @@ class Equations:
             return np.vstack([np.hstack([(unit * products).real for unit in row]) for row in units])
 
         if self._real and first.complex and second.complex:  # Re a · Re b = Re(a·b* + a·b) / 2
-            return (part(True) + part(False)) / 2
+            return np.asarray((part(True) + part(False)) / 2)
         return part(True)
 
     def solve(self, price: float) -> Array:
