@@ -56,6 +56,7 @@ class Picture:
 
     @functools.cached_property
     def svg(self) -> str:
+        """The picture as the text of an SVG file."""
         return render(self._scene, "svg").decode()
 
     def save(self, path: str | os.PathLike[str]) -> None:
