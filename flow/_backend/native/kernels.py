@@ -1,4 +1,4 @@
-"""The one table from operation to native code. A new operation needs a row here, and nothing else."""
+"""The one table from operation to native code. A new operation needs a row here."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ def kernel_of(node: Node[Op], real: type) -> Kernel:
     """The kernel of an operation in a stream whose precision is `real`, float32 or float64."""
     kind = type(node.item)
     if kind not in _TABLE:
-        raise ValueError(f"its equations use {kind.__name__}, which is not an operation of blocks.model")
+        raise ValueError(f"its equations use {kind.__name__}, for which there is no native kernel")
     row = _TABLE[kind]
     return row.kernel(node, real if row.mixes_types else node.outputs[0].number or real)
 
