@@ -56,7 +56,8 @@ def _apply(name: str, method: Method, block: Block, inputs: Sequence[Shape]) -> 
     frame_lanes = lanes // count
     widths = {block.coefficient_lanes or 1, *(x.lanes for x in inputs)}
     parts_them = block._parts_frames and block.input_width == lanes
-    if parts_them or block._takes_all_frames or (block.lanewise and widths <= {1, lanes}):
+    lane_by_lane = widths <= {1, lanes} and _is_lanewise(block, inputs)
+    if parts_them or block._takes_all_frames or lane_by_lane:
         result = method(block, [Shape(*x) for x in inputs])
         if name != "shapes":
             return result
@@ -84,6 +85,21 @@ def _apply(name: str, method: Method, block: Block, inputs: Sequence[Shape]) -> 
     shared = {wire for wire, x in zip(ports, inputs, strict=True) if x == ports[wire]}
     ports |= {f"y{k}": y for k, y in enumerate(block.shapes(frames))}
     return _repeated(method(block, frames), ports, shared, count, block.rate)
+
+
+def _is_lanewise(block: Block, inputs: Sequence[Shape]) -> bool:
+    """Whether a block treats each lane alone. A user's is so by default, so its equations must agree."""
+    if block._built_in or not block.lanewise:
+        return block.lanewise
+    plain = [Shape(*x) for x in inputs]
+    try:
+        equations = block.equations(plain)
+    except ValueError:
+        return False
+    return all(
+        op.lanewise([shapes[x] for x in reads], [shapes[y] for y in writes])
+        for op, reads, writes, shapes in equations
+    )
 
 
 def _aligned(pieces: Sequence[Shape], frame_lanes: int) -> list[bool]:

@@ -7,6 +7,7 @@ from scipy import signal
 import blocks as b
 import flow
 import graphs
+from blocks import model
 from flow import Graph, rewrite
 
 X = np.random.default_rng(0).standard_normal((50, 3))
@@ -77,3 +78,13 @@ def test_a_block_as_wide_as_all_the_frames_is_told_that_it_sees_each_alone():
         run(b.Framer(8) >> b.FFT(24, name="big"), X).validate()
     joined = run(b.Framer(8) >> b.Split([8, 8, 8]) >> b.Join(3) >> b.FFT(24), X).run(X)
     np.testing.assert_allclose(joined, np.fft.fft(run(b.Framer(8), X).run(X)), atol=1e-13)
+
+
+def test_a_users_block_that_mixes_lanes_treats_each_frame_alone_without_saying_so():
+    class Reverse(b.Block):
+        def equations(self, inputs):
+            lane = np.arange(inputs[0].lanes)
+            return model.equation(model.Linear(model.Terms.of(inputs, inputs[0], lane, 0, lane[::-1])))
+
+    y = run(b.Framer(4) >> Reverse(), X).run(X)
+    np.testing.assert_array_equal(y, run(b.CommutatorIn(4), X).run(X))
