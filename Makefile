@@ -22,9 +22,9 @@ test: .venv/dev
 test-pairs: .venv/dev
 	BANDFLOW_TEST_SCALE=2 $(BIN)/pytest -q tests/test_all_pairs.py
 
-# Exported C at full size: every bank, more random graphs, and the Arm runs.
+# Exported C at full size: every bank, more random graphs and their mutants, and the Arm runs.
 test-export: .venv/dev
-	BANDFLOW_TEST_SCALE=3 $(BIN)/pytest -q tests/flow/backend/c/test_export_c.py tests/flow/backend/c/test_export_words.py \
+	BANDFLOW_TEST_SCALE=3 $(BIN)/pytest -q tests/flow/backend/c \
 		tests/flow/test_every_block_at_random.py::test_exported_c_matches_the_reference
 
 # The kernel tests again, compiled for other CPUs.

@@ -50,7 +50,7 @@ class Batch:
     """Each case is fed in uneven chunks, from and to arrays of just the size that the header promises."""
 
     def __init__(self, folder):
-        self.folder, self.cases, self.code = Path(folder), [], []
+        self.folder, self.cases, self.code, self.supplied = Path(folder), [], [], []
 
     def add(self, graph, inputs, dtype=None, *, supplied="", between=None, **options):
         """Add a case, and return its number.
@@ -62,6 +62,7 @@ class Batch:
         graph.export_c(self.folder / f"{name}.c", dtype or [x.dtype for x in inputs], **options)
         header = (self.folder / f"{name}.h").read_text()
         supplied = supplied(header) if callable(supplied) else supplied
+        self.supplied.append(supplied.replace("$", name))
         ports = [port.lower() for port in re.findall(r"#define CASE\d+_NUMBERS_(\w+)", header)]
         real = numbers(inputs[0]).dtype
         kind, ins, outs = C_TYPES[real.name], ports[: len(inputs)], ports[len(inputs) :]
@@ -118,6 +119,17 @@ class Batch:
         return [
             [np.fromfile(self.folder / f"{name}.{p}", real) for p in outs] for name, outs, real in self.cases
         ]
+
+    def run_self_test(self, case):
+        """Build the self-test of a case that was added with one, and return what it prints."""
+        name = self.cases[case][0]
+        (self.folder / "supplied.c").write_text(
+            f'#include <math.h>\n#include "{name}.h"\n{self.supplied[case]}\n'
+        )
+        call(tool("gcc"), "-std=c99", "-w", "-c", "supplied.c", cwd=self.folder)
+        files = f"{name}.c", f"{name}_test.c", "supplied.o"
+        call("gcc", "-std=c99", *STRICT, *sanitizers(), *files, "-lm", "-o", "test", cwd=self.folder)
+        return call(self.folder / "test", env={"ASAN_OPTIONS": "detect_leaks=0"})
 
     def check_syntax(self, compiler, *flags):
         call(tool(compiler), *flags, *STRICT, "-fsyntax-only", *self.sources, cwd=self.folder)

@@ -26,10 +26,11 @@ DRIVER = """
 #include "g.h"
 int self_test(void);
 void mutate(int number);
+static const double levels[3] = {0.05, 1, 20};
 static g_state state;
 $arrays
 
-/* Run on noise that has nothing to do with the self-test's: a quiet half, and then a loud one. */
+/* Run on noise that has nothing to do with the self-test's: quiet, at full scale, and far too loud. */
 static void run(void) {
     srand(1);
     $filling
@@ -58,7 +59,7 @@ int main(void) {
     return 0;
 }
 """
-SAMPLES = 3000
+SAMPLES = 9000
 
 
 class Survivor(NamedTuple):
@@ -124,7 +125,7 @@ def survivors(graph, folder, dtype, *, level=1.0, most_entries=6, supplied=lambd
         "arrays": [
             f"static {kind} {p}[{size[p]}], kept_{p}[{size[p]}]; static double peak_{p};" for p in ports
         ],
-        "filling": [f"{each[p]} {p}[k] = {noise} * (2 * k < {size[p]} ? 0.05 : 1);" for p in ins],
+        "filling": [f"{each[p]} {p}[k] = {noise} * levels[3 * k / ({size[p]})];" for p in ins],
         "arguments": [", ".join([*ins, str(SAMPLES), *outs])],
         "keeping": [f"{each[p]} peak_{p} = fmax(peak_{p}, fabs(kept_{p}[k] = {p}[k]));" for p in outs],
         "comparing": [

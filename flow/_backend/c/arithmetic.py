@@ -71,6 +71,7 @@ class Accumulator:
 
     def _low_bits(self, weight: float) -> int:
         """A weight wrapped to the width of the sum, since a modular sum needs no more of it."""
+        assert weight == int(weight), f"a sum in integers cannot have the weight {weight}"
         half = 1 << (width_of(self.kind) - 1)
         return (int(weight) + half) % (2 * half) - half
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
@@ -10,14 +9,15 @@ from fractions import Fraction
 from blocks.model import Op
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module, title
-from flow._backend.c.stack import MOST_LOCAL_BYTES, SEPARATE
+from flow._backend.c.stack import SEPARATE
 from flow._backend.c.text import BYTES, Lines, affine
 from flow._ir.fused import Loop
 from flow._ir.net import Node, Wire
 from flow._ir.sums import is_delay
 
 _MOST_CARRIED = 1024  # numbers of one wire
-_MOST_MEMBERS = 32  # in one function, since a compiler may keep something of each on the stack
+_MOST_CARRIED_BYTES = 512  # of all wires together on the stack; the others are carried in the state
+_MOST_MEMBERS = 64  # in one function, since a compiler may keep something of each on the stack
 _DEEPEST = 4  # samples of a wire's past that are moved along at every turn
 
 
@@ -53,56 +53,58 @@ def loop_kernel(
         kernels.append(_set_apart(member, kernel_of(module, member)))
         module.ready.update(member.outputs)
     is_long = len(kernels) > _MOST_MEMBERS
-    room = 0 if is_long else MOST_LOCAL_BYTES
+    room = 0 if is_long else _MOST_CARRIED_BYTES
     sources = {wire: member for member in node.item.members for wire in member.outputs}
-    carriers = []
     for wire in sorted(carried, key=lambda wire: _bytes(module, wire)):
         room -= _bytes(module, wire)
-        carriers.append((_on_stack if room >= 0 else _in_state)(module, wire, sources[wire]))
-    kernels += carriers
-    if is_long:
-        kernels = _in_parts(module, node, kernels)
+        kernels.append((_on_stack if room >= 0 else _in_state)(module, wire, sources[wire]))
+
     rates = list(dict.fromkeys(kernel.rate for kernel in kernels))
-    loop = _joined("a feedback loop", kernels)
+    loop = Kernel("a feedback loop", max(rates), [])
+    for kernel in kernels:
+        loop.before += kernel.before
+        loop.after += kernel.after
+        loop.counters |= kernel.counters
+    turns = [_when_due(module, kernel) if len(rates) > 1 else kernel.body for kernel in kernels]
+    if is_long:
+        _move_counters_to_state(module, node, loop)
+        turns = _in_parts(module, node, [lines for lines in turns if lines], rates)
+    loop.body = [line for lines in turns for line in lines]
     if len(rates) > 1:
         loop.about += " at several rates"
-        loop.body, loop.per_tile = _in_time_order(module, kernels, rates), True
+        loop.body, loop.per_tile = _in_time_order(module, loop.body, rates), True
     return loop
 
 
-def _joined(about: str, kernels: Sequence[Kernel]) -> Kernel:
-    """One kernel that does each of several in turn."""
-    joined = Kernel(about, max(kernel.rate for kernel in kernels), [])
-    for kernel in kernels:
-        joined.body += kernel.body
-        joined.before += kernel.before
-        joined.after += kernel.after
-        joined.counters |= kernel.counters
-    return joined
+def _move_counters_to_state(module: Module, node: Node[Loop], loop: Kernel) -> None:
+    for counter, first in loop.counters.items():
+        module.addresses[counter] = module.declare(node, counter, "int", (), "a place in the tile")
+        loop.before.append(f"{counter} = {first};")
+    loop.counters = {}
 
 
-def _in_parts(module: Module, node: Node[Loop], kernels: Sequence[Kernel]) -> list[Kernel]:
-    """Put the members of a long loop in several functions, which find all that they use in the state."""
-    stored = {
-        module.wires[wire]: wire
-        for wire in (*node.inputs, *node.outputs)
-        if wire in module.wires and wire not in module.carried
-    }
-    parts = []
-    for _, alike in itertools.groupby((k for k in kernels if k.body), lambda kernel: kernel.rate):
-        run = list(alike)
-        parts += [_joined("", run[k : k + _MOST_MEMBERS]) for k in range(0, len(run), _MOST_MEMBERS)]
-    for part in parts:
-        for counter, first in part.counters.items():
-            module.addresses[counter] = module.declare(node, counter, "int", (), "a place in the tile")
-            part.before.append(f"{counter} = {first};")
-        name, used = module.named(node, "part"), text.words_in(part.body)
-        module.unpassed.update(stored[word] for word in used & stored.keys())
+def _in_parts(
+    module: Module, node: Node[Loop], members: Sequence[Lines], rates: Sequence[Fraction]
+) -> list[Lines]:
+    """Put the statements of a long loop's `members` in several functions, and return the calls of those.
+
+    They are told only the time, and find everything else in the state.
+    """
+    wires = [wire for wire in (*node.inputs, *node.outputs) if wire in module.wires]
+    stored = {module.name(wire): wire for wire in wires if wire not in module.carried}
+    times = {"n": "int "} if len(rates) == 1 else {"now": "int64_t "}
+    for suffix in map(module.clock.suffix, rates):
+        times |= {f"next{suffix}": "int64_t ", f"done{suffix}": "int "}
+    calls = []
+    for first in range(0, len(members), _MOST_MEMBERS):
+        body = [line for lines in members[first : first + _MOST_MEMBERS] for line in lines]
+        name, used = module.named(node, "part"), text.words_in(body)
+        types = {"state": f"{module.prefix}_state *"} | {time: times[time] for time in times if time in used}
+        module.definitions[name] = text.function(f"{SEPARATE} {text.procedure(name, types)}", body)
+        module.unpassed.update(stored[word] for word in used if word in stored)
         module.unresolved[name] = {word for word in used if word in stored or word in module.addresses}
-        head = f"{SEPARATE} static void {name}({module.prefix}_state *state, int n)"
-        module.definitions[name] = text.function(head, text.unused(["n"], part.body) + part.body)
-        part.body, part.counters = [f"{name}(state, n);"], {}
-    return parts
+        calls.append([f"{name}({', '.join(types)});"])
+    return calls
 
 
 def _set_apart(member: Node[Op], kernel: Kernel) -> Kernel:
@@ -150,7 +152,14 @@ def _moved_along(line: str, past: int, size: int) -> Lines:
     return [f"{line}[0] = {line}[1];"] if past else []
 
 
-def _in_time_order(module: Module, kernels: Sequence[Kernel], rates: Sequence[Fraction]) -> Lines:
+def _when_due(module: Module, kernel: Kernel) -> Lines:
+    """A member's statements, for a loop that goes through the instants of several rates."""
+    suffix = module.clock.suffix(kernel.rate)
+    index = [f"const int n = done{suffix};"] if "n" in text.words_in(kernel.body) else []
+    return text.braced(f"if (now == next{suffix})", index + kernel.body)
+
+
+def _in_time_order(module: Module, members: Lines, rates: Sequence[Fraction]) -> Lines:
     """Go from each instant at which some rate has a sample to the next."""
     clock = module.clock
     ticks = math.lcm(*(clock.ratio(rate)[0] for rate in rates))
@@ -161,10 +170,7 @@ def _in_time_order(module: Module, kernels: Sequence[Kernel], rates: Sequence[Fr
     first, *others = (f"next{clock.suffix(rate)}" for rate in rates)
     turn = [f"int64_t now = {first};", *(f"now = {other} < now ? {other} : now;" for other in others)]
     turn += text.braced(f"if (now >= {affine((ticks, '(int64_t)count'))})", ["break;"])
-    for kernel in kernels:
-        suffix = clock.suffix(kernel.rate)
-        index = [f"const int n = done{suffix};"] if "n" in text.words_in(kernel.body) else []
-        turn += text.braced(f"if (now == next{suffix})", index + kernel.body)
+    turn += members
     for rate in rates:
         (p, q), suffix = clock.ratio(rate), clock.suffix(rate)
         turn += text.braced(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from blocks.model import Op
@@ -48,14 +48,12 @@ def _step(module: Module, node: Node[Op]) -> _Step:
         types[module.name(wire)] = pointer if wire in node.outputs else f"const {pointer}"
     types |= {count: "int " for count in ("count", *clock.counts()) if count in used}
     name = module.unique("run_{}", title(node))
-    module.definitions[name] = text.comment(_about(node, kernel)) + text.function(_head(name, types), body)
+    module.definitions[name] = text.comment(_about(node, kernel)) + text.function(
+        text.procedure(name, types), body
+    )
     module.unresolved[name] = set(map(module.name, named[:-_MOST_WIRES])) | (used & module.addresses.keys())
     wires = [wire for wire in stored if wire in module.unpassed or module.wires.get(wire) in used]
     return _Step([f"{name}({', '.join(types)});"], wires, passed)
-
-
-def _head(name: str, types: Mapping[str, str]) -> str:
-    return f"static void {name}({', '.join(kind + parameter for parameter, kind in types.items())})"
 
 
 def _about(node: Node[Op], kernel: Kernel) -> str:
@@ -146,7 +144,7 @@ def _called_apart(module: Module, stage: Lines, interface: Interface) -> str:
     used = text.words_in(stage)
     types = {parameter: kind for parameter, kind in types.items() if parameter in used}
     name = module.unique("run_{}", "stage")
-    module.definitions[name] = text.function(f"{SEPARATE} {_head(name, types)}", stage)
+    module.definitions[name] = text.function(f"{SEPARATE} {text.procedure(name, types)}", stage)
     return f"{name}({', '.join(types)});"
 
 

@@ -34,6 +34,7 @@ SEPARATE_DEFINITION = [
 
 _BYTES_OF_A_CALL = 128  # saved registers, the return address and alignment
 _BYTES_OF_A_VARIABLE = 8
+_SPARE_BYTES = 128  # for what a compiler keeps on the stack when it unrolls a loop
 _ROUNDED_TO = 64
 _KEYWORDS = {"const", "else", "for", "if", "inline", "restrict", "return", "sizeof", "static", "void", *BYTES}
 _DECLARATION = re.compile(rf"\s*({'|'.join(BYTES)}) (.*);")
@@ -53,7 +54,7 @@ def stack_bytes(definitions: Mapping[str, Lines], public: Iterable[Lines]) -> in
     def of_function(name: str) -> int:
         return deepest(functions[name], name)
 
-    return round_up(max(map(deepest, public)), _ROUNDED_TO)
+    return round_up(_SPARE_BYTES + max(map(deepest, public)), _ROUNDED_TO)
 
 
 def _array_bytes(line: str) -> int:

@@ -93,13 +93,24 @@ def words_in(lines: Iterable[str]) -> set[str]:
     return set(re.findall(_IDENTIFIER, code))
 
 
-def substituted(lines: Iterable[str], expressions: Mapping[str, str]) -> Lines:
-    """Some code with each of certain identifiers replaced by an expression."""
+def substituted(lines: Iterable[str], places: Mapping[str, str]) -> Lines:
+    """Some code with certain variables replaced by `places`, such as "state->x" or "state->x + 2".
 
-    def replacement(word: re.Match[str]) -> str:
-        return grouped(expressions[word[0]]) if word[0] in expressions else word[0]
+    An offset goes inside the brackets, since a compiler can then still tell one array from another.
+    """
 
-    return [re.sub(rf"/\*.*|^ +\* .*|{_IDENTIFIER}", replacement, line) for line in lines]
+    def replacement(match: re.Match[str]) -> str:
+        if match["name"] not in places:
+            return match[0]
+        array, _, offset = places[match["name"]].partition(" + ")
+        if not match["bracket"]:
+            return grouped(places[match["name"]])
+        if not offset:
+            return array + match["bracket"]
+        return f"{array}[{offset} {'-' if match['bracket'] == '[-' else '+'} "
+
+    pattern = rf"/\*.*|^ +\* .*|(?P<name>{_IDENTIFIER})(?P<bracket>\[-?)?"  # comments are passed over
+    return [re.sub(pattern, replacement, line) for line in lines]
 
 
 def literal(value: Any, kind: str) -> str:
@@ -207,6 +218,11 @@ def unused(names: Iterable[str], body: Lines) -> Lines:
     """Statements that keep a compiler from warning of those parameters that a body does not use."""
     used = words_in(body)
     return [f"(void){name};" for name in names if name not in used]
+
+
+def procedure(name: str, types: Mapping[str, str]) -> str:
+    """The head of a private function with no result. Each parameter's type ends where its name begins."""
+    return f"static void {name}({', '.join(kind + parameter for parameter, kind in types.items())})"
 
 
 def function(head: str, lines: Iterable[str]) -> Lines:

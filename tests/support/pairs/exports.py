@@ -63,6 +63,13 @@ def c_floating(case):
     assert_close(run_in_c(case, case.graph, case.x), flat(case, case.y))
 
 
+@consumer(costly=True)
+def c_self_test(case):
+    batch = Batch(Path.cwd())
+    number = batch.add(case.graph, case.x, supplied=supplied_in_c(case.block), self_test=True)
+    assert "passed" in batch.run_self_test(number)
+
+
 def setter_call(case):
     """The C statement that retunes the block, as its header declares it, and the length of its ramp."""
     _, header = case.graph.export_c("header.c", tunable=[NAME])

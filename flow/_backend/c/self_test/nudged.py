@@ -30,11 +30,13 @@ _PATTERNS = 2  # of random errors, as those of one pattern may happen to cancel
 class _Nudge(NamedTuple):
     """The `size` of the error in a gain. If it `leaks`, as much of the sample before is added too.
 
-    A leak moves the times at which a sum crosses zero, which no error in a gain could do.
+    A leak moves the times at which a sum crosses zero, which no error in a real gain could do. An error
+    that `turns` the phase does the same for the parts of a complex number.
     """
 
     size: float
     leaks: bool
+    turns: bool
 
 
 def nudged(flat: Flat, kind: str) -> Iterator[Diagram]:
@@ -60,8 +62,9 @@ def _behind_errors(
     parts = [Part(Input(f"x{k}")) for k in range(block.inputs)]
     sources = [(k, 0) for k in range(block.inputs)]
     for k, nudge in nudges.items():
-        own, leak = sign * nudge.size * random.uniform(1, 2, 2) * random.choice([-1, 1], 2)
-        parts.append(Part(FIR([1 + own, leak]) if nudge.leaks else Gain(1 + own), (sources[k],)))
+        own, leak, turn = sign * nudge.size * random.uniform(1, 2, 3) * random.choice([-1, 1], 3)
+        gain = complex(1 + own, turn) if nudge.turns else 1 + own
+        parts.append(Part(FIR([gain, leak]) if nudge.leaks else Gain(gain), (sources[k],)))
         sources[k] = len(parts) - 1, 0
     outputs = {f"y{k}": (len(parts), k) for k in range(block.outputs)}
     return Diagram(None, (*parts, Part(block, tuple(sources))), outputs)
@@ -76,21 +79,23 @@ def _nudges(flat: Flat, kind: str) -> dict[Node[Block], dict[int, _Nudge]]:
     for node in flat.nodes:
         ops = [equation.op for equation in node.item.equations(node.reads)]
         rounds = all(isinstance(op, Rounding) for op in ops)
-        if all(isinstance(op, LinearMap) and op.routes for op in ops):
+        takes_part = node.reads[0].complex and not node.writes[0].complex
+        if all(isinstance(op, LinearMap) and op.routes for op in ops) and not takes_part:
             continue
         if exact.issuperset([*node.inputs, *node.outputs]) or (rounds and node.inputs[0].source is None):
             continue
         scales = not node.writes[0].complex and all(
             isinstance(op, WeightedSum) and len(op.parts) == 1 for op in ops
         )
-        leaks = node.item.linear and len(node.inputs) == 1 and not scales
+        leaks = node.item.linear and len(node.inputs) == 1 and not (scales or takes_part)
         feeds_words = rounds or before_quantizers.issuperset(node.outputs)
         nudges = {}
         for k, x in enumerate(node.inputs):
             # Feedback, and all that goes into a quantizer, is worked out in double precision.
             is_feedback = node in loop_of and x.source in loop_of and loop_of[x.source] == loop_of[node]
             if sides.get(x) is not Role.INDEX:
-                nudges[k] = _Nudge(_ERRORS["double" if feeds_words or is_feedback else kind], leaks)
+                size = _ERRORS["double" if feeds_words or is_feedback else kind]
+                nudges[k] = _Nudge(size, leaks, turns=x.shape.complex)
         if nudges:
             found[node] = nudges
     return found

@@ -73,6 +73,31 @@ def test_random_quantized_graphs_give_the_words_of_the_stream(group, tmp_path):
     assert_words(batch, wanted)
 
 
+@pytest.mark.filterwarnings("ignore:output .* cannot hold", "ignore:.* works on words too long")
+@pytest.mark.parametrize("group", range(SCALE))
+def test_random_graphs_of_long_words_give_the_same_between_floating_point_ports(group, tmp_path):
+    """Their sums are made in integers, and their steps are fractions, or large, or differ by lane."""
+    batch, wanted = Batch(tmp_path), []
+    for seed in range(8 * group, 8 * group + (8 if SCALE > 1 else 2)):
+        case, graph = RandomWords(seed, size=5), Graph()
+        bits, full_scale = case.pick([24, 32, 40]), case.pick([1, 2**-9, 2**30, 3.3])
+        modes = {"rounding": list(ROUNDINGS)[seed % 4], "overflow": case.pick(["saturate", "wrap"])}
+        rounded = rewrite.round_coefficients(case.graph, case.pick([12, 20]))
+        fixed = rewrite.quantize(rounded, bits, full_scale, products=case.pick(["each", "sum"]), **modes)
+        given = [graph.input(f"x{k}", width=width, rate=1) for k, width in enumerate(case.widths)]
+        ys = given >> fixed
+        y = ys[0] if isinstance(ys, list | tuple) else ys
+        graph.output("word", y)
+        graph.output(
+            "by lane", y >> b.Real() >> b.LaneSum() >> Quantizer([9, 50], [full_scale, 8 * full_scale])
+        )
+        graph.output("in a formula", abs(y >> b.Real()))
+        x = [full_scale * values / 3 for values in case.inputs(150)]
+        wanted.append([numbers(y) for y in graph.compile().process(*x)])
+        batch.add(graph, x)
+    assert_words(batch, wanted)
+
+
 @thorough
 def test_filters_formulas_and_tables_on_words(tmp_path):
     rng, batch, wanted = np.random.default_rng(0), Batch(tmp_path), []
@@ -135,7 +160,7 @@ def test_words_that_fill_the_port_can_be_joined_and_an_input_can_go_unread(tmp_p
     graph.output("y", [given >> Quantizer(32), given >> Quantizer(32) >> Delay(1)] >> b.Join(2))
     (batch := Batch(tmp_path)).add(graph, [x, x], self_test=True)
     assert_words(batch, [[np.c_[x, np.r_[0, x[:-1]]].ravel()]])
-    call("gcc", *STRICT, "-fsyntax-only", tmp_path / "case0_test.c")
+    assert "passed" in batch.run_self_test(0)
 
 
 def refusals():

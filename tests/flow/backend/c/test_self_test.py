@@ -102,13 +102,16 @@ def near_miss(name, make, right, wrong, dtype=np.float32, quick=False):
 
 NEAR_MISSES = [
     near_miss("the feedback of an echo", echo, 0.5, 0.501, quick=True),
-    near_miss("a centre tap", smoothed, 1, 0, quick=True),
+    near_miss("a centre tap", smoothed, 1, 0),
     near_miss("only zeros", lambda gain: smoothed(1) >> b.Gain(gain), 1, 0),
     near_miss("a denoiser with long frames", denoiser, 1, 1.01),
     near_miss("chaos after a delay", chaos, 4, 4.01, quick=True),
     near_miss("chaos in double precision", chaos, 4, 4.000001, np.float64),
     near_miss("a sigma-delta modulator", sigma_delta, 1, 0.9),
     near_miss("thresholds", lambda k: b.FIR(np.hanning(99) / 50) >> b.Formula("floor(k * x)", k=k), 300, 301),
+    near_miss(
+        "a square wave with ties", lambda f: b.Oscillator(f) >> b.Real() >> b.Formula("sign(x)"), 0.123, 0.124
+    ),
     near_miss("a high limit", lambda top: b.Formula("minimum(x, top)", top=top), 3e4, 3.1e4),
     near_miss("a low gate", lambda low: b.Formula("where(abs(x) > low, 1, 0)", low=low), 1e-6, 2e-6),
     near_miss("a logarithm", lambda a: b.Formula("log(x)") >> b.FIR([1, a]), 0.5, 0.501),
@@ -142,6 +145,16 @@ def test_an_output_that_is_only_rounding_passes_and_is_warned_of(tmp_path):
 def test_an_output_of_zeros_is_warned_of(tmp_path):
     with pytest.warns(UserWarning, match="shows little of output 'y'.*only zeros"):
         Graph.of(b.Gain(0)).export_c(tmp_path / "g.c", self_test=True)
+
+
+@thorough
+@pytest.mark.parametrize(("graph", "dtype"), [(denoiser(1), np.float32), (chaos(4), np.float64)])
+def test_floating_point_passes_on_an_arm_with_another_libm(graph, dtype, tmp_path):
+    source, _, test = Graph.of(graph).export_c(tmp_path / "g.c", dtype, self_test=True)
+    flags = "-std=c99", *STRICT, "-Os", "--specs=rdimon.specs"
+    call(tool("arm-none-eabi-gcc"), *flags, source, test, "-lm", "-o", tmp_path / "test")
+    assert "passed" in call(tool("qemu-arm"), tmp_path / "test")
+    call(tool("g++"), "-x", "c++", *STRICT, "-fsyntax-only", test)
 
 
 def assert_all_killed(mutants, passed, record_property):
