@@ -19,6 +19,7 @@ from flow._ir.net import Node, Wire
 
 _MOST_NAMES = 6  # of blocks, in the comment on a step
 _MOST_WIRES = 16  # that one function has pointers to, so that its stack does not grow with the graph
+_MOST_STEPS = 32  # in one function, for the same reason
 
 
 class _Step(NamedTuple):
@@ -36,24 +37,24 @@ def _step(module: Module, node: Node[Op]) -> _Step:
     turns = kernel.body if kernel.per_tile else text.counted("n", clock.count(kernel.rate), kernel.body)
     body = [*kernel.declared_counters(), *kernel.before, *turns, *kernel.after]
     used = text.words_in(body)
-    stored = [x for x in dict.fromkeys([*node.inputs, *node.outputs]) if x not in module.carried]
-    stored.sort(key=set(node.outputs).__contains__)
-    named = [wire for wire in stored if module.wires.get(wire) in used]
-    passed = named[-_MOST_WIRES:]
-    module.unpassed.update(named[:-_MOST_WIRES])
-    needs_state = "state" in used or passed != named or not used.isdisjoint(module.addresses)
-    types = {"state": f"{module.prefix}_state *"} if needs_state else {}
+    outputs = set(node.outputs)
+    wires = dict.fromkeys([*(x for x in node.inputs if x not in outputs), *node.outputs])
+    named = [wire for wire in wires if module.wires.get(wire) in used and wire not in module.carried]
+    # Outputs are passed by preference, since it is their `restrict` that lets a compiler use vectors.
+    unpassed, passed = named[:-_MOST_WIRES], named[-_MOST_WIRES:]
+    module.unpassed.update(unpassed)
+    unresolved = set(map(module.name, unpassed)) | (used & module.addresses.keys())
+    types = {"state": f"{module.prefix}_state *"} if "state" in used or unresolved else {}
     for wire in passed:
         pointer = f"{module.kind(wire)} *restrict "
-        types[module.name(wire)] = pointer if wire in node.outputs else f"const {pointer}"
+        types[module.name(wire)] = pointer if wire in outputs else f"const {pointer}"
     types |= {count: "int " for count in ("count", *clock.counts()) if count in used}
     name = module.unique("run_{}", title(node))
-    module.definitions[name] = text.comment(_about(node, kernel)) + text.function(
-        text.procedure(name, types), body
-    )
-    module.unresolved[name] = set(map(module.name, named[:-_MOST_WIRES])) | (used & module.addresses.keys())
-    wires = [wire for wire in stored if wire in module.unpassed or module.wires.get(wire) in used]
-    return _Step([f"{name}({', '.join(types)});"], wires, passed)
+    head = text.procedure(name, types)
+    module.definitions[name] = text.comment(_about(node, kernel)) + text.function(head, body)
+    module.unresolved[name] = unresolved
+    needed = [wire for wire in wires if wire in module.unpassed or wire in passed]
+    return _Step([f"{name}({', '.join(types)});"], needed, passed)
 
 
 def _about(node: Node[Op], kernel: Kernel) -> str:
@@ -90,21 +91,18 @@ def _process(module: Module, steps: Sequence[_Step], interface: Interface, stora
             continue
         numbers = affine((wire.shape.elements, clock.count(wire.rate)))
         if port in interface.inputs:
-            reading.append(
-                _Step(_copy(module.name(wire), module.kind(wire), name, kind, numbers), [wire], [wire])
-            )
+            copying = _copy(module.name(wire), module.kind(wire), name, kind, numbers)
+            reading.append(_Step(copying, [wire], [wire]))
         elif storage.direct.get(wire) != name:
-            writing.append(
-                _Step(_copy(name, kind, module.name(wire), module.kind(wire), numbers), [wire], [wire])
-            )
+            copying = _copy(name, kind, module.name(wire), module.kind(wire), numbers)
+            writing.append(_Step(copying, [wire], [wire]))
         moving_on.append(f"{name} += {numbers};")
     moving_on += [
         f"written += (size_t){clock.count(interface.outputs[0].wire.rate)};",
         "left -= (size_t)count;",
     ]
-    stages = _stages(
-        [*reading, *steps, *writing, *(_Step(lines, [], []) for lines in storage.moves)], storage
-    )
+    moves = [_Step(lines, [], []) for lines in storage.moves]
+    stages = _stages([*reading, *steps, *writing, *moves], storage)
     work = stages[0] if len(stages) == 1 else [_called_apart(module, stage, interface) for stage in stages]
     ending = [*clock.advance(), *moving_on]
     used = text.words_in(work + ending)
@@ -122,7 +120,7 @@ def _stages(steps: Sequence[_Step], storage: Storage) -> list[Lines]:
     """Cut the work of a tile into runs of steps that need few pointers, which each run declares."""
     runs, pointers = [list[_Step]()], set[Wire]()
     for step in steps:
-        if len(pointers.union(step.pointers)) > _MOST_WIRES or len(runs[-1]) == 2 * _MOST_WIRES:
+        if len(pointers.union(step.pointers)) > _MOST_WIRES or len(runs[-1]) == _MOST_STEPS:
             runs.append([])
             pointers.clear()
         runs[-1].append(step)

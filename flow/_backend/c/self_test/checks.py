@@ -30,7 +30,7 @@ UNCHECKED = -1
 """The tolerance of a stretch on which two correct programs need not agree."""
 
 _TOLERANCE = {"float": 5e-6, "double": 1e-10}  # of the largest number that an output has had
-_ROUNDINGS = 4  # that a quiet trial is allowed, of the size that they have in the first
+_ROUNDINGS = 4  # that even the quietest trial is allowed
 _MARGIN = 5  # times the furthest that the nudged graphs stray
 _TOO_LARGE = {"float": 1e30, "double": 1e100}  # from here on, something is about to overflow
 _SHORTEST_VIEW = 16  # samples ahead, over which the largest number is taken
@@ -133,7 +133,7 @@ def _weights(count: int) -> Array:
 def _before_first(wrong: Array) -> int:
     """How many rows come before the first that has a true entry."""
     rows = wrong.any(axis=1)
-    return int(rows.argmax()) if rows.any() else len(rows)
+    return int(rows.argmax()) if rows.any() else len(wrong)
 
 
 def _starts(samples: int, stretches: int) -> Array:
@@ -144,18 +144,20 @@ def _floating_checks(outcomes: Sequence[_Outcome], kind: str, stretches: int, sp
     """The checks of one output in each trial. It takes `span` of its samples to get through every delay."""
     # Correct programs differ in how far a NaN spreads, so nothing after one counts, if that can be helped.
     can_be_finite = any(np.isfinite(outcome.numbers).all() for outcome in outcomes)
-    limits, checks, least = np.finfo(np.float32 if kind == "float" else np.float64), [], 0.0
+    limits, checks = np.finfo(np.float32 if kind == "float" else np.float64), list[list[Check]]()
+    least = float(limits.tiny)
     for outcome in outcomes:
         sizes = np.abs(outcome.numbers if can_be_finite else _finite(outcome.numbers))
         sure = _before_first(~(sizes < _TOO_LARGE[kind]))
         # What comes before the response is only rounding, whose size follows from that of the response.
         peaks = np.maximum.accumulate(sizes[:sure].max(axis=1))
         peaks = peaks[np.minimum(np.arange(sure) + max(span, _SHORTEST_VIEW), sure - 1)]
-        floor = np.maximum(_TOLERANCE[kind] * peaks, max(least, float(limits.tiny)))
+        floor = np.maximum(_TOLERANCE[kind] * peaks, least)
         allowed = np.maximum(floor[:, None], _MARGIN * outcome.stray[:sure])
         own = _within(_finite(outcome.numbers[:sure]), allowed, peaks, stretches)
         if not checks and sure == len(sizes):
-            least = _ROUNDINGS * float(limits.eps) * min(peaks[-1], 1.0)
+            # A formula such as 1 - cos(x) rounds as coarsely in a quiet trial as in this one, at full scale.
+            least += _ROUNDINGS * float(limits.eps) * min(peaks[-1], 1.0)
         checks.append(_to_the_end(own, sizes.size))
     return checks
 
@@ -198,13 +200,13 @@ def _integer_checks(words: Array, kind: str, stretches: int) -> list[Check]:
 
 def _to_the_end(checks: Sequence[Check], numbers: int) -> list[Check]:
     """Pass over whatever is left of so many `numbers`, and join the stretches that are passed over."""
-    if not checks or checks[-1].end < numbers:
-        checks = [*checks, Check(numbers, 0, UNCHECKED)]
-    return [
-        check
-        for check, following in itertools.pairwise([*checks, None])
-        if following is None or not check.tolerance == following.tolerance == UNCHECKED
-    ]
+    rest = [] if checks and checks[-1].end == numbers else [Check(numbers, 0, UNCHECKED)]
+    joined: list[Check] = []
+    for check in (*checks, *rest):
+        if check.tolerance == UNCHECKED and joined and joined[-1].tolerance == UNCHECKED:
+            joined.pop()
+        joined.append(check)
+    return joined
 
 
 def _weakness(checks: Sequence[Check], port: Port, span: int, stimuli: Stimuli) -> str | None:

@@ -12,6 +12,7 @@ import graphs
 from flow import Graph
 from support.exported import SCALE, STRICT, Batch, call, thorough, tool
 from support.random_wiring import assert_close
+from support.reference import evaluate
 
 M4 = "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16"
 BUILDS = ["gcc -O0"] if SCALE == 1 else ["gcc -O0", "gcc -O2", "gcc -O3", f"{M4} -Os", f"{M4} -O2"]
@@ -125,13 +126,13 @@ def test_the_header_allows_for_local_arrays_and_for_calls(graph, tmp_path):
 
 
 def test_code_that_is_cut_into_parts_gives_the_samples_of_the_stream(tmp_path):
-    cases = [branches(20), ring(18), ring(12, rates=True), ring(2, width=20)]
+    cases = [branches(20), ring(34), ring(18, rates=True), ring(2, width=20)]
     batch, wanted = Batch(tmp_path), []
     for graph in cases:
-        x = taps(700, 20) if graph is cases[-1] else taps(700)
+        x = taps(150, 20) if graph is cases[-1] else taps(150)
         batch.add(graph, [x])
-        outputs = graph.compile(optimize=False).process(x)
-        wanted.append([y.ravel() for y in (outputs if isinstance(outputs, tuple) else [outputs])])
+        outputs = evaluate(graph, [x])
+        wanted.append([y.ravel() for y in outputs])
     for found, expected in zip(batch.run("-O0"), wanted, strict=True):
         assert_close(found, expected, np.float64)
     assert all("OWN_FRAME" in (tmp_path / name).read_text() for name in batch.sources[:-1])
