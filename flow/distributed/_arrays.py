@@ -74,10 +74,10 @@ def run(
                 f"an input needs a time axis and known sizes, not shape {x.shape}; see compute_chunk_sizes"
             )
     arrays = [_moved(x, whole(axis, "axis", -x.ndim, x.ndim - 1), 0) for x in arrays]
-    empty = [np.zeros((0, *x.shape[1:]), x.dtype) for x in arrays]
+    stand_ins = [np.broadcast_to(np.zeros((), x.dtype), x.shape) for x in arrays]  # they take no memory
     # Many channels suggest an array that lies the wrong way round only if they outnumber the samples.
     sure_of_time = axis != 0 or all(x.shape[0] >= x.shape[-1] for x in arrays)
-    stream = stream_for(Graph.of(graph)._diagram, empty, optimize, 1, channels, sure_of_time)._cautioned()
+    stream = stream_for(Graph.of(graph)._diagram, stand_ins, optimize, 1, channels, sure_of_time)._cautioned()
     further = _channel_axes(stream, arrays)
     for x, port in zip(arrays, stream.inputs, strict=True):
         if np.ma.isMaskedArray(x._meta):

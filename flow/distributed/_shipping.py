@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import pickle
 import site
@@ -28,17 +29,19 @@ class _Parcel(NamedTuple):
 def frozen(stream: Stream) -> bytes:
     """The stream, with the code of any block that comes from the user's own files."""
     import cloudpickle  # type: ignore[import-untyped]
+    import numba.cloudpickle
 
     with _registry:
         by_name, by_value = cloudpickle.dumps(stream), None
         modules = _users_modules()
         if any(module.__name__.encode() in by_name for module in modules):
-            already = cloudpickle.list_registry_pickle_by_value()
             # If the code reads something that cannot be pickled, the workers may still have its file.
             with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
-                for module in (module for module in modules if module.__name__ not in already):
-                    cloudpickle.register_pickle_by_value(module)
-                    stack.callback(cloudpickle.unregister_pickle_by_value, module)
+                # numba pickles its compiled functions with a copy of cloudpickle that has its own list.
+                for pickler, module in itertools.product((cloudpickle, numba.cloudpickle), modules):
+                    if module.__name__ not in pickler.list_registry_pickle_by_value():
+                        pickler.register_pickle_by_value(module)
+                        stack.callback(pickler.unregister_pickle_by_value, module)
                 by_value = cloudpickle.dumps(stream)
     return pickle.dumps(_Parcel(by_name, by_value))
 

@@ -270,7 +270,10 @@ def test_with_query_planning():
 
 
 def test_blocks_from_modules_that_the_workers_lack(cluster, tmp_path, monkeypatch):
-    (tmp_path / "own_helpers.py").write_text("import numba\n@numba.njit\ndef halve(x):\n    return x / 2\n")
+    (tmp_path / "own_settings.py").write_text("DIVISOR = 2\n")
+    (tmp_path / "own_helpers.py").write_text(
+        "import numba, own_settings\n@numba.njit\ndef halve(x):\n    return x / own_settings.DIVISOR\n"
+    )
     (tmp_path / "own_steps.py").write_text(
         "import own_helpers\n"
         "def leak(x, state, params):\n    state[0] = x + own_helpers.halve(state[0])\n    return state[0]\n"
@@ -280,6 +283,11 @@ def test_blocks_from_modules_that_the_workers_lack(cluster, tmp_path, monkeypatc
     with Client(cluster, set_as_default=False) as client:
         y = client.compute(run(graph, da.from_array(X, 3000))).result()
     assert_allclose(y, signal.lfilter([1], [1, -0.5], X), atol=1e-14)
+
+
+def test_a_refusal_gives_the_arrays_own_shape():
+    with pytest.raises(ValueError, match=r"shape \(2, 1000\)"):
+        run(b.Gain(2), da.ones((2, 1000)))
 
 
 def test_long_chunks_bring_no_warning_from_dask(cluster):
