@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import io
 import os
+import re
 import struct
 from array import array
 from collections.abc import Iterator, Mapping
@@ -36,6 +37,7 @@ KIWI_STAMPS = "KiwiSDR's time stamps"
 _NAMED = {b"bext": "the broadcast (bext) chunk", b"cue ": "cue points", b"smpl": "sampler loops"}
 _NAMED |= {b"LIST": "cue labels", b"iXML": "the iXML chunk", b"kiwi": KIWI_STAMPS}
 _KNOWN = {*_FILLERS, *_NAMED, b"fmt ", b"data", b"id3 ", b"ID3 ", b"auxi", b"_PMX", b"axml", b"acid"}
+_CLOSING = re.compile(rb"LIST|cue |id3 |ID3 ")  # the chunks that begin the metadata at the end of a stream
 _LARGEST_CHUNK = 1 << 24  # of metadata that is read; more is passed over
 _MOST_CHUNKS = 10_000
 _MOST_EXTRAS = 20
@@ -124,7 +126,7 @@ class Header:
             else:
                 header.take(name, body)
             start = file.read(8)
-            if size % 2 and not _is_name(start[:4]):  # some writers leave out the pad byte
+            if size % 2 and (_is_padded(start) or not _is_name(start[:4])):
                 start = start[1:] + file.read(1)
         raise ValueError("it is a WAV file that is cut short or damaged before its first sample")
 
@@ -221,14 +223,30 @@ class Header:
 
     def _measure_last(self, file: IO[bytes], start: int, end: int) -> tuple[int, str]:
         there = end - start
-        if self.size > there:
+        if self.size > there and not is_placeholder(self.size):
             who = "its last data chunk" if self.several else "it"
-            cut = f"is truncated or damaged: {who} has {there:,} of the {self.size:,} bytes that it declares"
-            return there, "" if is_placeholder(self.size) else cut
+            lack = f"{who} has {there:,} of the {self.size:,} bytes that it declares"
+            return there, f"is truncated or damaged: {lack}"
         for size in range(self.size, there + 1, 1 << 32):  # the length of a larger file wraps round
             if (fault := self.take_ending(file, start + size, end)) is not None:
                 return size, fault
-        return there, self.overrun
+        file.seek(max(start, end - _LONGEST_BROKEN_TAGS))
+        return there - self.take_closing_chunks(file.read()), self.overrun
+
+    def take_closing_chunks(self, last: bytes) -> int:
+        """Take in any chunks among the `last` bytes of samples of unknown length, and return their size.
+
+        GStreamer, for one, writes its tags after the samples even when it cannot go back to the header.
+        """
+        stop = 0
+        while name := _CLOSING.search(last, stop):
+            chunks, stop = _chunks(io.BytesIO(last), name.start(), len(last))
+            if chunks and stop == len(last):
+                for key, start, size in chunks:
+                    self.take(key, last[start : start + size])
+                return len(last) - name.start()
+            stop = max(stop, name.end())
+        return 0
 
     def go_to_more_data(self, file: IO[bytes]) -> bytes | None:
         """From the end of a data chunk, read on to the samples of the next, without seeking.
@@ -240,7 +258,7 @@ class Header:
         between: list[tuple[bytes, bytes]] = []
         while len(seen) < _LARGEST_CHUNK and len(between) < _MOST_CHUNKS:
             seen += (start := file.read(8))
-            if size % 2 and start.startswith(b"\0"):
+            if size % 2 and _is_padded(start):
                 seen += file.read(1)
                 start = start[1:] + seen[-1:] if len(start) == 8 else b""
             if len(start) < 8 or not _is_name(start[:4]) or start[:4] in _SIGNATURES:
@@ -271,7 +289,7 @@ class Header:
         if self.size and end - start < self.frame + self.size % 2:
             return ""
         file.seek(start)
-        if self.size % 2 and file.read(1) == b"\0":
+        if self.size % 2 and _is_padded(file.read(5)):
             start += 1
         chunks, stop = _chunks(file, start, end)
         file.seek(start)
@@ -281,7 +299,9 @@ class Header:
                 if name == b"data":
                     return f"changes its format, and the {left(at - 8)} from there on were not read"
                 file.seek(at)
-                self.take(name, file.read(min(size, _LARGEST_CHUNK)))
+                if (body := file.read(min(size, _LARGEST_CHUNK))).startswith(b"wavl"):
+                    return f"goes on as a wave list, and the {left(at - 8)} from there on were not read"
+                self.take(name, body)
         else:
             stop = start
         file.seek(stop)
@@ -320,6 +340,11 @@ def _is_name(name: bytes) -> bool:
     return all(32 <= code < 127 for code in name)
 
 
+def _is_padded(following: bytes) -> bool:
+    """Whether a pad byte follows a chunk of odd size. Some writers leave it out, or give it any value."""
+    return following.startswith(b"\0") or following[1:5] in _KNOWN
+
+
 def _chunks(file: IO[bytes], start: int, end: int) -> tuple[list[tuple[bytes, int, int]], int]:
     """The name, place and size of each whole chunk from `start`, and where they stop."""
     found: list[tuple[bytes, int, int]] = []
@@ -330,7 +355,8 @@ def _chunks(file: IO[bytes], start: int, end: int) -> tuple[list[tuple[bytes, in
             break
         found.append((name, start + 8, size))
         start = file.seek(start + 8 + size)
-        start += size % 2 and file.read(1) == b"\0"
+        if size % 2 and _is_padded(file.read(5)):
+            start += 1
     return found, start
 
 

@@ -46,7 +46,10 @@ class WavReader(RawReader):
             count -= len(pieces[-1])
             if not pieces[-1] and (self._left != 0 or not self._go_on()):
                 break
-        return b"".join(filter(None, pieces))
+        data = b"".join(filter(None, pieces))
+        if count and self._left is None:  # a pipe of unknown length has ended
+            return data[: len(data) - self._header.take_closing_chunks(data)]
+        return data
 
     def _go_on(self) -> bool:
         """At the end of a data chunk, find whether more samples follow."""

@@ -65,12 +65,30 @@ def test_time_stamps_mark_a_radios_file():
         (STAMP + chunk(b"data", bytes(2048))[:408], 5220, "truncated"),
         (STAMP[:11], 5120, "^$|too late"),
         (STAMP + WORDS.tobytes(), 5120, "20,480 bytes"),
+        (chunk(b"LIST", b"wavl" + chunk(b"data", bytes(980))), 5120, "wave list.* 1,000 bytes"),
         (form(1, 2, 16) + chunk(b"data", bytes(992)), 5120, "changes its format.* 1,000 bytes"),
     ],
 )
 def test_what_ends_a_series_of_chunks_is_told(pipe, ending, frames, cause):
     samples, _, said = read(wav(form(2, 4, 16), in_chunks(WORDS.tobytes(), 2048)) + ending, pipe, iq=False)
     assert len(samples) == frames and re.search(cause, said)
+
+
+@pytest.mark.parametrize("size", [0, 0x7FFF0000, 0xFFFFFFFF])
+def test_tags_after_samples_of_unknown_length_are_not_sound(pipe, size):
+    data = b"data" + struct.pack("<I", size) + WORDS[:-9].tobytes() + b"LIST" + WORDS[-8:].tobytes()
+    tags = chunk(b"LIST", b"INFO" + chunk(b"INAM", b"Song\0"))
+    samples, layout, said = read(wav(form(2, 4, 16), data, tags), pipe)
+    assert len(samples) == len(WORDS) and said == ""
+    assert pipe or layout.tags == {"title": "Song"}
+
+
+@pytest.mark.parametrize("pad", [b"", b"\0", b"\x80", b" "])
+def test_a_pad_byte_may_have_any_value(pipe, pad):
+    pieces = [(b"JUNK", b"abc"), (b"data", b"\xc0" * 5), (b"data", b"\x40" * 3), (b"JUNK", b"abc")]
+    content = wav(form(1, 1, 8), *(chunk(*piece)[:-1] + pad for piece in pieces), chunk(b"JUNK", b"ab"))
+    samples, _, said = read(content, pipe)
+    assert samples.tolist() == [0.5] * 5 + [-0.5] * 3 and said == ""
 
 
 def test_compressed_samples_in_several_chunks():
