@@ -64,4 +64,6 @@ def play(
     }
     latency = f"{1000 * session.latency:.1f} ms of latency"
     lines = [f"played {session.frames:,} frames with {latency} and {session.dropouts} dropout(s)"]
-    return Result(data, lines + ["a larger --block would give fewer"] * bool(session.dropouts))
+    if session.dropouts:
+        lines.append("a larger --block would give fewer")
+    return Result(data, lines)
