@@ -132,7 +132,8 @@ def _from_text(text: str, suffix: str, decimal: str | None, request: _Request) -
         if (found := read(text)) is not None:
             return request.pick(found)
     text, whole = without_prompts(text), request.table or request.column is not None
-    if found := designers.read_rew(text, decimal) or source.read(text, decimal, whole):
+    name = request.variable or (request.column if isinstance(request.column, str) else None)
+    if found := designers.read_rew(text, decimal) or source.read(text, decimal, whole, name):
         return request.pick(found)
     try:
         array = request.pick(read_table(text, decimal))

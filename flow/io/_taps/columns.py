@@ -157,6 +157,8 @@ def _check_not_index(series: _Series, columns: list[_Series]) -> None:
     if not cells or not _is_index(series._replace(cells=cells)):
         return
     emptied = any(other.heading and not any(cell for _, cell in other.cells) for other in columns)
+    heading, *missing = re.split("[,;\t]", heading)  # the rows may lack the separator as well as the value
+    emptied = emptied or any(missing)
     named = names_index(heading) or _TIME.fullmatch(heading)
     # "tap" may head an index or taps such as 1, 2, 3.
     if (named and (emptied or series.values()[0] == 0)) or ((emptied or named) and not names_taps(heading)):

@@ -36,6 +36,7 @@ _TEXT = {
         f"a Python program {_RUN_IT}"
     ),
     r"(?m)^ *+(?:function [^\n(]*+\(|\w++ *+= *+\w++\(.*\); *+$|\} *+;? *+$)": f"source code {_RUN_IT}",
+    r"(?m)\}[\w *]*+; *+$": f"source code {_RUN_IT}",
 }
 
 

@@ -15,26 +15,33 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import MAX_SIZE, Array
+from flow._errors import warn
 from flow.io._taps.constants import constant
 from flow.io._taps.lines import blank, only_numbers, split_comment, without_block_comments
 from flow.io._taps.literals import Style, read_literal
 from flow.io._taps.names import names_taps
 from flow.io._taps.numbers import counts, is_number, number
 from flow.io._taps.structs import Structs
-from flow.io._taps.variables import Variables, add
+from flow.io._taps.variables import Variables, add, candidates
 
 _C = re.compile(
     r"(?m)^ *+# *+(?:include *+[<\"]|define +\w+[ \t]+[-+.({\d\\])"
     r"|\w *+\[[^\[\]\n]{0,40}\][^=;\n]{0,80}=?\s*+\{|> *+\w++\s*+=?\s*+\{"
-    r"|\{\s*+\.[A-Za-z_]\w*+\s*+=|\[\w*+\] *+\)\s*+\{|\bstruct\s[\w\s]{0,80}+\{"
+)
+_STRUCT = re.compile(
+    r"\{\s*+\.[A-Za-z_]\w*+\s*+=|\[\w*+\] *+\)\s*+\{|\bstruct\s[\w\s]{0,80}+\{"
     r"|\b(?:const|constexpr|static|struct) +\w++ +\w++\s*+=?\s*+\{"
 )
 _C_SUFFIXES = ".h", ".hh", ".hpp", ".c", ".cc", ".cpp", ".inc", ".inl", ".ino"
 _MEMBERS = re.compile(r"\{[\s{]*+\.[A-Za-z_]")
 _NESTED = re.compile(r"\{[^;{}]{0,1000}+\{")
-_COMPOUND = re.compile(r"\s*+&?\s*+\(([\w\s]++)(\[\w*+\])?\s*+\)\s*+")
+_COMPOUND = re.compile(r"(?:\s*+\([\w\s]++\*\s*+\))*+\s*+&?\s*+\(([\w\s]++)(\[\w*+\])?\s*+\)\s*+")
 _SCOPE = re.compile(r"\b(?:namespace|class|struct)\s++(\w++)[^;{}()=]{0,80}+\{")
 _MACRO = re.compile(r"(?m)^[ \t]*+# *+define[ \t]++(\w++)((?:[ \t]|\\\n)++[-+]?\.?\d[^,\n]*+,(?:.*\\\n)*+.*)")
+# The directives above a bare body, and the brace or #endif below it.
+_AROUND_BODY = re.compile(
+    r"\A(?:\s*+#(?:pragma|ifndef|define|include)\b.*+)++|(?:\}\s*+;?|#endif)\s*+(?:#endif\s*+)?\Z"
+)
 _C_NOISE = re.compile(
     r"(?m)\"(?:[^\"\\\n]|\\.)*+\"|//.*|/\*(?s:.*?)(?:\*/|\Z)"
     r"|\bPROGMEM\b|\b(?:__\w++|alignas)(?: *+\(++[^;=\[\n]{0,80}\))?"
@@ -55,24 +62,51 @@ _ASSIGNMENT = re.compile(
 )
 
 
-def read(text: str, decimal: str | None, whole: bool) -> Variables | None:
+def read(text: str, decimal: str | None, whole: bool, variable: str | None) -> Variables | None:
     """The arrays by name; None if there are none, or numbers stand outside them as in a table.
 
-    `whole` says that the caller expects rows and columns.
+    `whole` says that the caller expects rows and columns, and `variable` is the name that was asked for.
     """
-    if not _C.search(text):
-        return _read(_script(text), Style(None, decimal, whole)) if re.search(r"[\[{(]", text) else None
-    style, code = Style("", decimal, whole), _without_c_noise(text)
-    # Failing any array, a macro may stand for the values of one.
-    return _read(_c_code(code), style) or _read(_c_code(_MACRO.sub(r";\1[] = {\2};", code)), style)
+    is_c, has_struct = _C.search(text), _STRUCT.search(text)
+    if is_c or has_struct:
+        style, code = Style("", decimal, whole), _without_c_noise(text)
+        # Failing any array, a macro may stand for the values of one.
+        found = _read(_c_code(code), style) or _read(_c_code(_MACRO.sub(r";\1[] = {\2};", code)), style)
+        if found or is_c:
+            return found and _preferred(found, variable, code)
+    found = _read(_script(text), Style(None, decimal, whole)) if re.search(r"[\[{(]", text) else None
+    if found and has_struct:
+        warn("the numbers that were read are not declared as an array, so they may be a struct's members")
+    return found
+
+
+def _preferred(found: Variables, variable: str | None, code: str) -> Variables:
+    """Choose between the arrays of C code, with a warning, where earlier releases saw nothing to choose.
+
+    They passed over a struct that names none of its members, and knew a member by its own name alone.
+    """
+    if variable is None:
+        names = candidates(found)
+        plain = [name for name in names if not re.search(r"[.\[]", name)]
+        if len(plain) == 1 and len(names) > 1 and not _MEMBERS.search(code):
+            warn(f"'{plain[0]}' was read, and not what the file's structs hold; say which with variable=")
+            return {plain[0]: found[plain[0]]}
+    elif variable not in found:
+        names = [name for name in found if name.endswith("." + variable.removeprefix("."))]
+        if len(names) > 1:
+            warn(f"{variable!r} may mean any of {', '.join(names):.200}; the first was read")
+        if names:
+            return {variable: found[names[0]]}
+    return found
 
 
 def read_body(text: str, suffix: str) -> Variables | None:
     """Values with no braces round them, as in a file that is #included inside an array."""
     code = _without_c_noise(text)
-    body = re.sub(r"\}\s*+;?\s*+\Z", "", code).replace("\\\n", " \n")
+    body = _AROUND_BODY.sub(lambda match: blank(match[0]), code).replace("\\\n", " \n")
     rows = [row.strip() for row in body.split("\n") if row.strip()]
-    if not rows or "," not in body or not all(row.endswith(",") for row in rows[:-1]):
+    commas_lead = suffix in _C_SUFFIXES and all(row.startswith(",") for row in rows[1:])
+    if "," not in body or not (commas_lead or all(row.endswith(",") for row in rows[:-1])):
         return None
     if re.search(r"[;=]|^\s*+(?:[A-Za-z_]\w*+\s*+,|[^\W\d][\w ]*+\n)", body):  # statements, or a heading
         return None
@@ -140,7 +174,7 @@ def _in_structs(literals: list[_Literal], code: str, closers: dict[int, int]) ->
         if code[start] != "{" or not structs.is_struct(start, kind, is_array=is_array):
             yield literal._replace(name=name)
             continue
-        for member in structs.arrays(start, name, kind):
+        for member in structs.arrays(start, name, kind, is_array=bool(literal.shape)):
             if _NUMERIC.match(code, member.start) or names_taps(member.path):
                 yield _Literal(member.path, member.kind, [], "", member.start, member.end)
 
@@ -189,7 +223,7 @@ def _literals(code: str, closers: dict[int, int], unclosed: list[int], c: bool) 
         head = re.split(r"""[;\n{}]|,(?= *+(?:\.\w++ *+=|["']\w++["'] *+:))""", head)[-1]  # or a member
         parts = re.fullmatch(r"(.*?)(?:=|<-)(.*)", head) or re.fullmatch(r"(.*)(?<!:):(?!:)(.*)", head)
         target, before = parts.groups() if parts else (head, "") if mark == "{" else ("", head)
-        if mark != "{" and re.search(r"[\w\])]$", head) and before.strip() != "c":
+        if mark != "{" and re.search(r"[\w\])]$", head.rstrip() if c else head) and before.strip() != "c":
             continue  # a subscript or a call
         if (
             mark == "{"
@@ -209,9 +243,12 @@ def _literals(code: str, closers: dict[int, int], unclosed: list[int], c: bool) 
         if "(" in before and not _WRAPPERS.fullmatch(before.strip()):
             continue  # an argument
         if end is None:
-            if mark != "(" and (parts or not head.strip()):
+            if mark != "(" and (parts or struct or not head.strip()):
                 line = code.count("\n", 0, start) + 1
-                raise ValueError(f"line {line}: its '{mark}' is never closed; the file may be cut short")
+                fault = f"line {line}: its '{mark}' is never closed; the file may be cut short"
+                if numeric:
+                    raise ValueError(fault)
+                warn(fault)  # the arrays that the struct holds may well be whole
             continue
         if not parts and re.fullmatch(r"[^\W\d][\w ]*+ |[\s,]*+", before):  # print("taps", h)
             target, before = target or before.strip(", "), ""

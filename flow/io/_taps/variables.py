@@ -20,7 +20,7 @@ SECTIONS = "sections"
 """The name of second-order sections, in rows as SciPy has them."""
 
 MAX_DEPTH = 32
-_LONG_COUNT = 4  # values; a shorter ramp is likely enough as a filter
+_LONG_COUNT = {0: 4, 1: 8}  # values, by the first of them; a shorter ramp is likely enough as a filter
 
 _NUMERATOR = re.compile(r"(?i)(?:.*\.)?(?:b|num|numerator)")
 _DENOMINATOR = re.compile(r"(?i)(?:.*\.)?(?:a|den|denominator)")
@@ -67,9 +67,10 @@ def select(found: Variables, variable: str | None, column: str | int | None, tab
 
 
 def warn_of_count(name: str, values: Array) -> None:
-    """Warn if what is taken for the taps is 0, 1, 2, 3, ..., unless its name says that it is taps."""
-    if values.size >= _LONG_COUNT and _is_count(values) and values.flat[0] == 0 and not names_taps(name):
-        warn(f"the taps that were read count from 0 to {values.size - 1}, so they may be only an index")
+    """Warn if what is taken for the taps counts up from 0 or 1, unless its name says that it is taps."""
+    if _is_count(values) and values.size >= _LONG_COUNT[values.flat[0]] and not names_taps(name):
+        first, last = values.real.flat[[0, -1]]
+        warn(f"the taps that were read count from {first:.0f} to {last:.0f}, so they may be only an index")
 
 
 def _is_count(values: Array) -> bool:
@@ -92,7 +93,20 @@ def _named(found: Variables, variable: str) -> str:
 
 
 def _only(found: Variables) -> str:
-    """The one array that is more than a setting such as `fs`."""
+    """The one array that may be the taps."""
+    names = candidates(found)
+    if not names:
+        raise ValueError(
+            f"nothing in it looks like taps ({', '.join(found):.200}); "
+            "save them as a plain vector, or pick one with variable="
+        )
+    if len(names) > 1:
+        raise ValueError(f"it holds several arrays ({', '.join(names):.200}); pick one with variable=")
+    return names[0]
+
+
+def candidates(found: Variables) -> list[str]:
+    """The arrays that are more than a setting such as `fs`."""
     sizes = {name: MAX_SIZE if isinstance(x, ValueError) else x.size for name, x in found.items()}
     names = [name for name, x in found.items() if not _is_setting(name, x)]
     if len(found) > 1:
@@ -101,22 +115,15 @@ def _only(found: Variables) -> str:
             for name in names
             if sizes[name] and names_taps(name) and getattr(found[name], "ndim", 0) == 1
         ]
-    if not names:
-        raise ValueError(
-            f"nothing in it looks like taps ({', '.join(found):.200}); "
-            "save them as a plain vector, or pick one with variable="
-        )
     # A plain variable comes before what is kept in structs and cells, unless that may well be the taps.
     inner = [name for name in names if re.search(r"[.({\[]", name)]
     outer = sorted(set(names) - set(inner))
     if len(outer) == 1 and not any(map(names_taps, inner)):
         longest = all(sizes[name] < sizes[outer[0]] for name in inner)
         names = outer if longest or names_taps(outer[0]) else names
-    if _DENOMINATOR.fullmatch(names[0]):  # a numerator may be one number
+    if names and _DENOMINATOR.fullmatch(names[0]):  # a numerator may be one number
         names = [name for name in found if names_taps(name) and name not in names] + names
-    if len(names) > 1:
-        raise ValueError(f"it holds several arrays ({', '.join(names):.200}); pick one with variable=")
-    return names[0]
+    return names
 
 
 def _check_neighbors(found: Variables, name: str, taps: Array) -> None:

@@ -38,6 +38,10 @@ def read(tmp_path):
         "chain_t s = {.gain = 2, .stage.low = {.n = 3, .h = {0.25, 0.5, 0.125}}, .pins = {LEFT, RIGHT}};",
         "const fir_t *s = &(fir_t){.h = {0.25, 0.5, 0.125}};",
         "const float *s = (const float[]){0.25, 0.5, 0.125};",
+        "const float *s = (const float *)(const float[]){0.25, 0.5, 0.125};",
+        "const fir_t s =\n{\n .n = N,\n .weights = (float*) (const float[])\n {\n 0.25, 0.5, 0.125\n }\n};",
+        "const fir_t s[2] = {{0}, {.weights = (real_t *)(const real_t[N]){0.25, 0.5, 0.125}, .past = NULL}};",
+        "const struct table\n{\tint step ;\n\treal_t h [3] ;\n} s =\n{\t8,\n{\n 0.25, 0.5, 0.125\n}\n} ;",
         "constexpr design<float, 3> s{.edge = 8.0f / 48, .taps = {{0.25, 0.5, 0.125}}};",
         "const Design s{3, std::array<float, 3>{0.25, 0.5, 0.125}};",
         "class Low : public Fir {\n public:\n  Low() {}\n  float s[3] = {0.25, 0.5, 0.125};\n};",
@@ -76,6 +80,34 @@ def test_an_array_of_structs_and_the_numbered_names_of_earlier_releases(read):
     assert read(text, variable="bank[HIGH]") == read(text, variable="taps#2") == [1, -2]
 
 
+def test_members_given_in_order_have_the_names_and_types_of_their_definition(read):
+    text = (
+        "typedef struct { int n; short h[5]; } fir_t;\n"
+        "struct chain { float gain, *past; fir_t first, rest[2]; };\n"
+        f"struct chain c = {{1, 0, {{3, {{1, 2, 1}}}}, {{{{5, {{{HEX}}}}}, {{2, {{5, 6}}}}}}}};"
+    )
+    assert read(text, variable="c.first.h") == [1, 2, 1]
+    assert read(text, variable="c.rest[0].h") == WORDS
+    assert read(text, variable="rest[1]") == [5, 6]
+
+
+@pytest.mark.parametrize(
+    ("text", "variable", "doubt"),
+    [
+        ("fir_t a = {.taps = {1, 2, 1}};\nfir_t b = {.taps = {1, 6, 1}};", ".taps", "a.taps, b.taps"),
+        ("namespace a {\nint h[] = {1, 2, 1};\n}\nnamespace b {\nint h[] = {1, 6};\n}", "h", "a.h, b.h"),
+        ("const fir_t f = {\n .n = 3,\n .taps = {1, 2, 1},\n", None, "cut short"),
+        ("const int h[] = {1, 2, 1};\nconst fir_t f = {\n .n = 3,\n .taps = h,", "h", "cut short"),
+        ("const int low[] = {1, 2, 1};\nconst board_t b = {3, {4, 5, 6, 7}};", None, "'low' was read"),
+        ("static const taps_t low = {1, 2, 1};", None, "not declared as an array"),
+    ],
+)
+def test_a_doubtful_choice_is_read_with_a_warning(text, variable, doubt, tmp_path):
+    (tmp_path / "h.c").write_text(text)
+    with pytest.warns(UserWarning, match=doubt):
+        assert read_taps(tmp_path / "h.c", variable=variable).tolist() == [1, 2, 1]
+
+
 def test_a_members_type_gives_its_sign_and_its_parts(read):
     assert read(f"typedef struct {{ int n; int16_t h[8]; }} fir_t;\nfir_t f = {{.h = {{{HEX}}}}};") == WORDS
     assert read(f"fir_t f = {{.h = (const int16_t[]){{{HEX}}}}};") == WORDS
@@ -92,6 +124,8 @@ def test_a_members_type_gives_its_sign_and_its_parts(read):
         ("/* low pass */\n-4,86,163,\n86,-4,\n", "h.txt"),
         ("-4,86,163,\n86,-4\n};\n", "h.txt"),
         ("-4,86,163,\n86,-4,\n", "h.inc"),
+        ("#ifndef H\n#define H\n-4, 86,\n163, 86,\n-4\n#endif // H\n", "h.h"),
+        ("  -4\n, 86\n, 163\n, 86\n, -4\n", "h.inc"),
         ("-4, 0x56, 0x00A3,\n(int16_t)86, -4,\n", "h.txt"),
         ("-4.0f, 86.0f,\n163.0f, 86.0f,\n-4.0f,\n", "h.txt"),
         ("{\n-4, 86, 163,\n86, -4\n};\n", "h.txt"),
@@ -105,12 +139,16 @@ def test_a_square_body_is_one_array_only_in_c(read):
     assert read("0.5, 0.25,\n0.125, 0.75,\n", "h.h") == [0.5, 0.25, 0.125, 0.75]
     with pytest.raises(ValueError, match="ambiguous"):
         read("0.5, 0.25,\n0.125, 0.75,\n", "h.csv")
+    for table in "# two filters\n0.5, 0.25,\n0.125, 0.75,\n", "0.5, 0.25, 0.125\n, 0.75\n":
+        with pytest.raises(ValueError):
+            read(table, "h.csv")
 
 
 @pytest.mark.parametrize(
     "text",
     [
         "tap,coefficient\n0,\n1,\n2,\n",
+        "position,coefficient\n1\n2\n3\n",
         "Nr;Wert\n1;\n2;\n3;\n",
         "position\tvalue\n0\t\n1\t\n2\t\n",
         "h,k\n,0\n,1\n,2\n",
@@ -133,7 +171,7 @@ def test_a_count_is_taps_only_if_it_is_named_so(read):
     assert read("h\n0\n1\n2\n3\n") == read("h = [0 1 2 3];") == read("0\n1\n2\n3\n", column=0) == [0, 1, 2, 3]
     assert read("n,value\n0,1\n1,2\n2,3\n") == [1, 2, 3]
     assert read('{"idx": [0, 1, 2], "values": [0.25, 0.5, 0.125]}') == H
-    for text in "0,\n1,\n2,\n3,\n", "[0, 1, 2, 3]":
+    for text in "0,\n1,\n2,\n3,\n", "[0, 1, 2, 3]", "".join(f"{k},\n" for k in range(1, 12)):
         with pytest.raises(UserWarning, match="only an index"):
             read(text)
 
@@ -148,6 +186,8 @@ def test_a_count_is_taps_only_if_it_is_named_so(read):
         ("#ifndef FIR_H\n#define FIR_H\n#define N 31\nextern const float h[N];\n#endif\n", "C or C"),
         ("#include <x.h>\nint main(void) {\nreturn 0;\n", "C or C"),
         ("int run(int x)\n{\n  return 2 * x;\n}\n", "source code"),
+        ("typedef enum {\n LOW = 0,\n HIGH = 1,\n} band_t;\n", "source code"),
+        ("struct fir { int n; float *h; };\n", "source code"),
         ("from scipy import signal\nh = signal.firwin(31, 0.2)\n", "Python program"),
         ("function h = design(n)\nh = fir1(n, 0.2);\nend\n", "source code"),
         ("module fir(input clk);\nassign y = 3 * x;\nendmodule\n", "Verilog"),
