@@ -20,6 +20,7 @@ from blocks.model._format import (
     NO_INTEGER_FORM,
     Format,
     NotWordsError,
+    longest_like,
     lowest_bits,
 )
 from blocks.model._operations import (
@@ -94,7 +95,7 @@ INTERNAL = (
     *("NEVER", "Elementwise", "LinearMap", "Role", "Samples", "Work"),
     # Words
     *("BOUND_MARGIN", "DOUBLE_BOUND", "INT64_BOUND", "NO_INTEGER_FORM", "lowest_bits"),
-    *("Format", "NotWordsError", "Restated"),
+    *("Format", "NotWordsError", "Restated", "longest_like"),
     # The rule from coefficients to weights
     *("Rule", "Tape", "Traced", "UntraceableError", "as_array"),
     # Helpers

@@ -78,7 +78,8 @@ class Restating:
         if function in ("multiply", "gain"):
             products = 2 if is_complex else 1
             bound = products * first.bound * values[1].bound
-            return Counted(tree, first.unit * values[1].unit, bound * BOUND_MARGIN)
+            unit = first.unit * values[1].unit if bound else 1.0  # zero is whole in any unit
+            return Counted(tree, unit, bound * BOUND_MARGIN)
         if function in (*_COMPARISONS, "sign") or function.startswith("logical"):
             return Counted(tree, 1.0, BOUND_MARGIN)
         if function in _NO_LARGER:

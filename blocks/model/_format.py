@@ -102,6 +102,25 @@ def lowest_bits(values: ArrayLike) -> Array:
     return np.where(np.asarray(values) == 0, np.inf, worth)
 
 
+def longest_like(weights: Array) -> float | None:
+    """A word whose bits are all 1, from the highest bit of any of some real `weights` to the lowest.
+
+    It is 1 if they are all zero or some are not words, and None if it would itself be too long for a word.
+    """
+    if int(np.bitwise_or.reduce(weights.view(np.int64))) % (1 << (53 - _LONGEST_COEFFICIENT)):
+        return 1.0
+    largest = float(np.abs(weights).max(initial=0))
+    if not 0 < largest < math.inf:
+        return 1.0
+    exponent = math.frexp(largest)[1] - _LONGEST_COEFFICIENT
+    counts = np.ldexp(weights, -exponent)
+    digits = counts.astype(np.int64)
+    if (digits != counts).any():
+        return None
+    used = int(np.bitwise_or.reduce(digits))
+    return math.ldexp((1 << _LONGEST_COEFFICIENT) - (used & -used), exponent)
+
+
 def require_words(given: Sequence[Format]) -> None:
     if not all(x.whole for x in given):
         raise NotWordsError("it is given numbers that are not words; put a Quantizer before it")

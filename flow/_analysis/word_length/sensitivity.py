@@ -9,20 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks import Block
-from blocks.model import Array, Carrier, Equation, Linear, LinearMap, Op, UntraceableError
+from blocks.model import Array, Linear, LinearMap, Op, UntraceableError
 from flow._analysis.model.lifted import terms_of
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.response.frequency import cycles, gains
 from flow._analysis.response.tones import Tones
-from flow._check.lower import wire_shapes
+from flow._analysis.word_length.differences import differenced_slopes
 from flow._errors import GraphError, blaming
 from flow._ir.net import Net, Node, Wire
 from flow._passes.tunable.matrices import Reading, combination, matrix_of
 from flow._passes.tunable.trace import real_numbers, trace, traced_fields
 from flow._wire.names import BlockNames
-
-_RELATIVE_STEP = 2e-4  # at which the stencil's error and the rounding error are about equal
-_STENCIL = {1: 8 / 12, 2: -1 / 12}  # a fourth-order central difference
 
 
 def sensitivity(
@@ -103,7 +100,7 @@ def _changes(net: Net[Op], varied: Node[Block], parameter: str, direction: Array
         try:
             slopes = _traced_slopes(varied, parameter, direction)
         except UntraceableError:
-            slopes = _differenced_slopes(varied, parameter, direction)
+            slopes = differenced_slopes(varied, parameter, direction)
         wires = {wire.name: wire for node in nodes for wire in (*node.inputs, *node.outputs)}
         ports = {f"x{k}": wire.name for k, wire in enumerate(varied.inputs)}
         ports |= {f"y{k}": wire.name for k, wire in enumerate(varied.outputs)}
@@ -131,41 +128,6 @@ def _traced_slopes(node: Node[Block], parameter: str, direction: Array) -> dict[
                 slope = terms.weighted(found.rule([terms.weight]).slopes(at, towards))
                 slopes[equation.writes[0]] = Reading(slope, equation.reads)
     return slopes
-
-
-def _differenced_slopes(node: Node[Block], parameter: str, direction: Array) -> dict[str, Reading]:
-    """Return the same for a block that cannot be traced, by building it again at nearby values.
-
-    Only the weights are differenced. They are smooth in θ however sharp the response is.
-    """
-    values = node.item.parameters()[parameter]
-    step = 2.0 ** np.floor(np.log2(_RELATIVE_STEP * (np.abs(values).max() or 1.0)))
-    outline = _outline(node.item.equations(node.reads))
-
-    def matrices(distance: float) -> dict[str, Reading]:
-        block = node.item.replace(**{parameter: values + distance * direction})
-        equations = block.equations(node.reads)
-        if _outline(equations) != outline:
-            raise ValueError(
-                f"its {parameter} moves the output in frequency, or changes its equations, "
-                "so the gain has no derivative by it"
-            )
-        shapes = wire_shapes(equations, node.reads, block.shapes(node.reads))
-        return {each.writes[0]: Reading(matrix_of(each, shapes), each.reads) for each in equations}
-
-    parts: dict[str, list[tuple[float, Reading]]] = {}
-    for multiple, weight in _STENCIL.items():
-        above, below = matrices(multiple * step), matrices(-multiple * step)
-        for wire in above:
-            # Subtracted first, so that weights that do not depend on θ cancel exactly.
-            change = combination([(1, above[wire]), (-1, below[wire])])
-            parts.setdefault(wire, []).append((weight / step, change))
-    return {wire: combination(changes) for wire, changes in parts.items()}
-
-
-def _outline(equations: Sequence[Equation]) -> list[object]:
-    """Return the wire that each equation writes, and the frequencies of any carrier."""
-    return [(writes, op.cycles if isinstance(op, Carrier) else None) for op, _, writes, _ in equations]
 
 
 def _differentiate(view: View, changes: Mapping[Node[Op], Reading]) -> None:

@@ -58,6 +58,10 @@ def tunable_equations(
             values = {key: block.coefficients()[key] for key in rule.sizes}
             is_formula = bool(form.parameters) and _is_formula(block.equations(node.reads))
             setters[id(block)] = Setter(node.name, values, form.ramps, ramps_apart=is_formula)
+        # The kernels never read `control`, but the check of word lengths does.
+        weights = form.control[1:].reshape(2, -1)[0]
+        with np.errstate(all="ignore"):
+            weights[:] = rule.evaluate(real_numbers(setters[id(block)].values.values()))[: len(weights)]
         slots = rule.results.copy()
         slots[form.stays_zero] = rule.zero
         for op, span in form.spans.items():

@@ -41,6 +41,11 @@ class Tuned(Op):
     linear = True
     time_invariant = False
 
+    @property
+    def present(self) -> Array:
+        """Its weights at the end of any ramp, as a view of `control`."""
+        return self.control[1 + self.first :][: len(self.matrix.row)]
+
     def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
         return Linear(self.matrix).lanewise(reads, writes)
 
@@ -59,11 +64,10 @@ class Tuned(Op):
 
     def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
         """That for its present weights. If those are not words, the next may be, so ones stand in."""
-        present = self.control[1 + self.first :][: len(self.matrix.row)]
         try:
-            found = Linear(self.matrix.weighted(present)).word_format(given, reads, writes)
+            found = Linear(self.matrix.weighted(self.present)).word_format(given, reads, writes)
         except NotWordsError:
-            found = Linear(self.matrix.weighted(np.ones_like(present))).word_format(given, reads, writes)
+            found = Linear(self.matrix.weighted(np.ones_like(self.present))).word_format(given, reads, writes)
         return found._replace(fixed=False)
 
     def on_counts(self, given: Sequence[Format], result: Format, reads: Sequence[Shape]) -> Restated:

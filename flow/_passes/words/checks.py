@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from blocks.model import DOUBLE_BOUND, Format, NotWordsError, Op, Rounding
+from blocks.model import DOUBLE_BOUND, Format, Linear, NotWordsError, Op, Rounding, longest_like
 from flow._ir.findings import Finding, Kind
-from flow._ir.fused import Quantize
+from flow._ir.fused import Quantize, Tuned
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire
 from flow._ir.queries import upstream
+
+_MOST_REMEMBERED = 1024  # answers to whether tunable weights of some lengths leave room in a double
 
 
 def check_outputs(net: Lowered, real: type) -> None:
@@ -83,19 +86,48 @@ class _TunableWords:
 
     def __init__(self, nodes: Sequence[Node[Op]]) -> None:
         self._nodes = [Node(node.name, node.item, list(node.inputs), list(node.outputs)) for node in nodes]
+        self._tuned = [node.item for node in nodes if isinstance(node.item, Tuned)]
+        self._weights = [op.present for op in self._tuned]
+        self._have_room = functools.lru_cache(_MOST_REMEMBERED)(self._work_out_room)
 
     def __call__(self) -> list[Finding]:
-        """Work out their formats for the weights that they have now."""
-        formats: dict[Wire, Format] = {}
+        """Return the findings for the weights that they have now.
+
+        Each retune asks, so the formats are worked out only if longer weights are not known to fit.
+        """
+        if self._have_room(*map(longest_like, self._weights)):
+            return []
+        formats = self._formats({})
         tunable: dict[Wire, str] = {}  # the block that each of the formats depends on
         findings: dict[str, Finding] = {}
         for node in self._nodes:
-            (y,), given = node.outputs, [formats.get(x, x.format) for x in node.inputs]
+            (y,) = node.outputs
             name = tunable[y] = next((tunable[x] for x in node.inputs if x in tunable), node.name)
-            try:
-                formats[y] = node.item.word_format(given, node.reads, node.writes)
-            except NotWordsError:
-                formats[y] = Format()
             if DOUBLE_BOUND < formats[y].bound < np.inf:
                 findings.setdefault(name, Finding(Kind.TUNABLE_TOO_LONG, name, {"bits": formats[y].bits}))
         return list(findings.values())
+
+    def _work_out_room(self, *longest: float | None) -> bool:
+        """Say whether doubles would hold every word if each tuned map had the `longest` for every weight."""
+        if None in longest:
+            return False
+        worst, least = (self._formats(self._filled(each)) for each in (longest, [1.0] * len(longest)))
+        # A wire that has no words even with the shortest weights has none to lose.
+        return all(found.bound <= DOUBLE_BOUND or not least[y].whole for y, found in worst.items())
+
+    def _filled(self, weights: Sequence[float | None]) -> dict[Op, Op]:
+        """Return for each tuned map a fixed one, all of whose terms have the one weight."""
+        return {
+            op: Linear(op.matrix.weighted(np.full(len(op.matrix.row), weight)))
+            for op, weight in zip(self._tuned, weights, strict=True)
+        }
+
+    def _formats(self, instead: Mapping[Op, Op]) -> dict[Wire, Format]:
+        formats: dict[Wire, Format] = {}
+        for node in self._nodes:
+            (y,), given = node.outputs, [formats.get(x, x.format) for x in node.inputs]
+            try:
+                formats[y] = instead.get(node.item, node.item).word_format(given, node.reads, node.writes)
+            except NotWordsError:
+                formats[y] = Format()
+        return formats

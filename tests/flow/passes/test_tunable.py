@@ -1,5 +1,6 @@
 """Retuning, ramps, C setters, sensitivity and rounding all follow a block's own rule for its weights."""
 
+import contextlib
 import math
 import pickle
 import sys
@@ -380,3 +381,48 @@ def test_ramp_beside_another_constant_is_still_the_length_and_says_so():
     with pytest.warns(UserWarning, match="write ramp_="):
         stream.retune("f", a=4, ramp=2)
     assert stream.process([1, 1]).tolist() == [3, 5]
+
+
+def fraction(self, a):
+    if not 0 <= a <= 1:
+        raise ValueError("the mix must be from 0 to 1")
+
+
+@pytest.mark.parametrize("a", [0.0, 6e-17, 1e-9, 1e-3, 0.99999, 1.0])
+def test_sensitivity_by_differences_holds_for_tiny_values_and_at_the_ends_of_a_range(a):
+    block = own_block(lambda s: [(math.exp(s.a), "x0", 0), (math.sin(s.a), "x0", 1)], a, fraction)
+    assert flow.sensitivity(block, "own", [0.25]) == pytest.approx(math.exp(a) - 1j * math.cos(a), 1e-10)
+
+
+def test_sensitivity_by_differences_keeps_a_small_step_for_a_weight_that_needs_one():
+    block = own_block(lambda s: [(1e-18 / float(s.a), "x0", 0), (math.exp(s.a), "x0", 1)], 1e-9)
+    assert flow.sensitivity(block, "own", [0.25]) == pytest.approx(-1 - 1j * math.exp(1e-9), 1e-10)
+
+
+def between_words(block, bits):
+    return Graph.of(b.Quantizer(bits) >> block >> b.Quantizer(bits, rounding="floor"))
+
+
+def test_each_retune_warns_just_if_its_words_are_too_long():
+    stream = between_words(b.FIR(np.ones(4), name="h"), 32).compile(tunable=["h"])
+    rng = np.random.default_rng(0)
+    for bits in [*range(14, 41), *range(40, 13, -1)]:
+        counts = rng.integers(-(2**bits), 2**bits, 4) >> rng.integers(0, 5, 4) | 1
+        too_long = 2**31 * int(np.abs(counts).sum()) > 2**53
+        with pytest.warns(UserWarning, match="'h' is tunable") if too_long else contextlib.nullcontext():
+            stream.retune("h", taps=counts / 2.0 ** rng.integers(50))
+        stream.retune("h", taps=rng.normal(size=4))  # these are not words
+
+
+def test_a_tunable_formula_of_short_words_is_exact_and_says_nothing():
+    words = np.random.default_rng(0).integers(-(2**23), 2**23, 100)
+    stream = between_words(b.Formula("g * x", g=0.5, name="h"), 24).compile(tunable=["h"])
+    stream.retune("h", g=1 - 2.0**-23)
+    assert (stream.process(words / 2**23) * 2**23).tolist() == (words * (2**23 - 1) >> 23).tolist()
+
+
+def test_c_warns_of_tunable_words_that_are_too_long(tmp_path):
+    between_words(b.Gain(0.75, name="h"), 32).export_c(tmp_path / "a.c", np.float64, tunable=["h"])
+    with pytest.warns(UserWarning, match="'h' is tunable, so it rounds words of 6. bits"):
+        graph = between_words(b.Gain(1 - 2.0**-31, name="h"), 32)
+        graph.export_c(tmp_path / "a.c", np.float64, tunable=["h"])
