@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from flow._errors import blaming
 from flow._ir.fused import TunedCarrier, TunedFunction
 from flow._passes.tunable import Tunable
 from flow._passes.tunable.trace import is_built_in
+from flow._passes.tunable.trials import has_attributes
 from flow._run.ramps import CarrierControl, Control, FunctionControl, WeightControl
 from flow._wire.edit import retuned
 
@@ -36,12 +38,14 @@ class _Evaluator:
         self._steps = [(getattr(np, function), slots, next(parts)) for function, slots in rule.steps]
         self._signs = rule.signs if (rule.signs < 0).any() else None
         self._results = rule.results
+        with np.errstate(all="ignore"):  # a context that holds this is far quicker to enter
+            self._quietly = contextvars.copy_context().run
 
     def setting(self, values: Values) -> Array:
         for key, part in self._coefficients.items():
             part[...] = values[key]
         if self._steps:
-            self._work_out()
+            self._quietly(self._work_out)
         results: Array = self._row[self._results]
         return results if self._signs is None else results * self._signs
 
@@ -51,7 +55,6 @@ class _Evaluator:
             return True
         return not self._steps and all(np.isfinite(self._coefficients[key]).all() for key in changed)
 
-    @np.errstate(all="ignore")
     def _work_out(self) -> None:
         pick = self._row.__getitem__
         for function, slots, part in self._steps:
@@ -123,7 +126,7 @@ class TunedBlock:
         if not alike or changes.keys() - values.keys():
             return None
         if not is_built_in(new):
-            if (new.inputs, new.rate) != (old.inputs, old.rate):
+            if (new.inputs, new.rate) != (old.inputs, old.rate) or not has_attributes(new, form.assumed):
                 return None
             with blaming(self.name):
                 new.check(form.inputs)

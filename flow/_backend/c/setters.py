@@ -79,6 +79,12 @@ def _warn_of_doubts(node: Node[Block], form: Tunable) -> None:
             "to be simply its coefficients, as they were for all the values tried; to be sure of that, "
             "write its equations in NumPy's arithmetic"
         )
+    if form.assumed:
+        warn(
+            f"the constructor of '{node.name}' cannot be traced. Its setter in C takes it that "
+            f"{', '.join(sorted(form.assumed))} will not change, as for all the values tried; to be sure "
+            "of that, write the constructor in NumPy's arithmetic"
+        )
     if form.refuses_values and alters_coefficients(node.item):
         warn(
             f"the constructor of '{node.name}' alters its coefficients in a way that cannot be traced, so "

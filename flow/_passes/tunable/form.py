@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -66,6 +66,7 @@ class Tunable:
     parameters: list[slice]  # the spans that hold formulas' parameters, which may be infinite
     rule: Rule | None = None
     refuses_values: bool = True  # as for `Trace`
+    assumed: Mapping[str, Any] = field(default_factory=dict)  # likewise
     why_no_rule: str = ""
     _declared: bool = True  # whether a new block's `tunable_equations` are read, or else its `equations`
     _outline: object = field(default=None, repr=False)
@@ -129,7 +130,8 @@ def _traced_form(found: Trace, block: Block, inputs: Sequence[Shape], closes_loo
     with found.tape:
         pieces = _pieces(found.equations, found.shapes, lambda numbers: isinstance(numbers, Traced))
         form, arrays = _assembled(block, inputs, pieces, closes_loop, found.now)
-    return dataclasses.replace(form, rule=found.rule(arrays), refuses_values=found.refuses_values)
+    rule = found.rule(arrays)
+    return dataclasses.replace(form, rule=rule, refuses_values=found.refuses_values, assumed=found.assumed)
 
 
 def _rebuilt_form(

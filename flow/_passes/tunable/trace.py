@@ -26,6 +26,7 @@ from blocks.model import (
 )
 from flow._check.lower import wire_shapes
 from flow._passes.tunable.matrices import Reading, combination, matrix_of
+from flow._passes.tunable.trials import steady_attributes
 
 _AGREEMENT = 1e-9  # of a traced number with the real one, relative to the largest; only rounding parts them
 _STRUCTURE = {"name", *Block.__annotations__}  # attributes of every block, which are not its coefficients
@@ -36,7 +37,8 @@ class Trace:
     """A block's `equations`, in which each number that follows from the traced `values` is `Traced`.
 
     Work on those inside `with trace.tape`. `refuses_values` says whether the block's constructor or
-    its `check` may refuse a finite value, so that they have to be asked about each new one.
+    its `check` may refuse a finite value, so that they have to be asked about each new one. The trace
+    holds only for coefficients from which the constructor works out the `assumed` attributes.
     """
 
     tape: Tape
@@ -44,6 +46,7 @@ class Trace:
     equations: list[Equation]
     shapes: dict[str, Shape]
     refuses_values: bool
+    assumed: Mapping[str, Any]
 
     def rule(self, arrays: Iterable[Any]) -> Rule:
         """Return the rule that gives the real numbers of these arrays, end to end."""
@@ -79,20 +82,22 @@ def trace(block: Block, inputs: Sequence[Shape], keys: Iterable[str], *, tunable
 
     The constructor is traced too if it can be, since it may work out numbers that the equations use.
     Otherwise the equations see only the constructor's arguments, so they cannot use a stale number.
+    Failing that, they also see the attributes that seem not to depend on the coefficients.
     UntraceableError says why there is no trace.
     """
     parameters = block.parameters()
     values = {key: parameters[key] for key in keys}
     reason = ""
-    for make in _constructed, _copied:
+    for assumed in _assumptions(block, values):
         tape = Tape()
         try:
             with tape:
-                stand_in = make(block, _stand_ins(tape, values))
+                given = _stand_ins(tape, values)
+                stand_in = _constructed(block, given) if assumed is None else _copied(block, assumed | given)
                 equations = stand_in.tunable_equations(inputs) if tunable else stand_in.equations(inputs)
-            refuses = make is _copied or _check_reads_values(block, inputs, values)
+            refuses = assumed is not None or _check_reads_values(block, inputs, values)
             shapes = wire_shapes(equations, inputs, block.shapes(inputs))
-            found = Trace(tape, values, equations, shapes, refuses)
+            found = Trace(tape, values, equations, shapes, refuses, assumed or {})
             if not is_built_in(block):  # the tests hold those to their traces
                 _verify(found, block.tunable_equations(inputs) if tunable else block.equations(inputs))
             return found
@@ -104,6 +109,16 @@ def trace(block: Block, inputs: Sequence[Shape], keys: Iterable[str], *, tunable
     raise UntraceableError(reason)
 
 
+def _assumptions(block: Block, keys: Iterable[str]) -> Iterator[dict[str, Any] | None]:
+    """Yield None, to trace the constructor, and then which of its results a copy of the block may have."""
+    yield None
+    yield {}
+    if block.coefficients().keys() >= set(keys):  # the trials vary no other parameters
+        steady = steady_attributes(block)
+        if derived := steady.keys() - _STRUCTURE - block.parameters().keys():
+            yield {key: steady[key] for key in derived}
+
+
 def _stand_ins(tape: Tape, values: Mapping[str, Array]) -> dict[str, Traced]:
     return {key: Traced.standing_for(tape, key, array) for key, array in values.items()}
 
@@ -112,14 +127,14 @@ def _constructed(block: Block, stand_ins: Mapping[str, Traced]) -> Block:
     return type(block)(**{**block.parameters(), **stand_ins}, name=block.name)
 
 
-def _copied(block: Block, stand_ins: Mapping[str, Traced]) -> Block:
-    """Copy a block without calling its constructor, and without anything that the constructor worked out."""
-    kind, kept = type(block), _STRUCTURE | block.parameters().keys()
+def _copied(block: Block, attributes: Mapping[str, Any]) -> Block:
+    """Copy a block with these `attributes`, and without anything else that its constructor worked out."""
+    kind, kept = type(block), _STRUCTURE | block.parameters().keys() | attributes.keys()
     for key in vars(block).keys() - kept:
         if hasattr(kind, key) and not isinstance(getattr(kind, key), functools.cached_property):
             raise UntraceableError(f"its constructor needs the value of a coefficient, and sets {key}")
     copy = object.__new__(kind)
-    vars(copy).update({key: value for key, value in vars(block).items() if key in kept}, **stand_ins)
+    vars(copy).update({key: value for key, value in vars(block).items() if key in kept}, **attributes)
     return copy
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,3 +53,22 @@ def alters_coefficients(block: Block) -> bool:
         for new, given in trials(block)
         for key, values in new.coefficients().items()
     )
+
+
+def steady_attributes(block: Block) -> dict[str, Any]:
+    """Return the attributes that no trial changes, such as a length that the constructor worked out."""
+    others = [found.block for found in trials(block)]
+    return {
+        key: value
+        for key, value in vars(block).items()
+        if others and all(has_attributes(other, {key: value}) for other in others)
+    }
+
+
+def has_attributes(block: Block, attributes: Mapping[str, Any]) -> bool:
+    """Say whether the constructor has given a block all these attributes, with these values."""
+    own = vars(block)
+    try:
+        return all(key in own and np.array_equal(own[key], value) for key, value in attributes.items())
+    except Exception:  # some things cannot be compared, such as dicts of arrays
+        return False

@@ -311,6 +311,33 @@ def test_c_warns_of_a_constructor_that_alters_coefficients_unseen(tmp_path):
     Graph.of(own("checked")).export_c(tmp_path / "a.c", tunable=["own"])
 
 
+class Dial(b.Mixer):
+    def __init__(self, frequency, phase=0.0, *, name=None):
+        super().__init__(float(frequency), phase, fs=100, name=name)
+
+
+def test_an_untraced_constructor_may_set_attributes_that_do_not_follow_the_coefficients(tmp_path):
+    graph = Graph.of(Dial(0, name="k"))
+    stream, batch = graph.compile(), Batch(tmp_path)
+    stream.process(np.ones(1))
+    stream.retune("k", frequency=20, ramp=2)
+    wanted = np.exp(2j * np.pi * np.array([0, 0, 0.1, 0.3, 0.5]))
+    np.testing.assert_allclose(stream.process(np.ones(4)), wanted[1:], atol=1e-14)
+    with pytest.warns(UserWarning, match="takes it that fs will not change"):
+        batch.add(graph, [np.ones(5)], tunable=["k"], between=(1, "$_set_k(state, 20, 0, 2);"))
+    np.testing.assert_allclose(batch.run()[0][0], numbers(wanted), atol=1e-14)
+
+
+def test_a_retune_notices_an_attribute_that_only_seemed_steady():
+    def muting(self, a):
+        self.level, self.tables = 0 if a == 77 else 1, {"window": np.ones(2)}
+
+    stream = Graph.of(own_block(lambda s: [(s.level * s.a, "x0", 0)], 1.0, muting)).compile(tunable=["own"])
+    for a, wanted in (5, 5), (77, 0), (6, 6):
+        stream.retune("own", a=a)
+        assert stream.process([1]).tolist() == [wanted]
+
+
 def test_a_block_that_leaves_out_its_zeros_ramps_to_and_from_them():
     stream = Graph.of(own_block(nonzero_taps, [4.0, 0])).compile()
     stream.retune("own", a=[0, 8], ramp=4)
