@@ -19,7 +19,7 @@ from flow._passes.tunable.trace import real_numbers, trace
 from flow._wire.names import BlockNames, listed
 from flow._wire.signal import Signal
 from flow.rewrite._edit import finished, opened
-from flow.rewrite._equations import is_filter, operations
+from flow.rewrite._equations import is_filter, maps, operations
 from flow.rewrite._expand import open_block
 from flow.rewrite._rebuild import splice
 
@@ -149,22 +149,34 @@ def _rounded(node: Node[Block], rounded: Rounder) -> Block | None:
         return offered
     if not exact or type(block).expanded is not Block.expanded:
         return None
-    try:
-        found = trace(block, node.reads, exact)
-    except UntraceableError:
-        return None
-    with found.tape:
-        maps = [equation for equation in found.equations if isinstance(equation.op, LinearMap)]
-        rule = found.rule([matrix_of(equation, found.shapes).weight for equation in maps])
-    # Every coefficient must itself be a weight. Any other, such as 1 − a, must then come out as a word.
-    is_copy, is_weight = rule.results < rule.zero, np.zeros(rule.zero, bool)
-    is_weight[rule.results[is_copy]] = True
-    if np.concatenate(real_numbers(exact.values()))[~is_weight].any():
+    if not _multiplies_by_coefficients(node):
         return None
     values = {key: rounded(array) for key, array in exact.items()}
-    others = rule.evaluate(real_numbers(values.values()))[~is_copy]
-    on_grid = np.isclose(rounded(others), others, _LAST_PLACE, 0) | (np.abs(others) == 1)
-    return block.replace(**values) if on_grid.all() else None
+    block = block.replace(**values)
+    # Any other weight, such as 1 − a, must come out as a word too.
+    weights = _weights(Node(node.name, block, node.inputs, node.outputs))
+    is_copy = np.isin(weights, np.abs(np.concatenate([[1], *real_numbers(values.values())])))
+    others = weights[~is_copy]
+    return block if np.allclose(rounded(others), others, _LAST_PLACE, 0) else None
+
+
+def _weights(node: Node[Block]) -> Array:
+    """Return the sizes of the real numbers that a block multiplies by."""
+    return np.asarray(np.abs(np.hstack([op.weights for op in maps(node)])))
+
+
+def _multiplies_by_coefficients(node: Node[Block]) -> bool:
+    """Say whether each real number of a block's coefficients, other than zero, is itself ± a weight."""
+    exact = node.item.coefficients()
+    numbers = np.concatenate(real_numbers(exact.values()))
+    try:
+        found = trace(node.item, node.reads, exact)
+    except UntraceableError:  # only the present values can tell
+        return bool(np.isin(np.abs(numbers[numbers != 0]), _weights(node)).all())
+    with found.tape:
+        linear = [equation for equation in found.equations if isinstance(equation.op, LinearMap)]
+        rule = found.rule([matrix_of(equation, found.shapes).weight for equation in linear])
+    return bool(np.isin(np.flatnonzero(numbers), rule.results).all())
 
 
 def _changed(name: str, blocks: dict[Node[Block], Block]) -> str | None:

@@ -372,7 +372,22 @@ def test_rounding_leaves_only_words_to_multiply_by(case):
     rounded = rewrite.round_coefficients(own(case), 5)
     assert (rounded.run([1, 0]) * 256 % 1 == 0).all()
     np.testing.assert_allclose(rounded.run([1, 0]), Graph.of(own(case)).run([1, 0]), atol=1 / 32)
-    assert ("own" in rounded._diagram.names) == (case == "allpass")
+    assert ("own" in rounded._diagram.names) == (case in ("allpass", "branch"))
+
+
+def test_a_rounded_block_that_cannot_be_traced_can_still_be_retuned():
+    stream = rewrite.round_coefficients(own_block(nonzero_taps, [0.3, 0, -0.7]), 3).compile()
+    assert stream.process([1, 0, 0]).tolist() == [0.25, 0, -0.75]
+    stream.retune("own", a=[1, 0, 2])
+    assert stream.process([1, 0, 0]).tolist() == [1, 0, 2]
+
+
+def test_rounding_is_not_undone_by_a_constructor_that_scales_its_coefficients():
+    def scaled(self, a):
+        self.a = np.asarray(a, float) / math.fsum(a)
+
+    block = own_block(lambda s: [(tap, "x0", lag) for lag, tap in enumerate(s.a)], [3, 3, 3, 7], scaled)
+    assert rewrite.round_coefficients(block, 3).run(np.eye(4)[0]).tolist() == [0.25, 0.25, 0.25, 0.5]
 
 
 @pytest.mark.parametrize("rounding", ["nearest", "away", "floor", "zero"])
