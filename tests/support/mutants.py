@@ -45,7 +45,7 @@ int main(void) {
         int status;
         fflush(stdout);
         if (!fork()) {
-            double effect = 0;
+            double effect = 0, sum;
             alarm(60);
             mutate(number);
             if (self_test()) _exit(1);
@@ -63,7 +63,10 @@ SAMPLES = 9000
 
 
 class Survivor(NamedTuple):
-    """A change that the self-test passed, and its largest `effect` on other noise, relative to the output."""
+    """A change that the self-test passed.
+
+    Its `effect` is on other noise, as the self-test's tolerance is stated: a root mean square, over the peak.
+    """
 
     change: str
     effect: float
@@ -129,7 +132,9 @@ def survivors(graph, folder, dtype, *, level=1.0, most_entries=6, supplied=lambd
         "arguments": [", ".join([*ins, str(SAMPLES), *outs])],
         "keeping": [f"{each[p]} peak_{p} = fmax(peak_{p}, fabs(kept_{p}[k] = {p}[k]));" for p in outs],
         "comparing": [
-            f"{each[p]} effect = fmax(effect, fabs((double){p}[k] - kept_{p}[k]) / peak_{p});" for p in outs
+            f"sum = 0; {each[p]} sum += pow((double){p}[k] - kept_{p}[k], 2);"
+            f"effect = fmax(effect, sqrt(sum / ({size[p]})) / peak_{p});"
+            for p in outs
         ],
         "count": [str(len(changes))],
     }

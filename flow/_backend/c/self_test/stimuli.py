@@ -23,6 +23,8 @@ HELD_BITS = 4
 """The highest bits of each number, which a trial may hold for many samples to make low frequencies."""
 
 _FEWEST_SAMPLES = 2048  # of the first input, once every delay is full
+_SAMPLES_FOR_PEAKS = 1 << 14  # in a nonlinear graph, whose limits may be reached only by rare peaks
+_NUMBERS_FOR_PEAKS = 1 << 19  # the most that are spent on that, in one trial
 _FEWEST_ON_ANY_WIRE = 64
 _LOOP_PASSES = 3  # times that a sample must have been round every loop
 _TURNS_OF_A_ROW = 16  # how often each row of a table is due, so that chance misses none
@@ -94,15 +96,16 @@ class Stimuli:
         self.real = np.float32 if interface.kind == "float" else np.float64
         self.rules = {name: _without_dead_ends(rule) for name, rule in index_inputs(drawn).items()}
         self.span = math.ceil(_longest_way(drawn, 1) * self._base)
-        wanted = math.ceil(_longest_way(drawn, _LOOP_PASSES) * self._base) + max(
-            _FEWEST_SAMPLES, self.span, math.ceil(max(_times_to_cover(drawn)) * self._base)
-        )
-        ports = (*interface.inputs, *interface.outputs)
-        room = _MOST_NUMBERS / sum(port.wire.rate / self._base * port.wire.shape.elements for port in ports)
+        levels, ports = _levels(drawn), (*interface.inputs, *interface.outputs)
+        numbers_per_sample = sum(port.wire.rate / self._base * port.wire.shape.elements for port in ports)
+        lengths = [_FEWEST_SAMPLES, self.span, math.ceil(max(_times_to_cover(drawn)) * self._base)]
+        if len(levels) > 1:
+            lengths.append(min(_SAMPLES_FOR_PEAKS, _NUMBERS_FOR_PEAKS // numbers_per_sample))
+        wanted = math.ceil(_longest_way(drawn, _LOOP_PASSES) * self._base) + max(lengths)
+        room = _MOST_NUMBERS / numbers_per_sample
         self.count = max(1, min(wanted, math.floor(room)))
         settings = dict.fromkeys(
-            (level.hold, tuple(self._range(port, level) for port in interface.inputs))
-            for level in _levels(drawn)
+            (level.hold, tuple(self._range(port, level) for port in interface.inputs)) for level in levels
         )
         trials = [Trial(k * len(interface.inputs), *setting) for k, setting in enumerate(settings)]
         self.trials = trials[: max(1, math.floor(room / self.count))]

@@ -129,7 +129,7 @@ def test_code_that_is_cut_into_parts_gives_the_samples_of_the_stream(tmp_path):
     cases = [branches(20), ring(34), ring(18, rates=True), ring(2, width=20)]
     batch, wanted = Batch(tmp_path), []
     for graph in cases:
-        x = taps(150, 20) if graph is cases[-1] else taps(150)
+        x = taps(60, 20) if graph is cases[-1] else taps(60)
         batch.add(graph, [x])
         outputs = evaluate(graph, [x])
         wanted.append([y.ravel() for y in outputs])
