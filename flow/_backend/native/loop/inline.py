@@ -94,7 +94,12 @@ def _quantize(turn: Turn, node: Node[Quantize]) -> Sample:
 
 def _recode(turn: Turn, node: Node[Recode]) -> Sample:
     convert = functools.partial(recoded, kind=_kind(node), fail=functools.partial(turn.fail, node))
-    return [each(convert, chunk) for chunk in turn.read(node.inputs[0])]
+    lanes = turn.shape(node.inputs[0]).lanes
+    size, _ = samples.chunking(lanes)
+    return [
+        each(functools.partial(convert, used=lanes - k * size), chunk)
+        for k, chunk in enumerate(turn.read(node.inputs[0]))
+    ]
 
 
 def _formula(turn: Turn, node: Node[Formula]) -> Sample:

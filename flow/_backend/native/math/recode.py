@@ -23,10 +23,14 @@ def recode_kernel(node: Node[Recode], real: type) -> Kernel:
     )
 
 
-def recoded(x: Value, kind: str, fail: Callable[[Value, str], None]) -> Value:
-    """Convert a number, calling `fail` for what an integer cannot hold."""
+def recoded(x: Value, kind: str, fail: Callable[[Value, str], None], used: int | None = None) -> Value:
+    """Convert a number, calling `fail` for what an integer cannot hold.
+
+    If only the first so many lanes are `used`, the others may hold anything.
+    """
     if kind == INT and x.kind != INT:
-        fail(is_nan(x - x).any(), NO_WORD)
+        not_finite, mask = is_nan(x - x), x.code.mask(x.lanes, used)
+        fail((not_finite if mask is None else not_finite & mask).any(), NO_WORD)
     return x.to(kind)
 
 
