@@ -17,6 +17,7 @@ from support.exported import SCALE, Batch, numbers
 from support.random_wiring import TYPES, assert_close, in_chunks, several
 
 LENGTH = 90
+HARD_SEEDS = [315]  # a loop of 17 lanes turns words into integers, with rubbish in the lanes left over
 
 
 @functools.lru_cache(1)
@@ -28,7 +29,7 @@ def drawn(seed):
     return case, x, case.expected([values.astype(np.result_type(dtype, float)) for values in x])
 
 
-@pytest.mark.parametrize("seed", range(16 * SCALE))
+@pytest.mark.parametrize("seed", sorted({*range(16 * SCALE), *HARD_SEEDS}))
 def test_the_stream_and_the_interpreter_match_the_reference(seed):
     case, x, expected = drawn(seed)
     dtype = x[0].dtype

@@ -124,12 +124,16 @@ class EveryBlock(RandomGraph):
         return self.word(x, bits, overflow=self.pick([None, None, "none"]))
 
     def words(self, x):
-        """A filter on words, perhaps recursive, whose sums have up to 53 bits and so are exact everywhere."""
+        """A filter on words, perhaps recursive. The longest sums need integers, and fit in 64 bits.
+
+        The reference rounds those to 53 bits, which changes a word of 24 once in a billion samples.
+        """
         bits, fraction = self.pick([6, 12, 24]), self.pick([3, 12, 22])
         x = self.word(self.quantized(x), bits, 1)
 
         def coefficients(*shape):
-            return self.rng.integers(-(2**fraction), 2**fraction, shape) / 2**fraction
+            values = self.rng.integers(-(2**fraction), 2**fraction, shape) / 2**fraction
+            return values + 2.0**-34 if bits == 24 and fraction > 3 else values
 
         total = self.feed(b.FIR(coefficients(self.pick([1, 3, 9]))), x)
         if not self.loops or self.rng.random() < 0.5:

@@ -68,8 +68,8 @@ def plot_impulse_response(case):
 def plot_poles_zeros(case):
     ax = plot.poles_zeros(case.graph, axes(), channel=loudest(case), input="x0")
     marks = {line.get_label()[:5]: line.get_xdata() + 1j * np.array(line.get_ydata()) for line in ax.lines}
-    poles = [pole for pole in marks.get("poles", []) if pole]
-    assert_close(np.atleast_1d(np.poly(poles)), [np.atleast_1d(np.poly(case.poles))], 1e-9)
+    poles = [pole for pole in marks.get("poles", []) if pole]  # one mark for a repeated pole
+    assert_close(np.atleast_1d(np.poly(poles)), [np.atleast_1d(np.poly(list(set(case.poles))))], 1e-9)
     if case.finite:  # then the response is a polynomial, which has a value off the circle too
         up = case.block.rate.numerator
         zeros = np.array([zero for zero in marks.get("zeros", []) if zero])
