@@ -45,7 +45,8 @@ def tunable_equations(
     settings: dict[Op, Setting] = {}
     setters: dict[int, Setter] = {}  # every use of one block has the same setter
     for node, form in tunable_blocks(flat, [tunable] if isinstance(tunable, str) else tunable).items():
-        block, rule = node.item, form and (form.rule or guessed_rule(form))
+        block = node.item
+        rule = None if form is None else form.rule or guessed_rule(form)
         if form is None or rule is None:
             why = f"its weights cannot be traced: {form.why_no_rule}" if form else why_not_tunable(node)
             raise GraphError(
