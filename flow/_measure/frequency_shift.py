@@ -9,26 +9,29 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
+from blocks import Gain, Quantizer
 from blocks.model import Array
-from flow._measure.probe import Runnable, counts, effort, silence
+from flow._measure.impulses import BUDGET, Impulses
+from flow._measure.probe import Runnable
+from flow._wire.diagram import Diagram
+from flow._wire.edit import replaced_at
 
-# Numbers in and out.
-_BUDGET = 1 << 24  # over all the impulses
-_LONGEST = 1 << 21  # in one endless response
-
-_RECURSIVE = 1 << 16  # samples for which an endless response is followed
 _LONGEST_PERIOD = 1 << 16  # samples; a longer one is replaced by one after which the rates nearly line up
-_FEW_PHASES, _MOST_PHASES = 4, 256
+_MOST_PHASES = 256  # of the period, at which impulses are given
+_FEW_PHASES = 4  # the same, if the rates only nearly line up
+_ALIKE = 0.9  # the correlation of two responses that differ only in phase
+_ALIKE_AT_ZERO = 0.6  # that of their sums, if mostly one frequency lands on 0 Hz
+_PASSES_ZERO = 1e-3  # the least power at 0 Hz, as a share of the energy
 
 
 def frequency_shifts(stream: Runnable) -> list[list[float | None]]:
     """Return the shift of each lane of each output in cycles per input sample, or None where it has none."""
-    impulses = _Impulses(stream)
-    if impulses.cost <= _BUDGET:
+    rates = [port.rate / stream.inputs[0].rate for port in (*stream.inputs, *stream.outputs)]
+    impulses = Impulses(stream, math.lcm(*map(_near_period, rates)), _unrounded(stream))
+    if impulses.cost <= BUDGET:
         try:
             with np.errstate(all="ignore"):
                 return _measured(impulses)
@@ -37,38 +40,15 @@ def frequency_shifts(stream: Runnable) -> list[list[float | None]]:
     return [[None] * (port.width or 1) for port in stream.outputs]
 
 
-class _Impulses:
-    """The responses of every lane to an impulse at the first input, less the response to nothing."""
-
-    def __init__(self, stream: Runnable) -> None:
-        self.stream = stream
-        self.rates = [port.rate / stream.inputs[0].rate for port in stream.outputs]
-        inputs = [port.rate / stream.inputs[0].rate for port in stream.inputs]
-        self.period = math.lcm(*map(_near_period, [*inputs, *self.rates]))
-        endless = min(_RECURSIVE, int(_LONGEST / effort(stream)))
-        self._length = math.ceil(endless if stream.memory is None else stream.memory) + 2 * self.period + 1
-        self.cost = self._length * effort(stream)
-
-    @cached_property
-    def _probe(self) -> Runnable:
-        return self.stream._probe()
-
-    @cached_property
-    def _at_rest(self) -> list[Array]:
-        return self._run(0, 0)
-
-    def at(self, time: int, size: complex = 1) -> list[Array]:
-        """Return each output as (samples, lanes), for an impulse at this time, over the impulse's size."""
-        runs = zip(self._run(time, size), self._at_rest, strict=True)
-        return [np.nan_to_num(y - rest) / size for y, rest in runs]
-
-    def _run(self, time: int, size: complex) -> list[Array]:
-        sizes = zip(counts(self._probe, self._length)[0], silence(self._probe), strict=True)
-        inputs = [np.zeros((count, *zero.shape), zero.dtype) for count, zero in sizes]
-        inputs[0][time] = size
-        self._probe.reset()
-        result = self._probe.process(*inputs)
-        return [y.reshape(len(y), -1) for y in (result if isinstance(result, tuple) else (result,))]
+def _unrounded(stream: Runnable) -> Diagram:
+    """Return the diagram without the quantizers that would blur a response. A CIC needs those that wrap."""
+    flat = stream._checked()
+    wires = {
+        address: Gain(np.ones(node.item.coefficient_lanes or ()), name=node.item.name)
+        for address, node in flat.node_at.items()
+        if isinstance(node.item, Quantizer) and node.item.overflow != "wrap"
+    }
+    return replaced_at(flat.diagram, wires)
 
 
 def _near_period(rate: Fraction) -> int:
@@ -76,10 +56,10 @@ def _near_period(rate: Fraction) -> int:
     return rate.limit_denominator(max(_LONGEST_PERIOD, math.ceil(4 / rate))).denominator
 
 
-def _measured(impulses: _Impulses) -> list[list[float | None]]:
+def _measured(impulses: Impulses) -> list[list[float | None]]:
     period, stream = impulses.period, impulses.stream
     tallies = [_Tally(round(rate * period), period) for rate in impulses.rates]
-    count = int(min(period, max(2, _BUDGET / (3 * impulses.cost)), _MOST_PHASES))
+    count = int(min(period, max(2, BUDGET / (3 * impulses.cost)), _MOST_PHASES))
     if any(rate * period % 1 for rate in impulses.rates):
         count = min(count, _FEW_PHASES)  # a change of rate by any ratio treats all phases alike
     # A quarter turn of a complex input shows up a graph that mirrors frequencies.
@@ -90,7 +70,7 @@ def _measured(impulses: _Impulses) -> list[list[float | None]]:
             tally.add(now, following, later)
     if turn != 1:
         for tally, plain, turned in zip(tallies, impulses.at(0), impulses.at(0, turn), strict=True):
-            tally.mirrored = (plain.conj() * turned).sum(0).real < 0.9 * _power(plain).sum(0)
+            tally.mirrored = (plain.conj() * turned).sum(0).real < _ALIKE * _power(plain).sum(0)
     alone = len(stream.outputs) == 1 and stream.outputs[0].width is None
     return [tally.shifts(alone) for tally in tallies]
 
@@ -121,9 +101,10 @@ class _Tally:
         fine, coarse = np.angle([self._each_period, self._each_sample]) / (2 * np.pi)
         shift = (fine + np.round(coarse * self._period - fine)) / self._period
         shift = (shift + 0.5 + 1e-12) % 1 - 0.5 - 1e-12  # half a cycle counts as negative
-        steady = (abs(self._each_period) > 0.9 * self._energy) & ~self.mirrored
-        passes_zero = self._at_zero > 1e-3 * self._energy
-        one_frequency = (self._period == 1) | (passes_zero & (abs(self._each_sample) > 0.6 * self._at_zero))
+        steady = (abs(self._each_period) > _ALIKE * self._energy) & ~self.mirrored
+        passes_zero = self._at_zero > _PASSES_ZERO * self._energy
+        coherent = abs(self._each_sample) > _ALIKE_AT_ZERO * self._at_zero
+        one_frequency = (self._period == 1) | (passes_zero & coherent)
         # Several frequencies may land on 0. A lone real filter and decimator still moves none of them.
         unmoved = alone & (self._imaginary <= 1e-20 * self._energy) & (abs(fine) < 1e-9)
         known, shift = steady & (one_frequency | unmoved), np.where(one_frequency, shift, 0.0)

@@ -15,11 +15,11 @@ import numpy as np
 
 from blocks.model import Array, Carrier, Op
 from flow._errors import GraphError, quoted
-from flow._ir.net import Net, Wire, is_loop
-from flow._ir.queries import memory, remembers, upstream
+from flow._ir.net import Net, Wire
+from flow._ir.queries import in_loops, memory, remembers, upstream
 from flow._ir.sums import is_delay
 from flow._measure.side_streams import only_moves
-from flow._measure.skeleton import Obstacle, Skeleton, skeleton_of
+from flow._measure.skeleton import Obstacle, Skeleton, Variant, skeleton_of
 from flow._measure.tones import Grid, Spectrum, Sweep
 from flow._measure.warm_up import longest_silence
 
@@ -38,7 +38,9 @@ _LEEWAY = 30  # by which the few frequencies of the coarse grid may overstate a 
 _FINEST_FRACTION = 1000  # the largest denominator of a delay that is not exact
 _SAME_DELAY = 0.25  # samples of the output
 _LONGEST_MIXING = 1 << 16  # numbers in one period of a mixer
-_OTHER_GAIN = 0.5  # of the nonlinear operations, in a second skeleton
+
+_USUAL, _MIXING = Variant(), Variant(mixing=True)
+_WEAKENED, _BARE_BANDS = Variant(passing=0.5), Variant(bare_bands=True)
 
 
 class Spread(NamedTuple):
@@ -63,13 +65,14 @@ class Timing:
 
     def __init__(self, net: Net[Op], lane: int | None = None) -> None:
         self._net, self._lane, self._memory = net, lane, memory(net)
-        self._skeletons: dict[tuple[float, bool], _Paths] = {}
+        self._skeletons: dict[Variant, _Paths] = {}
+        self._chosen: dict[str, Variant] = {}
+        self.nonlinear = not all(node.item.linear for node in net.nodes)
 
-    def _paths(self, passing: float = 1.0, mixing: bool = False) -> _Paths:
-        if (passing, mixing) not in self._skeletons:
-            skeleton = skeleton_of(self._net, passing, mixing=mixing)
-            self._skeletons[passing, mixing] = _Paths(skeleton, self._lane)
-        return self._skeletons[passing, mixing]
+    def _paths(self, variant: Variant) -> _Paths:
+        if variant not in self._skeletons:
+            self._skeletons[variant] = _Paths(skeleton_of(self._net, variant), self._lane)
+        return self._skeletons[variant]
 
     @cached_property
     def _mixes_back(self) -> bool:
@@ -82,13 +85,21 @@ class Timing:
         return any(node.outputs[0] in before for node in mixers)
 
     def _paths_to(self, output: str) -> _Paths:
-        """Return the paths in the first kind of skeleton in which the signal reaches an output."""
-        if self._mixes_back and self._paths(mixing=True).has_latency(output):
-            return self._paths(mixing=True)
-        nonlinear = not all(node.item.linear for node in self._net.nodes)
-        if nonlinear and self._paths().is_silent(output) and not self._paths(_OTHER_GAIN).is_silent(output):
-            return self._paths(_OTHER_GAIN)
-        return self._paths()
+        if output not in self._chosen:
+            self._chosen[output] = self._variant_for(output)
+        return self._paths(self._chosen[output])
+
+    def _variant_for(self, output: str) -> Variant:
+        """Return the usual variant of the skeleton, unless another shows a delay that it hides."""
+        if self._mixes_back and self._paths(_MIXING).has_latency(output):
+            return _MIXING
+        if self.nonlinear:
+            usual = self._paths(_USUAL)
+            if usual.is_silent(output) and not self._paths(_WEAKENED).is_silent(output):
+                return _WEAKENED
+            if usual.has_levels and not usual.has_latency(output):
+                return _BARE_BANDS if self._paths(_BARE_BANDS).has_latency(output) else _USUAL
+        return _USUAL
 
     def _is_instant(self, output: str) -> bool:
         return self._memory[self._net.outputs[output]] == 0
@@ -125,9 +136,8 @@ class _Paths:
     def __init__(self, skeleton: Skeleton, lane: int | None) -> None:
         self._skeleton, self._lane = skeleton, lane
         self._sweeps: dict[tuple[Wire, int], Sweep] = {}
-        self._looped = {
-            node.outputs[0] for group in skeleton.components() if is_loop(group) for node in group
-        }
+        self._looped = {node.outputs[0] for node in in_loops(skeleton)}
+        self.has_levels = skeleton.has_levels
 
     def obstacles(self, output: str) -> list[Obstacle]:
         path = upstream([self._skeleton.outputs[output]]) if self._skeleton.obstacles else ()
@@ -140,7 +150,7 @@ class _Paths:
                 raise _NoLatencyError(f"cannot be told, as '{block}' {reason}", block)
         source = self._skeleton.origins[output]
         if source is not None and (source, count) not in self._sweeps:
-            grid = _fine_grid(count) if count else _coarse_grid(self._skeleton)
+            grid = Grid.fine(count) if count else _coarse_grid(self._skeleton)
             try:
                 with np.errstate(all="ignore"):
                     self._sweeps[source, count] = Sweep(self._skeleton, source, grid, self._lane)
@@ -223,10 +233,32 @@ class _Paths:
             period = math.lcm(*((wire.rate / source.rate).denominator for wire in path))
             found, tolerance = _close_delay(sweep, y, period, bool(loops)), _CLOSE
         if found is not None and not _bears_out(coarse, sweep, y, found, tolerance):
-            raise _refusal(coarse, y, loops, self._holders(output), ends=True)
+            raise self._refusal(output, coarse, ends=True)
         if found is None or not spread.ends:
-            raise _refusal(sweep, y, loops, self._holders(output), spread.ends)
+            raise self._refusal(output, sweep, spread.ends)
         return found / source.rate
+
+    def _refusal(self, output: str, sweep: Sweep, ends: bool) -> _NoLatencyError:
+        y, loops, holders = self._skeleton.outputs[output], self._loops(output), self._holders(output)
+        spectrum = Spectrum(sweep.outputs[y], y.shape, sweep.grid)
+        linear_phase = max(sweep.outputs[y].skew, spectrum.skew(spectrum.centers)) < _EXACT
+        path = upstream([y])
+        adders = [block for wire, block in self._skeleton.added_levels.items() if wire in path]
+        if linear_phase and ends:
+            centers = spectrum.centers[spectrum.heard]
+            low, high = (round(float(value), 6) + 0.0 for value in (centers.min(), centers.max()))
+            reason = f"is from {low:.6g} to {high:.6g} samples, by lane; see {quoted(holders)}"
+        elif adders:
+            reason = (
+                f"has no one value: {quoted(adders[:1])} adds a level to the signal, and the paths of "
+                f"the two are not symmetric about one delay; see {quoted(holders)}"
+            )
+        elif loops:
+            fault = "has no value, as the response never ends" if linear_phase else "depends on frequency"
+            return _NoLatencyError(f"{fault}: the signal is fed back through {quoted(loops)}", *loops)
+        else:
+            reason = f"depends on frequency, as its phase is not linear; see {quoted(holders)}"
+        return _NoLatencyError(reason, *holders)
 
     def has_latency(self, output: str) -> bool:
         try:
@@ -262,23 +294,10 @@ def _longest(skeleton: Skeleton) -> Fraction | int:
 
 
 def _coarse_grid(skeleton: Skeleton) -> Grid:
-    """Return a few frequencies that are in no simple ratio, some of them low enough for narrow filters.
-
-    Linear phase is a property of the whole band, so a response that lacks it shows that almost anywhere.
-    """
-    golden = (math.sqrt(5) - 1) / 2
-    spaced = (np.arange(8) + np.arange(1, 9) * golden % 1) / 16
-    low = golden * np.geomspace(1e-4, 0.03, 6)
-    frequencies = np.sort(np.concatenate([low, spaced]))
-    widest = max(wire.shape.elements for wire in skeleton.wires())
-    frequencies = frequencies[:: min(max(widest * len(frequencies) // _MOST_NUMBERS, 1), 3)]
-    edges = np.concatenate([[0], (frequencies[1:] + frequencies[:-1]) / 2, [0.5]])
-    return Grid(frequencies, 2 * np.diff(edges))
-
-
-def _fine_grid(count: int) -> Grid:
-    """Return evenly spaced frequencies, which miss the poles of integrators and resonators by half a step."""
-    return Grid((np.arange(count) + 0.5) / (2 * count), np.full(count, 1 / count))
+    """Return the coarse grid, or as little as a third of it if the skeleton's wires are very wide."""
+    frequencies = Grid.coarse().frequencies
+    numbers = len(frequencies) * max(wire.shape.elements for wire in skeleton.wires())
+    return Grid.at(frequencies[:: min(max(numbers // _MOST_NUMBERS, 1), 3)])
 
 
 def _exact_delay(sweep: Sweep, y: Wire) -> Fraction | None:
@@ -287,10 +306,7 @@ def _exact_delay(sweep: Sweep, y: Wire) -> Fraction | None:
     spectrum = Spectrum(tones, y.shape, sweep.grid)
     if not spectrum.heard.any() or not max(tones.skew, spectrum.skew(spectrum.center)) < _EXACT:
         return None
-    center = Fraction(spectrum.center)
-    error = 4 * spectrum.scatter() + 1e-13 * (1 + abs(spectrum.center))
-    simple = (center.limit_denominator(1 << bits) for bits in range(53))
-    return next(fraction for fraction in simple if abs(fraction - center) <= error)
+    return spectrum.simplest_center()
 
 
 def _close_delay(sweep: Sweep, y: Wire, period: int, recursive: bool) -> Fraction | None:
@@ -316,24 +332,6 @@ def _bears_out(coarse: Sweep, fine: Sweep, y: Wire, delay: Fraction, tolerance: 
     share = min(rough.scale / close.scale, 1.0) ** 2  # it may have heard only a stop band
     skew = min(rough.skew(time, pooled=True) for time in (float(delay), close.center))
     return skew * share < _LEEWAY * tolerance
-
-
-def _refusal(sweep: Sweep, y: Wire, loops: list[str], holders: list[str], ends: bool) -> _NoLatencyError:
-    tones = sweep.outputs[y]
-    spectrum = Spectrum(tones, y.shape, sweep.grid)
-    linear_phase = max(tones.skew, spectrum.skew(spectrum.centers)) < _EXACT
-    if linear_phase and ends:
-        centers = spectrum.centers[spectrum.heard]
-        low, high = (round(float(value), 6) + 0.0 for value in (centers.min(), centers.max()))
-        return _NoLatencyError(
-            f"is from {low:.6g} to {high:.6g} samples, by lane; see {quoted(holders)}", *holders
-        )
-    if not loops:
-        return _NoLatencyError(
-            f"depends on frequency, as its phase is not linear; see {quoted(holders)}", *holders
-        )
-    fault = "has no value, as the response never ends" if linear_phase else "depends on frequency"
-    return _NoLatencyError(f"{fault}: the signal is fed back through {quoted(loops)}", *loops)
 
 
 def _spread(sweep: Sweep, y: Wire, rate: Fraction, recursive: bool) -> Spread:

@@ -91,12 +91,12 @@ class _Reader:
         if function == "where":
             return self._selection(arguments[0], *parts)
         if function == "subtract":
-            return _sum([parts[0], _scaled(parts[1], -1.0)])
+            return _with_added_levels([parts[0], _scaled(parts[1], -1.0)])
         if function in ("negative", "imag"):
             return _scaled(parts[0], -1.0 if function == "negative" else -1j)
-        total = _sum(parts)
-        if function == "angle" and total.trace.kind == Kind.SIGNAL:
-            return total._replace(trace=total.trace._replace(kind=Kind.PHASE))
+        total = _with_added_levels(parts) if function == "add" else _sum(parts)
+        if function in ("angle", "arctan2") and all(part.trace.kind == Kind.SIGNAL for part in parts):
+            return Passage(total.trace._replace(kind=Kind.PHASE), dict.fromkeys(total.weights, 1.0))
         if function == "sign" or (function == "exp" and total.trace.kind == Kind.PHASE):
             return _gated(total)
         if function not in _PLAIN or any(part.trace.kind == Kind.CONSTANT for part in parts):
@@ -154,6 +154,14 @@ def _gated(passage: Passage) -> Passage:
 def _level(passage: Passage) -> Passage:
     trace = passage.trace._replace(kind=min(passage.trace.kind, Kind.LEVEL))
     return Passage(trace, dict.fromkeys(passage.weights, 1.0))
+
+
+def _with_added_levels(parts: Sequence[Passage]) -> Passage:
+    """Return the sum of some addends. A level of another input is a path of its own, as at a summer."""
+    total = _sum(parts)
+    levels = [part for part in parts if part.trace.kind == Kind.LEVEL and total.trace.kind == Kind.SIGNAL]
+    others = {read: w for part in levels for read, w in part.weights.items() if read not in total.weights}
+    return total._replace(weights={**total.weights, **others})
 
 
 def _sum(parts: Sequence[Passage]) -> Passage:

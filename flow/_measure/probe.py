@@ -112,3 +112,8 @@ def with_carriers(flat: Flat, change: Callable[[Mixer | Oscillator, Fraction], B
         if isinstance(node.item, Mixer | Oscillator)
     }
     return replaced_at(flat.diagram, changes) if changes else flat.diagram
+
+
+def carriers_stopped(stream: Runnable) -> Diagram:
+    """Return the diagram in which every mixer and oscillator stays at its starting phase."""
+    return with_carriers(stream._checked(), lambda block, _: block.replace(frequency=0 * block.frequency))

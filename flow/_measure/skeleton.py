@@ -40,6 +40,7 @@ from flow._measure.side_streams import only_moves, part_making, side_streams
 
 _MOST_ROUNDS = 8  # of a feedback loop, while what its wires hold is still changing
 _STEADY_SAMPLES = 64  # for which a control must ignore noise, to be taken for a constant
+_CONSTANT = Trace()
 
 
 class Envelope(WeightedSum):
@@ -54,6 +55,26 @@ class Obstacle(NamedTuple):
     case: str | None = None
 
 
+class Variant(NamedTuple):
+    """Ways to make a skeleton, for graphs whose delay the usual one hides.
+
+    Attributes
+    ----------
+    passing : float
+        The gain of every nonlinear operation. Any but 1 shows paths that would otherwise cancel, as in
+        the difference of a signal and its words.
+    mixing : bool
+        Mixers go on turning, as those must that take a band down and bring it back.
+    bare_bands : bool
+        Below the outputs' rate a level has the phase of the signal that it is taken of, and one that is
+        added to a signal is left out. A synthesis needs the phase of its bands, whatever is done to them.
+    """
+
+    passing: float = 1.0
+    mixing: bool = False
+    bare_bands: bool = False
+
+
 class Skeleton(Net[Op]):
     """A net of linear operations with one output each."""
 
@@ -61,6 +82,8 @@ class Skeleton(Net[Op]):
         super().__init__(name)
         self.origins: dict[str, Wire | None] = {}  # for each output, the input whose signal it carries
         self.obstacles: dict[Wire, Obstacle] = {}
+        self.has_levels = False  # some wire holds an envelope, or a level that is added to a signal
+        self.added_levels: dict[Wire, str] = {}  # the sums of a signal and a level, and their blocks
 
 
 class _StandIn(NamedTuple):
@@ -72,13 +95,9 @@ class _StandIn(NamedTuple):
     obstacle: Obstacle | None = None
 
 
-def skeleton_of(net: Net[Op], passing: float = 1.0, *, mixing: bool = False) -> Skeleton:
-    """Return the skeleton of a net. Unless `passing` is 1, it is the gain of every nonlinear operation.
-
-    Another gain shows paths that would otherwise cancel, as in the difference of a signal and its words.
-    With `mixing`, mixers go on turning, as those must that take a band down and bring it back.
-    """
-    tracer = _Tracer(net, passing, mixing)
+def skeleton_of(net: Net[Op], variant: Variant) -> Skeleton:
+    """Return the skeleton of a net, which is left as it is."""
+    tracer = _Tracer(net, variant)
     skeleton = Skeleton(net.name)
     twin = {wire: Wire(wire.name, wire.rate, wire.shape) for wire in net.wires()}
     for y, (trace, op, reads, obstacle) in tracer.stand_ins.items():
@@ -88,9 +107,14 @@ def skeleton_of(net: Net[Op], passing: float = 1.0, *, mixing: bool = False) -> 
         if op is not None:
             inputs = [twin[x] for x in reads]
             for read, x in enumerate(reads):
-                if trace.kind < Kind.SIGNAL == tracer.trace(x).kind:
-                    inputs[read] = twin[x].twin()
+                given, bare = tracer.trace(x).kind, tracer.is_bare(y)
+                if trace.kind < Kind.SIGNAL == given and not bare:
+                    inputs[read], skeleton.has_levels = twin[x].twin(), True
                     skeleton.add(y.source.name, Envelope([Term(0, 0, 1.0)]), [twin[x]], [inputs[read]])
+                elif Kind.CONSTANT < given < Kind.SIGNAL == trace.kind and not tracer.is_fed_back(x, y):
+                    skeleton.added_levels[twin[y]], skeleton.has_levels = y.source.name, True
+                    if bare:
+                        inputs[read] = twin[x].twin()  # nothing makes this wire, so it is silent
             skeleton.add(y.source.name, op, inputs, [twin[y]])
     skeleton.inputs = {name: twin[wire] for name, wire in net.inputs.items()}
     for name, wire in net.outputs.items():
@@ -104,9 +128,11 @@ def skeleton_of(net: Net[Op], passing: float = 1.0, *, mixing: bool = False) -> 
 class _Tracer:
     """Follows the inputs through a net, and finds what stands in for the operation that makes each wire."""
 
-    def __init__(self, net: Net[Op], passing: float, mixing: bool) -> None:
-        self._net, self._passing, self._mixing = net, passing, mixing
-        self._loop: set[Node[Op]] = set()
+    def __init__(self, net: Net[Op], variant: Variant) -> None:
+        self._net, self._passing, self._mixing = net, variant.passing, variant.mixing
+        self._bare_below = max(y.rate for y in net.outputs.values()) if variant.bare_bands else 0
+        self._loop: set[Node[Op]] = set()  # the feedback loop that is being visited
+        self._loops: dict[Node[Op] | None, set[Node[Op]]] = {}  # that of each node that is in one
         self._tried: dict[tuple[Node[Any], int, tuple[int, ...]], Traced | Obstacle] = {}
         self.stand_ins: dict[Wire, _StandIn] = {}
         # Of two inputs that are multiplied, the slower is the gain, or else the later.
@@ -118,13 +144,23 @@ class _Tracer:
         }
         for group in net.components():
             self._loop = set(group) if is_loop(group) else set()
+            self._loops.update(dict.fromkeys(self._loop, self._loop))
             for _ in range(len(group) + _MOST_ROUNDS if self._loop else 1):
                 changed = [self._visit(node) for node in group]
                 if not any(changed):
                     break
 
     def trace(self, wire: Wire) -> Trace:
-        return self._traces.get(wire, Trace())._replace(fed_back=wire.source in self._loop)
+        trace, fed_back = self._traces.get(wire, _CONSTANT), wire.source in self._loop
+        return trace if trace.fed_back == fed_back else trace._replace(fed_back=fed_back)
+
+    def is_bare(self, wire: Wire) -> bool:
+        """Whether a wire holds a band in which levels are to be disregarded."""
+        return bool(self._bare_below) and wire.rate < self._bare_below
+
+    def is_fed_back(self, x: Wire, y: Wire) -> bool:
+        """Whether two wires are in one feedback loop."""
+        return x.source in self._loops.get(y.source, ())
 
     def _visit(self, node: Node[Op]) -> bool:
         """Find the stand-ins for a node's outputs, and say whether any now holds another kind of thing."""
@@ -147,11 +183,8 @@ class _Tracer:
 
     def _linear(self, node: Node[Op]) -> list[_StandIn]:
         trace = max(map(self.trace, node.inputs), key=Trace.rank_in_sum)
-        if trace.kind == Kind.PHASE:
-            op = node.item
-            at_once = op.time_invariant and any(map(op.instant, range(len(node.inputs))))
-            if not (at_once and op.lanewise(node.reads, node.writes)):
-                trace = trace._replace(kind=Kind.LEVEL, phase_of=None)
+        if trace.kind == Kind.PHASE and not _acts_on_each_sample(node):
+            trace = trace._replace(kind=Kind.LEVEL, phase_of=None)
         if len(node.outputs) == 1:
             return [_StandIn(trace, node.item, node.inputs)]
         terms, stand_ins, first = node.item.terms(node.reads, node.writes), [], 0
@@ -185,7 +218,7 @@ class _Tracer:
         trace, weights = formula_passage(node.item, [self.trace(x) for x in node.inputs], resting)
         reads = [node.inputs[read] for read in weights]
         if trace.kind == Kind.PHASE:
-            trace = trace._replace(phase_of=trace.phase_of or reads[0])
+            trace = trace._replace(phase_of=trace.phase_of or _complex_behind(reads[0]))
             if node.writes[0].complex and trace.phase_of is not None:  # back from polar form
                 signal = trace._replace(kind=Kind.SIGNAL, phase_of=None)
                 return [self._weighted(signal, [trace.phase_of], [1.0])]
@@ -255,6 +288,24 @@ class _Tracer:
         random = np.random.default_rng(0)
         values = self._interpreted(wire, _STEADY_SAMPLES, random.standard_cauchy)
         return values is not None and bool((values == self._resting(wire)).all())
+
+
+def _complex_behind(wire: Wire) -> Wire:
+    """Return the complex wire that this one is a part of, or else itself."""
+    part = wire
+    while not part.shape.complex:
+        node = part.source
+        if node is None or len(node.inputs) > 1 or not _acts_on_each_sample(node):
+            return wire
+        (part,) = node.inputs
+    return part
+
+
+def _acts_on_each_sample(node: Node[Op]) -> bool:
+    """Whether an operation takes the present sample of some input, and keeps the lanes apart."""
+    op = node.item
+    at_once = op.time_invariant and any(map(op.instant, range(len(node.inputs))))
+    return at_once and op.lanewise(node.reads, node.writes)
 
 
 def _without_unread(terms: Terms) -> tuple[Terms, list[int]]:

@@ -32,37 +32,36 @@ def initial_state(net: Net[Op], channels: int) -> dict[str, Array]:
     for node in net.nodes:
         if isinstance(node.item, Function) and node.item.initial.any():
             wire = node.outputs[-1]
-            values = np.resize(node.item.initial, wire.shape.lanes).astype(
-                complex if wire.shape.complex else float
-            )
+            dtype = complex if wire.shape.complex else float
+            values = np.resize(node.item.initial, wire.shape.lanes).astype(dtype)
             state[wire.name] = np.tile(values.view(float), (channels, 1, 1))
     return state
 
 
-def _own_carriers(stream: Runnable) -> dict[str, int]:
-    """Return the period, in samples of the first input, of each user's block that has a carrier in it."""
+def _own_carriers(stream: Runnable, net: Net[Op]) -> dict[str, int]:
+    """Return the period, in samples of the first input, of each carrier that is inside a user's block."""
+    carriers = {node: node.item for node in net.nodes if isinstance(node.item, Carrier)}
+    mixers = {node.name for node in stream._checked().nodes if isinstance(node.item, Mixer | Oscillator)}
     periods: dict[str, int] = {}
-    for node in stream._checked().nodes:
-        if not type(node.item).__module__.startswith("blocks."):
-            for op, *_ in node.item.equations(node.reads):
-                if isinstance(op, Carrier) and not isinstance(node.item, Mixer | Oscillator):
-                    period = (op.period * stream.inputs[0].rate / node.outputs[0].rate).numerator
-                    periods[node.name] = math.lcm(period, periods.get(node.name, 1))
+    for node, op in carriers.items():
+        if node.name not in mixers:
+            period = (op.period * stream.inputs[0].rate / node.outputs[0].rate).numerator
+            periods[node.name] = math.lcm(period, periods.get(node.name, 1))
     return periods
 
 
-def whole_periods(stream: Runnable, samples: int) -> int:
+def whole_periods(stream: Runnable, net: Net[Op], samples: int) -> int:
     """Return a time of at least `samples` at which the rate changers stand as they do at time zero."""
     period = period_of(stream)
-    with_own = math.lcm(period, *_own_carriers(stream).values())
+    with_own = math.lcm(period, *_own_carriers(stream, net).values())
     period = with_own if with_own <= _LONGEST_SHARED_PERIOD else period
     return period * math.ceil(Fraction(samples, period))
 
 
-def started_later(stream: Runnable, samples: int) -> Diagram:
+def started_later(stream: Runnable, net: Net[Op], samples: int) -> Diagram:
     """Return the diagram whose carriers have their starting phase once the first input has had `samples`."""
     flat = stream._checked()
-    for name, period in _own_carriers(stream).items():
+    for name, period in _own_carriers(stream, net).items():
         if samples % period:
             raise GraphError(
                 f"'{name}' has a carrier of its own, which cannot be started early; wire a Mixer instead",
@@ -86,10 +85,11 @@ def steady_state(
 
     `start(twin, samples)` makes a new stream stand at rest at that time.
     """
-    _require_room(stream, operations(stream))
+    net = operations(stream)
+    _require_room(stream, net)
     length = settling_time(stream, values) + 1
-    shift = whole_periods(stream, max(length - now, 0))
-    twin = stream._twin(started_later(stream, shift))
+    shift = whole_periods(stream, net, max(length - now, 0))
+    twin = stream._twin(started_later(stream, net, shift))
     start(twin, now + shift - length)
     deque(fed(twin, now + shift - length, now + shift, steady(values)), maxlen=0)
     # A `Custom` block takes a state of plain zeros at time 0 for one that is yet to be set up.
@@ -98,9 +98,8 @@ def steady_state(
 
 def _require_room(stream: Runnable, net: Lowered) -> None:
     """Refuse at once if there is not the memory to work out a state and hand it over."""
-    numbers = sum(depth * wire.shape.elements for wire, depth in remembered(net).items()) * (
-        stream.channels or 1
-    )
+    numbers = sum(depth * wire.shape.elements for wire, depth in remembered(net).items())
+    numbers *= stream.channels or 1
     try:
         np.empty(_COPIES_OF_STATE * numbers)  # it only reserves the addresses
     except MemoryError:

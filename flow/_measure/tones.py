@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Interpolation, Op, Shape, Terms, Transform
+from blocks.model import Array, Interpolation, Op, Shape, Terms, Transform, WeightedSum
 from flow._integers import common_multiple
 from flow._ir.net import Net, Node, Wire, is_loop
 from flow._measure.skeleton import Envelope
@@ -21,6 +22,7 @@ from flow._measure.skeleton import Envelope
 _MOST_UNROLLED = 1 << 19  # terms or numbers in one period, beyond which only its mean is followed
 _MOST_PHASED = 1 << 16  # terms in one period of a change of rate by any ratio
 _MOST_AT_ONCE = 1 << 20  # numbers in a temporary array
+_MOST_DENSE = 1 << 10  # entries of a matrix
 _MOST_IN_LOOP = 1 << 22  # terms in one period of a feedback loop
 _LOOP_WORK = 30  # how much longer a term takes in a loop than outside
 _NOISE = 1e-22  # of the strongest lane's energy; rounding errors are smaller
@@ -31,6 +33,27 @@ class Grid(NamedTuple):
 
     frequencies: Array
     weights: Array
+
+    @classmethod
+    def coarse(cls) -> Grid:
+        """Return a few frequencies that are in no simple ratio, some of them low enough for narrow filters.
+
+        Linear phase is a property of the whole band, so a response that lacks it shows that almost anywhere.
+        """
+        golden = (math.sqrt(5) - 1) / 2
+        spaced = (np.arange(8) + np.arange(1, 9) * golden % 1) / 16
+        low = golden * np.geomspace(1e-4, 0.03, 6)
+        return cls.at(np.sort(np.concatenate([low, spaced])))
+
+    @classmethod
+    def fine(cls, count: int) -> Grid:
+        """Return evenly spaced frequencies, which miss the poles of integrators and resonators."""
+        return cls((np.arange(count) + 0.5) / (2 * count), np.full(count, 1 / count))
+
+    @classmethod
+    def at(cls, frequencies: Array) -> Grid:
+        edges = np.concatenate([[0], (frequencies[1:] + frequencies[:-1]) / 2, [0.5]])
+        return cls(frequencies, 2 * np.diff(edges))
 
 
 class Tones(NamedTuple):
@@ -70,6 +93,13 @@ class Spectrum:
         """Return how far the group delay strays from `center` where the response is strong."""
         stray = (self._product - self.center * self._power) ** 2
         return math.sqrt((stray @ self._weights).sum() / (self._power**2 @ self._weights).sum())
+
+    def simplest_center(self) -> Fraction:
+        """Return the simplest fraction that is as near to `center` as that is sure."""
+        center = Fraction(self.center)
+        error = 4 * self.scatter() + 1e-13 * (1 + abs(self.center))
+        simple = (center.limit_denominator(1 << bits) for bits in range(53))
+        return next(fraction for fraction in simple if abs(fraction - center) <= error)
 
     def _advanced(self, delay: float | Array) -> Array:
         return np.asarray(self._response * np.exp(1j * np.multiply.outer(delay, self._angles)))
@@ -122,7 +152,7 @@ class Sweep:
 
     def spacing(self, wire: Wire) -> float:
         """Return the time from one sample of a wire to the next."""
-        return float(self._unit / wire.rate)
+        return 1.0 if wire.rate == self._unit else float(self._unit / wire.rate)
 
     def _slices(self, size: int) -> Iterator[slice]:
         """Yield so few frequencies at a time that `size` numbers for each fit in a temporary array."""
@@ -139,6 +169,8 @@ class Sweep:
         if inputs[0] is not None:
             if isinstance(op, Envelope):
                 return self._envelope(inputs[0], node.reads[0])
+            if isinstance(op, WeightedSum) and self._is_plain_filter(node, op, inputs[0]):
+                return self._filtered(inputs[0], op, spacings[0])
             if isinstance(op, Transform):
                 return self._transformed(inputs[0], op, node.reads[0])
             if (
@@ -149,6 +181,21 @@ class Sweep:
                 spacings = [spacings[0] / len(op.pieces)]
                 return self._applied(_kernel(op, node.reads[0]), [inputs[0].mean()], spacings, 0.0)
         return self._applied(_terms(node), inputs, spacings, self.spacing(node.outputs[0]))
+
+    def _is_plain_filter(self, node: Node[Op], op: WeightedSum, tones: Tones) -> bool:
+        """Whether it is a short filter, gain or delay of one real scalar whose tones have no images."""
+        short = len(op.parts) * len(self.grid.frequencies) <= _MOST_AT_ONCE
+        return short and len(tones.values) == 1 and node.reads == node.writes == [Shape()]
+
+    def _filtered(self, tones: Tones, op: WeightedSum, spacing: float) -> Tones:
+        """Multiply by a plain filter's response. Long chains are made of these, and need no matrices."""
+        lags = spacing * np.array([part.lag for part in op.parts])
+        weights = np.array([part.weight for part in op.parts]).real
+        response, moment = np.array([weights, weights * lags]) @ self._turns(-lags, slice(None))
+        values = tones.values * response
+        values[:, :, 1] += tones.values[:, :, 0] * moment
+        self.work += len(lags) + 1
+        return Tones(values, tones.skew)
 
     def _envelope(self, tones: Tones, shape: Shape) -> Tones:
         spectrum = Spectrum(tones, shape, self.grid)
@@ -168,8 +215,6 @@ class Sweep:
         self, terms: Terms, inputs: Sequence[Tones | None], spacings: Sequence[float], out_spacing: float
     ) -> Tones:
         """Return the tones that a matrix makes of its inputs, of which those that are None are silent."""
-        from scipy import sparse
-
         given = {read: tones for read, tones in enumerate(inputs) if tones is not None}
         periods = [
             len(tones.values) // math.gcd(len(tones.values), terms.down[k]) for k, tones in given.items()
@@ -186,9 +231,7 @@ class Sweep:
         for read, tones in given.items():
             mine = terms.read == read
             columns, column = np.unique(terms.column[mine], return_inverse=True)
-            matrix = sparse.csr_array(
-                (terms.weight[mine], (terms.row[mine], column)), (terms.rows, len(columns))
-            )
+            matrix = _matrix(terms.weight[mine], terms.row[mine], column, (terms.rows, len(columns)))
             index, element = np.divmod(columns, terms.in_elements[read])
             indices, which = np.unique(index, return_inverse=True)
             for some in self._slices(max(matrix.shape)):
@@ -269,6 +312,15 @@ class Sweep:
             moment = factors.solve(given[:, 1, some].T.ravel() + moments @ pattern)
             solution[..., some] = np.reshape([pattern, moment], (2, len(first), -1)).transpose(2, 0, 1)
         return solution
+
+
+def _matrix(weight: Array, row: Array, column: Array, shape: tuple[int, int]) -> Any:
+    """Return the matrix with these entries, sparse unless it is so small that building that takes longer."""
+    if math.prod(shape) <= _MOST_DENSE:
+        return np.bincount(row * shape[1] + column, weight, math.prod(shape)).reshape(shape)
+    from scipy import sparse
+
+    return sparse.csr_array((weight, (row, column)), shape)
 
 
 def _terms(node: Node[Op]) -> Terms:

@@ -8,16 +8,29 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from blocks.model import Array, Op, Table
 from flow._errors import GraphError, quoted, warn
+from flow._integers import round_up
 from flow._ir.net import Net, is_loop
-from flow._measure.probe import Runnable, effort, fed, operations, period_of, silence, steady, with_carriers
+from flow._ir.queries import in_loops
+from flow._measure.probe import (
+    Runnable,
+    carriers_stopped,
+    effort,
+    fed,
+    operations,
+    period_of,
+    silence,
+    steady,
+)
 
 MOST_OVERLAP = 4
 """In chunks. Beyond it, warming every chunk up costs more than running them in turn."""
@@ -26,7 +39,9 @@ _LONGEST_SETTLING = 1 << 24  # samples
 _MOST_PROBED = 1 << 26  # numbers, in and out
 _SHORTEST_BURST = 256  # samples
 _LONGEST_CYCLE = 1 << 16  # samples; a longer period is treated as never coming round
+_ROUGHLY = 4  # the fineness of a time that is then doubled
 _RIPPLE = 1e-3  # relative; what a change of rate with so long a period may make of a constant
+_EARLY = 64  # times as long as the outputs moved, for which they must then have stood still
 _OVERFLOW = 1e30  # times the early response, or times the input if that is larger
 _UNDERFLOW = 1e-280  # relative; it is too near to zero to fall any further
 
@@ -67,17 +82,18 @@ def decay(
     *,
     summed: bool = False,
     unit: int = 1,
+    fineness: int = 16,
 ) -> Decay:
     """Follow some levels until each has stayed under `tol` of its own peak for `quiet` samples.
 
     `advance(samples)` runs on by a multiple of `unit`, and returns the largest size of each meanwhile.
     If they are `summed`, it is all that is still to come that must be so small, and it must be falling,
-    since a faint response that lasts would add up over a long signal.
+    since a faint response that lasts would add up over a long signal. The answer may be too long by
+    one part in `fineness`, as the steps grow with time.
     """
     ends, history = [0], list[Array]()
     while ends[-1] < longest:
-        # Steps grow with time, so the answer is at most a few percent too long.
-        step = unit * math.ceil(max(quiet // 8, ends[-1] // 16, 1) / unit)
+        step = round_up(max(max(2 * quiet, ends[-1]) // fineness, 1), unit)
         history.append(advance(step))
         ends.append(ends[-1] + step)
         peaks = np.max(history, axis=0)
@@ -122,8 +138,7 @@ def _is_linear(net: Net[Op]) -> bool:
 
     A mixer in a loop need not, so only the periods of rate changers are allowed there.
     """
-    looped = (node for group in net.components() if is_loop(group) for node in group)
-    mixes = any(not n.item.time_invariant and n.inputs[0].rate == n.outputs[0].rate for n in looped)
+    mixes = any(not n.item.time_invariant and n.inputs[0].rate == n.outputs[0].rate for n in in_loops(net))
     return not mixes and all(node.item.linear for node in net.nodes)
 
 
@@ -155,11 +170,11 @@ def _ringing(stream: Runnable, net: Net[Op], longest: int, tol: float) -> int | 
     return found.length if found.ends and found.length <= longest else None
 
 
-def settling_time(stream: Runnable, values: Sequence[Array], loudest: Sequence[Array] | None = None) -> int:
+def settling_time(stream: Runnable, values: Sequence[Array], excerpt: Sequence[Array] | None = None) -> int:
     """Return the samples of the first input after which the start of a graph no longer matters.
 
     A nonlinear graph is timed on inputs that are held at the `values`. For a signal that varies it is
-    timed on the way up to the `loudest` samples and down to silence instead, as a level meter needs.
+    timed on an `excerpt` of that instead, as a level meter needs.
     """
     if stream.memory is not None:
         return math.ceil(stream.memory)
@@ -167,13 +182,10 @@ def settling_time(stream: Runnable, values: Sequence[Array], loudest: Sequence[A
     if _is_linear(net):
         found = _ringing(stream, net, _LONGEST_SETTLING, float(np.finfo(stream.outputs[0].dtype).eps))
     else:
-        if loudest is not None:
-            watch = _Stillness(stream, net)
-            if (rising := watch.time_to_settle(loudest)) is not None:
-                # An automatic gain may grow for as long as there is silence, which a signal ends.
-                return max(rising, watch.time_to_settle(silence(stream)) or 0)
+        if excerpt is not None and (found := _time_to_forget(stream, net, excerpt)) is not None:
+            return found
         found = _Stillness(stream, net).time_to_settle(values)
-        if found is not None and loudest is not None:
+        if found is not None and excerpt is not None:
             warn(
                 f"{graph} does not come to rest on a loud input, so its first outputs may depend on how "
                 "much of the padding it was given; pad the signal yourself to choose that"
@@ -189,6 +201,26 @@ def settling_time(stream: Runnable, values: Sequence[Array], loudest: Sequence[A
     return found
 
 
+def _time_to_forget(stream: Runnable, net: Net[Op], excerpt: Sequence[Array]) -> int | None:
+    """Return the longest that a graph takes to rise to a signal's peak, to forget the signal, and to fall.
+
+    No constant alone would do: a meter of zero crossings, or of one half wave, may not stir for it.
+    """
+    watch, loudest = _Stillness(stream, net), [*map(_loudest, excerpt)]
+    rising = watch.time_to_settle(loudest)
+    if rising is None:
+        return None
+    watch.disturb(excerpt)
+    # An automatic gain may grow for as long as there is silence, which a signal ends.
+    return max(rising, watch.time_to_settle(loudest) or 0, watch.time_to_settle(silence(stream)) or 0)
+
+
+def _loudest(x: Array) -> Array:
+    """Return the largest sample of each lane. A silent lane gets the size of the loudest."""
+    peaks = np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], axis=0)[0]
+    return np.asarray(np.where(peaks == 0, np.abs(peaks).max(), peaks))
+
+
 class _Stillness:
     """Holds the inputs of a nonlinear graph still, and watches how much its state goes on changing."""
 
@@ -200,7 +232,21 @@ class _Stillness:
         delays = math.ceil(longest_silence(net) * stream.inputs[0].rate)
         self._quiet = delays + (_SHORTEST_BURST if repeats else _LONGEST_CYCLE)
         self._stream, self._time, self._largest = stream, 0, 0.0
-        self._twin: Runnable | None = None
+
+    @cached_property
+    def _twin(self) -> Runnable:
+        """The stream that is watched. Its carriers stand still too, or its state never could."""
+        return self._stream._twin(carriers_stopped(self._stream))
+
+    def disturb(self, excerpt: Sequence[Array]) -> None:
+        """Feed these samples, repeated as far as is needed to end on a whole period."""
+
+        def repeated(k: int, count: int) -> Array:
+            return np.resize(excerpt[k], (count, *excerpt[k].shape[1:]))
+
+        stop = self._time + round_up(len(excerpt[0]), self._unit)
+        deque(fed(self._twin, self._time, stop, repeated), maxlen=0)
+        self._time = stop
 
     def time_to_settle(self, values: Sequence[Array]) -> int | None:
         """Go on with these inputs until the state stands still, and return how long that needs.
@@ -209,13 +255,11 @@ class _Stillness:
         """
         if 2 * self._quiet > _LONGEST_SETTLING:
             return None
-        if self._twin is None:  # its carriers stand still too, or its state never could
-            flat = self._stream._checked()
-            self._twin = self._stream._twin(
-                with_carriers(flat, lambda b, _: b.replace(frequency=0 * b.frequency))
-            )
         twin, start = self._twin, self._time
-        before, latest, moved = twin._state(), dict[int, Array](), 0
+        before = twin._state()
+        names = list(before)
+        latest: dict[int, Array] = {}  # the last sample of each output
+        moved = 0  # when an output last changed
 
         def advance(samples: int) -> Array:
             nonlocal before, moved
@@ -230,9 +274,10 @@ class _Stillness:
             before = state
             return np.asarray(np.maximum(np.array(changes) - self._floor * self._largest, 0))
 
-        names = list(before)
         with np.errstate(invalid="ignore"):
-            found = decay(advance, self._quiet, _LONGEST_SETTLING, self._tol, unit=self._unit)
+            found = decay(
+                advance, self._quiet, _LONGEST_SETTLING, self._tol, unit=self._unit, fineness=_ROUGHLY
+            )
         if found.ends:
             return 2 * max(found.length, self._quiet)
-        return moved if not found.overflows and 64 * moved <= found.length else None
+        return moved if not found.overflows and _EARLY * moved <= found.length else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -13,7 +14,9 @@ import numpy as np
 from blocks.model import Op
 from flow._errors import GraphError, warn
 from flow._ir.net import Net
+from flow._measure.impulses import apparent_delays
 from flow._measure.latency import Timing
+from flow._measure.probe import Runnable, period_of
 from flow._measure.side_streams import first_signal
 
 Delays = float | Fraction | Sequence[float | Fraction]
@@ -33,12 +36,13 @@ class Alignment(NamedTuple):
     late: list[int]
 
 
-def alignment(net: Net[Op], period: int, stated: Delays | None) -> Alignment:
-    """Return how to take out the `stated` delays, or else the latencies. The rates repeat after `period`."""
-    unit, first = first_signal(net).rate, next(iter(net.inputs.values())).rate
-    times = (
-        _latencies(net) if stated is None else [delay / unit for delay in _checked(stated, len(net.outputs))]
-    )
+def alignment(stream: Runnable, net: Net[Op], stated: Delays | None) -> Alignment:
+    """Return how to take out the `stated` delays, or else the latencies. The stream is made of this `net`."""
+    unit, first, period = first_signal(net).rate, stream.inputs[0].rate, period_of(stream)
+    if stated is None:
+        times = _latencies(stream, net)
+    else:
+        times = [delay / unit for delay in _checked(stated, len(net.outputs))]
     rates = [wire.rate for wire in net.outputs.values()]
     whole_parts = [math.floor(time * rate) for time, rate in zip(times, rates, strict=True)]
     fractions = np.array([float(time * rate % 1) for time, rate in zip(times, rates, strict=True)])
@@ -46,9 +50,8 @@ def alignment(net: Net[Op], period: int, stated: Delays | None) -> Alignment:
     late = fractions + np.outer(waits, [float(rate / first) for rate in rates])
     misfits = np.abs(late - np.rint(late))
     worst = misfits.max(axis=1)
-    wait = int(
-        np.argmax(worst <= max(worst.min() + 1e-9, _ROUNDING if period <= _LONGEST_WAIT else _CLOSE_ENOUGH))
-    )
+    tolerance = _ROUNDING if period <= _LONGEST_WAIT else _CLOSE_ENOUGH
+    wait = int(np.argmax(worst <= max(worst.min() + 1e-9, tolerance)))  # the shortest that is good enough
     if worst[wait] > _NOTICEABLE:
         output = int(misfits[wait].argmax())
         advice = "" if stated is not None else f"; {_cure(net, times[output])}"
@@ -60,15 +63,26 @@ def alignment(net: Net[Op], period: int, stated: Delays | None) -> Alignment:
     return Alignment(wait, [part + rest for part, rest in zip(whole_parts, nearest, strict=True)])
 
 
-def _latencies(net: Net[Op]) -> list[Fraction]:
+def _latencies(stream: Runnable, net: Net[Op]) -> list[Fraction]:
+    """Return the latency of each output, or with a warning the delay that it has in a special case."""
     timing, found = Timing(net), []
-    for output in net.outputs:
+    apparent = functools.cache(lambda: apparent_delays(stream))
+    for k, output in enumerate(net.outputs):
         try:
             found.append(timing.latency(output))
         except GraphError as error:
-            graph = "the graph" if net.name is None else f"graph '{net.name}'"
-            advice = "state the delay to take out with delay=, or run it without align"
-            raise GraphError(f"{graph} cannot be aligned: {error}; {advice}", error.blocks) from None
+            delay = apparent()[k] if timing.nonlinear else None
+            if delay is None:
+                graph = "the graph" if net.name is None else f"graph '{net.name}'"
+                advice = "state the delay to take out with delay=, or run it without align"
+                raise GraphError(f"{graph} cannot be aligned: {error}; {advice}", error.blocks) from None
+            samples = float(delay * stream.inputs[0].rate)
+            warn(
+                f"the alignment is in doubt: {error}. The output is shifted by the {samples:.6g} "
+                "input samples that an impulse of size 1 takes; state the delay with delay="
+            )
+            found.append(delay)
+            continue
         if doubt := timing.doubt(output):
             warn(
                 f"'{doubt.block}' {doubt.reason}, so '{output}' is aligned for the delay that it has "

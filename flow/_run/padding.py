@@ -19,7 +19,7 @@ Chunk = tuple[Array, ...]
 
 EDGES = ("zero", "edge", "symmetric", "reflect", "wrap")
 
-_SAMPLED = 1 << 16  # samples at each end, among which the loudest is looked for
+_SAMPLED = 1 << 16  # samples at each end, on which a nonlinear graph is timed
 
 
 class PaddedSignal:
@@ -79,18 +79,15 @@ class PaddedSignal:
             for k, (x, zero) in enumerate(found)
         ]
 
-    def loudest_samples(self) -> list[Array]:
-        """Return the largest value of each lane near the signal's start, or 1 if all is silent there."""
-        loudest = silence(self._stream)
-        for k, ends in enumerate(zip(self._head(_SAMPLED), self._end(_SAMPLED), strict=True)):
-            if k not in self._orders:
-                x = np.concatenate([loudest[k][None], *ends])
-                x[~np.isfinite(x)] = 0
-                peaks = np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], axis=0)[0]
-                loudest[k] = np.where(peaks == 0, np.abs(peaks).max(), peaks)
-        if not any(x.any() for x in loudest) and 0 not in self._orders:
-            loudest[0] = np.ones_like(loudest[0])
-        return loudest
+    def excerpt(self) -> list[Array]:
+        """Return some finite samples of each input from around the signal's start, or 1 if all are silent."""
+        excerpt = [zero[None] for zero in silence(self._stream)]
+        for k, ends in enumerate(zip(self._end(_SAMPLED), self._head(_SAMPLED), strict=True)):
+            if k not in self._orders and len(x := np.concatenate(ends)):
+                excerpt[k] = np.where(np.isfinite(x), x, 0)
+        if not any(x.any() for x in excerpt) and 0 not in self._orders:
+            excerpt[0] = np.ones_like(excerpt[0])
+        return excerpt
 
     def extended(self, start: int, origin: int, tail: int) -> Iterator[Chunk]:
         """Yield padding from time `start` up to `origin`, the signal itself, and `tail` samples more."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from blocks.model import Array
 from flow._errors import warn
-from flow._measure.probe import counts, operations, period_of
+from flow._measure.probe import counts, operations
 from flow._measure.side_streams import index_inputs
 from flow._measure.steady_state import started_later, whole_periods
 from flow._measure.warm_up import settling_time
@@ -72,18 +72,18 @@ def whole_signal(
         warn(f"align={align!r} only means True; to take out a delay of your own, pass align=True, delay=...")
     net = operations(stream)
     aligned = bool(align) or delay is not None
-    wait, late = alignment(net, period_of(stream), delay) if aligned else Alignment(0, [0] * len(net.outputs))
+    wait, late = alignment(stream, net, delay) if aligned else Alignment(0, [0] * len(net.outputs))
     rules = index_inputs(net)
     orders = {k: rules[name] for k, name in enumerate(net.inputs) if name in rules and not rules[name].all()}
     signal = PaddedSignal(stream, chunks, edges, ending, orders)
 
     # The rate changers stand at `origin` as they do at time zero, and the signal starts `wait` after it.
     lead = _lead(stream, signal, edges)
-    origin = whole_periods(stream, lead)
+    origin = whole_periods(stream, net, lead)
     start = origin - lead
     spacings = [stream.inputs[0].rate / port.rate for port in stream.outputs]
     tail = max(math.ceil((count + 1) * spacing) for count, spacing in zip(late, spacings, strict=True))
-    diagram = started_later(stream, origin + wait)
+    diagram = started_later(stream, net, origin + wait)
     runner = stream if reuse and diagram is stream._diagram else stream._twin(diagram)
     padded = signal.extended(start, origin + wait, tail if aligned else 0)
     results = (process or _here)(runner, padded, start=start)
@@ -97,7 +97,7 @@ def _lead(stream: Stream, signal: PaddedSignal, edges: str) -> int:
     if edges == "zero":
         return 0
     varies = edges != "edge" and stream.memory is None
-    return settling_time(stream, signal.first_samples(), signal.loudest_samples() if varies else None) + 1
+    return settling_time(stream, signal.first_samples(), signal.excerpt() if varies else None) + 1
 
 
 def _here(stream: Stream, chunks: Iterable[Chunk], start: int) -> Iterator[Any]:

@@ -92,6 +92,11 @@ def polar(x):
     return level * np.exp(1j * (phase >> b.Quantizer(8, np.pi)))
 
 
+def polar_from_parts(x):
+    phase = np.arctan2(x.imag.named("q"), x.real.named("i"))
+    return smooth(abs(x)) * np.exp(1j * (phase >> b.Quantizer(8, np.pi)))
+
+
 BANKS = {
     "mdct": lambda: graphs.mdct("sine", 16),
     "wavelets": lambda: graphs.wavelet_tree("db4", 3),
@@ -123,6 +128,43 @@ def test_what_only_changes_levels_leaves_a_bank_its_delay(name, stage):
     assert flow.latency(bank.through(STAGES[stage]())) == bank.delay
 
 
+REAL_STAGES = {
+    "sign by comparison": lambda x: np.where(x > 0, 1, -1) * np.maximum(abs(x) - 1, 0),
+    "clipper by magnitudes": lambda x: (abs(x + 1) - abs(x - 1)) / 2,
+    "logistic curve": lambda x: 2 / (1 + np.exp(-x)) - 1,
+    "second harmonic": lambda x: x + 0.1 * (x * x),
+    "added level": lambda x: x + 0.01 * smooth(abs(x)),
+    "added level in a formula": lambda x: np.tanh(x + 0.01 * smooth(abs(x))),
+    "table of levels": lambda x: np.clip(np.round(x) + 1, 0, 2) >> b.Lookup([-0.7, 0, 0.7]),
+}
+
+
+@pytest.mark.parametrize("stage", REAL_STAGES)
+def test_a_band_that_is_rebuilt_from_levels_keeps_its_delay(stage):
+    for name in ["wavelets"] if "table" in stage else ["wavelets", "mdct"]:  # a table takes a scalar
+        bank = BANKS[name]()
+        assert flow.latency(bank.through(wired(REAL_STAGES[stage]))) == bank.delay
+
+
+@pytest.mark.parametrize(
+    ("function", "shift"),
+    [
+        (lambda x: (x >> b.FIR([1, 2, 1])) + abs(x >> b.FIR([1, 2, 1]) >> b.Delay(4)), 3),
+        (lambda x: (x >> b.FIR([3, 2, 1])) > 0.5, 1),
+        (lambda x: (x >> b.IIR([1], [1, -0.5])) > 0.2, 1),
+        (lambda x: ((x >> b.FIR([5, 4, 3, 2, 1])) > 0.5) >> b.Decimator(2), 2),
+    ],
+)
+def test_a_nonlinear_graph_with_no_latency_aligns_by_a_symmetric_impulse_response(function, shift):
+    graph, x = wired(function), 10 * X
+    with pytest.raises(GraphError, match="has no latency"):
+        flow.latency(graph)
+    with pytest.warns(UserWarning, match=f"in doubt.*by the {shift} input samples.*delay="):
+        found = graph.run(x, align=True)
+    late = graph.run(np.pad(x, (0, shift)))
+    np.testing.assert_array_equal(found, late[-len(found) :])
+
+
 @pytest.mark.parametrize(
     ("make", "delay"),
     [
@@ -148,6 +190,10 @@ def test_what_only_changes_levels_leaves_a_bank_its_delay(name, stage):
         (lambda: wired(lambda x: (x >> b.Delay(3) >> b.Quantizer(4)) * smooth(np.maximum(x, 0))), 3),
         (lambda: wired(lambda x: x * (x >> b.Delay(1))), Fraction(1, 2)),
         (adaptive_filter, 2),
+        (lambda: wired(lambda x: x + abs(x >> b.Delay(4))), 2),
+        (lambda: wired(lambda x: np.tanh(x + abs(x >> b.Delay(4)))), 2),
+        (lambda: BANKS["stft"]().through(wired(polar_from_parts)), 63),
+        (lambda: BANKS["stft"]().through(wired(lambda x: x + smooth(abs(x)))), 63),
         (lambda: b.Custom(limit, state=12), 12),
         (lambda: b.Custom(median, state=5), 2),
         (lambda: wired(lambda x: ([x, x >> b.Delay(4)] >> b.Custom(butterfly, inputs=2, outputs=2))[1]), 2),
@@ -163,7 +209,11 @@ def test_latencies_worked_by_hand(make, delay):
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
-        (lambda: b.FIR([1, 2, 1.001], name="h") >> b.Quantizer(8), "depends on frequency.*'h'"),
+        (lambda: b.FIR([1, 2, 1.001], name="h") >> b.Quantizer(16, 4), "depends on frequency.*'h'"),
+        (lambda: wired(lambda x: x + smooth(abs(x))), "'Summer1' adds a level to the signal"),
+        (lambda: looped(lambda x, y: x + np.clip(y >> b.Delay(12000), -1, 1)), "fed back through"),
+        (lambda: looped(lambda x, y: x + 0.7 * np.tanh(y >> b.Delay(100_000))), "fed back through"),
+        (lambda: BANKS["mdct"]().through(looped(lambda x, y: x + abs(y >> b.Delay(9)) / 2)), "fed back"),
         (lambda: b.FIR([1, 2, 1.01], name="h") >> b.Decimator(2), "depends on frequency.*'h'"),
         (lambda: b.FIR([3, 2, 1], name="h") >> b.Magnitude(), "depends on frequency.*'h'"),
         (lambda: b.SOS(signal.bessel(8, 1e-3, output="sos"), name="h"), "fed back through 'h'"),

@@ -49,6 +49,9 @@ METERS = {
     "decibels": lambda x: np.log10(((x * x) >> SLOW) + 1e-9),
     "compressor": lambda x: x / (1 + (abs(x) >> SLOW)),
     "peak": peak_follower,
+    "positive half wave": lambda x: np.maximum(x, 0) >> SLOW,
+    "negative half wave": lambda x: np.maximum(-x, 0) >> SLOW,
+    "zero crossings": lambda x: (x * (x >> b.Delay(1)) < 0) >> SLOW,
     "tuned": lambda x: abs(x >> b.Mixer(-0.01) >> SLOW),
 }
 
@@ -133,3 +136,11 @@ def test_a_long_delay_takes_no_more_memory_than_it_holds():
     """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert "not the memory to settle" in done.stdout, done.stderr[-500:]
+
+
+@pytest.mark.parametrize("bits", [2, 8])
+def test_a_quantizer_leaves_a_recording_its_center_frequency(bits):
+    graph = Graph.of(b.Mixer(-0.1) >> b.FIR(signal.firwin(31, 0.2)) >> b.Decimator(2) >> b.Quantizer(bits))
+    before = flow.io.Layout((), complex=True, rate=Fraction(48000), frequency=1e6)
+    (after,) = flow.io.output_layouts(graph.compile(complex), before)
+    assert after.frequency == 1e6 + 4800
