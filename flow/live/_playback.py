@@ -14,6 +14,8 @@ from flow._run.stream import Stream
 from flow.live._adapter import Adapter
 
 _LARGEST_FACTOR = 2560  # enough to be exact from 11,025 to 192,000 Hz; the pitch is never 0.04% out
+_LARGEST_RISE = 512  # of the rate in one stage
+_FIRST_RISE = 32  # beyond that, a sharp filter goes only this far, and a gentle one the rest of the way
 _PASSBAND = 0.9  # of the lower Nyquist frequency, at which the stop band starts
 _ATTENUATION = 96  # dB, the range of 16 bits
 
@@ -56,6 +58,13 @@ class Playback:
 
 
 def _resampler(speedup: float) -> Graph:
+    """A converter in one stage, or in two where one would need a filter of millions of taps."""
+    if speedup <= _LARGEST_RISE:
+        return _stage(speedup, _PASSBAND)
+    return _stage(_FIRST_RISE, _PASSBAND) >> _stage(speedup / _FIRST_RISE, 1 / _FIRST_RISE)
+
+
+def _stage(speedup: float, passband: float) -> Graph:
     """A Kaiser-windowed low-pass filter between ↑up and ↓down, whose ratio is that or very near."""
     from scipy.signal import firwin, kaiserord
 
@@ -64,6 +73,6 @@ def _resampler(speedup: float) -> Graph:
     ratio = Fraction(slower).limit_denominator(max(_LARGEST_FACTOR, math.ceil(1 / slower)))
     up, down = (ratio if speedup < 1 else 1 / ratio).as_integer_ratio()
     edge = 1 / max(up, down)
-    length, beta = kaiserord(_ATTENUATION, (1 - _PASSBAND) * edge)
-    taps = up * firwin(length | 1, (1 + _PASSBAND) / 2 * edge, window=("kaiser", beta))
+    length, beta = kaiserord(_ATTENUATION, (1 - passband) * edge)
+    taps = up * firwin(length | 1, (1 + passband) / 2 * edge, window=("kaiser", beta))
     return Graph.of(Interpolator(up) >> FIR(taps) >> Decimator(down))

@@ -11,9 +11,10 @@ import pytest
 from scipy import signal
 
 import blocks as b
+import flow
 import graphs
 from flow import Graph, live
-from flow.live import _connection
+from flow.live import _connection, _playback
 
 
 class Stream:
@@ -139,6 +140,16 @@ def test_a_rate_that_the_device_lacks_is_converted(card, fs):
     delay = np.average(times, weights=np.abs(signal.hilbert(sound)) ** 2) - 0.1
     np.testing.assert_allclose(sound, burst(times - delay), atol=1e-4)
     assert session.resampled == 48000 and session.latency == pytest.approx(0.1 + delay, abs=1e-3)
+
+
+def test_a_very_slow_recording_is_converted_in_two_stages():
+    x = np.cos(2 * np.pi * 0.2 * np.arange(400))
+    converter = _playback._resampler(800)
+    times = np.arange(200 * 800, 400 * 800)
+    delay = flow.latency(converter)
+    np.testing.assert_allclose(
+        converter.run(x)[times], np.cos(0.4 * np.pi * (times / 800 - float(delay))), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(("period", "reported"), [(64, 64), (1024, 1024), (4096, 4096), (2048, 64)])
