@@ -37,8 +37,8 @@ from flow._fit.fitting import fit
 from flow._fit.report import Fit
 from flow._graph import Graph
 from flow._run.chunks import Port
+from flow._run.records import process_whole
 from flow._run.stream import Stream
-from flow._run.whole import process_whole
 from flow._schedule.schedule import Schedule
 from flow._wire.signal import Feedback, Signal
 

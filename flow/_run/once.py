@@ -19,8 +19,8 @@ from flow._errors import GraphError, warn, within_memory
 from flow._limits import MAX_CHANNELS, MAX_INFERRED_CHANNELS
 from flow._run.alignment import Delays
 from flow._run.chunks import as_array, check_count, several
+from flow._run.records import whole_signal
 from flow._run.stream import Stream
-from flow._run.whole import whole_signal
 from flow._wire.diagram import Diagram, Part
 
 
