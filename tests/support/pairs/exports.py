@@ -39,10 +39,13 @@ def graphviz(case):
 
 @consumer("Graph.draw", costly=True)
 def drawn(case):
-    for lanes in False, True:
-        case.graph.draw("graph.svg", lanes=lanes)
-        text = "".join(ElementTree.parse("graph.svg").getroot().itertext())
-        assert lanes or all(name in text for name in (NAME, *case.graph.inputs, *case.graph.outputs))
+    def text(**options):
+        case.graph.draw("graph.svg", **options)
+        return "".join(ElementTree.parse("graph.svg").getroot().itertext())
+
+    closed, opened = text(), text(lanes=True)
+    assert all(name in closed for name in (NAME, *case.graph.inputs, *case.graph.outputs))
+    assert all(f"y0[{lane}]" in opened for lane in range(case.y[0].shape[1] if case.y[0].ndim > 1 else 0))
     case.graph.draw("graph.tex")
     assert NAME in Path("graph.tex").read_text("utf-8")
 
@@ -83,7 +86,9 @@ def setter_call(case):
     return f"$_{name}({', '.join(arguments)});", RAMP if "ramp" in declared else 1
 
 
-NO_SETTER = Refusal(lambda case: not case.ramps and not isinstance(case.block, b.Custom), "tun")
+NO_SETTER = Refusal(
+    lambda case: not case.ramps and not isinstance(case.block, b.Custom), "cannot be followed"
+)
 UNTRACEABLE = Refusal(lambda case: not case.traceable, "cannot be tunable in C")
 
 

@@ -9,6 +9,7 @@ from support.pairs.analyses import DIFFERENCED, EXACT
 from support.pairs.case import LENGTH
 from support.pairs.consumer import LONG_PERIOD, NONLINEAR, assert_close, consumer
 from support.pairs.responses import responses
+from support.reference import evaluate
 
 
 def axes():
@@ -56,7 +57,7 @@ def plot_impulse_response(case):
     parts = [line.get_data() for line in ax.lines if len(line.get_xdata()) > 2]
     (time, real), imaginary = parts[-1], parts[0][1] if len(parts) > 1 else 0
     if not case.period:
-        assert_close(real + 1j * imaginary, [case.graph.run(np.eye(40)[0])])
+        assert_close(real + 1j * imaginary, evaluate(case.graph, [np.eye(40)[0]]))
     elif case.marginal:
         assert_close(real + 1j * imaginary, [responses(case).impulses[0][0, :40, 0, 0]])
     else:
@@ -74,7 +75,10 @@ def plot_poles_zeros(case):
         up = case.block.rate.numerator
         zeros = np.array([zero for zero in marks.get("zeros", []) if zero])
         gains = responses(case).all_gains(up * np.log(zeros + 0j) / (2j * np.pi))
-        assert np.all(abs(gains.reshape(len(zeros), -1 if len(zeros) else 99)[:, loudest(case)]) < 1e-6)
+        assert all(abs(gain.ravel()[loudest(case)]) < 1e-6 for gain in gains)
+        # Only a polynomial of one term has no zero, and its magnitude is the same at all frequencies.
+        sizes = abs(responses(case).all_gains([0.03, 0.21])[:, loudest(case)])
+        assert len(zeros) or np.ptp(sizes) < 1e-12
 
 
 @consumer("flow.plot.distortion", refuses=EXACT, costly=True, scalar=True)

@@ -11,19 +11,25 @@ from support.reference import Memory, evaluate, source, wires
 
 
 def assert_keeps_the_outputs(case, graph, change):
-    assert_close(evaluate(change(graph), case.x), evaluate(graph, case.x))
+    """Return whether the rewrite says that it has done something to the block."""
+    changed = change(graph)
+    assert_close(evaluate(changed, case.x), evaluate(graph, case.x))
+    return any(f"'{NAME}" in step and not step.startswith("left") for step in changed.steps)
 
 
 @consumer("flow.rewrite.expand")
 def expand(case):
-    assert_keeps_the_outputs(case, case.graph, rewrite.expand)
+    opened = assert_keeps_the_outputs(case, case.graph, rewrite.expand)
+    assert opened or not case.poles
 
 
 @consumer("flow.rewrite.noble")
 def noble(case):
     up, down = b.Interpolator(2), b.Decimator(2)
-    for graph in case.wired(last=down), case.wired(first=up):
-        assert_keeps_the_outputs(case, graph, rewrite.noble)
+    moved = assert_keeps_the_outputs(case, case.wired(last=down), rewrite.noble)
+    memoryless = case.linear and case.block.rate == 1 and case.latency == 0 and case.cost[-1] == 0
+    assert moved or not memoryless or case.shift  # a user's block with a carrier may be left where it is
+    assert_keeps_the_outputs(case, case.wired(first=up), rewrite.noble)
     for graph in case.wired(first=down), case.wired(last=up):
         assert_keeps_the_outputs(case, graph, lambda graph: rewrite.noble(graph, to="high"))
 
@@ -31,7 +37,8 @@ def noble(case):
 @consumer("flow.rewrite.polyphase")
 def polyphase(case):
     for graph in case.wired(last=b.Decimator(2)), case.wired(first=b.Interpolator(2)):
-        assert_keeps_the_outputs(case, graph, rewrite.polyphase)
+        split = assert_keeps_the_outputs(case, graph, rewrite.polyphase)
+        assert split or not isinstance(case.block, b.FIR | b.PolyphaseBranch | b.PolynomialMatrix)
 
 
 NO_TRANSPOSE = Refusal(lambda case: not case.transposes, "offers no transposed")

@@ -15,7 +15,7 @@ from flow import Graph, Stream
 from flow._check import checked
 from flow._check.lower import lower
 from flow._ir.interpreter import interpret
-from support.pairs.case import LENGTH, NAME
+from support.pairs.case import LENGTH, NAME, delays
 from support.pairs.consumer import NEVER_FADES, NO_COEFFICIENTS, Refusal, assert_close, consumer, joined
 from support.random_wiring import in_chunks, several
 from support.reference import Memory, evaluate, source, wires
@@ -24,8 +24,12 @@ CUT = 13
 """Where a run is interrupted. No period divides it."""
 RAMP = 6
 
-NO_RAMP = Refusal(lambda case: not case.ramps, "ramp")
-NO_LATENCY = Refusal(lambda case: case.latency is None, "delay")
+NO_RAMP = Refusal(lambda case: not case.ramps, "change at once|cannot be followed")
+NO_LATENCY = [
+    Refusal(lambda case: not case.finite, "is fed back through|response that does not end"),
+    Refusal(lambda case: case.side is delays, "delay that varies with"),
+    Refusal(lambda case: case.latency is None, "each lane|by lane|phase is not linear"),
+]
 
 
 def halves(case):
@@ -192,12 +196,14 @@ def assert_advanced(case, found, delay):
     assert_close(found, wanted, 1e-12 if case.period else 1 / 200)
 
 
-@consumer("flow.latency", refuses=[NO_LATENCY])
+@consumer("flow.latency", refuses=NO_LATENCY)
 def latency(case):
     assert several(flow.latency(case.graph)) == (case.latency,) * len(case.y)
 
 
-@consumer(refuses=[NO_LATENCY, Refusal(lambda case: isinstance(case.block, b.Oscillator), "no input", False)])
+@consumer(
+    refuses=[*NO_LATENCY, Refusal(lambda case: isinstance(case.block, b.Oscillator), "no input", False)]
+)
 def latency_between_delays(case):
     """Delays add up, each counted at its own rate."""
     graph = case.wired(first=b.Delay(2), last=b.Delay(3))
@@ -216,7 +222,9 @@ def named_output(case):
     assert_close(case.wired(last=b.Delay(1)).run(*case.x, output=names), case.y)
 
 
-@consumer(refuses=[Refusal(lambda case: case.roughly_aligns, "delay", kind=UserWarning), NO_LATENCY])
+@consumer(
+    refuses=[Refusal(lambda case: case.roughly_aligns, "varies|each lane", kind=UserWarning), *NO_LATENCY]
+)
 def align(case):
     found = case.graph.run(*case.x, align=True)
     assert_advanced(case, found, case.latency or 0)
