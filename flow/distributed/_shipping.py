@@ -12,6 +12,7 @@ import sysconfig
 from types import ModuleType
 from typing import NamedTuple
 
+from flow._backend.native.runtime.frozen_function import numba_pickler
 from flow._forks import fork_safe_lock
 from flow._run.stream import Stream
 
@@ -29,7 +30,6 @@ class _Parcel(NamedTuple):
 def frozen(stream: Stream) -> bytes:
     """The stream, with the code of any block that comes from the user's own files."""
     import cloudpickle  # type: ignore[import-untyped]
-    import numba.cloudpickle
 
     with _registry:
         by_name, by_value = cloudpickle.dumps(stream), None
@@ -37,8 +37,7 @@ def frozen(stream: Stream) -> bytes:
         if any(module.__name__.encode() in by_name for module in modules):
             # If the code reads something that cannot be pickled, the workers may still have its file.
             with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
-                # numba pickles its compiled functions with a copy of cloudpickle that has its own list.
-                for pickler, module in itertools.product((cloudpickle, numba.cloudpickle), modules):
+                for pickler, module in itertools.product((cloudpickle, numba_pickler()), modules):
                     if module.__name__ not in pickler.list_registry_pickle_by_value():
                         pickler.register_pickle_by_value(module)
                         stack.callback(pickler.unregister_pickle_by_value, module)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import dis
 import enum
 import hashlib
+import importlib
 import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -190,6 +191,11 @@ class FrozenFunction:
                 self._note(name)
                 copy.__globals__[name] = self._value(function.__globals__[name], names)
         return copy
+
+
+def numba_pickler() -> ModuleType:
+    """numba's own copy of cloudpickle, which pickles its compiled functions and has its own settings."""
+    return importlib.import_module("numba.cloudpickle")
 
 
 def _is_jitted(value: object) -> bool:
