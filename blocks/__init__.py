@@ -22,6 +22,7 @@ from blocks._lookup import Lookup
 from blocks._oscillators import Mixer, Oscillator
 from blocks._quantizer import Quantizer
 from blocks._resampler import Resampler
+from blocks._state_variable import StateVariable
 from blocks._time import Decimator, Delay, Interpolator, VariableDelay
 from blocks._transforms import DCT4, FFT, IFFT, RealFFT, RealIFFT
 from blocks.model._registry import register
@@ -68,6 +69,7 @@ __all__ = [
     "Resonator",
     "Select",
     "Split",
+    "StateVariable",
     "Summer",
     "VariableDelay",
     "Window",

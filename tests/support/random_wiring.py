@@ -12,6 +12,8 @@ from support.reference import evaluate
 
 TYPES = [np.float64, np.float32, np.complex128, np.float64, np.complex64]
 
+KINDS = ["lowpass", "highpass", "bandpass", "notch", "allpass", "peak", "lowshelf", "highshelf"]
+
 
 class Tracked(NamedTuple):
     signal: Signal
@@ -130,6 +132,8 @@ class RandomGraph:
                     x.width,
                 ),
                 (lambda: pick([b.Resonator, b.LosslessResonator])(self.rng.random(per_lane), 0.02), per_lane),
+                (lambda: b.StateVariable(pick(KINDS), self.rng.uniform(0.01, 0.49), 1.5, -4), x.width),
+                (lambda: b.StateVariable([pick(KINDS) for _ in range(per_lane)], 0.1, gain=3), per_lane),
             ]
         options += [(lambda: b.Decimator(pick([2, 2, 3, 5])), x.width)] * 3 * (x.rate > Fraction(1, 8))
         options += [(lambda: b.Interpolator(pick([2, 2, 3])), x.width)] * 3 * (x.rate < 2)

@@ -68,6 +68,41 @@ def _recursive(numerator, denominator, x, memory):
     return y
 
 
+def _state_variable(block, x, memory):
+    """Two trapezoidal integrators in a loop, with the mixes of A. Simper's notes on this filter."""
+    f, q, a, kind = np.broadcast_arrays(block.frequency, block.q, 10 ** (block.gain / 40), block.kind)
+    g = np.tan(np.pi * f / block.fs) * np.select(
+        [kind == "lowshelf", kind == "highshelf"], [a**-0.5, a**0.5], 1
+    )
+    k = 1 / np.where(kind == "peak", q * a, q)
+
+    def integrators(n):
+        s1, s2 = state(n - 1)
+        band = (s1 + g * (x(n) - s2)) / (1 + g * (g + k))
+        return band, s2 + g * band
+
+    def y(n):
+        state(n)  # now, before a retune can change the weights
+        band, low = integrators(n)
+        mixes = {
+            "lowpass": low,
+            "highpass": x(n) - k * band - low,
+            "bandpass": k * band,
+            "notch": x(n) - k * band,
+            "allpass": x(n) - 2 * k * band,
+            "peak": x(n) + k * (a * a - 1) * band,
+            "lowshelf": x(n) + k * (a - 1) * band + (a * a - 1) * low,
+            "highshelf": a * a * x(n) + k * (1 - a) * a * band + (1 - a * a) * low,
+        }
+        return sum((kind == name) * mix for name, mix in mixes.items())
+
+    def rule(n):
+        return [2 * output - before for output, before in zip(integrators(n), state(n - 1), strict=True)]
+
+    state = memory.keep("state", rule, (0.0, 0.0))
+    return y
+
+
 def _frame(block, x, n):
     places = range(block.size) if isinstance(block, b.CommutatorIn) else range(block.size - 1, -1, -1)
     return np.array([np.sum(x(n * block.hop - age)) for age in places])
@@ -231,6 +266,7 @@ def _outputs(block, inputs, width, memory):
         ),
         b.Resonator: lambda: resonator(0, 1),
         b.LosslessResonator: lambda: resonator(1, 1),
+        b.StateVariable: lambda: _state_variable(block, x, memory),
         b.Framer: lambda: lambda n: _frame(block, x, n),
         b.CommutatorIn: lambda: lambda n: _frame(block, x, n),
         b.OverlapAdd: lambda: lambda n: _overlap(block, functools.partial(whole, 0), n),

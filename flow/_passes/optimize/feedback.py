@@ -5,7 +5,7 @@ from __future__ import annotations
 import networkx as nx
 import numpy as np
 
-from blocks.model import Function, Linear, Op, Shape
+from blocks.model import Function, Linear, Op, Shape, WeightedSum
 from flow._ir.cycles import tight_loops
 from flow._ir.fused import COPY, FunctionPart, Loop, Tuned, lanes_apart
 from flow._ir.lowered import Lowered
@@ -29,20 +29,41 @@ def gather_tight_loops(net: Lowered, settings: Settings) -> None:
 
 def _joined(loops: list[list[Node[Op]]], costs: Costs) -> list[list[Node[Op]]]:
     """Put small loops in series together. Each is bound by its own latency, so several cost no more."""
-
     joined: list[list[Node[Op]]] = []
     loop_writing: dict[Wire, list[Node[Op]]] = {}
+    in_loops = {node for group in loops for node in group}
     for group in loops:
         feeders = [loop_writing.get(x) for node in group for x in node.inputs if x.source not in group]
+        members = group + _readouts(group, in_loops, costs)
+        in_loops.update(members)
         target = feeders[0] if feeders else None
         # With no other way in, nothing can lie between the two.
         only_feeder = all(feeder is target for feeder in feeders)
-        if target is None or not only_feeder or _room(target + group, costs) > _MOST_ROOM:
+        if target is None or not only_feeder or _room(target + members, costs) > _MOST_ROOM:
             target = []
             joined.append(target)
-        target += group
-        loop_writing.update({wire: target for node in group for wire in node.outputs})
+        target += members
+        loop_writing.update({wire: target for node in members for wire in node.outputs})
     return joined
+
+
+def _readouts(group: list[Node[Op]], taken: set[Node[Op]], costs: Costs) -> list[Node[Op]]:
+    """Return the sums that make a small loop's output of its state, as y = C·s + D·x does.
+
+    They read several of its wires, and nothing that the loop does not read itself. Inside the loop they
+    cost nothing, spare the copies of the state, and let the next loop in series be joined to it.
+    """
+    written = {wire for node in group for wire in node.outputs}
+    depth = histories(group)
+    found = [
+        node
+        for node in dict.fromkeys(reader for member in group for y in member.outputs for reader in y.readers)
+        if node not in taken
+        and isinstance(node.item, WeightedSum)
+        and len(written.intersection(node.inputs)) > 1
+        and all(node.item.history(k) <= depth.get(x, -1) for k, x in enumerate(node.inputs))
+    ]
+    return found if found and _room(group + found, costs) <= _MOST_ROOM else []
 
 
 def _room(group: list[Node[Op]], costs: Costs) -> float:

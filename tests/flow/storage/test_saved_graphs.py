@@ -94,6 +94,7 @@ def test_every_built_in_block_survives(path):
     graph = every_block()
     graph.output("resampled", graph.signal("y0") >> b.Resampler([0, 0, 1, 2], 10**6 + 3, 10**6, phases=2))
     graph.output("moving", [graph.signal("y0")] * 2 >> b.VariableDelay(7, 2, shortest=1))
+    graph.output("swept", graph.signal("y0") >> b.StateVariable(["peak", "notch"], 100, gain=3, fs=8000))
     graph.output("formula", np.clip(graph.signal("y0"), [0, 0.1], np.inf))
     graph.save(path)
     assert_same(Graph.load(path), graph)

@@ -56,6 +56,7 @@ class Case:
     period: int | None = 1
     shift: float = 0
     retuned: dict = field(default_factory=dict)
+    geometric: tuple = ()  # those of the retuned coefficients whose logarithms ramp
     ramps: bool = True
     rounded: Callable | None = None
     endless: bool = False

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import signal
 
 import blocks as b
 from support.pairs import own_blocks as own
@@ -21,6 +22,22 @@ def rounded_filter(block, rounding):
 def opened_resonator(block, rounding):
     pole, gain = rounding(np.exp(2j * np.pi * block.frequency)), rounding(block.gain)
     return b.IIR([gain * block.feedthrough(), gain * pole], [1, -pole])
+
+
+def bilinear_poles(frequency, q):
+    return list(np.roots(signal.bilinear([1], [1, 1 / q, 1], 0.5 / np.tan(np.pi * frequency))[1]))
+
+
+def rounded_state_variable(block, rounding):
+    """Its state-space form, with each of the nine weights rounded."""
+    a, g = 10 ** (block.gain / 40), np.tan(np.pi * block.frequency)
+    k = 1 / (block.q * a)
+    band = np.array([1, -g, g]) / (1 + g * (g + k))  # from the two states and the input
+    low = np.array([0, 1, 0]) + g * band
+    rows = np.array([2 * band, 2 * low, k * (a * a - 1) * band]) + np.diag([-1, -1, 1])
+    m = rounding(rows)
+    (numerator,), denominator = signal.ss2tf(m[:2, :2], m[:2, 2:], m[2:, :2], m[2:, 2:])
+    return b.IIR(numerator, denominator)
 
 
 SYMMETRIC = [0.1, -0.3, 0.7, -0.3, 0.1]
@@ -88,6 +105,14 @@ CASES = {
     ),
     "Resonator": Case(b.Resonator(0.2, 0.1), (6, 4, 2), **RESONATOR),
     "LosslessResonator": Case(b.LosslessResonator(0.2, 0.1), (7, 5, 2), **RESONATOR),
+    "StateVariable": Case(
+        b.StateVariable("peak", 0.2, 0.4, 6),
+        (9, 6, 2),
+        poles=bilinear_poles(0.2, 0.4 * 10 ** (6 / 40)),
+        retuned={"frequency": 0.1, "q": 0.8, "gain": -4.0},
+        geometric=("frequency", "q"),
+        rounded=rounded_state_variable,
+    ),
     "Resampler": Case(
         b.Resampler(SYMMETRIC, 2, 3), (5 / 3, 1, 2), latency=1, period=3, retuned={"taps": OTHER_TAPS}
     ),

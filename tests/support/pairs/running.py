@@ -117,6 +117,8 @@ def retuned_by_hand(case, ramp=1, *, tunable=True):
     for step, stretch in enumerate(stretches):
         share, before = step / ramp, block
         moved = {key: (1 - share) * old[key] + share * np.array(new) for key, new in case.retuned.items()}
+        for key in case.geometric:
+            moved[key] = old[key] * (case.retuned[key] / old[key]) ** share
         block = case.changed(**moved)
         if hasattr(block, "twin") and isinstance(block.twin(), b.IIR):  # it is the weights that move evenly
             ends = case.block.twin(), case.changed(**case.retuned).twin()
