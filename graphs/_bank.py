@@ -7,11 +7,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from blocks import Block
-from blocks.model import printable, sample_rate
+from blocks.model import Array, printable, sample_rate, whole
 from flow import Graph, GraphError
+from graphs._records.any_bank import AnyBankRecords
+from graphs._records.extension import checked_mode
+from graphs._records.streams import Records
+
+_LONGEST_RECORD = 1 << 62
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,9 +87,7 @@ class Bank:
         *stages : Block or Graph
             Each has one input and one output, or one of each for every output of the analysis.
         """
-        if self.synthesis is None:
-            why = self.note or "graphs.derive_synthesis can look for one"
-            raise GraphError(f"{self.analysis!r} has no synthesis: {why}")
+        synthesis = self._required_synthesis()
         graph = Graph(self.analysis.name and f"{self.analysis.name.removesuffix(' analysis')} round trip")
         nodes = self.analysis.to_networkx().nodes.values()
         ports = [node["block"] for node in nodes if node["kind"] == "input"]
@@ -99,11 +102,70 @@ class Bank:
                 signals.update(zip(names, [signals[name] for name in names] >> stage, strict=True))
             else:
                 raise GraphError(f"{stage!r} must have one input and one output, or {len(names)} of each")
-        for name, signal in zip(
-            self.synthesis.outputs, _several([*signals.values()] >> self.synthesis), strict=True
-        ):
+        for name, signal in zip(synthesis.outputs, _several([*signals.values()] >> synthesis), strict=True):
             graph.output(name, signal)
         return graph
+
+    def _required_synthesis(self) -> Graph:
+        if self.synthesis is None:
+            why = self.note or "graphs.derive_synthesis can look for one"
+            raise GraphError(f"{self.analysis!r} has no synthesis: {why}")
+        return self.synthesis
+
+    def analyze(self, x: ArrayLike | tuple[ArrayLike, ...], *, mode: str = "zero", axis: int = 0) -> Any:
+        """The channels of a whole record, carried on past its end so that `synthesize` can restore all of it.
+
+        There is an array for each output of the analysis, bare if there is one, as from `Graph.run`. For
+        a wavelet tree they are the coefficients of PyWavelets' `wavedec`, finest first. The compiled code
+        is kept for the next call, and threads may call at once.
+
+        Parameters
+        ----------
+        x : array
+            The record. For a switched bank it may be a tuple with the side stream, which is otherwise zero.
+        mode : str
+            What lies beyond the ends, in PyWavelets' terms: "zero", "constant", "symmetric", "reflect",
+            "periodic", "smooth", "antisymmetric", "antireflect" or "periodization".
+        axis : int
+            The axis of time, in the record and in the channels. Each line along it is treated alone.
+
+        Examples
+        --------
+        >>> from graphs import wavelet_tree
+        >>> bank = wavelet_tree("db2", 2)
+        >>> channels = bank.analyze([3, 1, 4, 1, 5, 9, 2], mode="symmetric")
+        >>> [len(channel) for channel in channels]
+        [5, 4, 4]
+        >>> bank.synthesize(channels, 7, mode="symmetric").round(9)
+        array([3., 1., 4., 1., 5., 9., 2.])
+        """
+        return self._records.analyze(x, checked_mode(mode), axis)
+
+    def synthesize(self, channels: Any, length: int, *, mode: str = "zero", axis: int = 0) -> Array:
+        """The record that `analyze` made these channels of, with the bank's delay and gain taken out.
+
+        If the round trip is an allpass, its phase is taken out instead.
+
+        Parameters
+        ----------
+        channels : array, or a sequence with one for each output of the analysis
+            What `analyze` gave, perhaps changed since.
+        length : int
+            Of the record.
+        mode, axis
+            As they were for `analyze`.
+        """
+        self._required_synthesis()
+        length = whole(length, "length", 0, _LONGEST_RECORD)
+        return self._records.synthesize(channels, length, checked_mode(mode), axis)
+
+    @cached_property
+    def _records(self) -> Records:
+        round_trip = None if self.synthesis is None else self.round_trip
+        return AnyBankRecords(self.analysis, self.synthesis, round_trip, self.delay, self.gain)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_records"}
 
 
 def at_rate(bank: Bank, fs: float) -> Bank:

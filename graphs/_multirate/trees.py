@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ from blocks.model import sample_rate, whole
 from flow import Graph, Signal
 from graphs._bank import Bank
 from graphs._multirate.parts import analysis_graph, analyze, measured_filters, synthesis_graph, synthesize
+from graphs._records.streams import Records
+from graphs._records.wavelets import Filters, WaveletRecords
 from graphs.design._multirate.wavelets import wavelet_filters
 
 
@@ -24,6 +28,18 @@ class _Stage(NamedTuple):
     delay: int | None
     exact: bool
     note: str
+    filters: Filters | None = None  # None for a nested bank
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WaveletTree(Bank):
+    """A dyadic tree of four known filters, which takes whole records as PyWavelets does."""
+
+    filters: Filters = field(kw_only=True)
+
+    @cached_property
+    def _records(self) -> Records:
+        return WaveletRecords(self.filters, self.analysis.outputs)
 
 
 def _stage(wavelet: Any) -> _Stage:
@@ -40,6 +56,7 @@ def _stage(wavelet: Any) -> _Stage:
         fit.delay,
         fit.exact,
         fit.note("at each level the wavelet's tabulated filters reconstruct only approximately"),
+        Filters((h0, h1), f, fit.delay),
     )
 
 
@@ -109,7 +126,8 @@ def wavelet_tree(wavelet: Any, levels: int, *, fs: float = 1.0) -> Bank:
         fs, "the tree's"
     )
     delay = stage.delay * (2**levels - 1)
-    return Bank(analysis, synthesis, delay, 1.0, centers, exact=stage.exact, note=stage.note, fs=fs)
+    kind = Bank if stage.filters is None else partial(WaveletTree, filters=stage.filters)
+    return kind(analysis, synthesis, delay, 1.0, centers, exact=stage.exact, note=stage.note, fs=fs)
 
 
 def wavelet_packets(wavelet: Any, levels: int, *, order: str = "natural", fs: float = 1.0) -> Bank:

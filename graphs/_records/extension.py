@@ -1,0 +1,97 @@
+"""What lies beyond the ends of a record, in each of PyWavelets' modes."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks.model import Array
+
+MODES = (
+    "zero",
+    "constant",
+    "symmetric",
+    "reflect",
+    "periodic",
+    "smooth",
+    "antisymmetric",
+    "antireflect",
+    "periodization",
+)
+_NUMPY_NAMES = {"edge": "constant", "wrap": "periodic"}  # as `Graph.run` spells them
+_MOST_REMEMBERED = 1 << 10  # samples in an extension whose recipe is kept
+
+
+class _Term(NamedTuple):
+    """For each sample of an extension, a sample of the record and its weight. None stands for ones."""
+
+    indices: Array
+    weights: Array | None = None
+
+
+def checked_mode(mode: str) -> str:
+    """Return PyWavelets' name for a mode."""
+    if not isinstance(mode, str) or (mode not in MODES and mode not in _NUMPY_NAMES):
+        raise ValueError(f"mode must be one of {', '.join(MODES)}; got {mode!r:.60}")
+    return _NUMPY_NAMES.get(mode, mode)
+
+
+def beyond(x: Array, before: int, after: int, mode: str) -> Array:
+    """Return the samples `before` a record and then those `after` it. Time is the last axis."""
+    length = x.shape[-1]
+    if mode == "zero" or not length:
+        return np.zeros((*x.shape[:-1], before + after), x.dtype)
+    recipe = _remembered_terms if before + after <= _MOST_REMEMBERED else _terms
+    total = None
+    for indices, weights in recipe(mode, length, before, after):
+        part: Array = x[indices] if x.ndim == 1 else x[..., indices]
+        if weights is not None:
+            part *= weights
+        total = part if total is None else total + part
+    assert total is not None
+    return total
+
+
+def extended(x: Array, before: int, after: int, mode: str) -> Array:
+    """Return a contiguous copy of a record with its extension at both ends. Time is the last axis."""
+    ends = beyond(x, before, after, mode)
+    if x.ndim == 1:
+        return np.concatenate([ends[:before], x, ends[before:]])
+    result = np.empty((*x.shape[:-1], before + x.shape[-1] + after), x.dtype)
+    return np.concatenate([ends[..., :before], x, ends[..., before:]], axis=-1, out=result)
+
+
+def _terms(mode: str, length: int, before: int, after: int) -> list[_Term]:
+    """Return the terms that add up to the extension of a record of this length."""
+    times, last = np.append(np.arange(-before, 0), length + np.arange(after)), length - 1
+    nearest = np.clip(times, 0, last)
+    if mode == "periodic":
+        return [_Term(times % length)]
+    if mode == "periodization":  # an odd length is made even by repeating the last sample
+        return [_Term(np.minimum(times % (length + length % 2), last))]
+    if mode in ("symmetric", "antisymmetric"):
+        copy, place = np.divmod(times, length)
+        mirrored = copy % 2 == 1
+        signs = np.where(mirrored, -1.0, 1.0) if mode == "antisymmetric" else None
+        return [_Term(np.where(mirrored, last - place, place), signs)]
+    if mode == "constant" or length == 1:
+        return [_Term(nearest)]
+    if mode == "smooth":
+        distance = abs(times - nearest) * 1.0
+        return [_Term(nearest, 1 + distance), _Term(np.where(times < 0, 1, last - 1), -distance)]
+    copy, place = np.divmod(times, last)
+    mirrored = copy % 2 == 1
+    reflected = np.where(mirrored, last - place, place)
+    if mode == "reflect":
+        return [_Term(reflected)]
+    # "antireflect": each copy is the one before, turned by half a circle about the sample that they share.
+    return [
+        _Term(reflected, np.where(mirrored, -1.0, 1.0)),
+        _Term(np.full_like(times, last), 1.0 * (copy + mirrored)),
+        _Term(np.zeros_like(times), -1.0 * (copy - mirrored)),
+    ]
+
+
+_remembered_terms = functools.lru_cache(256)(_terms)
