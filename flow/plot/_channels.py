@@ -25,6 +25,11 @@ Chosen = int | Sequence[int] | None
 _CROWD = 100  # more channels than this cannot be told apart across a page
 _CLOSE_UP = 16
 _MOST_KEPT = 1 << 21  # gains
+_LONGEST_DELAY = 1 << 22  # samples
+_SMALL_STEP = 0.01  # of a band, or of the frequency step over which the longest path turns once
+_MOST_PRODUCTS = 1 << 29  # for the gains on a whole grid, which then take about a second
+_LONG_PERIOD = 64  # samples of an output that is put together from a low rate
+_FEWEST_POINTS, _POINTS_PER_BAND = 256, 6  # in a grid that has had to be thinned
 
 
 class Passbands(NamedTuple):
@@ -133,14 +138,39 @@ class Channels:
         found = [self._measure(delays, part)[:, chosen] for part in self._parts(f)]
         return self.gains(f, chosen), np.concatenate(found)
 
+    def center_delays(self) -> Array:
+        """Each channel's group delay at its own center, from its phase just on either side.
+
+        `delays` would also work out every other channel's there, which is slow at their zeros.
+        """
+        bands = self.passbands
+        step = _SMALL_STEP * np.minimum(bands.high - bands.low, 1 / (1 + self.view.window[1]))
+        with np.errstate(all="ignore"):
+            below, above = (np.diag(self.gains(bands.center + d, self.chosen(None))) for d in (-step, step))
+            found = np.angle(below / above) / (4 * np.pi * step)
+        return np.asarray(np.clip(np.nan_to_num(found, posinf=0), 0, _LONGEST_DELAY))
+
     @property
     def grid(self) -> Array:
-        """Frequencies from 0 to Nyquist that show every lobe and resonance."""
+        """Frequencies from 0 to Nyquist that show every band, and if affordable every lobe and resonance."""
         if self._known.grid is None:
             work = self.count * self.view.window[1]
             density = 16 if work < 1 << 12 else 6 if work < 1 << 18 else 2
-            self._known.grid = np.unique(np.abs(self.tones.grid(density)))
+            self._known.grid = self._affordable(np.unique(np.abs(self.tones.grid(density))))
         return self._known.grid
+
+    def _affordable(self, grid: Array) -> Array:
+        """Thin the grid of a graph without resonances, if each point has to go through a long period.
+
+        Enough points are left for its channels, whether they are spread evenly in hertz or in octaves.
+        """
+        repeats = zip(self.tones.periods, self.view.targets.values(), strict=True)
+        long_period = any(period * self.view.rate(y) >= _LONG_PERIOD for period, y in repeats)
+        if not (self.view.finite and long_period and len(grid) * self.tones.effort > _MOST_PRODUCTS):
+            return grid
+        count = _FEWEST_POINTS + _POINTS_PER_BAND * self.count
+        kept = np.append(np.linspace(0, len(grid) - 1, count), np.geomspace(1, len(grid) - 1, 2 * count))
+        return np.asarray(grid[np.unique(kept.round().astype(int))])
 
     @property
     def passbands(self) -> Passbands:

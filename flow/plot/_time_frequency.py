@@ -12,11 +12,16 @@ from blocks.model import Array, sample_rate
 from flow._analysis.response.frequency import cycles
 from flow._errors import GraphError
 from flow._graph import Graph
-from flow.plot._axes import axes, frequency_axis, shortened, time_unit
+from flow.plot._axes import axes, frequency_axis, short, shortened, time_unit
 from flow.plot._channels import Band, Channels, checked_band, checked_range
+from flow.plot._features import as_amplitude, places
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_UNEVEN = 2  # how much higher the top rows must be than the bottom ones for the axis to be warped
+_OUTSIDE = 100  # how many times its own height a warped axis carries on beyond each end
+_MOST_TICKS = 14
 
 
 def time_frequency(
@@ -38,6 +43,9 @@ def time_frequency(
     as its own sample period, so channels may differ in rate. Where tiles are smaller than pixels,
     power is averaged along time and the strongest channel is kept along frequency.
 
+    A nonlinear graph, such as a mel spectrogram, has its rows where the filters before its detectors lie.
+    Powers and logarithms are recognized by how they grow with the input, and shown in true decibels.
+
     Parameters
     ----------
     graph : Graph, Block or Bank
@@ -50,8 +58,8 @@ def time_frequency(
     align : bool
         Take out each channel's group delay at its center, so that a click is a vertical line.
     centers : array, optional
-        Where to put the rows, in the units of `fs`, if the graph has no frequency response, as
-        with a detector on each channel. Otherwise those of the bank, or else channel numbers.
+        Where to put the rows, in the units of `fs`, if that cannot be told from the graph.
+        The rows are otherwise numbered.
     """
     fs, range_db = sample_rate(fs, "the sample rate"), checked_range(range_db)
     several = len(Graph.of(getattr(graph, "analysis", graph)).inputs) > 1
@@ -63,7 +71,7 @@ def time_frequency(
     complex_input = np.iscomplexobj(signals[0])
     bank = Channels(graph, None, None, complex if complex_input else float)
     length, delays = len(signals[0]), np.zeros(bank.count)
-    rows = None
+    rows, even_rows = None, False
     if centers is None:
         try:
             rows = _measured(bank)
@@ -71,6 +79,10 @@ def time_frequency(
             centers = getattr(graph, "centers", None)
             if centers is not None and np.abs(centers).max() <= 0.5:  # the bank was built without fs
                 centers = centers * fs
+            if centers is None and (found := places(bank)) is not None:
+                centers = found.centers * fs
+                delays = found.delays if align and len(signals) == 1 else delays
+                even_rows = log is None
     numbered = rows is None and centers is None
     if rows is not None:
         log = bank.logarithmic(log, band)
@@ -78,19 +90,17 @@ def time_frequency(
         limits = max(lowest, rows[1][0]), min(bank.nyquist, rows[1][-1])
         limits = limits if limits[0] < limits[1] else (rows[1][0], rows[1][-1])
         if align and len(signals) == 1:
-            delays = _delays(bank)
-            signals = [np.pad(signals[0], (0, math.ceil(delays.max() + 1 / bank.rates.min())))]
+            delays = bank.center_delays()
     else:
         rows = _given(bank, np.arange(bank.count) if centers is None else cycles(centers, fs))
         log = bool(log) and centers is not None
         limits = rows[1][rows[1] > 0][0] if log else rows[1][0], rows[1][-1]
     limits = limits if band is None else checked_band(band, fs, log)
 
-    outputs = bank.view.graph.run(*signals)
-    named = dict(
-        zip(bank.view.graph.outputs, outputs if isinstance(outputs, tuple) else [outputs], strict=True)
-    )
-    lanes = [lane for name in bank.view.targets for lane in named[name].reshape(len(named[name]), -1).T]
+    padded = np.pad(signals[0], (0, math.ceil(delays.max() + 1 / bank.rates.min()) if delays.any() else 0))
+    lanes = _lanes(bank, [padded, *signals[1:]])
+    if bank.view.nonlinear and len(signals) == 1:
+        lanes = list(map(as_amplitude(lambda noise: _lanes(bank, [noise]), signals[0]), lanes))
     if not all(np.abs(lane).max() < 1e150 for lane in lanes):
         raise GraphError(f"the output of {bank.view.graph!r} overflows; see flow.stability")
     ax = axes(ax, (7, 3.6))
@@ -111,6 +121,8 @@ def time_frequency(
         ax.set_yticks(ticks, [shortened(bank.labels[k], 20) for k in ticks], parse_math=False)
     else:
         frequency_axis(ax, limits, fs, log, "y")
+        if even_rows:
+            _even_out(ax, edges * fs)
     ax.set_xlabel(f"Time ({time_unit(fs)})")
     if colorbar:
         ax.figure.colorbar(mesh, ax=ax, label="Level (dB)", pad=0.02)
@@ -157,10 +169,33 @@ def _given(bank: Channels, centers: Array) -> tuple[Array, Array]:
     return order, np.concatenate([[1.5 * c[0] - c[1] / 2], (c[:-1] + c[1:]) / 2, [1.5 * c[-1] - c[-2] / 2]])
 
 
-def _delays(bank: Channels) -> Array:
-    """Each channel's group delay at its own center."""
-    delays = np.diag(bank.delays(bank.passbands.center, bank.chosen(None))[1])
-    return np.asarray(np.clip(np.nan_to_num(delays, posinf=0), 0, 1 << 22))
+def _even_out(ax: Axes, edges: Array) -> None:
+    """If the rows between these edges grow upwards, as on the mel scale, warp the axis to make them alike."""
+    heights = np.diff(edges)
+    if len(heights) < 4 or heights.min() <= 0 or edges[1] <= 0 or heights[-2] < _UNEVEN * heights[1]:
+        return
+    places, margin = np.arange(len(edges), dtype=float), _OUTSIDE * len(edges)
+    known = np.concatenate([[edges[0] - margin * heights[0]], edges, [edges[-1] + margin * heights[-1]]])
+    at = np.concatenate([[-margin], places, [places[-1] + margin]])
+    ax.set_yscale(
+        "function", functions=(lambda f: np.interp(f, known, at), lambda y: np.interp(y, at, known))
+    )
+    decades = np.arange(np.floor(np.log10(edges[1])), np.log10(edges[-1]))
+    ticks: list[float] = []
+    for tick in np.outer(10**decades, [1, 2, 5]).ravel()[::-1]:
+        room = np.ptp(np.interp([tick, ticks[-1]], edges, places)) if ticks else np.inf
+        if edges[0] <= tick <= edges[-1] and room > len(edges) / _MOST_TICKS:
+            ticks.append(tick)
+    ax.set_yticks(ticks[::-1], [short(tick) for tick in ticks[::-1]])
+    ax.set_ylim(edges[0], edges[-1])
+
+
+def _lanes(bank: Channels, signals: list[Array]) -> list[Array]:
+    """The samples of each channel."""
+    graph = bank.view.graph
+    outputs = graph.run(*signals)
+    named = dict(zip(graph.outputs, outputs if isinstance(outputs, tuple) else [outputs], strict=True))
+    return [lane for name in bank.view.targets for lane in named[name].reshape(len(named[name]), -1).T]
 
 
 def _resampled(y: Array, times: Array, rate: float) -> Array:

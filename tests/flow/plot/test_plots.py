@@ -160,6 +160,27 @@ def test_detectors_are_placed_by_given_centers(ax):
     assert levels[0, 32] == pytest.approx(0)
 
 
+@pytest.mark.parametrize("feature", [lambda p: p, np.sqrt, np.log, lambda p: 10 * np.log10(p + 1e-12) + 200])
+def test_mel_features_lie_on_their_own_axis_in_true_decibels(ax, feature):
+    graph = Graph()
+    graph.output("y", feature(graph.input("x") >> graphs.mel_spectrogram(8000, 128, 32, 20)))
+    x = np.cos(2 * np.pi * 1500 / 8000 * np.arange(4000)) * np.repeat([1e-3, 1e-1], 2000)
+    _, edges, levels = picture(plot.time_frequency(graph, x, ax=ax, fs=8000))
+    quiet, loud = levels[:, levels.shape[1] // 4], levels[:, 3 * levels.shape[1] // 4]
+    assert edges[loud.argmax()] < 1500 < edges[loud.argmax() + 1]
+    assert loud.max() - quiet.max() == pytest.approx(40, abs=0.1)
+    heights = np.diff(ax.yaxis.get_transform().transform(edges))
+    assert heights == pytest.approx(heights[0])
+
+
+def test_a_constant_q_transform_is_shown_in_octaves(ax):
+    x = np.cos(2 * np.pi * 800 / 8000 * np.arange(4000))
+    _, edges, levels = picture(plot.time_frequency(graphs.constant_q(8000, 200, 3000, 4), x, ax=ax, fs=8000))
+    row = np.median(levels, axis=1).argmax()
+    assert edges[row : row + 2] == pytest.approx(800 * 2 ** (np.array([-1, 1]) / 8), rel=0.02)
+    assert ax.get_yscale() == "log"
+
+
 def test_a_switched_bank_is_placed_by_its_own_centers(ax):
     x = np.cos(2 * np.pi * 0.2 * np.arange(8192))
     _, edges, levels = picture(plot.time_frequency(graphs.aac(switched=True), (x, np.zeros(8)), ax, 1000))
