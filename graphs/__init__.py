@@ -32,6 +32,9 @@ from graphs._multirate.two_band import (
     qmf,
     two_channel,
 )
+from graphs._music.constant_q import constant_q
+from graphs._music.crossover import crossover
+from graphs._music.mel import mel_spectrogram
 from graphs._octaves.bank import OctaveBank, iec_octave_bank
 from graphs._octaves.grading import OctaveGrade, check_octave_bands
 from graphs._resonators.interpolation import dft_fifb, fifb
@@ -55,7 +58,9 @@ __all__ = [
     "channelizer",
     "check_octave_bands",
     "cic",
+    "constant_q",
     "cqf",
+    "crossover",
     "derive_synthesis",
     "design",
     "dft_fifb",
@@ -71,6 +76,7 @@ __all__ = [
     "iir_qmf",
     "layer3",
     "mdct",
+    "mel_spectrogram",
     "morlet",
     "mpeg1",
     "octave_analyzer",

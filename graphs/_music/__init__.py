@@ -1,0 +1,1 @@
+"""Crossovers, the constant-Q transform and the mel spectrogram."""
