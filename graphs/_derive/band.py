@@ -62,7 +62,7 @@ def fitted_synthesis(
     system: Analysis, band: Band | None, options: Options, name: str
 ) -> tuple[Graph, int, Fitted]:
     """The synthesis, its delay, and what it achieves."""
-    parts, (real, delay, taps, error) = system.filters, options
+    parts, real, delay, taps, error = system.filters, options.real, options.delay, options.taps, options.error
     real_filters = not any(np.iscomplexobj(part.taps) for part in parts)
     if real is None:
         real = not system.takes_complex or (not real_filters and _one_sided(parts))
@@ -75,14 +75,9 @@ def fitted_synthesis(
     lanes = sum(len(part.taps) for part in parts)
     taps = max(3 * delay + 2 * period, min(UNKNOWNS // lanes, 512), 64) if taps is None else taps
     # Real filters that give back real input give back complex input too.
-    goal = Goal(
-        delay,
-        taps,
-        bands,
-        real or (real_filters and (mirrored or band is None)),
-        error or _LEAST_DB,
-        error is not None,
-    )
+    real_fit = real or (real_filters and (mirrored or band is None))
+    enough_db = _LEAST_DB if error is None else error
+    goal = Goal(delay, taps, bands, real_fit, enough_db, required=error is not None)
     fit = fitted(parts, goal)
     if fit.error_db > max(_GOOD_DB, goal.enough_db) and lanes < system.rows <= _MOST_PHASES and system.small:
         # Where the rates differ, aliasing may cancel only if a filter changes from sample to sample.
@@ -96,9 +91,11 @@ def fitted_synthesis(
 
 
 def wired(ports: Sequence[Channels], parts: Sequence[Filtering], fit: Fitted, real: bool, name: str) -> Graph:
+    """The graph of a fitted synthesis, in polyphase form."""
     pairs = zip(parts, fit.taps, strict=True)
     branches = [wiring.Branch(part.channels, part.phase, part.factor, taps) for part, taps in pairs]
-    return wiring.fir_graph(ports, [part for part in branches if part.taps.any()] or branches, 0, real, name)
+    used = [branch for branch in branches if branch.taps.any()] or branches
+    return wiring.fir_graph(ports, used, wait=0, real=real, name=name, polyphase=True)
 
 
 def figures(fit: Fitted, band: Band | None) -> str:

@@ -29,7 +29,7 @@ class Goal(NamedTuple):
 
     `bands` are pairs of edges in cycles per sample. If `real`, the input is real and so is the output.
     The fit aims no lower than an error of `enough_db`, and spends the rest on being robust.
-    It stops short of that where the noise gain would soar, unless `at_any_noise`.
+    Unless that error is `required`, it stops short where the noise gain would be high.
     """
 
     delay: int
@@ -37,7 +37,7 @@ class Goal(NamedTuple):
     bands: Sequence[tuple[float, float]]
     real: bool
     enough_db: float
-    at_any_noise: bool = False
+    required: bool = False
 
 
 class Equations:

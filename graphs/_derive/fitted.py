@@ -28,6 +28,7 @@ _PRICE_STEP = 30.0
 _PRICES = 1e-2 / _PRICE_STEP ** np.arange(9)  # of noise, against error in the band
 _FAIR_NOISE_DB = 10.0  # up to this noise gain, 1 dB more of it must buy 1 dB of error; and beyond, this many:
 _DEAR_NOISE = 3.0
+_VAST_NOISE_DB = 40.0  # beyond this, the search goes on only while that trade is met
 _SAME_DB = 0.5  # smaller differences do not count
 
 
@@ -63,25 +64,47 @@ def fitted(parts: Sequence[Filtering], goal: Goal, unknowns: int = UNKNOWNS) -> 
     return Fitted(filters, equations.error_db(best), equations.noise_db(best))
 
 
+class _Trial(NamedTuple):
+    """The fit at one price of noise."""
+
+    weights: Array
+    error_db: float
+    noise_db: float
+
+    @property
+    def score(self) -> float:
+        """The error and the noise gain together; the lower, the better the trade."""
+        dear = (_DEAR_NOISE - 1) * max(self.noise_db - _FAIR_NOISE_DB, 0)
+        return self.error_db + self.noise_db + dear
+
+    def is_futile_after(self, before: _Trial) -> bool:
+        """Whether the error has stopped falling, or falls only slowly at a noise gain that is vast."""
+        soaring = self.noise_db > _VAST_NOISE_DB and self.score > before.score
+        return soaring or self.error_db > before.error_db - _SAME_DB
+
+
 def _best(equations: Equations, goal: Goal) -> Array:
-    """Lower the price of noise until the error is small enough or falls no more, and take the best trade."""
-    tried: list[tuple[float, Array]] = []
-    before = 0.0
+    """Lower the price of noise until the error is small enough or falls no more, and take the best trade.
+
+    If a required error is out of reach, the fit that comes nearest is taken instead.
+    """
+    tried: list[_Trial] = []
     for price in _PRICES:
         try:
             weights = equations.solve(price)
         except np.linalg.LinAlgError:  # rounding now outweighs the price
             break
-        error_db, noise_db = equations.error_db(weights), equations.noise_db(weights)
-        if error_db <= goal.enough_db and (goal.at_any_noise or noise_db <= _FAIR_NOISE_DB):
+        trial = _Trial(weights, equations.error_db(weights), equations.noise_db(weights))
+        enough = trial.error_db <= goal.enough_db
+        if enough and (goal.required or trial.noise_db <= _FAIR_NOISE_DB):
             return _just_enough(equations, goal.enough_db, price, weights)
-        dear = (_DEAR_NOISE - 1) * max(noise_db - _FAIR_NOISE_DB, 0)
-        tried.append((error_db + noise_db + dear, weights))
-        if error_db <= goal.enough_db or (len(tried) > 2 and error_db > before - _SAME_DB):
+        tried.append(trial)
+        if enough or (len(tried) > 2 and trial.is_futile_after(tried[-2])):
             break
-        before = error_db
-    least = min(score for score, _ in tried)
-    return next(weights for score, weights in tried if score <= least + _SAME_DB)
+    if goal.required:
+        return min(tried, key=lambda trial: trial.error_db).weights
+    least = min(trial.score for trial in tried)
+    return next(trial.weights for trial in tried if trial.score <= least + _SAME_DB)
 
 
 def _just_enough(equations: Equations, enough_db: float, price: float, weights: Array) -> Array:

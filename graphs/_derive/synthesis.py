@@ -63,8 +63,8 @@ def derive_synthesis(
     taps : int, optional
         The most taps for an approximation's filters. By default they suit the analysis and the delay.
     error : float, optional
-        An error in dB that is small enough, such as −60. No exact synthesis is sought, and the
-        approximation spends its freedom on low noise and on staying clean when channels change.
+        An error in dB that is small enough, such as −60. An approximation then spends its freedom on
+        low noise and on staying clean when channels change. Only if none will do is an exact one sought.
     fs : float
         The sample rate. By default a `Bank` keeps its own.
 
@@ -168,13 +168,27 @@ class _Job:
             raise GraphError(f"{self.given.analysis!r} is too large to fit a synthesis to: {error}") from None
         note, cure = reason + figures(fit, band), f"allow more delay than {delay}, or a narrower band"
         if self.options.error is not None and fit.error_db > self.options.error:
+            if bank := self._exact_if_any():
+                return bank
             raise GraphError(
-                f"the best synthesis of {self.given.analysis!r} has an error of {fit.error_db:.1f} dB, "
-                f"not {self.options.error:g}; {cure}, or a larger error"
+                f"the best synthesis found for {self.given.analysis!r} has a noise gain of "
+                f"{fit.noise_db:.0f} dB and an error of {fit.error_db:.1f} dB, not {self.options.error:g}; "
+                f"{cure}, or a larger error"
             )
         if band is not None and self.options.error is None and fit.error_db > POOR_DB:
             flag("the derived bank", f"{note}; {cure}", depth=2)
         return replace(self._bank(synthesis, delay), note=note)
+
+    def _exact_if_any(self) -> Bank | None:
+        """An exact synthesis, which meets an error that no fit reaches. It cannot keep to `taps`."""
+        if self.options.taps is not None or not self.system.small:
+            return None
+        model = inverses.chosen_model(self.system, self.options.real)
+        found = inverses.exact(self.system, model, self.options.delay)
+        if isinstance(found, Missing):
+            return None
+        bank, _ = self._verified(found)
+        return bank if bank.exact else None
 
     @property
     def _name(self) -> str:

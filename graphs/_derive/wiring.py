@@ -17,7 +17,6 @@ from blocks import (
     LaneSum,
     Matrix,
     Mixer,
-    OverlapAdd,
     PolynomialMatrix,
     Real,
     Summer,
@@ -29,7 +28,7 @@ from graphs._derive.iir import Recursion
 from graphs._derive.least_squares import Filters
 
 _MOST_TAPS_DRAWN = 1 << 15
-"""Beyond this many, a bank of filters is wired as one matrix and an overlap-add."""
+"""Beyond this many, a bank of filters is always wired in polyphase form."""
 
 _MOST_ZEROS = 32
 """More zeros than this at the start of a filter are wired as a delay."""
@@ -74,8 +73,18 @@ def _common_filter(phases: Sequence[Array], factor: int) -> Array | None:
     return np.where(np.all([taps != 0 for taps in shifted], axis=0), shifted[0], 0)
 
 
-def fir_graph(ports: Sequence[Channels], parts: Sequence[Branch], wait: int, real: bool, name: str) -> Graph:
-    """↑R, filter and add, then `wait` more samples of delay. If `real`, it takes real parts."""
+def fir_graph(
+    ports: Sequence[Channels],
+    parts: Sequence[Branch],
+    wait: int,
+    real: bool,
+    name: str,
+    polyphase: bool = False,
+) -> Graph:
+    """↑R, filter and add, then `wait` more samples of delay. If `real`, it takes real parts.
+
+    In `polyphase` form the filters run at the channels' rate, and a commutator takes the place of ↑R.
+    """
     graph, inputs = _start(ports, name)
     outputs = []
     for channels, phase, factor, taps in parts:
@@ -83,14 +92,20 @@ def fir_graph(ports: Sequence[Channels], parts: Sequence[Branch], wait: int, rea
         x = x if phase is None else _phase(x, int(channels.rate * factor), phase)
         if (idle := int(np.argmax(taps.any(axis=1))) // factor) * factor > _MOST_ZEROS:
             x, taps = x >> Delay(idle), taps[idle * factor :]
-        if taps.size > _MOST_TAPS_DRAWN and factor > 1:
-            x = x >> Matrix(taps)
-            outputs.append((x >> Real() if real else x) >> OverlapAdd(len(taps), factor))
+        if factor > 1 and (polyphase or taps.size > _MOST_TAPS_DRAWN):
+            x = x >> PolynomialMatrix(_components(taps, factor), name="R(z)")
+            outputs.append((x >> Real() if real else x) >> CommutatorOut(factor))
             continue
         x = x >> Interpolator(factor) if factor > 1 else x
         x = x >> FIR(taps[:, 0]) if channels.width is None else x >> FIR(taps.T) >> LaneSum()
         outputs.append(x >> Real() if real else x)
     return _finish(graph, outputs[0] if len(outputs) == 1 else outputs >> Summer("+" * len(outputs)), wait)
+
+
+def _components(taps: Array, factor: int) -> Array:
+    """The type II polyphase matrix R(z) of filters that are the columns of `taps`."""
+    padded = np.pad(taps, [(0, -len(taps) % factor), (0, 0)])
+    return padded.reshape(-1, factor, taps.shape[1])[:, ::-1]
 
 
 def iir_graph(analysis: Analysis, inverse: Recursion, wait: int, real: bool, name: str) -> Graph:

@@ -1,5 +1,7 @@
 """`derive_synthesis` of recursive analyses, at any rates, and over a band."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -11,6 +13,7 @@ from flow import Graph, GraphError
 from graphs import derive_synthesis
 from support.band_checks import band_error_db, noise_gain_db, stated
 from support.multirate_checks import assert_exact, error_db, noise
+from support.scale import thorough
 
 
 def warped(channels, hop, coefficient):
@@ -43,7 +46,7 @@ def test_an_all_pole_filter_gets_its_denominator():
     [
         (lambda: IIR([1, 0.5], [1, -0.9]), 0),
         (lambda: IIR([1, 2], [1, -0.9]), 60),
-        (lambda: graphs.fifb([0.05, 0.1, 0.2, 0.4]), 1),
+        pytest.param(lambda: graphs.fifb([0.05, 0.1, 0.2, 0.4]), 1, marks=thorough),
         (lambda: graphs.rfb([0.05, 0.1, 0.2, 0.4]), 5),
         (lambda: warped(8, 2, 0.5), 30),
     ],
@@ -69,6 +72,7 @@ def test_an_error_that_is_enough_buys_a_lower_noise_gain():
     assert noise_gain_db(rough) < noise_gain_db(fine) - 0.5
 
 
+@thorough
 def test_an_allpass_qmf_gets_its_phase_equalized_as_far_as_the_delay_allows():
     with pytest.raises(GraphError, match="delay of 20, though there is one"):
         derive_synthesis(graphs.iir_qmf(5), delay=20)
@@ -94,7 +98,7 @@ def test_an_allpass_qmf_gets_its_phase_equalized_as_far_as_the_delay_allows():
             30,
             -60,
         ),
-        (
+        pytest.param(
             lambda: (
                 Mixer(-0.0512345 * np.arange(1, 5))
                 >> SOS(signal.butter(2, 0.06, output="sos"))
@@ -103,6 +107,7 @@ def test_an_allpass_qmf_gets_its_phase_equalized_as_far_as_the_delay_allows():
             (0.05, 0.2),
             40,
             -60,
+            marks=thorough,
         ),
     ],
 )
@@ -129,6 +134,29 @@ def test_too_short_a_delay_is_flagged_or_refused():
         derive_synthesis(late, band=(0, 0.3), delay=3, taps=32, error=-60)
 
 
+def test_an_error_beyond_any_fit_gets_the_exact_synthesis():
+    assert_exact(derive_synthesis(IIR([1], [1, 0.5]), error=-180, delay=2), 2, tol=1e-9)
+
+
+def test_a_refusal_names_an_error_that_can_be_had():
+    analysis = butterworth_bands([2], [(0.05, 0.2)])
+    options = {"band": (0.06, 0.19), "delay": 2, "taps": 24}
+    with pytest.raises(GraphError, match="not -100") as refusal:
+        derive_synthesis(analysis, error=-100, **options)
+    nearest = float(re.search(r"error of (\S+) dB", str(refusal.value))[1])
+    assert band_error_db(derive_synthesis(analysis, error=nearest + 0.1, **options), 0.06, 0.19) < nearest + 1
+    with pytest.raises(GraphError):
+        derive_synthesis(analysis, error=nearest - 0.1, **options)
+
+
+def test_a_fitted_synthesis_multiplies_no_inserted_zeros():
+    analysis = SOS(signal.butter(4, 0.1, output="sos")) >> Decimator(8)
+    bank = derive_synthesis(analysis, band=(0, 0.04), delay=80, taps=160)
+    assert flow.cost(bank.round_trip).multiplies <= flow.cost(analysis).multiplies + 160 / 8
+    assert band_error_db(bank, 0, 0.04) < -40
+
+
+@thorough
 def test_a_one_sided_band_of_complex_input():
     analysis = IIR([0.3], [1, -0.7j]) >> Decimator(2)
     bank = derive_synthesis(analysis, band=(0.15, 0.35), real=False, delay=30)
