@@ -44,7 +44,7 @@ class Graph:
     Attributes
     ----------
     steps : tuple of str
-        What the rewrite that made this graph did; empty otherwise.
+        What the rewrite or the design that made this graph did; empty otherwise.
 
     Examples
     --------

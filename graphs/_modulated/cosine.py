@@ -33,10 +33,11 @@ from graphs.design._modulated.cosine import (
     sine_window,
 )
 from graphs.design._multirate.fidelity import of_prototypes
-from graphs.design._multirate.prototypes import Request, checked_delay, designed_pair
+from graphs.design._multirate.prototypes import Request, checked_delay, described, designed_pair
 
 _EXACT_DB = -200.0
 _POOR_DB = -30.0
+_BETA = 9.0  # of the default prototype's Kaiser window
 _LARGEST_MATRIX = 1024
 
 
@@ -45,7 +46,7 @@ def pqmf(
     prototype: ArrayLike | None = None,
     *,
     taps: int | None = None,
-    beta: float = 9.0,
+    beta: float = _BETA,
     cutoff: float | None = None,
     attenuation: float | None = None,
     error: float | None = None,
@@ -95,7 +96,15 @@ def pqmf(
     (63, [0.0625, 0.1875, 0.3125, 0.4375])
     """
     channels, fs = whole(channels, "pqmf channels", 2, _LARGEST_MATRIX), sample_rate(fs, "pqmf")
-    request = Request("pqmf", 2 * channels, channels, True, attenuation, error, delay)
+    request = Request(
+        bank="pqmf",
+        channels=2 * channels,
+        hop=channels,
+        shared=True,
+        attenuation=attenuation,
+        error=error,
+        delay=delay,
+    )
     if cutoff is not None:
         cutoff = float(coefficients(cutoff, "pqmf cutoff", (0,), real=True)) / fs
     p, cure = _pqmf_prototype(request, prototype, taps, beta, cutoff)
@@ -108,26 +117,32 @@ def pqmf(
         raise ValueError(f"this prototype passes nothing at a delay of {delay}; give its own delay")
     note = f"aliasing cancels between neighbors only, and some ripple is left (error {fit.error_db:.0f} dB)"
     if lopsided > -100:
-        note = flag("pqmf", "its prototype is not symmetric, so aliasing does not cancel; or give its delay")
-    elif fit.error_db > (_POOR_DB if error is None else 0):
+        note = flag("pqmf", "its prototype is not symmetric, so aliasing does not cancel without delay=")
+    elif error is None and fit.error_db > _POOR_DB:
         note = flag("pqmf", f"its prototype is not power complementary (error {fit.error_db:.0f} dB); {cure}")
     k, n, scale = np.arange(channels)[:, None], np.arange(2 * channels), 2 / np.sqrt(abs(fit.gain))
     angle, phase = np.pi / channels * (k + 0.5) * (n - delay / 2), (-1.0) ** k * np.pi / 4
     analysis = polyphase_analysis("pseudo-QMF", scale * p, np.cos(angle + phase))
     synthesis = polyphase_synthesis("pseudo-QMF", np.sign(fit.gain) * scale * q, np.cos(angle - phase))
+    if prototype is None and _is_designed(request):
+        analysis.steps = (described(p, "shared", channels),)
     exact = fit.exact and lopsided < _EXACT_DB
     centers = cosine_centers(channels, fs)
     return Bank(analysis, synthesis, delay, 1.0, centers, exact=exact, note="" if exact else note, fs=fs)
+
+
+def _is_designed(request: Request) -> bool:
+    """Whether the default Kaiser prototype will not do."""
+    return request.specified or request.delay is not None
 
 
 def _pqmf_prototype(
     request: Request, given: ArrayLike | None, taps: int | None, beta: float, cutoff: float | None
 ) -> tuple[Array, str]:
     """The prototype, and what would improve it if it turns out to be poor."""
-    specified = request.attenuation is not None or request.error is not None
     tuning = "tune its cutoff, as design.pqmf_prototype does, or give it more taps"
     if given is not None:
-        if taps is not None or cutoff is not None or specified:
+        if taps is not None or cutoff is not None or request.specified:
             raise ValueError(
                 "pqmf takes a prototype, or taps, cutoff, attenuation and error to design one, but not both"
             )
@@ -135,11 +150,13 @@ def _pqmf_prototype(
         if not p.any():
             raise ValueError("the pqmf prototype must not be all zeros")
         return p / abs(p).max(), tuning
-    if not specified and request.delay is None:
+    if not _is_designed(request):
         cure = "lower beta, give it more taps, or have it designed with attenuation="
         return pqmf_prototype(request.hop, taps, beta, cutoff), cure if cutoff is None else tuning
-    if cutoff is not None:
-        raise ValueError("cutoff is for the Kaiser prototype; leave it out with attenuation, error or delay")
+    if cutoff is not None or beta != _BETA:
+        raise ValueError(
+            "beta and cutoff are for the Kaiser prototype; leave them out with attenuation, error or delay"
+        )
     pair = designed_pair(request, taps, 16 * request.hop)
     return pair.analysis, "lower attenuation, or allow more taps or more delay"
 

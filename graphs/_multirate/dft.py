@@ -32,7 +32,7 @@ from graphs._multirate.rate_change import phases
 from graphs.design._multirate.duals import dual_prototype
 from graphs.design._multirate.fidelity import delay_of_prototypes, of_prototypes
 from graphs.design._multirate.lowpass import portnoff_window
-from graphs.design._multirate.prototypes import Request, checked_delay, designed_pair
+from graphs.design._multirate.prototypes import Request, checked_delay, described, designed_pair
 from graphs.design._multirate.windows import window_values
 
 
@@ -70,7 +70,8 @@ def channelizer(
     FFT order. At a hop equal to `channels`, a prototype with more taps than that cannot
     reconstruct; at half that hop it comes about as close as its stop band is deep.
 
-    Given `attenuation` or `error`, or a `delay` and no taps, both prototypes are designed together.
+    Given `attenuation` or `error`, or a `delay` without a prototype of your own, both prototypes are
+    designed together. The `steps` of the two graphs then give their attenuation, phase and peak.
 
     Parameters
     ----------
@@ -111,8 +112,18 @@ def channelizer(
     """
     channels = whole(channels, "channels")
     hop = channels if hop is None else whole(hop, "hop")
-    request = Request("channelizer", channels, hop, False, attenuation, error, delay, bool(linear_phase))
+    request = Request(
+        bank="channelizer",
+        channels=channels,
+        hop=hop,
+        shared=False,
+        attenuation=attenuation,
+        error=error,
+        delay=delay,
+        linear_phase=bool(linear_phase),
+    )
     p, q = _prototypes(request, prototype, taps, synthesis)
+    designed = q is not None
 
     analysis, x = analysis_graph("channelizer")
     if hop == channels:
@@ -122,10 +133,11 @@ def channelizer(
     y = y >> IFFT(channels, norm="forward")
     analysis.output("channels", mixed(y, channels, channels, -hop, name="exp(−jωₖmR)"))
     centers = _centers(channels, fs)
+    if designed:
+        analysis.steps = (described(p, "analysis", hop),)
     if synthesis is None:
         return Bank(analysis, centers=centers, note="it was built with synthesis=None", fs=fs)
 
-    designed = q is not None
     if q is None:
         q, delay = _synthesis_prototype(p, synthesis, channels, hop, delay)
     else:
@@ -137,10 +149,12 @@ def channelizer(
         reason = f"at hop {hop} a prototype of more than {channels} taps leaves aliasing; use a smaller hop"
     else:
         reason = "the two prototypes are not exact duals at this hop"
-    # Otherwise no warning: most channelizers are critically sampled on purpose, and never resynthesized.
+    # A given prototype draws no warning: most are critically sampled on purpose, and never resynthesized.
     if designed and error is None:
         flagged("channelizer", fit, "it needs less attenuation, more taps or more delay")
     graph = _synthesizer(q, channels, hop, delay)
+    if designed:
+        graph.steps = (described(q, "synthesis", hop),)
     return Bank(analysis, graph, fit.delay, fit.gain, centers, exact=fit.exact, note=fit.note(reason), fs=fs)
 
 
@@ -155,8 +169,7 @@ def _prototypes(
     prototype = taps if prototype is None else prototype
     own_analysis = not (prototype is None or isinstance(prototype, numbers.Integral))
     own_synthesis = not (synthesis is None or isinstance(synthesis, str))
-    specified = request.attenuation is not None or request.error is not None
-    if specified and (own_analysis or own_synthesis):
+    if request.specified and (own_analysis or own_synthesis):
         raise ValueError(
             "attenuation and error have both prototypes designed, so give a length in place of taps; "
             "or leave those two out, to use taps of your own"
@@ -164,9 +177,10 @@ def _prototypes(
     if own_analysis:
         return window_values(coefficients(prototype, "prototype", (1,)), None, "prototype"), None
     length, channels = None if prototype is None else int(prototype), request.channels
-    if not specified and (request.delay is None or own_synthesis):
+    if not request.specified and (request.delay is None or own_synthesis):
         return portnoff_window(channels, length), None
-    p, q, *_ = designed_pair(request, length, 8 * channels + 1)
+    pair = designed_pair(request, length, 8 * channels + 1)
+    p, q = pair.analysis, pair.synthesis
     return p, q / of_prototypes(p, q, channels, request.hop, request.delay_at(len(p))).gain
 
 
@@ -181,7 +195,8 @@ def _synthesis_prototype(
         return q, checked_delay(delay, "channelizer", hop, len(p) + len(q) - 2)
     if delay is not None:
         delay = checked_delay(delay, "channelizer", hop, 2 * len(p) - 2)
-    if hop == 1 and delay in (None, peak := int(np.argmax(abs(p)))):
+    peak = int(np.argmax(abs(p)))
+    if hop == 1 and delay in (None, peak):
         # Undecimated channels need no filter if they already add up to a delay.
         q = np.array([1 / (channels * p[peak])])
         if of_prototypes(p, q, channels, 1, peak).exact:

@@ -1,5 +1,7 @@
 """Modulated banks designed from an attenuation, an error and a delay."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -17,6 +19,7 @@ from support.multirate_checks import (
     stop_band_db,
 )
 from support.rewrite_cases import blocks_of
+from support.scale import thorough
 
 
 def prototypes(bank, channels, hop, taps):
@@ -35,9 +38,9 @@ def cosine_prototype(bank, channels):
 @pytest.mark.parametrize(
     ("taps", "channels", "hop", "attenuation", "delay", "worst"),
     [
-        (768, 256, 128, 37, None, -48),
-        (128, 16, 8, 78, 63, -85),
-        (100, 8, 6, 50, 70, -60),
+        pytest.param(768, 256, 128, 37, None, -48, marks=thorough),
+        pytest.param(128, 16, 8, 78, 63, -85, marks=thorough),
+        pytest.param(100, 8, 6, 50, 70, -60, marks=thorough),
         (45, 9, 3, 90, 50, -99),
     ],
 )
@@ -51,10 +54,16 @@ def test_channelizer_meets_its_specification(taps, channels, hop, attenuation, d
         assert abs(np.fft.rfft(prototype, 8 * taps)).max() < 2.1 * prototype.sum()
 
 
-def test_linear_phase_can_be_kept():
-    bank = graphs.channelizer(taps=64, channels=8, hop=6, attenuation=40, linear_phase=True)
-    for prototype in prototypes(bank, 8, 6, 64):
-        close(prototype, prototype[::-1], 1e-9)
+@pytest.mark.parametrize("linear_phase", [False, True])
+def test_linear_phase_can_be_kept_and_its_loss_is_stated(linear_phase):
+    bank = graphs.channelizer(taps=32, channels=8, hop=4, attenuation=50, linear_phase=linear_phase)
+    for graph, prototype in zip([bank.analysis, bank.synthesis], prototypes(bank, 8, 4, 32), strict=True):
+        (step,) = graph.steps
+        assert np.allclose(prototype, prototype[::-1], rtol=0, atol=1e-9) == linear_phase
+        assert ("nonlinear phase" in step) != linear_phase
+        gains = abs(signal.freqz(prototype, worN=4096)[1])
+        figures = 20 * np.log10(gains.max() / gains[0]), stop_band_db(prototype, 1 / 8)
+        assert [float(db) for db in re.findall(r"(\S+) dB", step)] == pytest.approx(figures, abs=0.06)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +102,7 @@ def test_an_error_in_place_of_a_length_gives_the_shortest():
         (lambda: graphs.channelizer(64, 8, 4, taps=64), "not both"),
         (lambda: graphs.pqmf(8, taps=64, attenuation=90, delay=7), "allow more delay"),
         (lambda: graphs.pqmf(4, attenuation=90, error=-80, delay=7), "allow more delay"),
+        (lambda: graphs.pqmf(4, attenuation=60, beta=3), "beta and cutoff"),
         (lambda: graphs.pqmf(8, error=80), "such as error=-80"),
         (lambda: graphs.pqmf(8, attenuation=-80), "attenuation"),
         (lambda: graphs.stft("hann", 32, 512, delay=30), "at least 31"),

@@ -28,8 +28,9 @@ _CORRECTIONS = 8
 _SETTLED = 2e-3  # a step that gains less than this in the logarithm of the error ends a stage
 _LEAST_ERROR = 1e-16  # a mean square; the normal equations cannot resolve less
 _BUMP_POWER = 16  # the power for the pass band
-_YET_TO_GAIN_DB = 120.0  # over the power, more than the later stages ever gain
+_YET_TO_GAIN_DB = 120.0  # this, divided by the power, is more than the later stages ever gain
 _DB_PER_DB = 8.0  # the most that a dB of attenuation costs in error
+_AIM_DB, _CLOSE_DB = 0.03, 0.1  # the attenuation to spare that is aimed at, and that is accepted
 _SPARE_DB = 0.01  # so that any other grid finds the attenuation met too
 
 
@@ -82,7 +83,8 @@ class _Echoes:
         echo, self._b = np.nonzero((partner >= 0) & (partner < taps))
         self._a, self._row = lags[echo] - self._b, echo * hop + self._b % hop
         self._shape, self._hop = (len(lags) * hop, taps), hop
-        self._wanted = slice(first := layout.delay // channels * hop, first + hop)
+        first = layout.delay // channels * hop
+        self._wanted = slice(first, first + hop)  # the echo that is the signal itself
 
     def _gains(self, p: Array, q: Array) -> Array:
         return np.bincount(self._row, p[self._a] * q[self._b], self._shape[0])
@@ -214,18 +216,20 @@ def search(layout: Layout, attenuation: float, start: Start, error_db: float, ha
         delay = layout.delay / 2 + side * start.shift * layout.hop
         rows.append(space.start(layout.channels, delay, 1 + side * start.tilt, state.level))
     x = np.array(rows)
-    for state.power in [*_POWERS, *[_POWERS[-1]] * _CORRECTIONS]:
+    for power in _POWERS + _CORRECTIONS * _POWERS[-1:]:
+        state.power = power
         x = state.descend(x)
         pair = judged(x)
         if pair.reaches(10 * math.log10(_LEAST_ERROR)):
             for nearer in state.polished(x):
                 judged(nearer)
             break
-        if (hasty and pair.reaches(error_db)) or (state.power == _POWERS[-1] and 0 <= pair.spare_db < 0.1):
+        finished = power == _POWERS[-1] and 0 <= pair.spare_db < _CLOSE_DB
+        if finished or (hasty and pair.reaches(error_db)):
             break
-        hope = _YET_TO_GAIN_DB / state.power + _DB_PER_DB * max(pair.spare_db, 0)
+        hope = _YET_TO_GAIN_DB / power + _DB_PER_DB * max(pair.spare_db, 0)
         if pair.error_db - hope > error_db:
             break
-        state.level *= 10 ** (min(pair.spare_db - 0.03, 1) / 20)
+        state.level *= 10 ** (min(pair.spare_db - _AIM_DB, 1) / 20)
     met = [pair for pair in tried if pair.spare_db >= 0]
     return min(met, key=lambda pair: pair.error_db) if met else tried[-1]

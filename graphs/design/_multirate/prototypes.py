@@ -7,24 +7,28 @@ import functools
 import math
 from dataclasses import dataclass
 
-from blocks.model import whole
+import numpy as np
+
+from blocks.model import Array, whole
 from graphs.design._multirate.fidelity import checked_error
 from graphs.design._multirate.lowpass import number
 from graphs.design._multirate.prototype_search import Layout, Pair, Start, search
-from graphs.design._multirate.prototype_space import most_attenuation
+from graphs.design._multirate.prototype_space import attenuation_db, most_attenuation
 
 _MOST_TAPS = 1 << 15
 _MOST_HOPS = 512  # in a prototype; the search has about one unknown for each
-_MOST_DB = 180.0
+_MOST_DB = 180.0  # of attenuation
+_MOST_DEFAULT_DB = 90.0  # of attenuation, where none is asked for
 _USELESS_DB = -10.0  # a design with a larger error is refused
 _PLAIN = Start(tilt=0.2, shift=0.0, bump=1.12)  # linear phase if the delay allows, and bumps under 2 dB
 _BOLD = Start(tilt=0.0, shift=0.3, bump=1.8)  # any phase, and bumps of up to 6 dB
 _WORTH_DB = 1.0  # the bold design is taken only for a larger gain than this
 _NEGLIGIBLE_DB = -120.0  # and not if the plain one is below this, and well below its own stop band
-_STALLED_DB = 3.0  # a smaller gain from 40% more taps shows that the delay is the limit
+_GROWTH = 1.4  # from one length to the next, in the search for the shortest
+_STALLED_DB = 3.0  # a smaller gain from one such step shows that the delay is the limit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
     """What is asked of the factory called `bank`. `channels`, `hop` and `shared` are as in `Layout`."""
 
@@ -36,6 +40,11 @@ class Request:
     error: float | None
     delay: int | None
     linear_phase: bool = False
+
+    @property
+    def specified(self) -> bool:
+        """Whether it has figures that only designed prototypes can meet."""
+        return self.attenuation is not None or self.error is not None
 
     def delay_at(self, taps: int) -> int:
         return taps - 1 if self.delay is None else self.delay
@@ -49,13 +58,10 @@ def checked_delay(delay: int, bank: str, hop: int, longest: int | None = None) -
     """A delay that a bank of this hop can have, if its longest path has `longest` samples."""
     delay = whole(delay, f"{bank} delay", 0)
     if delay < hop - 1:
-        cure = (
-            "allow more delay, or use a smaller hop"
-            if bank != "pqmf"
-            else "allow more, or use fewer channels"
-        )
+        cure = "fewer channels" if bank == "pqmf" else "a smaller hop"
         raise ValueError(
-            f"{bank} takes {hop} samples at a time, so its delay is at least {hop - 1}, not {delay}; {cure}"
+            f"{bank} takes {hop} samples at a time, so its delay is at least {hop - 1}, not {delay}; "
+            f"allow more delay, or use {cure}"
         )
     if longest is not None and delay > longest:
         raise ValueError(
@@ -87,6 +93,17 @@ def designed_pair(request: Request, taps: int | None, usual_taps: int) -> Pair:
     return _of_length(request, taps, attenuation, error)
 
 
+def described(prototype: Array, role: str, hop: int) -> str:
+    """A sentence on what a design achieved and what it gave up, for the `steps` of its graph."""
+    gains = abs(np.fft.rfft(prototype, 16 * len(prototype)))
+    symmetric = np.allclose(prototype, prototype[::-1], rtol=0, atol=1e-8 * abs(prototype).max())
+    return (
+        f"the {role} prototype has {len(prototype)} taps and {'linear' if symmetric else 'nonlinear'} phase, "
+        f"peaks {20 * math.log10(gains.max() / gains[0]):.1f} dB above its dc gain, and is "
+        f"{attenuation_db(prototype, hop):.1f} dB below that gain from 1/{2 * hop} cycles per sample up"
+    )
+
+
 def _of_length(request: Request, taps: int, attenuation: float | None, error: float | None) -> Pair:
     bank, hop = request.bank, request.hop
     if taps < hop:
@@ -97,7 +114,7 @@ def _of_length(request: Request, taps: int, attenuation: float | None, error: fl
             f"with linear phase, {taps} taps have a delay of {taps - 1}; leave out one of the two"
         )
     if attenuation is None:  # half of what is possible leaves the other half for a small error
-        attenuation = min(most_attenuation(min(taps, (taps + delay + 1) // 2), hop) / 2, 90)
+        attenuation = min(most_attenuation(min(taps, (taps + delay + 1) // 2), hop) / 2, _MOST_DEFAULT_DB)
     if attenuation > (most := most_attenuation(taps, hop)):
         raise ValueError(
             f"no prototype of {taps} taps is {attenuation:g} dB down from 1/{2 * hop} cycles per sample: "
@@ -105,8 +122,9 @@ def _of_length(request: Request, taps: int, attenuation: float | None, error: fl
             f"attenuation, or use well over {_fewest_taps(request, attenuation)} taps; error= in place of "
             "a length finds how many"
         )
-    pair = _best(request, taps, attenuation, error or _USELESS_DB)
-    if not pair.reaches(error or _USELESS_DB):
+    allowed = _USELESS_DB if error is None else error
+    pair = _best(request, taps, attenuation, allowed)
+    if not pair.reaches(allowed):
         cures = ["lower attenuation", "use more taps"]
         if delay < taps - 1:
             cures.append("allow more delay")
@@ -166,7 +184,9 @@ def _shortest(request: Request, attenuation: float, error: float) -> Pair:
     def reaches(taps: int) -> bool:
         return attempt(taps).reaches(error)
 
-    least = max(_fewest_taps(request, attenuation), hop, 2, math.ceil(((request.delay or 0) + 1 + hop) / 2))
+    holds_delay = math.ceil(((request.delay or 0) + 1 + hop) / 2)
+    least = max(_fewest_taps(request, attenuation), holds_delay, hop, 2)
+    # `short` taps are known to be too few, and `long` is the length on trial.
     short, long, before = least - 1, least, math.inf
     while long > request.most_taps or not reaches(long):
         now = attempt(long).expected_db if long < request.most_taps else math.inf
@@ -179,7 +199,7 @@ def _shortest(request: Request, attenuation: float, error: float) -> Pair:
                 f"{attenuation:g} dB of attenuation; lower attenuation, allow a larger error, or "
                 + ("allow more delay" if stalled else "use a smaller hop")
             )
-        short, long, before = long, min(math.ceil(1.4 * long), request.most_taps), now
+        short, long, before = long, min(math.ceil(_GROWTH * long), request.most_taps), now
     # Odd and even lengths can differ by many dB, so each kind is bisected on its own.
     while True:
         lengths = range(long, short, -2)[::-1]
