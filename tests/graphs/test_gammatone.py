@@ -9,6 +9,7 @@ import graphs
 from graphs import design
 from support.band_checks import band_error_db, band_noise, channels_of, noise_gain_db, stated
 from support.multirate_checks import close, noise
+from support.scale import thorough
 
 
 @functools.cache
@@ -39,9 +40,20 @@ def test_a_channel_has_the_shape_of_scipys_gammatone():
     close(abs(flow.frequency_response(bank.analysis, f, fs=16000))[:, 0] / 2, expected, 0.005)
 
 
-@pytest.mark.parametrize(("decimate", "delay"), [(False, 64), (True, 256)])
-def test_speech_comes_back_with_the_figures_stated_and_no_boost(decimate, delay):
+@pytest.mark.parametrize("decimate", [False, True])
+def test_a_small_bank_comes_back_with_the_figures_stated(decimate):
+    bank = graphs.gammatone(8000, 600, 1500, 0.7, decimate=decimate)
+    noise_db, error_db = stated(bank)
+    assert noise_db == pytest.approx(noise_gain_db(bank), abs=1)
+    # The fit's grid reaches just past the band's edges, where the error is largest, so it overstates that.
+    assert error_db - 2 < band_error_db(bank, 600, 1500) < error_db + 0.5 < -60
+
+
+@thorough
+@pytest.mark.parametrize(("decimate", "delay", "multiplies"), [(False, 64, 15446), (True, 256, 2394)])
+def test_speech_comes_back_with_the_figures_stated_and_no_boost(decimate, delay, multiplies):
     bank = speech_bank(decimate)
+    assert flow.cost(bank.round_trip).multiplies == pytest.approx(multiplies, rel=0.01)
     assert (bank.delay, bank.gain, bank.exact, len(bank.centers)) == (delay, 1, False, 30)
     assert band_error_db(bank, 200, 6000) < -62
     assert stated(bank) == pytest.approx((noise_gain_db(bank), band_error_db(bank, 70, 6700)), abs=1)
@@ -58,6 +70,7 @@ def test_decimation_leaves_under_four_real_numbers_a_sample():
         assert sum(2 * y.size for y in channels_of(bank, np.zeros(4096))) < 4 * 4096
 
 
+@thorough
 @pytest.mark.parametrize(("decimate", "aliasing"), [(False, -200), (True, -42)])
 def test_muting_a_channel_stays_clean(decimate, aliasing):
     """Aliasing is what differs when the same noise comes some samples later."""
