@@ -104,8 +104,12 @@ def as_amplitude(run: Callable[[Array], list[Array]], x: Array) -> Callable[[Arr
     quiet, loud = quiet[changed], loud[changed]
     with np.errstate(divide="ignore"):
         power, power_spread = _typical(np.log2(abs(loud) / abs(quiet)))
-    step, step_spread = _typical(loud.real - quiet.real)
-    if step_spread < min(power_spread, _STEADY) and not np.iscomplexobj(quiet):
+    steps = loud.real - quiet.real
+    step, step_spread = _typical(steps)
+    # A floor near the signal's level makes the steps uneven, but only a logarithm rises from below zero.
+    floored = (steps > 0).all() and (quiet.real < 0).any()
+    if not np.iscomplexobj(quiet) and (step_spread < min(power_spread, _STEADY) or floored):
+        step = step if step_spread < _STEADY else steps.max()
         return lambda y: 2 ** np.minimum(y.astype(float) / step, _MOST_DOUBLINGS)
     if power_spread < _STEADY and round(power) > 1:
         return lambda y: abs(y).astype(float) ** (1 / round(power))

@@ -173,6 +173,14 @@ def test_mel_features_lie_on_their_own_axis_in_true_decibels(ax, feature):
     assert heights == pytest.approx(heights[0])
 
 
+def test_log_features_near_their_floor_are_the_right_way_up(ax):
+    graph = Graph()
+    graph.output("y", np.log10(abs(graph.input("x") >> graphs.stft("hann", 16, 64).analysis) ** 2 + 1e-3))
+    x = np.random.default_rng(0).normal(size=4000) * np.repeat([1e-5, 5e-3], 2000)
+    quiet, loud = np.array_split(picture(plot.time_frequency(graph, x, ax=ax))[2], 2, axis=1)
+    assert loud.mean() > quiet.mean() + 1
+
+
 def test_a_constant_q_transform_is_shown_in_octaves(ax):
     x = np.cos(2 * np.pi * 800 / 8000 * np.arange(4000))
     _, edges, levels = picture(plot.time_frequency(graphs.constant_q(8000, 200, 3000, 4), x, ax=ax, fs=8000))
