@@ -115,7 +115,7 @@ def test_the_same_graph_gives_the_same_file():
         ("a.svg", {"theme": "night"}, ValueError, "'light', 'dark' or 'transparent'"),
         ("a.svg", {"width": 6}, ValueError, "'12cm'"),
         ("a.svg", {"width": float("nan")}, ValueError, "width"),
-        ("a.svg", {"place": {"Dealy1": (0, 0)}}, ValueError, "'Dealy1'.*'Delay1'"),
+        ("a.svg", {"place": {"Dealy1": (0, 0)}}, ValueError, "'Dealy1'.*it has Delay1"),
         ("a.svg", {"place": {"Delay1": (0, 1), "Gain1": (0, 1)}}, ValueError, "both placed at"),
         ("a.svg", {"place": {"Delay1": 3}}, TypeError, "column, row"),
         ("a.svg", {"place": {"Delay1": (0.5, 0)}}, (TypeError, ValueError), "column of 'Delay1'"),
