@@ -29,7 +29,7 @@ _FULLEST_PER_BAND = (
 class _Octave(NamedTuple):
     """Up to an octave of bands. They are filtered at the rate that the input has after `halvings`."""
 
-    index: int
+    number: int  # counted from the lowest
     halvings: list[Array]  # the half-band filters between the octave above and this one
     hop: int  # in samples of that rate
     rate: Fraction  # of the channels
@@ -38,7 +38,7 @@ class _Octave(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"octave{self.index}"
+        return f"octave{self.number}"
 
     @property
     def delay(self) -> int:
@@ -146,7 +146,7 @@ def _inverse(octaves: list[_Octave], below: Array) -> tuple[Graph, int]:
     y, *channels = _channel_inputs(graph, octaves)
     delay = len(below) // 2  # of y, in its own samples, since the signal that was analyzed at this rate
     for octave, channel in zip(reversed(octaves), channels, strict=True):
-        filters = FIR(octave.synthesis, name=label("F", octave.index))
+        filters = FIR(octave.synthesis, name=label("F", octave.number))
         band = channel >> Interpolator(octave.hop) >> filters >> LaneSum() >> Real()
         both = max(delay, octave.delay)
         y, delay = _delayed(y, both - delay) + _delayed(band, both - octave.delay), both
@@ -163,7 +163,7 @@ def _analysis(octaves: list[_Octave], below: Array, inverse: Graph, delay: int) 
     for octave in octaves:
         for taps in octave.halvings:
             rest = rest >> FIR(taps, name="half-band") >> Decimator(2)
-        filters = FIR(octave.analysis, name=label("H", octave.index))
+        filters = FIR(octave.analysis, name=label("H", octave.number))
         channels[octave.name] = rest >> filters >> Decimator(octave.hop)
     channels["below"] = rest >> FIR(below, name="low-pass")
     for name in reversed(channels):
