@@ -45,13 +45,14 @@ int main(void) {
         int status;
         fflush(stdout);
         if (!fork()) {
-            double effect = 0, sum;
+            double effect = 0;
+            int moved = 0;
             alarm(60);
             mutate(number);
             if (self_test()) _exit(1);
             run();
             $comparing
-            printf("\\nsurvivor %d %g\\n", number, effect);
+            printf("\\nsurvivor %d %g %d\\n", number, effect, moved);
             exit(0);
         }
         wait(&status);
@@ -61,15 +62,20 @@ int main(void) {
 """
 SAMPLES = 9000
 
+INERT = 1e-4
+"""A change that moves no output by this much of its peak may pass, being so near to a rounding error."""
+
 
 class Survivor(NamedTuple):
     """A change that the self-test passed.
 
-    Its `effect` is on other noise, as the self-test's tolerance is stated: a root mean square, over the peak.
+    On other noise, its `effect` is the largest change over the output's peak, and it `moved` so many numbers
+    by more than `INERT` of that.
     """
 
     change: str
     effect: float
+    moved: int
 
 
 def changed(value, is_real, largest=1.0):
@@ -132,14 +138,16 @@ def survivors(graph, folder, dtype, *, level=1.0, most_entries=6, supplied=lambd
         "arguments": [", ".join([*ins, str(SAMPLES), *outs])],
         "keeping": [f"{each[p]} peak_{p} = fmax(peak_{p}, fabs(kept_{p}[k] = {p}[k]));" for p in outs],
         "comparing": [
-            f"sum = 0; {each[p]} sum += pow((double){p}[k] - kept_{p}[k], 2);"
-            f"effect = fmax(effect, sqrt(sum / ({size[p]})) / peak_{p});"
+            f"{each[p]} {{ const double change = fabs((double){p}[k] - kept_{p}[k]) / peak_{p};"
+            f"effect = fmax(effect, change); moved += change >= {INERT}; }}"
             for p in outs
         ],
         "count": [str(len(changes))],
     }
     (folder / "driver.c").write_text(re.sub(r"\$(\w+)", lambda word: "\n".join(parts[word[1]]), DRIVER))
     call(tool("gcc"), "-w", "-O1", "mutants.c", "test.c", "driver.c", "-lm", "-o", "mutants", cwd=folder)
-    passed = dict(re.findall(r"survivor (\S+) (\S+)", call(folder / "mutants")))
-    assert passed.pop("-1", None) == "0", "the self-test fails the code as it was exported"
-    return len(changes), [Survivor(changes[int(number)], float(effect)) for number, effect in passed.items()]
+    passed = re.findall(r"survivor (\S+) (\S+) (\S+)", call(folder / "mutants"))
+    assert passed[:1] == [("-1", "0", "0")], "the self-test fails the code as it was exported"
+    return len(changes), [
+        Survivor(changes[int(number)], float(effect), int(moved)) for number, effect, moved in passed[1:]
+    ]

@@ -21,6 +21,18 @@ _MOST_NAMES = 6  # of blocks, in the comment on a step
 _MOST_WIRES = 16  # that one function has pointers to, so that its stack does not grow with the graph
 _MOST_STEPS = 32  # in one function, for the same reason
 
+# A limit is undefined if the export's own header is called limits.h or float.h, and hides the standard one.
+_NEEDS_INT = [
+    "#if defined INT_MAX && INT_MAX < 2147483647",
+    '#error "This code needs an int of at least 32 bits."',
+    "#endif",
+]
+NEEDS_DOUBLE = [
+    "#if defined DBL_MANT_DIG && DBL_MANT_DIG < 53",
+    '#error "This code needs a double of 64 bits."',
+    "#endif",
+]
+
 
 class _Step(NamedTuple):
     """Some `lines` of a tile's work, the `wires` that they use, and those that they need `pointers` to."""
@@ -183,20 +195,22 @@ def source(module: Module, nodes: Sequence[Node[Op]], interface: Interface) -> t
     definitions = library() | module.definitions
     code = _needed(definitions, code) + code
     stack = stack_bytes(definitions, [process, *setting])
-    return text.folded(_preamble(interface, code) + code), stack
+    has_doubles = any(field.kind == "double" for field in module.fields) or "double" in text.words_in(code)
+    return text.folded(_preamble(interface, code, has_doubles) + code), stack
 
 
-def _preamble(interface: Interface, code: Lines) -> Lines:
-    headers, limits = ["limits.h", "string.h"], [("INT_MAX < 2147483647", "an int of at least 32 bits")]
+def _preamble(interface: Interface, code: Lines, has_doubles: bool) -> Lines:
+    headers = ["limits.h", "string.h"]
     if interface.kind in text.REALS:
         headers += ["float.h", "math.h"]
-        limits.append(("DBL_MANT_DIG < 53", "a double of 64 bits"))
     paragraphs = [
         text.comment(interface.banner),
         [f'#include "{interface.header}"'],
         [f"#include <{header}>" for header in sorted(headers)],
-        *([f"#if {short}", f'#error "This code needs {needed}."', "#endif"] for short, needed in limits),
+        _NEEDS_INT,
     ]
+    if has_doubles:
+        paragraphs.append(NEEDS_DOUBLE)
     if any("*restrict " in line for line in code):
         paragraphs.append(
             ["#if defined __cplusplus || defined _MSC_VER", "#define restrict __restrict", "#endif"]

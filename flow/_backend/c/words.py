@@ -60,12 +60,32 @@ def quantize_kernel(module: Module, node: Node[Quantize]) -> Kernel:
     elif all(op.exact):
         kernel = weighted_sum(module, node, _in_integers(op), _integer_sums(module, node))
     else:
-        raise ValueError(
-            "it adds words of more than 44 bits to numbers that are not words; put a Quantizer on every "
-            "signal that goes into its sum, and round the coefficients with rewrite.round_coefficients"
-        )
+        raise ValueError(_why_not_exact(node))
     kernel.about = _described(op)
     return kernel
+
+
+def _why_not_exact(node: Node[Quantize]) -> str:
+    """Say what keeps a sum that is too long for a double from being added up in integers."""
+    op = node.item
+    x = next(
+        node.inputs[part.read] for part, exact in zip(op.total.parts, op.exact, strict=True) if not exact
+    )
+    if x.format.exact:
+        fault = f"a coefficient of '{x.name}' is not a word; use rewrite.round_coefficients"
+    elif not x.format.fixed:
+        fault = f"'{x.name}' depends on a tunable block; put a Quantizer straight after it"
+    elif x.format.whole:
+        fault = (
+            f"the words of '{x.name}' have {x.format.bits} bits, which is too wide to store; "
+            "shorten the words or the coefficients, or put a Quantizer straight after it"
+        )
+    else:
+        fault = (
+            f"'{x.name}' does not give words; put a Quantizer straight after it, or round the coefficients "
+            "before it with rewrite.round_coefficients"
+        )
+    return f"its sum has words of more than 44 bits, so it must be added up in integers, but {fault}"
 
 
 def _described(op: Quantize) -> str:

@@ -1,7 +1,8 @@
 """What a self-test expects: for each stretch of each output, one sum with random weights, and its tolerance.
 
 Errors add up in such a sum as the root of their squares, and so does what is allowed for them. A stretch of
-any length therefore takes one line of a table, and is held to the same accuracy as a single sample.
+any length therefore takes one line of a table, and is held to the same accuracy in root mean square. One
+wrong number among n shows only if its error is √n times that.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ UNCHECKED = -1
 
 _TOLERANCE = {"float": 5e-6, "double": 1e-10}  # of the largest number that an output has had
 _ROUNDINGS = 4  # that even the quietest trial is allowed
-_MARGIN = 5  # times the furthest that the nudged graphs stray
+_MARGIN = 5  # times the furthest that the nudged graphs stray beyond the tolerance
 _TOO_LARGE = {"float": 1e30, "double": 1e100}  # from here on, something is about to overflow
 _SHORTEST_VIEW = 16  # samples ahead, over which the largest number is taken
 _ALL_CHECKS, _FEWEST_CHECKS, _MOST_CHECKS = 512, 6, 48  # in the file, and of one output in one trial
@@ -152,8 +153,9 @@ def _floating_checks(outcomes: Sequence[_Outcome], kind: str, stretches: int, sp
         # What comes before the response is only rounding, whose size follows from that of the response.
         peaks = np.maximum.accumulate(sizes[:sure].max(axis=1))
         peaks = peaks[np.minimum(np.arange(sure) + max(span, _SHORTEST_VIEW), sure - 1)]
-        floor = np.maximum(_TOLERANCE[kind] * peaks, least)
-        allowed = np.maximum(floor[:, None], _MARGIN * outcome.stray[:sure])
+        floor = np.maximum(_TOLERANCE[kind] * peaks, least)[:, None]
+        # The nudges alone move an output by about the floor. Only what lies beyond that was magnified.
+        allowed = np.maximum(floor, _MARGIN * (outcome.stray[:sure] - floor))
         own = _within(_finite(outcome.numbers[:sure]), allowed, peaks, stretches)
         if not checks and sure == len(sizes):
             # A formula such as 1 - cos(x) rounds as coarsely in a quiet trial as in this one, at full scale.

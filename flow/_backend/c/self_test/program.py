@@ -11,7 +11,16 @@ from flow._backend.c import text
 from flow._backend.c.interface import Interface, Port
 from flow._backend.c.module import parts_of
 from flow._backend.c.self_test.checks import Check, Compile, expected
-from flow._backend.c.self_test.stimuli import HELD_BITS, KEY_SHIFT, Stimuli, Trial, steps_of
+from flow._backend.c.self_test.stimuli import (
+    FULL_GAIN,
+    HELD_BITS,
+    KEY_SHIFT,
+    LEAST_GAIN,
+    Stimuli,
+    Trial,
+    steps_of,
+)
+from flow._backend.c.source import NEEDS_DOUBLE
 from flow._backend.c.text import REALS, Lines, affine
 from flow._check.flatten import Flat
 from flow._ir.net import Net
@@ -21,11 +30,14 @@ _OVER_A_TILE = 5
 
 # $T stands for the type of the samples, $S for that of a sum, and $E for that of its tolerance.
 _COMMON = """
-/* The numbers of an input are `scale` times the sum of `lowest` and so many random `bits`. */
+/* The numbers of an input are `scale` times the sum of `lowest` and so many random `bits`.
+ * Unless `rise` is 0, they swell to that size over so many samples, and are then faint for as many.
+ */
 typedef struct {
     int bits;
     int64_t lowest;
     $T scale;
+    uint32_t rise;
 } range;
 
 /* A run from reset. The highest bits of its numbers last for 2^hold samples. */
@@ -72,13 +84,19 @@ static void noise(const trial *now, int input, uint64_t time, $T *sample, unsign
 {{
     const uint64_t key = (uint64_t)(now->key + input) << {KEY_SHIFT};
     const range within = now->ranges[input];
+    int64_t gain = {FULL_GAIN};
+    if (within.rise) {{
+        const int64_t phase = (int64_t)(time % (2 * within.rise));
+        gain = {LEAST_GAIN} + (phase < within.rise ? {FULL_GAIN - LEAST_GAIN} * phase / within.rise : 0);
+    }}
     for (unsigned k = 0; k < size; k++) {{
         uint64_t word = scrambled(key + time * size + k);
         if (now->hold) {{
             const uint64_t held = scrambled(~(key + (time >> now->hold) * size + k));
             word = held >> {64 - HELD_BITS} << {64 - HELD_BITS} | word >> {HELD_BITS};
         }}
-        sample[k] = ($T)((int64_t)(word >> (64 - within.bits)) + within.lowest) * within.scale;
+        const int64_t number = (int64_t)(word >> (64 - within.bits)) + within.lowest;
+        sample[k] = ($T)(number * gain / {FULL_GAIN}) * within.scale;
     }}
 }}
 """
@@ -146,10 +164,12 @@ def self_test(compile_: Compile, flat: Flat, drawn: Net[Op], interface: Interfac
         f"This feeds it {len(trials)} trial(s) of {stimuli.count:,} samples of seeded noise, and returns 0 "
         "if its outputs agree with the stream's."
     )
+    headers = ["float.h", "math.h", "stdio.h"] if kind in REALS else ["stdio.h"]
     paragraphs = [
         text.comment(interface.banner, about, *(f"Caution: {text.plain(each)}." for each in warnings)),
         [f'#include "{interface.header}"'],
-        ["#include <math.h>", "#include <stdio.h>"] if kind in REALS else ["#include <stdio.h>"],
+        [f"#include <{header}>" for header in headers],
+        *([NEEDS_DOUBLE] if kind in REALS else []),
         _helpers(interface, stimuli),
         _table("trial", "trials", [_trial(trial, kind) for trial in trials]),
     ]
@@ -189,8 +209,8 @@ def _table(kind: str, name: str, rows: Sequence[str]) -> Lines:
 
 def _trial(trial: Trial, kind: str) -> str:
     ranges = (
-        f"{{{each.bits}, {text.literal(each.lowest, 'int64_t')}, {text.literal(each.scale, kind)}}}"
-        for each in trial.ranges
+        f"{{{bits}, {text.literal(lowest, 'int64_t')}, {text.literal(scale, kind)}, {rise}}}"
+        for bits, lowest, scale, rise in trial.ranges
     )
     return f"{trial.key}, {trial.hold}, {{{', '.join(ranges)}}}"
 

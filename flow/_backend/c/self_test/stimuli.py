@@ -22,6 +22,9 @@ KEY_SHIFT = 40
 HELD_BITS = 4
 """The highest bits of each number, which a trial may hold for many samples to make low frequencies."""
 
+FULL_GAIN, LEAST_GAIN = 4096, 256
+"""Noise that swells is multiplied by a whole number between these, and divided by the first."""
+
 _FEWEST_SAMPLES = 2048  # of the first input, once every delay is full
 _SAMPLES_FOR_PEAKS = 1 << 14  # in a nonlinear graph, whose limits may be reached only by rare peaks
 _NUMBERS_FOR_PEAKS = 1 << 19  # the most that are spent on that, in one trial
@@ -41,11 +44,15 @@ _QUIETEST, _LOUDEST, _FURTHEST = -10, 6, 24  # octaves from full scale; the grap
 
 
 class Range(NamedTuple):
-    """The numbers of an input are `scale` times the sum of `lowest` and so many random `bits`."""
+    """The numbers of an input are `scale` times the sum of `lowest` and so many random `bits`.
+
+    Unless `rise` is 0, they swell to that size over so many samples, and are then faint for as many.
+    """
 
     bits: int
     lowest: int
     scale: float
+    rise: int
 
 
 class Trial(NamedTuple):
@@ -57,11 +64,12 @@ class Trial(NamedTuple):
 
 
 class _Level(NamedTuple):
-    """How many `octaves` above full scale a trial is, and whether its numbers have both signs."""
+    """How many `octaves` above full scale a trial is at its loudest, and what kind of noise it has."""
 
     octaves: int
     hold: int = 0
     signed: bool = True
+    swells: bool = False
 
 
 def scrambled(places: Array) -> Array:
@@ -125,7 +133,11 @@ class Stimuli:
             bits = min(length, _LONGEST_WORD)
             stays_exact = is_limited and (np.frexp(port.step)[0] == 0.5).all()
             scale = 2.0 ** (length - bits) if stays_exact else 1.0
-        return Range(bits, -(1 << (bits - 1)), scale) if level.signed else Range(bits - 1, 0, scale)
+        # Both the rise and the fall must have time to get through every delay.
+        rise = self.samples(port, max((self.count - self.span) // 2, 1)) if level.swells else 0
+        if level.signed:
+            return Range(bits, -(1 << (bits - 1)), scale, rise)
+        return Range(bits - 1, 0, scale, rise)
 
     def samples(self, port: Port, count: int) -> int:
         """How many samples a port has in the time of a `count` of the first input's."""
@@ -186,9 +198,11 @@ def _levels(net: Net[Op]) -> list[_Level]:
     lowest = max(min(math.floor(octaves.min()), _QUIETEST), -_FURTHEST)
     highest = min(max(math.ceil(octaves.max()) + _OCTAVES_APART, _LOUDEST), _FURTHEST)
     ladder = sorted((k for k in range(lowest, highest + 1) if k % _OCTAVES_APART == 0), key=abs)
+    # Steady noise has a steady envelope, so only a swell crosses a threshold on that, as a gate has.
+    swelling = [_Level(k, swells=True) for k in ladder]
     # Held numbers get through a lowpass filter at full size, and positive ones through a logarithm.
     special = [_Level(0, hold=6), _Level(0, signed=False), _Level(_OCTAVES_APART, hold=8)]
-    return [*map(_Level, ladder[:3]), *special, *map(_Level, ladder[3:])]
+    return [_Level(0), _Level(_OCTAVES_APART), *swelling[:2], *special, *swelling[2:]]
 
 
 def _constants(op: Op) -> list[Array | float]:
@@ -212,7 +226,12 @@ def _noise(key: int, hold: int, within: Range, samples: int, elements: int) -> A
     if hold:
         held = scrambled(~(key + (time >> hold) * elements + element)) >> np.uint64(64 - HELD_BITS)
         word = held << np.uint64(64 - HELD_BITS) | word >> np.uint64(HELD_BITS)
-    return np.asarray(((word >> np.uint64(64 - within.bits)).astype(np.int64) + within.lowest) * within.scale)
+    numbers = (word >> np.uint64(64 - within.bits)).astype(np.int64) + within.lowest
+    if within.rise:
+        phase = time % (2 * within.rise)
+        gain = LEAST_GAIN + np.where(phase < within.rise, (FULL_GAIN - LEAST_GAIN) * phase // within.rise, 0)
+        numbers = np.sign(numbers) * (np.abs(numbers) * gain // FULL_GAIN)  # C divides towards zero
+    return np.asarray(numbers * within.scale)
 
 
 def _without_dead_ends(follows: Array) -> Array:

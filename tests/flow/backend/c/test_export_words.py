@@ -184,6 +184,22 @@ def test_what_is_not_wholly_quantized_is_refused_by_name(chain, cure, tmp_path):
     assert caught.value.blocks == ("it",) and not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("other", "fault"),
+    [
+        (b.Matrix(np.full((3, 3), 1 - 2.0**-39), name="it"), "words of 'it' have 65 bits"),
+        (b.Formula("tanh(x)", name="it"), "'it' does not give words"),
+        (Delay(2) >> b.Gain(0.3), "a coefficient of 'x24' is not a word"),
+    ],
+)
+def test_a_long_sum_that_cannot_be_exact_is_refused_for_its_true_cause(other, fault, tmp_path):
+    graph = Graph()
+    x = graph.input("x", width=3) >> Quantizer(24, name="x24")
+    graph.output("y", ((x >> FIR([1 - 2.0**-39, 0.5])) + (x >> other)) >> Quantizer(24))
+    with pytest.raises(GraphError, match=fault):
+        graph.export_c(tmp_path / "bank.c", np.float64)
+
+
 @thorough
 @pytest.mark.parametrize("name", ["qmf", "cic"])
 def test_self_tests_pass_on_a_32_bit_arm_and_need_no_floating_point(name, tmp_path):

@@ -44,6 +44,13 @@ def test_a_name_that_hides_a_standard_header_warns(name, tmp_path):
         assert all(path.exists() for path in GAIN.export_c(tmp_path / f"{name}.c"))
 
 
+@pytest.mark.parametrize("name", ["limits", "float"])
+@pytest.mark.filterwarnings("ignore:.*will hide")
+def test_code_builds_though_its_header_hides_the_limits_that_it_checks(name, tmp_path):
+    source, _ = GAIN.export_c(tmp_path / f"{name}.c", np.float64)
+    call(tool("gcc"), "-I", tmp_path, "-fsyntax-only", source)
+
+
 @pytest.mark.parametrize("compiler", ["gcc", "arm-none-eabi-gcc"])
 @pytest.mark.filterwarnings("error")
 def test_every_header_that_the_standard_ones_include_is_known(compiler, tmp_path):
@@ -59,16 +66,28 @@ def test_every_header_that_the_standard_ones_include_is_known(compiler, tmp_path
             GAIN.export_c(tmp_path / f"{name}.c")
 
 
+def stops(source, macro, value, needed):
+    """Whether the build fails, saying what is `needed`, where a limit has another value."""
+    command = [tool("gcc"), f"-U{macro}", f"-D{macro}={value}", "-fsyntax-only", source]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode != 0) == (needed in done.stderr)
+    return done.returncode != 0
+
+
 @pytest.mark.parametrize(
-    ("short", "needed", "stops_integers"),
+    ("block", "dtype", "tunable", "has_doubles"),
     [
-        ("__INT_MAX__=32767", "an int of at least 32 bits", True),
-        ("__DBL_MANT_DIG__=24", "a double of 64", False),
+        (b.Quantizer(16), np.int32, [], False),
+        (b.FIR([1, 0.3]), np.float32, [], False),
+        (b.FIR([1, 0.3], name="h"), np.float32, ["h"], True),
+        (b.IIR([1], [1, -0.3]), np.float32, [], True),
+        (b.Gain(2), np.float64, [], True),
     ],
 )
-def test_a_short_int_or_double_stops_the_build(short, needed, stops_integers, tmp_path):
-    for dtype, stops in (np.float32, True), (np.int32, stops_integers):
-        source, _ = Graph.of(b.Quantizer(16)).export_c(tmp_path / "g.c", dtype)
-        command = [tool("gcc"), f"-U{short.partition('=')[0]}", f"-D{short}", "-fsyntax-only", source]
-        done = subprocess.run(command, capture_output=True, text=True)
-        assert (done.returncode != 0) == (needed in done.stderr) == stops
+def test_a_short_int_stops_any_build_and_a_short_double_one_that_has_doubles(
+    block, dtype, tunable, has_doubles, tmp_path
+):
+    source, _, test = Graph.of(block).export_c(tmp_path / "g.c", dtype, tunable=tunable, self_test=True)
+    assert stops(source, "__INT_MAX__", 32767, "an int of at least 32 bits")
+    assert stops(source, "__DBL_MANT_DIG__", 24, "a double of 64 bits") == has_doubles
+    assert stops(test, "__DBL_MANT_DIG__", 24, "a double of 64 bits") == (dtype != np.int32)

@@ -9,11 +9,16 @@ import graphs
 from flow import Graph, rewrite
 from support.every_block import EveryBlock, supplied_in_c
 from support.exported import SCALE, STRICT, call, thorough, tool
-from support.mutants import survivors
+from support.mutants import INERT, survivors
 from support.random_wiring import TYPES, RandomWords
 
-INERT = 1e-4
-"""A change that moves no output by this much of its peak may pass, being so near to a rounding error."""
+LONE_FLIPS = 1
+"""How many numbers a survivor may move further than `INERT`, in a floating-point graph with a quantizer.
+
+An error e before a quantizer of step q flips a share e / q of the words, each by a whole step however small e
+is. So there is always an error that flips a word of some other noise and none of a self-test's. Correct code
+does that too, by rounding in another order, and must pass.
+"""
 
 
 def passes(graph, folder, dtype=np.float32, *, code_of=None, flags=("-O0",)):
@@ -59,6 +64,15 @@ def denoiser(floor):
     spectrum = graph.input("x") >> bank.analysis
     power = (abs(spectrum) ** 2) >> b.IIR([0.1], [1, -0.9])
     graph.output("y", (spectrum * (power / (power + floor))) >> bank.synthesis)
+    return graph
+
+
+def gate(threshold=0.01, release=0.999):
+    """Its envelope holds the peaks, so that on steady noise it is always open or always shut."""
+    graph = Graph()
+    x, back = graph.input("x"), graph.feedback()
+    back.close(envelope := np.maximum(abs(x), release * (back >> b.Delay(1))))
+    graph.output("y", x * (envelope > threshold))
     return graph
 
 
@@ -114,6 +128,9 @@ NEAR_MISSES = [
     ),
     near_miss("a high limit", lambda top: b.Formula("minimum(x, top)", top=top), 3e4, 3.1e4),
     near_miss("a low gate", lambda low: b.Formula("where(abs(x) > low, 1, 0)", low=low), 1e-6, 2e-6),
+    near_miss("the threshold of a gate", gate, 0.01, 0.0102, quick=True),
+    near_miss("the release of a gate", lambda release: gate(release=release), 0.999, 0.9991),
+    near_miss("a gain just out of tolerance", lambda a: b.FIR([a, a / 2]) >> b.Magnitude(), 1, 1 + 2e-5),
     near_miss("a logarithm", lambda a: b.Formula("log(x)") >> b.FIR([1, a]), 0.5, 0.501),
     near_miss("an unstable filter", lambda a: b.IIR([1, a], [1, -1.2]), 0.5, 0.501),
     near_miss("a faint output", faint_beside_loud, 1e-6, 1.01e-6),
@@ -157,16 +174,20 @@ def test_floating_point_passes_on_an_arm_with_another_libm(graph, dtype, tmp_pat
     call(tool("g++"), "-x", "c++", *STRICT, "-fsyntax-only", test)
 
 
-def assert_all_killed(mutants, passed, record_property):
+def assert_all_killed(mutants, passed, record_property, flips=0):
     record_property("mutants", f"{mutants - len(passed)} of {mutants} killed; {passed}")
-    assert not [survivor for survivor in passed if not survivor.effect < INERT]
+    assert not [
+        survivor for survivor in passed if not (survivor.effect < INERT or 0 < survivor.moved <= flips)
+    ]
 
 
 @pytest.mark.filterwarnings("ignore:the self-test shows little", "ignore:output .* cannot hold")
 @pytest.mark.parametrize("seed", range(1 if SCALE == 1 else 10 * SCALE))
 def test_every_mutant_of_a_random_graph_fails(seed, tmp_path, record_property):
     graph = EveryBlock(seed, size=8, echoes=seed % 3 == 2).graph
-    assert_all_killed(*survivors(graph, tmp_path, TYPES[seed % 5], supplied=supplied_in_c), record_property)
+    mutants, passed = survivors(graph, tmp_path, TYPES[seed % 5], supplied=supplied_in_c)
+    has_quantizer = "'Quantizer" in (tmp_path / "g.c").read_text()
+    assert_all_killed(mutants, passed, record_property, LONE_FLIPS if has_quantizer else 0)
 
 
 @pytest.mark.filterwarnings("ignore:the self-test shows little")
