@@ -33,9 +33,7 @@ class Kernel:
     before: Lines = field(default_factory=list)
     after: Lines = field(default_factory=list)
     per_tile: bool = False  # whether the body is for a tile at once, with loops of its own
-    counters: dict[str, str] = field(
-        default_factory=dict
-    )  # ints that last for a tile, and their first values
+    counters: dict[str, str] = field(default_factory=dict)  # the first value of each int that lasts a tile
 
     def declared_counters(self) -> Lines:
         return [f"int {name} = {first};" for name, first in self.counters.items()]

@@ -19,6 +19,7 @@ from flow._ir.net import Node
 _FEW = 6  # terms of one wire that are written out
 _MOST_BOXES = 10  # for one wire; beyond that, tables of places are easier to read
 _LONG_DOT = 16  # terms from which several partial sums are worth keeping
+_MOST_SCOPES = 16  # nests that declare variables of their own
 _WIDE = 8  # rows from which the loop over them is best innermost
 _OUTER, _INNER = "ijlmpqrstuvw", "kabcdefgh"  # the indices of loops over rows, and of loops along a row
 _LOOP_COST = 1 / 4  # how much worse each further nest makes the code, as a share of its terms
@@ -114,13 +115,20 @@ class Products:
         for place in groups:
             np.add.at(hits, place.covered(), 1)
         if hits.max() > 1 or any(map(self._scatters, every_nest)):
-            return self._accumulated(rows, every_nest)
+            return self._in_little_stack(self._accumulated(rows, every_nest), len(every_nest))
         lines = [] if hits.min() else self._cleared(self.target, rows, "0")
         for place, group in groups.items():
             gathered = self._gathered(place, group)
             needs_scope = len(groups) > 1 and not place.loops and " sum = " in gathered[0]
             lines += text.braced("", gathered) if needs_scope else gathered
-        return lines
+        return self._in_little_stack(lines, len(every_nest))
+
+    def _in_little_stack(self, lines: Lines, nests: int) -> Lines:
+        """Where there are many `nests`, let them all use the same counters and the same sum."""
+        if nests <= _MOST_SCOPES:
+            return lines
+        kinds = dict.fromkeys((*_OUTER, *_INNER), "int") | {"sum": self.sums.kind}
+        return text.braced("", text.declared_once(lines, kinds))
 
     def _accumulated(self, rows: int, nests: Sequence[_Nest]) -> Lines:
         """Clear a sum for every row, and let one nest after another add to those."""
@@ -214,7 +222,8 @@ class Products:
         terms = terms.select(terms.weight != 0)
         row = text.affine((rows, self.phase), text.stepping(rows, "i"))
         lines = [f"{sums.kind} sum = {sums.zero};"]
-        for read in np.unique(terms.read).tolist():
+        reads = np.unique(terms.read).tolist()
+        for read in reads:
             mine, source = terms.select(terms.read == read), self.sources[read]
             if np.ptp(mine.weight):
                 weight = sums.weight(module, node, "taps", mine.weight, ["k"])
@@ -232,7 +241,7 @@ class Products:
             lines += text.braced(f"for (int k = {first}; k < {last}; k++)", [adding])
         place = text.stepping(rows, "i")
         lines.append(f"{self.target.at(place)} = {sums.finish('sum', text.affine(place))};")
-        return text.for_each("i", rows, lines)
+        return self._in_little_stack(text.for_each("i", rows, lines), len(reads))
 
 
 def _nests(read: int, row: Array, column: Array, weights: Array) -> list[_Nest] | None:

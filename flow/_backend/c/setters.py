@@ -10,6 +10,7 @@ from blocks import Block
 from blocks.model import Array, Equation, Formula, Op, Rule
 from flow._backend.c import text
 from flow._backend.c.module import Module, Setter, Setting
+from flow._backend.c.stack import SEPARATE
 from flow._backend.c.text import Lines, affine, counted
 from flow._check.flatten import Flat
 from flow._errors import GraphError, warn
@@ -129,10 +130,20 @@ def _functions(module: Module, setter: Setter) -> Lines:
         f"const double {arguments[key]}[{len(flat)}]" if len(flat) > 1 else f"double {arguments[key]}"
         for key, flat in numbers.items()
     ]
+    state = f"{module.prefix}_state *state"
+
+    def called_apart(body: Lines) -> str:
+        """Give one use of the block a frame of its own, so that the stack does not grow with their number."""
+        name = module.unique("set_{}", setter.name)
+        passed = ["state", *arguments.values(), *(["ramp"] if setter.ramps else [])]
+        listed = [state, *declared, *(["int ramp"] if setter.ramps else [])]
+        head = f"{SEPARATE} static void {name}({', '.join(listed)})"
+        module.definitions[name] = text.function(head, text.unused(passed, body) + body)
+        return f"{name}({', '.join(passed)});"
 
     def define(verb: str, takes_ramp: bool, about: str, body: Lines) -> tuple[str, Lines]:
         name = module.unique(f"{module.prefix}_{verb}_{{}}", setter.name)
-        listed = [f"{module.prefix}_state *state", *declared, *(["int ramp"] if takes_ramp else [])]
+        listed = [state, *declared, *(["int ramp"] if takes_ramp else [])]
         head = f"void {name}({', '.join(listed)})"
         if takes_ramp:
             about += " It gets there in `ramp` of its samples, or at once for 0."
@@ -145,7 +156,7 @@ def _functions(module: Module, setter: Setter) -> Lines:
             own = [f"const double *const given = {next(iter(arguments.values()))};", *uses]
         else:
             own = _worked_out(module, setter.name, rule, arguments) + uses
-        body += text.braced("", own) if len(setter.bodies) > 1 else own
+        body += [called_apart(own)] if len(setter.bodies) > 1 else own
     at_once = ["0"] if setter.ramps else []
     if not body:  # no output depends on the block
         body = [f"(void){word};" for word in ("state", *arguments.values(), *(["ramp"] if at_once else []))]

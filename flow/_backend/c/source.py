@@ -186,7 +186,8 @@ def source(module: Module, nodes: Sequence[Node[Op]], interface: Interface) -> t
     storage = Storage(module, [step.wires for step in steps], interface)
     _resolve(module, storage)
     process = _process(module, steps, interface, storage)
-    reset = text.function(interface.reset(), ["memset(state, 0, sizeof *state);", *module.resets])
+    resetting = text.declared_once(["memset(state, 0, sizeof *state);", *module.resets], {"k": "int"})
+    reset = text.function(interface.reset(), resetting)
     code = ["", *reset, *(line for lines in setting for line in lines)]
     for port in interface.counted:
         counting = [f"return {module.clock.due(port.wire.rate, 'count')};"]
@@ -194,7 +195,7 @@ def source(module: Module, nodes: Sequence[Node[Op]], interface: Interface) -> t
     code += ["", *process]
     definitions = library() | module.definitions
     code = _needed(definitions, code) + code
-    stack = stack_bytes(definitions, [process, *setting])
+    stack = stack_bytes(definitions, [process, reset, *setting])
     has_doubles = any(field.kind == "double" for field in module.fields) or "double" in text.words_in(code)
     return text.folded(_preamble(interface, code, has_doubles) + code), stack
 

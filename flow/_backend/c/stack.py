@@ -47,7 +47,9 @@ def stack_bytes(definitions: Mapping[str, Lines], public: Iterable[Lines]) -> in
     def deepest(lines: Lines, own_name: str = "") -> int:
         words = text.words_in(lines) - _KEYWORDS - {own_name}
         variables = sum(word not in definitions for word in words)
-        frame = _BYTES_OF_A_CALL + _BYTES_OF_A_VARIABLE * variables + sum(map(_array_bytes, lines))
+        counters = sum(line.count("for (int ") for line in lines)  # each loop may have its own
+        frame = _BYTES_OF_A_CALL + _BYTES_OF_A_VARIABLE * variables + BYTES["int"] * counters
+        frame += sum(map(_array_bytes, lines))
         return frame + max((of_function(word) for word in words if word in functions), default=0)
 
     @functools.cache

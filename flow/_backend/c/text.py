@@ -113,6 +113,21 @@ def substituted(lines: Iterable[str], places: Mapping[str, str]) -> Lines:
     return [re.sub(pattern, replacement, line) for line in lines]
 
 
+def declared_once(lines: Lines, kinds: Mapping[str, str]) -> Lines:
+    """Declare some variables once at the top, and not at each use. `kinds` has their types by name.
+
+    A compiler that does not optimize gives every declaration a place of its own on the stack.
+    No scope of one of the variables may lie inside another of the same name.
+    """
+    declarations = []
+    for name, kind in kinds.items():
+        bare = [re.sub(rf"\b{kind} {name} = ", f"{name} = ", line) for line in lines]
+        if bare != lines:
+            declarations.append(f"{kind} {name};")
+        lines = bare
+    return declarations + lines
+
+
 def literal(value: Any, kind: str) -> str:
     if kind not in REALS:
         number, bits = int(value), 8 * BYTES[kind]

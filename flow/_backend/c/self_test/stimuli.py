@@ -198,11 +198,13 @@ def _levels(net: Net[Op]) -> list[_Level]:
     lowest = max(min(math.floor(octaves.min()), _QUIETEST), -_FURTHEST)
     highest = min(max(math.ceil(octaves.max()) + _OCTAVES_APART, _LOUDEST), _FURTHEST)
     ladder = sorted((k for k in range(lowest, highest + 1) if k % _OCTAVES_APART == 0), key=abs)
-    # Steady noise has a steady envelope, so only a swell crosses a threshold on that, as a gate has.
+    # Loud, steady noise has the best chance of a rare peak that makes something overflow.
+    steady = [_Level(k) for k in range(0, _LOUDEST + 1, _OCTAVES_APART)]
+    # Its envelope is steady too, so only a swell crosses a threshold on an envelope, such as a gate's.
     swelling = [_Level(k, swells=True) for k in ladder]
     # Held numbers get through a lowpass filter at full size, and positive ones through a logarithm.
     special = [_Level(0, hold=6), _Level(0, signed=False), _Level(_OCTAVES_APART, hold=8)]
-    return [_Level(0), _Level(_OCTAVES_APART), *swelling[:2], *special, *swelling[2:]]
+    return [*steady[:2], *swelling[:2], *special, *swelling[2:], *steady[2:]]
 
 
 def _constants(op: Op) -> list[Array | float]:

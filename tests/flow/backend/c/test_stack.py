@@ -72,6 +72,22 @@ def tunable(size):
     return b.FIR(taps(20 * size), name="h") >> b.SOS(sections, name="s")
 
 
+def shared(size):
+    graph, block = Graph(), b.FIR(taps(3), name="h")
+    y = graph.input("x")
+    for _ in range(3 * size):
+        y = abs(y >> block)
+    graph.output("y", y)
+    return graph
+
+
+def joined(size):
+    graph = Graph()
+    x = graph.input("x", width=3)
+    graph.output("y", [abs(x >> b.Delay(k)) for k in range(size)] >> b.Join(size))
+    return graph
+
+
 GROWING = {
     "series": (series, {}),
     "branches": (branches, {}),
@@ -82,6 +98,8 @@ GROWING = {
     "a resampler": (lambda size: graphs.resampler(up=1, down=size / 8 + 0.00017), {}),
     "a function of frames": (frames, {}),
     "setters": (tunable, {"tunable": ["h", "s"]}),
+    "the setter of a block in many places": (shared, {"tunable": ["h"]}),
+    "many vectors joined": (lambda size: joined(5 * size), {}),
 }
 
 
@@ -125,11 +143,18 @@ def test_the_header_allows_for_local_arrays_and_for_calls(graph, tmp_path):
     assert all(deepest_call(build, source) <= stated for build in BUILDS)
 
 
+def test_a_setter_reaches_every_place_of_its_block(tmp_path):
+    """`reset` gives a tunable block its weights through the setter."""
+    source, _, test = shared(1).export_c(tmp_path / "g.c", tunable=["h"], self_test=True)
+    call(tool("gcc"), "-std=c99", *STRICT, source, test, "-lm", "-o", tmp_path / "test")
+    assert "passed" in call(tmp_path / "test")
+
+
 def test_code_that_is_cut_into_parts_gives_the_samples_of_the_stream(tmp_path):
-    cases = [branches(20), ring(34), ring(18, rates=True), ring(2, width=20)]
+    cases = [branches(20), ring(34), ring(18, rates=True), joined(20), ring(2, width=20)]
     batch, wanted = Batch(tmp_path), []
     for graph in cases:
-        x = taps(60, 20) if graph is cases[-1] else taps(60)
+        x = {cases[-1]: taps(60, 20), cases[-2]: taps(60, 3)}.get(graph, taps(60))
         batch.add(graph, [x])
         outputs = evaluate(graph, [x])
         wanted.append([y.ravel() for y in outputs])
