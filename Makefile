@@ -10,7 +10,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Packages are installed without bytecode, so let Python cache it as they are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-pairs test-designs test-export test-targets test-generic test-avx2 test-lowest test-foreign lint bench gallery notebook reference
+.PHONY: demo test test-pairs test-slow test-export test-targets test-generic test-avx2 test-lowest test-foreign lint bench gallery notebook reference
 
 demo: .venv/runtime
 	$(BIN)/bandflow demo
@@ -22,10 +22,9 @@ test: .venv/dev
 test-pairs: .venv/dev
 	BANDFLOW_TEST_SCALE=2 $(BIN)/pytest -q tests/test_all_pairs.py
 
-# The banks that take seconds to design.
-test-designs: .venv/dev
-	BANDFLOW_TEST_SCALE=2 $(BIN)/pytest -q tests/graphs/test_specified_banks.py tests/graphs/test_gammatone.py \
-		tests/graphs/test_derive_recursive.py
+# The tests that take seconds each.
+test-slow: .venv/dev
+	BANDFLOW_TEST_SCALE=2 $(BIN)/pytest -q -m slow
 
 # Exported C at full size: every bank, more random graphs and their mutants, and the Arm runs.
 test-export: .venv/dev

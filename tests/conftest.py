@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from support.scale import SCALE
+
 # Tests run side by side, where BLAS threads only fight each other. NumPy reads this as it loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -11,6 +13,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("BANDFLOW_VERIFY", "1")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_runtest_setup(item):
+    if SCALE == 1 and item.get_closest_marker("slow"):
+        pytest.skip("`make test-slow` runs it")
 
 
 @pytest.fixture(scope="session")

@@ -13,11 +13,11 @@ import pytest
 
 import blocks
 import flow
-from support.exported import SCALE
 from support.pairs import CONSUMERS
 from support.pairs.case import NAME
 from support.pairs.cases import CASES
 from support.pairs.own_blocks import Allpass, register
+from support.scale import SCALE
 
 ONE_IN = 8 if SCALE == 1 else 1
 """How many blocks there are for each that a costly consumer is given."""

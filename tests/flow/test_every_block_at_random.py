@@ -13,8 +13,9 @@ from flow._check import checked
 from flow._check.lower import lower
 from flow._ir.interpreter import interpret
 from support.every_block import EveryBlock, supplied_in_c
-from support.exported import SCALE, Batch, numbers
+from support.exported import Batch, numbers
 from support.random_wiring import TYPES, assert_close, in_chunks, several
+from support.scale import SCALE
 
 LENGTH = 90
 HARD_SEEDS = [315]  # a loop of 17 lanes turns words into integers, with rubbish in the lanes left over

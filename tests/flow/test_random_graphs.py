@@ -8,8 +8,8 @@ import pytest
 from flow._run.machine import Machine
 from flow._run.stream import _restored
 from flow._schedule import layout
-from support.exported import SCALE
 from support.random_wiring import TYPES, RandomGraph, assert_close, in_chunks, several
+from support.scale import SCALE
 
 
 def assert_same(got, expected, stream, dtype):

@@ -10,6 +10,7 @@ import pytest
 
 import blocks as b
 from flow import Graph, Stream
+from support.scale import slow
 
 PRELUDE = """
 import numpy as np
@@ -29,6 +30,7 @@ print(graph.run([1, 0, 0]).tolist(), len(jit.compiled))
 
 def start(code, **environment):
     command = [sys.executable, "-c", PRELUDE + code]
+    environment["BANDFLOW_VERIFY"] = "0"  # on graphs this large the verifier takes most of the time
     return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True)
 
 
@@ -119,6 +121,7 @@ for make in (
     assert output(start(code, OPENBLAS_NUM_THREADS="1")).split() == ["True"] * 7
 
 
+@slow
 def test_a_hundred_thousand_blocks_in_a_chain():
     chain, flip = b.Delay(), b.Gain(-1)
     for k in range(99_999):

@@ -13,7 +13,7 @@ from flow import Graph, GraphError
 from graphs import derive_synthesis
 from support.band_checks import band_error_db, noise_gain_db, stated
 from support.multirate_checks import assert_exact, error_db, noise
-from support.scale import thorough
+from support.scale import slow
 
 
 def warped(channels, hop, coefficient):
@@ -46,7 +46,7 @@ def test_an_all_pole_filter_gets_its_denominator():
     [
         (lambda: IIR([1, 0.5], [1, -0.9]), 0),
         (lambda: IIR([1, 2], [1, -0.9]), 60),
-        pytest.param(lambda: graphs.fifb([0.05, 0.1, 0.2, 0.4]), 1, marks=thorough),
+        pytest.param(lambda: graphs.fifb([0.05, 0.1, 0.2, 0.4]), 1, marks=slow),
         (lambda: graphs.rfb([0.05, 0.1, 0.2, 0.4]), 5),
         (lambda: warped(8, 2, 0.5), 30),
     ],
@@ -72,7 +72,7 @@ def test_an_error_that_is_enough_buys_a_lower_noise_gain():
     assert noise_gain_db(rough) < noise_gain_db(fine) - 0.5
 
 
-@thorough
+@slow
 def test_an_allpass_qmf_gets_its_phase_equalized_as_far_as_the_delay_allows():
     with pytest.raises(GraphError, match="delay of 20, though there is one"):
         derive_synthesis(graphs.iir_qmf(5), delay=20)
@@ -107,7 +107,7 @@ def test_an_allpass_qmf_gets_its_phase_equalized_as_far_as_the_delay_allows():
             (0.05, 0.2),
             40,
             -60,
-            marks=thorough,
+            marks=slow,
         ),
     ],
 )
@@ -156,7 +156,7 @@ def test_a_fitted_synthesis_multiplies_no_inserted_zeros():
     assert band_error_db(bank, 0, 0.04) < -40
 
 
-@thorough
+@slow
 def test_a_one_sided_band_of_complex_input():
     analysis = IIR([0.3], [1, -0.7j]) >> Decimator(2)
     bank = derive_synthesis(analysis, band=(0.15, 0.35), real=False, delay=30)

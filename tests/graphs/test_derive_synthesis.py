@@ -9,6 +9,7 @@ import graphs
 from flow import Graph, GraphError
 from graphs import derive_synthesis
 from support.rewrite_cases import blocks_of, values
+from support.scale import slow
 
 
 def bank_of(filters, hop):
@@ -226,6 +227,7 @@ def test_mixers_are_undone_so_that_a_32_by_27_bank_has_a_period_of_27():
     assert not blocks_of(bank.synthesis, b.Decimator)
 
 
+@slow
 def test_an_exact_synthesis_is_not_denied_where_the_zeros_are_uncertain():
     n, centers = np.arange(256), 228.8 * np.expm1(np.arange(8, 32, 1.5) / 9.265)
     radii = np.exp(-2 * np.pi * (24.7 + centers / 9.265) / 16000)[:, None]

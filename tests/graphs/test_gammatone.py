@@ -9,7 +9,7 @@ import graphs
 from graphs import design
 from support.band_checks import band_error_db, band_noise, channels_of, noise_gain_db, stated
 from support.multirate_checks import close, noise
-from support.scale import thorough
+from support.scale import slow
 
 
 @functools.cache
@@ -49,7 +49,7 @@ def test_a_small_bank_comes_back_with_the_figures_stated(decimate):
     assert error_db - 2 < band_error_db(bank, 600, 1500) < error_db + 0.5 < -60
 
 
-@thorough
+@slow
 @pytest.mark.parametrize(("decimate", "delay", "multiplies"), [(False, 64, 15446), (True, 256, 2394)])
 def test_speech_comes_back_with_the_figures_stated_and_no_boost(decimate, delay, multiplies):
     bank = speech_bank(decimate)
@@ -70,7 +70,7 @@ def test_decimation_leaves_under_four_real_numbers_a_sample():
         assert sum(2 * y.size for y in channels_of(bank, np.zeros(4096))) < 4 * 4096
 
 
-@thorough
+@slow
 @pytest.mark.parametrize(("decimate", "aliasing"), [(False, -200), (True, -42)])
 def test_muting_a_channel_stays_clean(decimate, aliasing):
     """Aliasing is what differs when the same noise comes some samples later."""

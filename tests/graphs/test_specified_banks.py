@@ -19,7 +19,7 @@ from support.multirate_checks import (
     stop_band_db,
 )
 from support.rewrite_cases import blocks_of
-from support.scale import thorough
+from support.scale import slow
 
 
 def prototypes(bank, channels, hop, taps):
@@ -38,9 +38,9 @@ def cosine_prototype(bank, channels):
 @pytest.mark.parametrize(
     ("taps", "channels", "hop", "attenuation", "delay", "worst"),
     [
-        pytest.param(768, 256, 128, 37, None, -48, marks=thorough),
-        pytest.param(128, 16, 8, 78, 63, -85, marks=thorough),
-        pytest.param(100, 8, 6, 50, 70, -60, marks=thorough),
+        pytest.param(768, 256, 128, 37, None, -48, marks=slow),
+        pytest.param(128, 16, 8, 78, 63, -85, marks=slow),
+        pytest.param(100, 8, 6, 50, 70, -60, marks=slow),
         (45, 9, 3, 90, 50, -99),
     ],
 )

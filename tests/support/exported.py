@@ -1,7 +1,6 @@
 """Export graphs as C, build them into one program and run them."""
 
 import functools
-import os
 import re
 import shutil
 import subprocess
@@ -11,6 +10,7 @@ import numpy as np
 import pytest
 
 from flow import Graph
+from support.scale import SCALE
 
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
 SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
@@ -18,7 +18,6 @@ C_TYPES = {"float32": "float", "float64": "double", "int32": "int32_t", "int64":
 CHUNKS = [1, 0, 2, 1, 7, 600, 3, 64, 31, 1, 130]
 
 
-SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", 1))
 thorough = pytest.mark.skipif(SCALE == 1, reason="`make test-export` runs it")
 
 

@@ -1,6 +1,5 @@
 """Ill-conditioned graphs, and their answers worked out in mpmath or in whole numbers."""
 
-import os
 from fractions import Fraction
 from functools import reduce
 
@@ -10,8 +9,8 @@ from scipy import signal, stats
 
 from blocks import FIR, IIR, Decimator, Delay, Gain, Interpolator, Matrix, Quantizer
 from flow import Graph
+from support.scale import SCALE
 
-SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", "1"))
 mp = mpmath.mp.clone()
 mp.dps = 200
 

@@ -1,9 +1,11 @@
-"""The mark for tests that are too slow for every run."""
+"""How thorough the tests are to be."""
 
 import os
 
 import pytest
 
-thorough = pytest.mark.skipif(
-    int(os.environ.get("BANDFLOW_TEST_SCALE", "1")) < 2, reason="slow; set BANDFLOW_TEST_SCALE=2"
-)
+SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", "1"))
+"""Multiplies the number of random trials."""
+
+slow = pytest.mark.slow
+"""Marks a test that takes seconds, which is skipped at a scale of 1. `make test-slow` runs these."""

@@ -46,7 +46,7 @@ def latency(
             if doubt := timing.doubt(name):
                 raise GraphError(f"'{doubt.block}' {doubt.reason}", [doubt.block])
         except GraphError as error:
-            advice = "to take a delay out all the same, state it as in run(x, align=True, delay=63)"
+            advice = "to take a delay out all the same, state it with run(x, align=True, delay=...)"
             raise GraphError(
                 f"{view.blocks.diagram} has no latency: {error}; {advice}", error.blocks
             ) from None

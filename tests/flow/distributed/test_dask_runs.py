@@ -24,6 +24,7 @@ from flow._measure.warm_up import overlap
 from flow.distributed import process, run
 from support.damage import trials
 from support.random_wiring import RandomGraph
+from support.scale import slow
 
 TAPS = signal.firwin(63, 0.2)
 X = np.random.default_rng(0).standard_normal(10_007)
@@ -264,6 +265,7 @@ assert twice[1:].sum().compute() == twice.persist().sum().compute() == 196
 
 
 @pytest.mark.skipif(not hasattr(da, "array_expr_enabled"), reason="this Dask has no query planning")
+@slow
 def test_with_query_planning():
     env = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", PLANNED], env=env, check=True)

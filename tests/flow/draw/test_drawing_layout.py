@@ -1,5 +1,4 @@
 import itertools
-import os
 import re
 from dataclasses import replace
 
@@ -15,8 +14,7 @@ from flow._draw.pictures import scene_of
 from flow._draw.scene import RED, Scene, Shape, Stroke
 from support import figures
 from support.geometry import crossings, flaws, labelled, read_back
-
-SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", 1))
+from support.scale import SCALE
 
 
 @pytest.fixture

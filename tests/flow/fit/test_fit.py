@@ -23,6 +23,7 @@ from blocks import (
     Resonator,
 )
 from flow import Graph, goals
+from support.scale import slow
 
 
 def db(ratio):
@@ -162,6 +163,7 @@ def test_a_cic_compensator_with_the_integrators_drawn(scale):
     )
 
 
+@slow
 def test_a_32_band_prototype_beats_mpeg1():
     start = signal.firwin(512, 0.0177, window=("kaiser", 10))[:256]
     wanted = goals.stopband("prototype", 1 / 64, 0.5), goals.reconstruction(511, db=-84.4)

@@ -1,7 +1,5 @@
 """What `flow.fit` steers by: errors against the other analyses, and derivatives against differences."""
 
-import os
-
 import numpy as np
 import pytest
 from scipy import optimize
@@ -27,8 +25,7 @@ from blocks import (
 )
 from flow import Graph, goals
 from flow._fit import cones, fitting, loops
-
-SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", "1"))
+from support.scale import SCALE
 
 
 def multirate_loop(p):

@@ -16,6 +16,7 @@ import pytest
 import soundfile
 
 from support import ROOT
+from support.scale import slow
 
 X = np.random.default_rng(0).uniform(-0.3, 0.3, (20_000, 2)).astype(np.float32)
 ON_JACK = "--input", "system", "--output", "system"
@@ -168,6 +169,7 @@ def test_python_ends_normally_if_the_server_stopped_after_the_last_session():
     assert process.returncode == 0
 
 
+@slow
 def test_python_outlives_a_dropped_session_and_a_frozen_server():
     with jack_server("freezes") as (server, env):
         subprocess.run([sys.executable, "-c", FROZEN, str(server.pid)], env=env, check=True, timeout=100)

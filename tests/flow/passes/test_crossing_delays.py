@@ -1,7 +1,6 @@
 """Rewrites that move arithmetic across a delay, against the same graphs run as drawn."""
 
 import functools
-import os
 
 import numpy as np
 import pytest
@@ -9,8 +8,7 @@ import pytest
 import blocks as b
 from flow import Graph, Stream
 from support.random_wiring import RandomGraph
-
-SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", 1))
+from support.scale import SCALE
 
 
 def transposed(x, taps, lags=None, name="c"):

@@ -1,7 +1,5 @@
 """Transforms of which only a few outputs are read, against the graph as drawn."""
 
-import os
-
 import numpy as np
 import pytest
 
@@ -10,8 +8,7 @@ import graphs
 from flow import Graph
 from flow._run.stream import _restored
 from support.random_wiring import in_chunks
-
-SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", "1"))
+from support.scale import SCALE
 
 
 def transforms(stream):

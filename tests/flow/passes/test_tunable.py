@@ -16,7 +16,8 @@ from blocks.model import Equation, Expression, Shape, weighted_sum
 from flow import Graph, GraphError, rewrite
 from flow._passes.tunable.form import tunable_form
 from flow._passes.tunable.trace import _verify, trace
-from support.exported import SCALE, Batch, call, numbers, tool
+from support.exported import Batch, call, numbers, tool
+from support.scale import slow
 from support.traced import FOLLOWED, START, others, own_block
 
 X = np.random.default_rng(0).normal(size=120)
@@ -241,9 +242,8 @@ def test_long_tunable_filters_are_traced_an_array_at_a_time():
     assert len(found.tape._steps) == 2
 
 
-@pytest.mark.skipif(
-    SCALE == 1 or sys.platform != "linux", reason="slow, and it needs Linux's limit on memory"
-)
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's limit on memory")
+@slow
 def test_four_million_tunable_taps_fit_in_four_gigabytes():
     code = """
 import resource, numpy as np, blocks, flow

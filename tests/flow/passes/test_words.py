@@ -1,7 +1,6 @@
 """Quantized graphs give the words that exact arithmetic does."""
 
 import functools
-import os
 import warnings
 from fractions import Fraction
 
@@ -12,8 +11,8 @@ from blocks import FIR, IIR, Decimator, Delay, Formula, Gain, Interpolator, Look
 from flow import Graph, Stream, rewrite
 from support.exact_words import ROUNDINGS, whole_numbers, word
 from support.hard_graphs import lifting
+from support.scale import SCALE
 
-SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", 1))
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 

@@ -11,8 +11,9 @@ import graphs
 from blocks.model import FUNCTIONS
 from flow import Graph, GraphError
 from support import ROOT
-from support.exported import SCALE, Batch, call, numbers, thorough, tool
+from support.exported import Batch, call, numbers, thorough, tool
 from support.random_wiring import RandomGraph, several
+from support.scale import SCALE
 
 TYPES = [np.float64, np.float32, np.complex128, np.float64, np.complex64]
 TABLE = (ROOT / "docs" / "banks.md").read_text("utf-8").partition("## The table")[2]

@@ -13,8 +13,9 @@ import graphs
 from blocks import FIR, IIR, Decimator, Delay, Quantizer
 from flow import Graph, GraphError, rewrite
 from support.exact_words import ROUNDINGS, whole_numbers, word
-from support.exported import SCALE, STRICT, Batch, call, numbers, thorough, tool
+from support.exported import STRICT, Batch, call, numbers, thorough, tool
 from support.random_wiring import RandomWords, several
+from support.scale import SCALE
 
 
 def words(rng, bits, *shape):

@@ -8,9 +8,10 @@ import blocks as b
 import graphs
 from flow import Graph, rewrite
 from support.every_block import EveryBlock, supplied_in_c
-from support.exported import SCALE, STRICT, call, thorough, tool
+from support.exported import STRICT, call, thorough, tool
 from support.mutants import INERT, survivors
 from support.random_wiring import TYPES, RandomWords
+from support.scale import SCALE
 
 LONE_FLIPS = 1
 """How many numbers a survivor may move further than `INERT`, in a floating-point graph with a quantizer.

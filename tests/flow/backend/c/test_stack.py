@@ -10,9 +10,10 @@ from scipy import signal
 import blocks as b
 import graphs
 from flow import Graph
-from support.exported import SCALE, STRICT, Batch, call, thorough, tool
+from support.exported import STRICT, Batch, call, thorough, tool
 from support.random_wiring import assert_close
 from support.reference import evaluate
+from support.scale import SCALE
 
 M4 = "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16"
 BUILDS = ["gcc -O0"] if SCALE == 1 else ["gcc -O0", "gcc -O2", "gcc -O3", f"{M4} -Os", f"{M4} -O2"]

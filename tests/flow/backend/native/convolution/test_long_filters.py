@@ -1,7 +1,5 @@
 """Filters that go through the FFT, in long calls and in short ones, against SciPy."""
 
-import os
-
 import numpy as np
 import pytest
 from scipy import signal
@@ -9,8 +7,8 @@ from scipy import signal
 import blocks as b
 from flow import Graph
 from support.random_wiring import in_chunks
+from support.scale import SCALE
 
-SCALE = int(os.environ.get("BANDFLOW_TEST_SCALE", "1"))
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 

@@ -23,6 +23,7 @@ from flow._backend.native.emit import transpose
 from flow._backend.native.runtime import cache, entry, jit, machine_code
 from flow._backend.native.runtime import object_layout as objects
 from support import ROOT
+from support.scale import slow
 
 X = np.random.default_rng(0).standard_normal(300)
 
@@ -211,6 +212,7 @@ with pytest.raises(ImportError, match="size 22 in 'odd' needs rocket-fft"):
 """
 
 
+@slow
 def test_only_the_transforms_that_need_rocket_fft_miss_it():
     subprocess.run([sys.executable, "-c", WITHOUT_ROCKET_FFT], check=True)
 
