@@ -15,8 +15,10 @@ from flow import Graph, GraphError
 from graphs._records.any_bank import AnyBankRecords
 from graphs._records.extension import checked_mode
 from graphs._records.streams import Records
+from graphs._records.wavelets import Wavelet, WaveletRecords
 
 _LONGEST_RECORD = 1 << 62
+_KEPT = "_kept_records"  # the attribute with a bank's compiled streams, which copies and pickles leave out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +38,7 @@ class Bank:
     exact : bool
         Whether the round trip is perfect to rounding.
     note : str
-        Why it is not exact, or why there is no synthesis; otherwise empty.
+        Why it is not exact, why there is no synthesis, or what its exactness rests on; otherwise empty.
     fs : float
         The sample rate that it was designed for. It is 1 if none was given, and the bank then suits any.
     """
@@ -49,6 +51,7 @@ class Bank:
     exact: bool = field(default=False, kw_only=True)
     note: str = field(default="", kw_only=True)
     fs: float = field(default=1.0, kw_only=True)
+    _wavelet: Wavelet | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fs", sample_rate(self.fs, "the bank's"))
@@ -139,7 +142,7 @@ class Bank:
         >>> bank.synthesize(channels, 7, mode="symmetric").round(9)
         array([3., 1., 4., 1., 5., 9., 2.])
         """
-        return self._records.analyze(x, checked_mode(mode), axis)
+        return self._records().analyze(x, checked_mode(mode), axis)
 
     def synthesize(self, channels: Any, length: int, *, mode: str = "zero", axis: int = 0) -> Array:
         """The record that `analyze` made these channels of, with the bank's delay and gain taken out.
@@ -156,16 +159,27 @@ class Bank:
             As they were for `analyze`.
         """
         self._required_synthesis()
-        length = whole(length, "length", 0, _LONGEST_RECORD)
-        return self._records.synthesize(channels, length, checked_mode(mode), axis)
+        if type(length) is not int or length < 0:  # `whole` takes as long as a short record does
+            length = whole(length, "length", 0, _LONGEST_RECORD)
+        return self._records().synthesize(channels, length, checked_mode(mode), axis)
 
-    @cached_property
     def _records(self) -> Records:
-        round_trip = None if self.synthesis is None else self.round_trip
+        """Return what runs whole records, which is made once.
+
+        It is no `cached_property`, whose lock in Python 3.11 a fork during the compile would leave held.
+        """
+        records: Records = vars(self).get(_KEPT) or vars(self).setdefault(_KEPT, self._new_records())
+        return records
+
+    def _new_records(self) -> Records:
+        tree = self._wavelet  # which `dataclasses.replace` may have carried over to other graphs
+        if tree is not None and tree.analysis is self.analysis and tree.synthesis is self.synthesis:
+            return WaveletRecords(tree.filters, self.analysis.outputs)
+        round_trip = None if self.synthesis is None else self.through()
         return AnyBankRecords(self.analysis, self.synthesis, round_trip, self.delay, self.gain)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_records"}
+        return {key: value for key, value in vars(self).items() if key != _KEPT}
 
 
 def at_rate(bank: Bank, fs: float) -> Bank:

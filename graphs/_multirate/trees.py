@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +13,7 @@ from blocks.model import sample_rate, whole
 from flow import Graph, Signal
 from graphs._bank import Bank
 from graphs._multirate.parts import analysis_graph, analyze, measured_filters, synthesis_graph, synthesize
-from graphs._records.streams import Records
-from graphs._records.wavelets import Filters, WaveletRecords
+from graphs._records.wavelets import Filters, Wavelet
 from graphs.design._multirate.wavelets import wavelet_filters
 
 
@@ -29,17 +26,6 @@ class _Stage(NamedTuple):
     exact: bool
     note: str
     filters: Filters | None = None  # None for a nested bank
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class WaveletTree(Bank):
-    """A dyadic tree of four known filters, which takes whole records as PyWavelets does."""
-
-    filters: Filters = field(kw_only=True)
-
-    @cached_property
-    def _records(self) -> Records:
-        return WaveletRecords(self.filters, self.analysis.outputs)
 
 
 def _stage(wavelet: Any) -> _Stage:
@@ -126,8 +112,10 @@ def wavelet_tree(wavelet: Any, levels: int, *, fs: float = 1.0) -> Bank:
         fs, "the tree's"
     )
     delay = stage.delay * (2**levels - 1)
-    kind = Bank if stage.filters is None else partial(WaveletTree, filters=stage.filters)
-    return kind(analysis, synthesis, delay, 1.0, centers, exact=stage.exact, note=stage.note, fs=fs)
+    known = None if stage.filters is None else Wavelet(analysis, synthesis, stage.filters)
+    return Bank(
+        analysis, synthesis, delay, 1.0, centers, exact=stage.exact, note=stage.note, fs=fs, _wavelet=known
+    )
 
 
 def wavelet_packets(wavelet: Any, levels: int, *, order: str = "natural", fs: float = 1.0) -> Bank:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,27 +33,27 @@ class AnyBankRecords:
         stream = self._forward.borrow(key)
         self._inputs, self._outputs, self._memory = stream.inputs, stream.outputs, stream.memory
         self._forward.give_back(key, stream)
+        # These compile, so they must not hold the lock of a `cached_property`, which a fork could inherit.
+        self._tail, self._warm_up = cache(self._find_tail), cache(self._find_warm_up)
+        self._allpass_gain = cache(self._find_allpass_gain)
 
     def _rate(self, port: Port) -> Fraction:
         return Fraction(port.rate / self._inputs[0].rate)
 
-    @cached_property
-    def _tail(self) -> int:
-        """The samples that must follow a record for all of it to come back."""
+    def _find_tail(self) -> int:
+        """Return the samples that must follow a record for all of it to come back."""
         if self._round_trip is None:
             return math.ceil(self._memory or 0)
         return _ringing(self._round_trip.compile()) if self._delay is None else self._delay
 
-    @cached_property
-    def _warm_up(self) -> int:
-        """The samples of an extension that the channels still feel at the start, in whole periods."""
+    def _find_warm_up(self) -> int:
+        """Return the samples of an extension that the channels still feel at the start, in whole periods."""
         memory = _ringing(self._analysis.compile()) if self._memory is None else self._memory
         period = math.lcm(*(self._rate(port).denominator for port in self._inputs + self._outputs))
         return math.ceil(Fraction(memory) / period) * period
 
-    @cached_property
-    def _allpass_gain(self) -> float:
-        """The gain of a round trip that is no delay, and must then be an allpass."""
+    def _find_allpass_gain(self) -> float:
+        """Return the gain of a round trip that is no delay, and must then be an allpass."""
         assert self._round_trip is not None
         found = is_allpass(self._round_trip, tol=1e-6)
         if not found:
@@ -64,7 +64,7 @@ class AnyBankRecords:
         return float(np.max(found.value))
 
     def _lead(self, mode: str) -> int:
-        return 0 if mode == "zero" else self._warm_up
+        return 0 if mode == "zero" else self._warm_up()
 
     def analyze(self, given: Any, mode: str, axis: int) -> Any:
         several = len(self._inputs) > 1 and isinstance(given, tuple)
@@ -72,7 +72,7 @@ class AnyBankRecords:
             names = ", ".join(port.name for port in self._inputs)
             raise ValueError(f"x must be the signal alone, or a tuple with an array for each of {names}")
         x, *sides = [_time_first(samples(x, "x"), axis) for x in (given if several else [given])]
-        lead, tail = self._lead(mode), self._tail
+        lead, tail = self._lead(mode), self._tail()
         x = np.moveaxis(extended(np.moveaxis(x, 0, -1), lead, tail, mode), -1, 0)
         further = x.shape[1 + (self._inputs[0].width is not None) :]
         arrays = [x]
@@ -91,13 +91,13 @@ class AnyBankRecords:
         arrays = [_time_first(x, axis) for x in listed(channels, [port.name for port in self._outputs])]
         lead = self._lead(mode)
         for x, port in zip(arrays, self._outputs, strict=True):
-            wanted = math.ceil((lead + length + self._tail) * self._rate(port))
+            wanted = math.ceil((lead + length + self._tail()) * self._rate(port))
             if len(x) < wanted:
                 raise wrong_length(port.name, len(x), wanted, length, mode)
         y = _run(self._back, arrays, self._outputs)[0]
         if self._delay is None:  # an allpass is undone by going through it again, backwards in time
             y = _run(self._both, [y[::-1].conj()], self._inputs)[0][::-1].conj()
-            return _time_back(y[lead : lead + length] / self._allpass_gain**2, axis)
+            return _time_back(y[lead : lead + length] / self._allpass_gain() ** 2, axis)
         y = y[lead + self._delay :][:length]
         return _time_back(
             y if self._gain in (None, 1) else (y / self._gain).astype(y.dtype, copy=False), axis

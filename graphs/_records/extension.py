@@ -21,7 +21,9 @@ MODES = (
     "periodization",
 )
 _NUMPY_NAMES = {"edge": "constant", "wrap": "periodic"}  # as `Graph.run` spells them
+_MOST_RECIPES = 256  # that are kept
 _MOST_REMEMBERED = 1 << 10  # samples in an extension whose recipe is kept
+_MOST_GATHERED = 1 << 10  # samples; up to here, picking them all out is quicker than joining three pieces
 
 
 class _Term(NamedTuple):
@@ -33,9 +35,9 @@ class _Term(NamedTuple):
 
 def checked_mode(mode: str) -> str:
     """Return PyWavelets' name for a mode."""
-    if not isinstance(mode, str) or (mode not in MODES and mode not in _NUMPY_NAMES):
+    if not isinstance(mode, str) or (name := _NUMPY_NAMES.get(mode, mode)) not in MODES:
         raise ValueError(f"mode must be one of {', '.join(MODES)}; got {mode!r:.60}")
-    return _NUMPY_NAMES.get(mode, mode)
+    return name
 
 
 def beyond(x: Array, before: int, after: int, mode: str) -> Array:
@@ -56,11 +58,31 @@ def beyond(x: Array, before: int, after: int, mode: str) -> Array:
 
 def extended(x: Array, before: int, after: int, mode: str) -> Array:
     """Return a contiguous copy of a record with its extension at both ends. Time is the last axis."""
+    length = x.shape[-1]
+    total = before + length + after
+    if x.ndim == 1:
+        if total <= _MOST_GATHERED and (indices := _sources(mode, length, before, after)) is not None:
+            return x[indices]
+        if mode == "zero":
+            result = np.zeros(total, x.dtype)
+            result[before : before + length] = x
+            return result
     ends = beyond(x, before, after, mode)
     if x.ndim == 1:
         return np.concatenate([ends[:before], x, ends[before:]])
-    result = np.empty((*x.shape[:-1], before + x.shape[-1] + after), x.dtype)
+    result = np.empty((*x.shape[:-1], total), x.dtype)
     return np.concatenate([ends[..., :before], x, ends[..., before:]], axis=-1, out=result)
+
+
+@functools.lru_cache(_MOST_RECIPES)
+def _sources(mode: str, length: int, before: int, after: int) -> Array | None:
+    """Return where each sample of an extended record comes from, or None if some are not plain copies."""
+    if mode == "zero" or not length:
+        return None
+    first, *others = _terms(mode, length, before, after)
+    if others or first.weights is not None:
+        return None
+    return np.insert(first.indices, before, np.arange(length))
 
 
 def _terms(mode: str, length: int, before: int, after: int) -> list[_Term]:
@@ -94,4 +116,4 @@ def _terms(mode: str, length: int, before: int, after: int) -> list[_Term]:
     ]
 
 
-_remembered_terms = functools.lru_cache(256)(_terms)
+_remembered_terms = functools.lru_cache(_MOST_RECIPES)(_terms)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import threading
+import functools
+from collections import deque
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -12,7 +13,9 @@ from numpy.typing import ArrayLike
 from blocks.model import Array, whole
 from flow import Graph, Stream
 
-_MOST_IDLE = 8  # streams that are kept for one graph
+_MOST_KEYS = 4  # for which one graph keeps streams; the least recently used goes first
+_MOST_IDLE = 8  # streams that are kept for one key, if so many threads have run at once
+_STREAM_TYPES = frozenset(map(np.dtype, [np.float32, np.float64, np.complex64, np.complex128]))
 
 Key = tuple[tuple[np.dtype[Any], ...], int | None]
 """The type of each input, and the number of channels."""
@@ -27,26 +30,27 @@ class Records(Protocol):
 
 
 class StreamPool:
-    """Runs one graph. A stream is lent to one call at a time, so threads neither share state nor wait."""
+    """Runs one graph. A stream is lent to one call at a time, so threads neither share state nor wait.
+
+    There is no lock, which a forked child could find held: `lru_cache` and `deque` are safe without one.
+    """
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self._idle: list[tuple[Key, Stream]] = []  # the most recently used is last
-        self._lock = threading.Lock()
+        self._idle = functools.lru_cache(_MOST_KEYS)(_no_streams)
 
     def borrow(self, key: Key) -> Stream:
         """Return a stream in whatever state it was left in."""
-        with self._lock:
-            for index in range(len(self._idle) - 1, -1, -1):
-                if self._idle[index][0] == key:
-                    return self._idle.pop(index)[1]
-        return self._graph.compile(key[0], channels=key[1])
+        try:
+            return self._idle(key).pop()
+        except IndexError:
+            pass
+        dtypes, channels = key
+        return self._graph.compile(dtypes, channels=channels)
 
     def give_back(self, key: Key, stream: Stream) -> None:
         """Keep a stream for the next call. One whose call failed is not given back."""
-        with self._lock:
-            self._idle.append((key, stream))
-            del self._idle[:-_MOST_IDLE]
+        self._idle(key).append(stream)
 
     def run(self, arrays: Sequence[Array], channels: int | None = None) -> tuple[Array, ...]:
         """Return each output for these inputs, from a state of rest."""
@@ -58,13 +62,17 @@ class StreamPool:
         return result if isinstance(result, tuple) else (result,)
 
 
+def _no_streams(key: Key) -> deque[Stream]:
+    return deque(maxlen=_MOST_IDLE)
+
+
 def samples(given: ArrayLike, what: str) -> Array:
     """Return an array of at least one axis, in one of the four types that streams work in."""
     x = np.asarray(given)
+    if x.dtype in _STREAM_TYPES and x.ndim:
+        return x
     if x.dtype.kind not in "biufc" or not x.ndim:
         raise ValueError(f"{what} must be an array of numbers, not {given!r:.60}")
-    if x.dtype.char in "fdFD" and x.dtype.isnative:
-        return x
     if x.dtype.kind == "c":
         return x.astype(np.complex64 if x.itemsize == 8 else complex)
     return x.astype(np.float32 if x.dtype.kind == "f" and x.itemsize <= 4 else float)
@@ -79,13 +87,13 @@ def checked_axis(axis: int, x: Array) -> int:
 
 def listed(channels: Any, names: Sequence[str]) -> list[Array]:
     """Return the array that is given for each of these outputs of an analysis. A single one may come bare."""
-    is_list = isinstance(channels, list | tuple)
+    is_list = isinstance(channels, (list, tuple))
     if len(names) == 1 and not (is_list and len(channels) == 1):
         channels, is_list = [channels], True
     if not is_list or len(channels) != len(names):
         got = len(channels) if is_list else f"a {type(channels).__name__}"
         raise ValueError(f"channels must list {len(names)} arrays, for {', '.join(names)}; got {got}")
-    return [samples(x, f"channel '{name}'") for x, name in zip(channels, names, strict=True)]
+    return [samples(x, "each channel") for x in channels]
 
 
 def wrong_length(name: str, found: int, wanted: int, length: int, mode: str) -> ValueError:

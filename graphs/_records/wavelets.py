@@ -7,6 +7,7 @@ reason the rows of an image can go through it end to end, so no shape needs comp
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from graphs._records.extension import beyond, extended
 from graphs._records.streams import Key, StreamPool, checked_axis, listed, samples, wrong_length
 
 _WORTH_NOT_COPYING = 1 << 13  # samples; so long a record is fed between its extensions, not joined to them
+_MOST_LAYOUTS = 64  # that are kept, each for one length and mode
 _NEVER_BY_FFT = 128  # taps; the optimizer computes filters of up to this length directly
 
 
@@ -42,13 +44,43 @@ class Filters(NamedTuple):
         )
 
 
+class Wavelet(NamedTuple):
+    """The two graphs of a dyadic tree, and the filters that each of their levels is made of."""
+
+    analysis: Graph
+    synthesis: Graph
+    filters: Filters
+
+
+class _Level(NamedTuple):
+    """The numbers of samples in one level of a tree."""
+
+    length: int  # of its input
+    before: int  # the extension of its input at the start
+    after: int  # and at the end
+    coefficients: int  # in each of its two bands
+
+
+@functools.lru_cache(_MOST_LAYOUTS)
+def _layout(taps: int, levels: int, length: int, mode: str) -> tuple[_Level, ...]:
+    """Return the levels that a record goes through, finest first."""
+    wraps = mode == "periodization"
+    before = taps // 2 if wraps else taps - 1
+    found = []
+    for _ in range(levels):
+        coefficients = (length + (1 if wraps else taps - 1)) // 2
+        found.append(_Level(length, before, taps + 2 * coefficients - before - length, coefficients))
+        length = coefficients
+    return tuple(found)
+
+
 class WaveletRecords:
     """Runs a tree whose outputs have these `names`, finest first. Inside, time is the last axis."""
 
     def __init__(self, filters: Filters, names: Sequence[str]) -> None:
         filters = filters.evened()
         self._taps, self._names = filters.delay + 1, names
-        self._least_type = np.complex64 if any(map(np.iscomplexobj, filters.analysis)) else np.float32
+        self._complex = any(map(np.iscomplexobj, [*filters.analysis, *filters.synthesis]))
         split, merge = Graph("one level"), Graph("one level synthesis")
         low, high = analyze(split.input("x"), filters.analysis, (2, 2))
         split.output("low", low)
@@ -62,37 +94,34 @@ class WaveletRecords:
             stream.reset()
         return stream
 
-    def _count(self, length: int, mode: str) -> int:
-        """Return the number of coefficients in each band of one level."""
-        return (length + (1 if mode == "periodization" else self._taps - 1)) // 2
-
-    def _phase(self, mode: str) -> int:
-        """Return the time of the filters' output that is the first coefficient."""
-        return self._taps // 2 if mode == "periodization" else 1
-
     def analyze(self, given: Any, mode: str, axis: int) -> tuple[Array, ...]:
         x = samples(given, "x")
         axis = checked_axis(axis, x)
-        low = x.swapaxes(axis, -1).astype(np.promote_types(x.dtype, self._least_type), copy=False)
+        low = (x.swapaxes(axis, -1) if x.ndim > 1 else x).astype(self._type(x.dtype), copy=False)
         key = (low.dtype,), None
         stream, bands = self._borrowed(self._splits, key), []
-        for _ in self._names[1:]:
-            low, high = self._split(stream, low, mode)
-            bands.append(high.swapaxes(axis, -1))
+        for level in _layout(self._taps, len(self._names) - 1, low.shape[-1], mode):
+            low, high = self._split(stream, low, level, mode)
+            bands.append(high)
+        bands.append(low)
         self._splits.give_back(key, stream)
-        return (*bands, low.swapaxes(axis, -1))
+        return tuple([band.swapaxes(axis, -1) for band in bands] if x.ndim > 1 else bands)
 
-    def _split(self, stream: Stream, x: Array, mode: str) -> tuple[Array, Array]:
-        length, dropped = x.shape[-1], self._taps // 2
-        count, before = dropped + self._count(length, mode), self._taps - self._phase(mode)
-        after = 2 * count - before - length
+    def _type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        """Return the type in which samples of this type go through the filters."""
+        return np.promote_types(dtype, np.complex64) if self._complex else dtype
+
+    def _split(self, stream: Stream, x: Array, level: _Level, mode: str) -> tuple[Array, Array]:
+        length, before, after, coefficients = level
+        dropped = self._taps // 2
+        if x.ndim == 1 and length < _WORTH_NOT_COPYING:
+            low, high = stream.process(extended(x, before, after, mode))
+            return low[dropped:], high[dropped:]
+        count = dropped + coefficients
         if x.ndim > 1:
             low, high = stream.process(extended(x, before, after, mode).ravel())
             shape = *x.shape[:-1], count
             return low.reshape(shape)[..., dropped:], high.reshape(shape)[..., dropped:]
-        if length < _WORTH_NOT_COPYING:
-            low, high = stream.process(extended(x, before, after, mode))
-            return low[dropped:], high[dropped:]
         ends, done = beyond(x, before, after, mode), 0
         low, high = np.empty(count, x.dtype), np.empty(count, x.dtype)
         for piece in ends[:before], x, ends[before:]:
@@ -100,33 +129,59 @@ class WaveletRecords:
         return low[dropped:], high[dropped:]
 
     def synthesize(self, channels: Any, length: int, mode: str, axis: int) -> Array:
-        arrays = listed(channels, self._names)
-        axis = checked_axis(axis, arrays[0])
-        lengths = [length]
-        for _ in self._names[1:]:
-            lengths.append(self._count(lengths[-1], mode))
-        shape = list(arrays[0].shape)
-        for x, name, count in zip(arrays, self._names, [*lengths[1:], lengths[-1]], strict=True):
-            shape[axis] = count
-            if x.ndim == len(shape) and x.shape[axis] != count:
-                raise wrong_length(name, x.shape[axis], count, length, mode)
-            if list(x.shape) != shape:
-                raise ValueError(f"channel '{name}' has shape {x.shape}, but the first needs {tuple(shape)}")
-        dtype = np.result_type(self._least_type, *arrays)
-        *details, low = (x.swapaxes(axis, -1).astype(dtype, copy=False) for x in arrays)
+        bands = listed(channels, self._names)
+        axis = checked_axis(axis, bands[0])
+        levels = _layout(self._taps, len(bands) - 1, length, mode)
+        dtype = self._type(self._checked_type(bands, levels, mode, axis))
+        rows = bands[0].ndim > 1
+        if rows:
+            bands = [band.swapaxes(axis, -1) for band in bands]
         key = (dtype, dtype), None
-        stream = self._borrowed(self._merges, key)
-        for high, wanted in zip(details[::-1], lengths[-2::-1], strict=True):
-            low = self._merge(stream, low, high, mode)[..., :wanted]
+        stream, low = self._borrowed(self._merges, key), bands.pop()
+        for level in reversed(levels):
+            low = self._merge(stream, low, bands.pop(), level, mode)
         self._merges.give_back(key, stream)
-        return low.swapaxes(axis, -1)
+        return low.swapaxes(axis, -1) if rows else low
 
-    def _merge(self, stream: Stream, low: Array, high: Array, mode: str) -> Array:
-        """Return the level above, from its first sample to somewhere beyond its last."""
-        first = self._taps - 1 - self._phase(mode)
-        if mode == "periodization":
-            margin = self._taps // 4 + 1
-            low, high = (extended(band, margin, margin, "periodic") for band in (low, high))
+    def _checked_type(
+        self, bands: Sequence[Array], levels: Sequence[_Level], mode: str, axis: int
+    ) -> np.dtype[Any]:
+        """Return a type that holds all of the bands, if they have the shapes that these levels give."""
+        shape, dtype = list(bands[0].shape), bands[0].dtype
+        for index, band in enumerate(bands):
+            shape[axis] = levels[index if index < len(levels) else -1].coefficients
+            if band.shape != tuple(shape):
+                name = self._names[index]
+                if band.ndim == len(shape) and band.shape[axis] != shape[axis]:
+                    raise wrong_length(name, band.shape[axis], shape[axis], levels[0].length, mode)
+                raise ValueError(f"channel '{name}' has shape {band.shape}, but must have {tuple(shape)}")
+            if band.dtype is not dtype:
+                dtype = np.promote_types(dtype, band.dtype)
+        return dtype
+
+    def _merge(self, stream: Stream, low: Array, high: Array, level: _Level, mode: str) -> Array:
+        """Return the input of a level, from its two bands."""
+        first = level.before - 1
+        if mode == "periodization" and (margin := self._taps // 4):
             first += 2 * margin
-        y: Array = stream.process(low.ravel(), high.ravel())
-        return y.reshape(*low.shape[:-1], 2 * low.shape[-1])[..., first:]
+            if low.ndim == 1 and len(low) >= _WORTH_NOT_COPYING:
+                return _merged_round(stream, low, high, margin)[first : first + level.length]
+            low, high = extended(low, margin, margin, "periodic"), extended(high, margin, margin, "periodic")
+        if low.ndim == 1:
+            y: Array = stream.process(low, high)
+            return y[first : first + level.length]
+        y = stream.process(low.ravel(), high.ravel())
+        return y.reshape(*low.shape[:-1], 2 * low.shape[-1])[..., first : first + level.length]
+
+
+def _merged_round(stream: Stream, low: Array, high: Array, margin: int) -> Array:
+    """Return what a stream makes of two long bands that wrap round by `margin`, without copying them."""
+    y, done = np.empty(2 * (len(low) + 2 * margin), stream.outputs[0].dtype), 0
+    low_ends, high_ends = (beyond(band, margin, margin, "periodic") for band in (low, high))
+    for pieces in (
+        (low_ends[:margin], high_ends[:margin]),
+        (low, high),
+        (low_ends[margin:], high_ends[margin:]),
+    ):
+        done += len(stream.process(*pieces, out=y[done:]))
+    return y

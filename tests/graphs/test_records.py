@@ -1,7 +1,10 @@
 """Whole records through a bank and back."""
 
+import copy
+import dataclasses
 import functools
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -58,6 +61,23 @@ def test_any_axis_and_type(dtype):
         np.testing.assert_allclose(y, x, atol=1e-3)
 
 
+def test_a_tree_is_a_plain_bank_whose_filters_go_with_its_graphs():
+    bank, other, x = tree("db3", 3), tree("haar", 3), NOISE[:50]
+    assert type(bank) is graphs.Bank
+    for same in dataclasses.replace(bank, note="mine"), copy.deepcopy(bank):
+        assert_all_close(same.analyze(x), bank.analyze(x))
+    changed = dataclasses.replace(bank, analysis=other.analysis, synthesis=other.synthesis, delay=other.delay)
+    assert_all_close(changed.analyze(x), other.analysis.run(np.pad(x, (0, other.delay))))
+
+
+@pytest.mark.parametrize("length", [30, 20001])
+def test_bands_of_different_types_are_merged_in_the_widest(length):
+    high, low = tree("db3", 1).analyze(NOISE[:length], mode="periodization")
+    high, low = 1j * high, low.astype(np.float32)
+    wanted = pywt.idwt(low.astype(complex), high, "db3", "periodization")[:length]
+    assert_all_close([tree("db3", 1).synthesize([high, low], length, mode="periodization")], [wanted])
+
+
 def test_an_image_is_two_calls():
     image, bank = NOISE[: 19 * 24].reshape(19, 24), tree("db3", 1)
     (hh, hl), (lh, ll) = bank.analyze(bank.analyze(image, mode="reflect", axis=-1), mode="reflect", axis=-2)
@@ -110,6 +130,23 @@ def test_threads_share_a_bank_and_it_still_pickles(make):
         found = list(pool.map(lambda x: bank.synthesize(bank.analyze(x), len(x)), records))
     assert_all_close(found, records)
     assert_all_close(pickle.loads(pickle.dumps(bank)).analyze(NOISE[:50]), bank.analyze(NOISE[:50]))
+
+
+def test_a_bank_that_is_compiling_holds_no_lock_that_another_needs(monkeypatch):
+    """A child that was forked meanwhile would wait for that lock for ever."""
+    compile_graph, done = Graph.compile, []
+
+    def interrupted(graph, *arguments, **options):
+        if threading.current_thread() is threading.main_thread():
+            other = threading.Thread(target=lambda: graphs.haar().analyze(NOISE[:9], mode="reflect"))
+            other.start()
+            other.join(30)
+            done.append(not other.is_alive())
+        return compile_graph(graph, *arguments, **options)
+
+    monkeypatch.setattr(Graph, "compile", interrupted)
+    graphs.crossover(0.1).analyze(NOISE[:9], mode="reflect")
+    assert done and all(done)
 
 
 @pytest.mark.parametrize("make", [lambda: tree("db3", 3), graphs.haar])
