@@ -21,9 +21,10 @@ _LONGEST = 1 << 22  # input samples that the lowest band's filter may reach to e
 _RATE = 3.6  # a channel's least sample rate, in bandwidths; its slopes take most of that
 _HOP_BITS = 3  # the significant bits of a hop; the rest are zeros, so that halved rates divide it
 _FULLEST = 0.3  # cycles per sample that an octave may reach up to, at a halved rate
-_FULLEST_PER_BAND = (
-    0.025  # the same for each band of an octave, as wide bands have little delay to hide it in
-)
+# The limit is also this much for each band of an octave. Wide bands have short filters, beside which the
+# delay of a steep half-band filter would stand out.
+_FULLEST_PER_BAND = 0.025
+_NOTE = "exact only with 'above', which is the input less what the others give back, their aliasing included"
 
 
 class _Octave(NamedTuple):
@@ -98,7 +99,7 @@ def constant_q(fs: float, low: float, high: float, per_octave: int = 12) -> Bank
     inverse, delay = _inverse(octaves, below)
     all_centers = np.concatenate([[edges[0] * fs / 2], centers, [(edges[-1] + 0.5) * fs / 2]])
     analysis, synthesis = _analysis(octaves, below, inverse, delay), _synthesis(octaves, inverse)
-    return Bank(analysis, synthesis, delay, 1.0, all_centers, exact=True, fs=fs)
+    return Bank(analysis, synthesis, delay, 1.0, all_centers, exact=True, note=_NOTE, fs=fs)
 
 
 def _octaves(edges: Array, per_octave: int, width: float) -> list[_Octave]:

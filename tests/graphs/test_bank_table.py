@@ -39,7 +39,7 @@ def test_row(call):
 
     report = check_reconstruction(bank.round_trip)
     assert report.perfect == bank.exact
-    assert bool(bank.note) != bank.exact
+    assert bool(bank.note) == (not bank.exact or call.startswith("constant_q"))
     if verdict == "no: allpass":
         assert report.fault == "phase"
         assert report.ripple_db < 1e-8

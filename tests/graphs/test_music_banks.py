@@ -82,6 +82,7 @@ def test_constant_q_leaves_little_of_its_own_range_in_the_channel_above():
     f, power = signal.welch(channels[-1][bank.delay :], 16000, "blackmanharris", 1024, detrend=False)
     assert (8000 * power[f < 2600]).max() < 10 ** (-60 / 10)
     assert (8000 * power[f > 3400]).mean() == pytest.approx(1, abs=0.05)
+    assert bank.exact and "only with 'above'" in bank.note
     assert sum(channel.view(float).size for channel in channels) < 3.5 * len(NOISE)
 
 
