@@ -45,6 +45,19 @@ class Passbands(NamedTuple):
         return np.asarray((self.low + self.high) / 2)
 
 
+class _Split(NamedTuple):
+    """Channels that are measured in two parts: the quick ones, and the costly ones."""
+
+    parts: list[Channels]
+    costly: Array  # for each channel, whether it is in the second part
+
+    def joined(self, values: Sequence[Array]) -> Array:
+        """Return the values of both parts in the order of the channels."""
+        result = np.concatenate(values)
+        result[~self.costly], result[self.costly] = values
+        return result
+
+
 @dataclass
 class _Known:
     """What has been measured of some channels. Several plots of one graph need much the same."""
@@ -143,6 +156,8 @@ class Channels:
 
         `delays` would also work out every other channel's there, which is slow at their zeros.
         """
+        if self._split is not None:
+            return self._split.joined([part.center_delays() for part in self._split.parts])
         bands = self.passbands
         step = _SMALL_STEP * np.minimum(bands.high - bands.low, 1 / (1 + self.view.window[1]))
         with np.errstate(all="ignore"):
@@ -154,19 +169,41 @@ class Channels:
     def grid(self) -> Array:
         """Frequencies from 0 to Nyquist that show every band, and if affordable every lobe and resonance."""
         if self._known.grid is None:
-            work = self.count * self.view.window[1]
-            density = 16 if work < 1 << 12 else 6 if work < 1 << 18 else 2
-            self._known.grid = self._affordable(np.unique(np.abs(self.tones.grid(density))))
+            self._known.grid = self._affordable(self._full_grid)
         return self._known.grid
 
-    def _affordable(self, grid: Array) -> Array:
-        """Thin the grid of a graph without resonances, if each point has to go through a long period.
+    @cached_property
+    def _full_grid(self) -> Array:
+        work = self.count * self.view.window[1]
+        density = 16 if work < 1 << 12 else 6 if work < 1 << 18 else 2
+        return np.unique(np.abs(self.tones.grid(density)))
 
-        Enough points are left for its channels, whether they are spread evenly in hertz or in octaves.
+    @cached_property
+    def _costly(self) -> list[str]:
+        """The outputs whose long periods make a full grid too slow, in a graph without resonances."""
+        if not self.view.finite or len(self._full_grid) * self.tones.effort <= _MOST_PRODUCTS:
+            return []
+        repeats = zip(self.tones.periods, self.view.targets.items(), strict=True)
+        return [name for period, (name, y) in repeats if period * self.view.rate(y) >= _LONG_PERIOD]
+
+    @cached_property
+    def _split(self) -> _Split | None:
+        """The quick and the costly outputs, if there are both, so that the costly need fewer frequencies."""
+        view = self.view
+        quick = [name for name in view.targets if name not in self._costly]
+        if not quick or not self._costly or self.rates.max() > 1:
+            return None
+        parts = [Channels(view.graph, view.input, names, view.dtype) for names in (quick, self._costly)]
+        parts[0]._known.grid = self.grid
+        lanes = [y.shape.lanes * view.source.shape.lanes for y in view.targets.values()]
+        return _Split(parts, np.repeat([name in self._costly for name in view.targets], lanes))
+
+    def _affordable(self, grid: Array) -> Array:
+        """Thin the grid if some outputs are costly.
+
+        Enough points are left for the channels, whether they are spread evenly in hertz or in octaves.
         """
-        repeats = zip(self.tones.periods, self.view.targets.values(), strict=True)
-        long_period = any(period * self.view.rate(y) >= _LONG_PERIOD for period, y in repeats)
-        if not (self.view.finite and long_period and len(grid) * self.tones.effort > _MOST_PRODUCTS):
+        if not self._costly:
             return grid
         count = _FEWEST_POINTS + _POINTS_PER_BAND * self.count
         kept = np.append(np.linspace(0, len(grid) - 1, count), np.geomspace(1, len(grid) - 1, 2 * count))
@@ -178,6 +215,9 @@ class Channels:
         return self._known.passbands
 
     def _passbands(self) -> Passbands:
+        if self._split is not None:
+            fields = zip(*(part.passbands for part in self._split.parts), strict=True)
+            return Passbands(*map(self._split.joined, fields))
         f = np.concatenate([-self.grid[:0:-1], self.grid])
         with np.errstate(all="ignore"):
             size = np.concatenate([np.abs(h) for h in self.pieces(self.grid if self.real else f)])

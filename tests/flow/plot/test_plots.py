@@ -189,6 +189,22 @@ def test_a_constant_q_transform_is_shown_in_octaves(ax):
     assert ax.get_yscale() == "log"
 
 
+def test_costly_outputs_that_are_measured_apart_keep_their_rows_and_delays(monkeypatch):
+    def drawn():
+        graph = Graph()
+        x = graph.input("x")
+        graph.output("high", x >> FIR(signal.firwin(21, 0.6, pass_zero=False)))
+        graph.output("low", x >> Decimator(64) >> Interpolator(64) >> FIR(signal.firwin(301, 1 / 64)))
+        graph.output("middle", x >> FIR(signal.firwin(41, [0.2, 0.4], pass_zero=False)))
+        return picture(plot.time_frequency(graph, signal.unit_impulse(256, 128), ax=Figure().subplots()))
+
+    _, edges, levels = drawn()
+    monkeypatch.setattr("flow.plot._channels._MOST_PRODUCTS", 0)
+    _, edges_apart, levels_apart = drawn()
+    assert edges_apart == pytest.approx(edges, rel=0.01)
+    assert levels_apart.argmax(axis=1) == pytest.approx(levels.argmax(axis=1), abs=1)
+
+
 def test_a_switched_bank_is_placed_by_its_own_centers(ax):
     x = np.cos(2 * np.pi * 0.2 * np.arange(8192))
     _, edges, levels = picture(plot.time_frequency(graphs.aac(switched=True), (x, np.zeros(8)), ax, 1000))
