@@ -61,7 +61,7 @@ def extended(x: Array, before: int, after: int, mode: str) -> Array:
     length = x.shape[-1]
     total = before + length + after
     if x.ndim == 1:
-        if total <= _MOST_GATHERED and (indices := _sources(mode, length, before, after)) is not None:
+        if (indices := sources(mode, length, before, after)) is not None:
             return x[indices]
         if mode == "zero":
             result = np.zeros(total, x.dtype)
@@ -75,9 +75,9 @@ def extended(x: Array, before: int, after: int, mode: str) -> Array:
 
 
 @functools.lru_cache(_MOST_RECIPES)
-def _sources(mode: str, length: int, before: int, after: int) -> Array | None:
-    """Return where each sample of an extended record comes from, or None if some are not plain copies."""
-    if mode == "zero" or not length:
+def sources(mode: str, length: int, before: int, after: int) -> Array | None:
+    """Return where each sample of an extended record comes from, if it is short and all are plain copies."""
+    if mode == "zero" or not length or before + length + after > _MOST_GATHERED:
         return None
     first, *others = _terms(mode, length, before, after)
     if others or first.weights is not None:

@@ -16,7 +16,7 @@ import numpy as np
 from blocks.model import Array
 from flow import Graph, Stream
 from graphs._multirate.parts import analyze, synthesize
-from graphs._records.extension import beyond, extended
+from graphs._records.extension import beyond, extended, sources
 from graphs._records.streams import Key, StreamPool, checked_axis, listed, samples, wrong_length
 
 _WORTH_NOT_COPYING = 1 << 13  # samples; so long a record is fed between its extensions, not joined to them
@@ -164,9 +164,12 @@ class WaveletRecords:
         first = level.before - 1
         if mode == "periodization" and (margin := self._taps // 4):
             first += 2 * margin
-            if low.ndim == 1 and len(low) >= _WORTH_NOT_COPYING:
+            if low.ndim == 1 and (indices := sources("periodic", len(low), margin, margin)) is not None:
+                low, high = low[indices], high[indices]
+            elif low.ndim == 1 and len(low) >= _WORTH_NOT_COPYING:
                 return _merged_round(stream, low, high, margin)[first : first + level.length]
-            low, high = extended(low, margin, margin, "periodic"), extended(high, margin, margin, "periodic")
+            else:
+                low, high = (extended(band, margin, margin, "periodic") for band in (low, high))
         if low.ndim == 1:
             y: Array = stream.process(low, high)
             return y[first : first + level.length]

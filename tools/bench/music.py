@@ -17,6 +17,14 @@ from .timing import Contender, heading, noise, ours, race, row
 _TARGET, _WAVELET_TARGET = 2, 1
 _ROUNDS = 7
 _FS = 22050  # librosa's default
+_RECORDS = (
+    ("haar", (1 << 20,), "symmetric"),
+    ("db4", (1 << 20,), "symmetric"),
+    ("db4", (1 << 20,), "periodization"),
+    ("db4", (4096,), "symmetric"),
+    ("db4", (256,), "periodization"),
+    ("sym8", (512, 512), "symmetric"),
+)
 
 
 def _row(work: str, mine: Contender, peer: Contender, target: int, tolerance: float = 0) -> str:
@@ -100,17 +108,17 @@ def _wavelets() -> Iterator[str]:
         import pywt
     except ImportError:
         return
-    for name, shape in ("haar", (1 << 20,)), ("db4", (1 << 20,)), ("db4", (4096,)), ("sym8", (512, 512)):
+    for name, shape, mode in _RECORDS:
         bank, x = graphs.wavelet_tree(name, 5), noise(shape, np.float64)
-        work = f"{name}, 5 levels, {' × '.join(f'{n:,}' for n in shape)}"
-        analyze = functools.partial(bank.analyze, x, mode="symmetric")
-        wavedec = functools.partial(pywt.wavedec, x, name, "symmetric", 5, axis=0)
+        work = f"{name}, {mode}, {' × '.join(f'{n:,}' for n in shape)}"
+        analyze = functools.partial(bank.analyze, x, mode=mode)
+        wavedec = functools.partial(pywt.wavedec, x, name, mode, 5, axis=0)
         mine = Contender("bandflow", analyze, x.size, lambda channels: _flat(channels[::-1]))
         yield _row(
             f"`analyze`, {work}", mine, Contender("PyWavelets", wavedec, x.size, _flat), _WAVELET_TARGET
         )
-        synthesize = functools.partial(bank.synthesize, analyze(), len(x), mode="symmetric")
-        waverec = functools.partial(pywt.waverec, wavedec(), name, "symmetric", axis=0)
+        synthesize = functools.partial(bank.synthesize, analyze(), len(x), mode=mode)
+        waverec = functools.partial(pywt.waverec, wavedec(), name, mode, axis=0)
         mine, peer = Contender("bandflow", synthesize, x.size), Contender("PyWavelets", waverec, x.size)
         yield _row(f"`synthesize`, {work}", mine, peer, _WAVELET_TARGET)
 
