@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blocks import FIR, Decimator, Interpolator
 from blocks.model import Array
 from flow import Graph, Stream
-from graphs._multirate.parts import analyze, synthesize
 from graphs._records.extension import beyond, extended, sources
 from graphs._records.streams import Key, StreamPool, checked_axis, listed, samples, wrong_length
 
@@ -82,10 +82,11 @@ class WaveletRecords:
         self._taps, self._names = filters.delay + 1, names
         self._complex = any(map(np.iscomplexobj, [*filters.analysis, *filters.synthesis]))
         split, merge = Graph("one level"), Graph("one level synthesis")
-        low, high = analyze(split.input("x"), filters.analysis, (2, 2))
-        split.output("low", low)
-        split.output("high", high)
-        merge.output("y", synthesize([merge.input("low"), merge.input("high")], filters.synthesis, (2, 2)))
+        x, parts = split.input("x"), []
+        for name, h, f in zip(("low", "high"), filters.analysis, filters.synthesis, strict=True):
+            split.output(name, x >> FIR(h) >> Decimator(2))
+            parts.append(merge.input(name) >> Interpolator(2) >> FIR(f))
+        merge.output("y", parts[0] + parts[1])
         self._splits, self._merges = StreamPool(split), StreamPool(merge)
 
     def _borrowed(self, pool: StreamPool, key: Key) -> Stream:
