@@ -97,7 +97,10 @@ def as_amplitude(run: Callable[[Array], list[Array]], x: Array) -> Callable[[Arr
     """
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, len(x)) * (np.abs(x).max() or 1)
     noise = noise.astype(np.result_type(x, 1.0))
-    quiet, loud = np.concatenate(run(noise)), np.concatenate(run(2 * noise))
+    try:
+        quiet, loud = np.concatenate(run(noise)), np.concatenate(run(2 * noise))
+    except ValueError:  # the graph takes no noise, as when its input holds the indices of a table
+        return np.asarray
     changed = (quiet != loud) & (quiet != 0) & np.isfinite(quiet) & np.isfinite(loud)
     if not changed.any():
         return np.asarray

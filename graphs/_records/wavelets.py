@@ -175,7 +175,7 @@ class WaveletRecords:
             y: Array = stream.process(low, high)
             return y[first : first + level.length]
         y = stream.process(low.ravel(), high.ravel())
-        return y.reshape(*low.shape[:-1], 2 * low.shape[-1])[..., first : first + level.length]
+        return np.asarray(y.reshape(*low.shape[:-1], 2 * low.shape[-1])[..., first : first + level.length])
 
 
 def _merged_round(stream: Stream, low: Array, high: Array, margin: int) -> Array:

@@ -144,7 +144,8 @@ class _Lobe:
         self.top = float(max(magnitude.max(), self._heights.max(initial=0.0)))
         self.center = self.width = self.sidelobe_db = math.nan
         mirror = np.interp(-f[1:], f, magnitude)
-        self.real = bool(np.abs(mirror - magnitude[1:]).max() <= _MIRRORED * self.top)
+        with np.errstate(invalid="ignore"):  # a pole on the circle has an infinite gain on both sides
+            self.real = bool(np.abs(mirror - magnitude[1:]).max() <= _MIRRORED * self.top)
         if not 0 < self.top < math.inf:
             return
         positive = (f >= 0) | (f == f[0])

@@ -10,6 +10,7 @@ import blocks as b
 import flow
 import graphs
 from flow import Graph, GraphError, rewrite
+from support.scale import slow
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 X = 0.1 * np.random.default_rng(0).normal(size=700)
@@ -234,7 +235,7 @@ def test_where_there_is_no_latency_the_reason_is_given(make, reason):
             call()
 
 
-@pytest.mark.parametrize("up", [48000.37, 8000.123, 96001.5])
+@pytest.mark.parametrize("up", [48000.37, 8000.123, pytest.param(96001.5, marks=slow)])
 def test_a_resampler_of_any_ratio_delays_a_tone_by_its_latency(up):
     graph, frequency = graphs.resampler(up=up, down=44100), 0.02
     y = graph.run(np.cos(2 * np.pi * frequency * np.arange(4000)))
