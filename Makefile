@@ -16,7 +16,7 @@ demo: .venv/runtime
 	$(BIN)/bandflow demo
 
 test: .venv/dev
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 # Every block through every consumer of graphs, the costly consumers included.
 test-pairs: .venv/dev
