@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
@@ -55,9 +56,14 @@ def loop_kernel(
     is_long = len(kernels) > _MOST_MEMBERS
     room = 0 if is_long else _MOST_CARRIED_BYTES
     sources = {wire: member for member in node.item.members for wire in member.outputs}
+    mentions = Counter(word for kernel in kernels for word in set(text.words_in(kernel.body)))
     for wire in sorted(carried, key=lambda wire: _bytes(module, wire)):
         room -= _bytes(module, wire)
+        # A matrix may have no weight on one of its inputs, and compilers warn of a local that is only set.
+        only_set = room >= 0 and not module.past.get(wire) and mentions[module.name(wire)] < 2
         kernels.append((_on_stack if room >= 0 else _in_state)(module, wire, sources[wire]))
+        if only_set:
+            kernels[-1].after = [*kernels[-1].after, f"(void){module.name(wire)};"]
 
     rates = list(dict.fromkeys(kernel.rate for kernel in kernels))
     loop = Kernel("a feedback loop", max(rates), [])
