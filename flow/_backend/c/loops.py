@@ -56,7 +56,7 @@ def loop_kernel(
     is_long = len(kernels) > _MOST_MEMBERS
     room = 0 if is_long else _MOST_CARRIED_BYTES
     sources = {wire: member for member in node.item.members for wire in member.outputs}
-    mentions = Counter(word for kernel in kernels for word in set(text.words_in(kernel.body)))
+    mentions = Counter(word for kernel in kernels for word in text.words_in(kernel.body))
     for wire in sorted(carried, key=lambda wire: _bytes(module, wire)):
         room -= _bytes(module, wire)
         # A matrix may have no weight on one of its inputs, and compilers warn of a local that is only set.

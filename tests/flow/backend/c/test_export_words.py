@@ -70,6 +70,8 @@ def test_random_quantized_graphs_give_the_words_of_the_stream(group, tmp_path):
         given = [(v * step).view(complex if paired else float)[..., 0] for v in x]
         stream = graph.compile([v.dtype for v in given])
         wanted.append([numbers(y) / step for y in several(stream.process(*given))])
+        if bits == 24 and modes["overflow"] == "none":  # sums that nothing limits can outgrow 32 bits
+            x = [v.astype(np.int64) for v in x]
         batch.add(graph, x, complex=paired, tile=[None, 3][seed % 2])
     assert_words(batch, wanted)
 
