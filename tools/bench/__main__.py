@@ -30,6 +30,7 @@ def main() -> None:
         filters,
         fitting,
         formulas,
+        jobs,
         multirate,
         music,
         scale,
@@ -55,6 +56,7 @@ def main() -> None:
     sections: dict[str, Callable[[], Iterable[str]]] = {
         "peers": lambda: workloads.report(options.only, not options.python_peers),
         "avx2": avx2,
+        "jobs": lambda: jobs.report(*options.only),
         "ipp": filters.against_ipp,
         "small": filters.small_blocks,
         "sweep": lambda: sweep.report(*options.only),
@@ -77,7 +79,7 @@ def main() -> None:
     }
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument(
-        "--only", action="append", default=[], help="a workload (W1), or words of a sweep's shape"
+        "--only", action="append", default=[], help="a workload (W1), or words of a job or a sweep's shape"
     )
     parser.add_argument(
         "--python-peers", action="store_true", help="leave out IPP, liquid-dsp, Faust and GNU Radio"
