@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks._block import Block
-from blocks.model import Array, Equation, Shape, Table, coefficients, equation
+from blocks.model import Array, Equation, Shape, Table, any_order, coefficients, equation
 
-_MOST_ROWS = 2048  # since `allowed` has an entry for each pair of rows
+_MOST_ROWS = 1 << 20
+_MOST_ORDERED_ROWS = 2048  # with `follows`, which has an entry for each pair of rows
 
 
 class Lookup(Block):
@@ -19,9 +20,10 @@ class Lookup(Block):
     Parameters
     ----------
     table : array of shape (rows,) or (rows, width)
-        The value, or the row of values, for each index.
+        The value, or the row of values, for each index. It may have up to 2²⁰ rows.
     follows : (rows, rows) array of bool, optional
-        `follows[a, b]` says whether index b may come straight after index a.
+        `follows[a, b]` says whether index b may come straight after index a. With it, the limit is
+        2,048 rows.
     labels : sequence of str, optional
         What to call the rows in errors.
     name : str, optional
@@ -47,12 +49,13 @@ class Lookup(Block):
         name: str | None = None,
     ) -> None:
         self.table = coefficients(table, "Lookup table", (1, 2))
-        rows = len(self.table)
-        if rows > _MOST_ROWS:
-            raise ValueError(f"Lookup table has {rows} rows, above the limit of {_MOST_ROWS:,}")
+        rows, most = len(self.table), _MOST_ROWS if follows is None else _MOST_ORDERED_ROWS
+        if rows > most:
+            with_follows = "" if follows is None else " for one with follows"
+            raise ValueError(f"Lookup table has {rows} rows, above the limit of {most:,}{with_follows}")
         self.follows = None if follows is None else coefficients(follows, "Lookup follows", (2,), real=True)
         self.labels = None if labels is None else tuple(map(str, labels))
-        self.allowed = np.ones((rows, rows), bool) if self.follows is None else self.follows != 0
+        self.allowed = any_order(rows) if self.follows is None else self.follows != 0
         self.allowed.flags.writeable = False
         if self.allowed.shape != (rows, rows) or (self.labels is not None and len(self.labels) != rows):
             raise ValueError(

@@ -19,8 +19,8 @@ class Quantizer(Block):
     ----------
     bits, full_scale : number or one per lane
         Up to 64 bits.
-    rounding : {"nearest", "away", "floor", "zero"}
-        To nearest with ties to even, or with ties away from zero; down; or towards zero.
+    rounding : {"nearest", "away", "half_up", "floor", "zero"}
+        To nearest with ties to even, away from zero, or upwards; down; or towards zero.
     overflow : {"saturate", "wrap", "none"}
         What happens outside −full_scale ≤ y < full_scale.
     name : str, optional

@@ -301,8 +301,8 @@ class Graph:
         path : path
             The source file, such as "bank.c". The header and the functions are named after it.
         dtype : dtype, or one per input
-            The type of the input samples, as for `compile`. With `np.int32` or `np.int64` the graph must
-            be wholly quantized, and samples are whole numbers of steps of its first and last quantizers.
+            The type of the input samples, as for `compile`. With `np.int16`, `np.int32` or `np.int64` the
+            graph must be wholly quantized, and samples count the steps of its first and last quantizers.
         complex : bool
             True makes every input complex, which an integer `dtype` cannot say.
         tunable : sequence of str

@@ -44,7 +44,9 @@ from blocks.model._operations import (
     Transform,
     WeightedSum,
     Work,
+    any_order,
     equation,
+    is_any_order,
 )
 from blocks.model._printing import printable
 from blocks.model._registry import registered
@@ -92,7 +94,7 @@ __all__ = [
 # Those that are not in `__all__` may change from one release to the next.
 INTERNAL = (
     # Operations
-    *("NEVER", "Elementwise", "LinearMap", "Role", "Samples", "Work"),
+    *("NEVER", "Elementwise", "LinearMap", "Role", "Samples", "Work", "any_order", "is_any_order"),
     # Words
     *("BOUND_MARGIN", "DOUBLE_BOUND", "INT64_BOUND", "NO_INTEGER_FORM", "lowest_bits"),
     *("Format", "NotWordsError", "Restated", "longest_like"),

@@ -10,7 +10,7 @@ import numpy as np
 
 from blocks.model._checks import Array
 from blocks.model._expressions import Expression
-from blocks.model._format import BOUND_MARGIN, DOUBLE_BOUND, Format, NotWordsError, constants_format
+from blocks.model._format import BOUND_MARGIN, DOUBLE_BOUND, Format, NotWordsError, constants_format, too_long
 
 _COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 _IN_ONE_UNIT = ("add", "subtract", "minimum", "maximum", "clip", "where", *_COMPARISONS)
@@ -92,7 +92,7 @@ class Restating:
         found = constants_format(values)
         if found is None:
             raise NotWordsError(
-                "it has a constant that is not a word, such as 0.3; use a fraction such as 77/256"
+                f"it has a constant that is not a word: {too_long(values)}; use a fraction such as 77/256"
             )
         return Counted(self._parameter(values / found.unit), found.unit, found.bound)
 

@@ -102,6 +102,19 @@ def lowest_bits(values: ArrayLike) -> Array:
     return np.where(np.asarray(values) == 0, np.inf, worth)
 
 
+def too_long(values: Array) -> str:
+    """Say how long the longest of some `values` is, for a message that it is not a word."""
+    numbers = np.concatenate([np.real(values).ravel(), np.imag(values).ravel()])
+    if not np.isfinite(numbers).all():
+        return f"{numbers[~np.isfinite(numbers)][0]} is not finite"
+    digits = np.abs(np.frexp(numbers)[0] * DOUBLE_BOUND).astype(np.int64)
+    odd_parts = digits // np.maximum(digits & -digits, 1)
+    return (
+        f"{float(numbers[odd_parts.argmax()])!r} spans {int(odd_parts.max()).bit_length()} bits from its "
+        f"first 1 to its last, and the limit is {_LONGEST_COEFFICIENT}"
+    )
+
+
 def longest_like(weights: Array) -> float | None:
     """A word whose bits are all 1, from the highest bit of any of some real `weights` to the lowest.
 
@@ -134,7 +147,10 @@ def made_from(given: Sequence[Format], unit: float, bound: float) -> Format:
 def constants_format(values: Array) -> Format | None:
     """The coarsest format that holds all these constants, or None if one of them is not a word."""
     planes = np.abs([np.real(values), np.imag(values)])
-    unit = float(lowest_bits(planes).min())
+    last_bits = lowest_bits(planes)
+    # A whole number that a double holds, such as a tuning word, is a word however long it is.
+    is_whole = (planes == np.rint(planes)) & (planes < DOUBLE_BOUND)
+    unit = float(np.where(is_whole & (last_bits == 0), 1.0, last_bits).min())
     if unit == 0:
         return None
     if unit == math.inf:  # they are all zero
@@ -156,9 +172,15 @@ def sum_format(terms: Terms, given: Sequence[Format]) -> Format:
             raise NotWordsError(
                 "it adds words whose full scales do not differ by a power of two; make them do"
             )
+        if last > 0:
+            raise NotWordsError(
+                "once the words that it adds are lined up, its weights span "
+                f"{Format(bound=np.abs(weights).max() / last).bits} bits, and at most 63 can be exact; "
+                "round the finest of those words with a Quantizer first, or shorten the coefficients"
+            )
         raise NotWordsError(
-            "it has a coefficient that is not a word, such as 0.3; round the coefficients with "
-            "rewrite.round_coefficients"
+            f"it has a coefficient that is not a word: {too_long(terms.weight)}; round the coefficients "
+            "with rewrite.round_coefficients"
         )
     bound = np.bincount(terms.row, np.abs(weights) / last * bounds[terms.read]).max()
     only_moves = np.isin(weights, (0, last)).all() and np.bincount(terms.row[weights != 0]).max() == 1

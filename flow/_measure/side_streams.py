@@ -10,7 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from blocks import Block
-from blocks.model import Array, LinearMap, Op, Role, Rounding, Table
+from blocks.model import Array, LinearMap, Op, Role, Rounding, Table, any_order, is_any_order
 from flow._check.lower import lower
 from flow._ir.interpreter import interpret_wires
 from flow._ir.net import Net, Node, Wire
@@ -123,8 +123,11 @@ def _rule(net: Net[Op], source: Wire) -> Array | None:
     makers = [wire.source for wire in between if wire.source is not None]
     if not all(only_moves(node) and node.item.linear for node in makers):
         return _rule_by_trial(part_making(net, [node.outputs[0] for node in tables]), source, rows)
-    rule = np.all([table.follows[:rows, :rows] for table in tables.values()], axis=0)
-    if rule.all() or all(wire.rate == source.rate for wire in between):
+    orders = [table.follows[:rows, :rows] for table in tables.values()]
+    if all(map(is_any_order, orders)):
+        return any_order(rows)
+    rule = np.all(orders, axis=0)
+    if all(wire.rate == source.rate for wire in between):
         return np.asarray(rule)
     return np.diag(rule.diagonal())  # a change of rate keeps the order only of an index that stays
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Op, Table
+from blocks.model import Array, Op, Table, is_any_order
 from flow._errors import GraphError, quoted, warn
 from flow._integers import round_up
 from flow._ir.net import Net, is_loop
@@ -124,7 +124,7 @@ def overlap(stream: Runnable, longest: int, tol: float | None = None) -> int | N
     if tol is not None and not 0 <= tol < 1:
         raise ValueError(f"tol must be at least 0 and below 1, not {tol!r}")
     net = operations(stream)
-    if any(isinstance(node.item, Table) and not node.item.follows.all() for node in net.nodes):
+    if any(isinstance(node.item, Table) and not is_any_order(node.item.follows) for node in net.nodes):
         return None  # whether an index may come next depends on the one before, which a piece lacks
     if stream.memory is not None:
         return math.ceil(stream.memory) if stream.memory <= longest else None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks.model import Array
+from blocks.model import Array, is_any_order
 from flow._errors import warn
 from flow._measure.probe import counts, operations
 from flow._measure.side_streams import index_inputs
@@ -74,7 +74,9 @@ def whole_signal(
     aligned = bool(align) or delay is not None
     wait, late = alignment(stream, net, delay) if aligned else Alignment(0, [0] * len(net.outputs))
     rules = index_inputs(net)
-    orders = {k: rules[name] for k, name in enumerate(net.inputs) if name in rules and not rules[name].all()}
+    orders = {
+        k: rules[name] for k, name in enumerate(net.inputs) if name in rules and not is_any_order(rules[name])
+    }
     signal = PaddedSignal(stream, chunks, edges, ending, orders)
 
     # The rate changers stand at `origin` as they do at time zero, and the signal starts `wait` after it.

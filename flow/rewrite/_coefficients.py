@@ -51,7 +51,7 @@ def round_coefficients(
         The length of a word, sign included.
     full_scale : float
         With `bits`, it sets the step.
-    rounding : {"nearest", "away", "floor", "zero"}
+    rounding : {"nearest", "away", "half_up", "floor", "zero"}
         As for `Quantizer`.
     blocks : sequence of str, optional
         Round only the blocks, or nested graphs, with these names.

@@ -45,8 +45,8 @@ def quantize(
         The length of a word, sign included.
     full_scale : float
         A word spans ±`full_scale`.
-    rounding : {"nearest", "away", "floor", "zero"}
-        To nearest with ties to even, or with ties away from zero; down; or towards zero.
+    rounding : {"nearest", "away", "half_up", "floor", "zero"}
+        As for `Quantizer`.
     overflow : {"saturate", "wrap", "none"}
         What happens to a value that does not fit.
     products : {"each", "sum"}

@@ -8,6 +8,7 @@ from blocks import Quantizer
 ROUNDINGS = {
     "nearest": round,
     "away": lambda v: math.floor(abs(v) + Fraction(1, 2)) * (1 if v > 0 else -1),
+    "half_up": lambda v: math.floor(v + Fraction(1, 2)),
     "floor": math.floor,
     "zero": math.trunc,
 }

@@ -14,7 +14,13 @@ from support.scale import SCALE
 
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
 SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-C_TYPES = {"float32": "float", "float64": "double", "int32": "int32_t", "int64": "int64_t"}
+C_TYPES = {
+    "float32": "float",
+    "float64": "double",
+    "int16": "int16_t",
+    "int32": "int32_t",
+    "int64": "int64_t",
+}
 CHUNKS = [1, 0, 2, 1, 7, 600, 3, 64, 31, 1, 130]
 
 

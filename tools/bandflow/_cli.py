@@ -185,7 +185,7 @@ def export(
     output: Annotated[Path, typer.Option("--output", "-o", help="The .c file; its .h goes beside it.")],
     dtype: Annotated[
         str,
-        typer.Option(help="float32, float64, complex64, complex128, or int32 or int64 if it is quantized."),
+        typer.Option(help="float32, float64, complex64, complex128, or for words int16, int32 or int64."),
     ] = "float32",
     iq: Annotated[bool, typer.Option("--iq", help="The inputs are complex, as pairs of that type.")] = False,
     tunable: Annotated[

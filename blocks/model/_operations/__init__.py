@@ -18,7 +18,7 @@ from blocks.model._operations.base import (
 from blocks.model._operations.function import Function
 from blocks.model._operations.interpolation import Interpolation, MovingTap
 from blocks.model._operations.linear import Linear, LinearMap, Term, WeightedSum
-from blocks.model._operations.memoryless import Formula, Rounding, Table
+from blocks.model._operations.memoryless import Formula, Rounding, Table, any_order, is_any_order
 from blocks.model._operations.sinusoids import Carrier, Transform
 
 OPERATIONS = (
@@ -57,5 +57,7 @@ __all__ = [
     "Transform",
     "WeightedSum",
     "Work",
+    "any_order",
     "equation",
+    "is_any_order",
 ]

@@ -41,7 +41,7 @@ from blocks.model._operations.base import (
 )
 from blocks.model._terms import Shape
 
-ROUNDING_MODES = ("nearest", "away", "floor", "zero")
+ROUNDING_MODES = ("nearest", "away", "floor", "zero", "half_up")
 OVERFLOW_MODES = ("saturate", "wrap", "none")
 
 _DIVISION_ERROR = 2.0**-50  # relative; a few roundings of a double
@@ -253,6 +253,8 @@ class Rounding(Elementwise):
             # Adding a half first would carry the largest number under a half up to 1.
             toward_zero = np.trunc(steps)
             counts = toward_zero + np.sign(steps) * (np.abs(steps - toward_zero) >= 0.5)
+        elif self.rounding == "half_up":
+            counts = np.floor(steps) + (steps - np.floor(steps) >= 0.5)
         else:
             counts = {"nearest": np.rint, "floor": np.floor, "zero": np.trunc}[self.rounding](steps)
         levels = 2.0 ** (self.bits - 1)
@@ -262,6 +264,16 @@ class Rounding(Elementwise):
             counts = counts - 2 * levels * np.rint(counts / (2 * levels))
             counts = np.where(counts == levels, -levels, counts)
         return np.asarray(counts + 0.0)  # with no negative zeros
+
+
+def any_order(rows: int) -> Array:
+    """The `follows` of a table whose `rows` may be read in any order. It takes no memory."""
+    return np.broadcast_to(True, (rows, rows))
+
+
+def is_any_order(follows: Array) -> bool:
+    """Whether `follows` lets every index follow every other. It is quick for what `any_order` gives."""
+    return bool(follows.all() if any(follows.strides) else follows[0, 0])
 
 
 @dataclass(eq=False)

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from blocks.model import Array, coefficients
+from blocks.model import Array, coefficients, is_any_order
 from flow._analysis.model.view import View
 from flow._measure.warm_up import Decay, decay
 
@@ -150,7 +150,9 @@ class Probe:
         """A legal random sequence for each side stream."""
         random, signals = np.random.default_rng(0), {}
         for name, allowed in self.view.sides.items():
-            choices = [np.flatnonzero(row).tolist() or [0] for row in allowed]
+            choices: list[Sequence[int]] = [range(len(allowed))] * len(allowed)
+            if not is_any_order(allowed):
+                choices = [np.flatnonzero(row).tolist() or [0] for row in allowed]
             walk = [0]
             for draw in random.integers(1 << 30, size=self.count(name, time)).tolist():
                 walk.append(choices[walk[-1]][draw % len(choices[walk[-1]])])

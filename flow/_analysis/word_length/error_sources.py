@@ -8,13 +8,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from blocks import Quantizer
-from blocks.model import Array
+from blocks.model import Array, Rounding
 from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.lifted import System
 from flow._errors import GraphError, quoted
 from flow._ir.net import Wire
 
-_MODES = ("nearest", "away", "floor", "zero")
+_MODES = ("nearest", "away", "floor", "zero", "half_up")
 _DRAWS = 1 << 14  # values that are rounded to find how errors are correlated
 _SIGNIFICANT = 6 / _DRAWS**0.5  # a correlation that chance would not give
 _FAINT = 1e-4  # the power of a shared source that is not worth keeping
@@ -92,8 +92,9 @@ def _moments(before: Array, step: Array, mode: Array) -> tuple[Array, Array]:
         rounds = ~(np.isinf(fine) | ((fine >= 1) & (fine == np.round(fine))))
     fine = np.where(fine < 1, fine, 0.0)
     mean, spread, nearest = -(1 - fine) / 2, (1 - fine**2) / 12, (1 + 2 * fine**2) / 12
-    variance = np.choose(mode, [nearest, nearest, spread, spread + mean**2])
-    return variance * step**2 * rounds, mean * step * rounds * (mode == _MODES.index("floor"))
+    variance = np.choose(mode, [nearest, nearest, spread, spread + mean**2, spread])
+    bias = np.choose(mode, [0, 0, mean, 0, fine / 2])  # ties are a share `fine` of all values
+    return variance * step**2 * rounds, bias * step * rounds
 
 
 def _origins(system: System, noisy: Array, rounded: Array) -> tuple[Array, Array, Array]:
@@ -130,8 +131,7 @@ def _shares(gains: tuple[float, ...], modes: tuple[int, ...], on_grid: bool) -> 
     errors = np.empty((len(gains), _DRAWS), np.float32)
     for error, gain, mode in zip(errors, gains, modes, strict=True):
         exact = gain * values
-        rounded = np.trunc(exact + np.copysign(0.5, exact)), np.floor(exact), np.trunc(exact)
-        error[:] = (np.rint(exact) if mode == 0 else rounded[mode - 1]) - exact
+        error[:] = Rounding(np.array(64), np.ones(1), _MODES[mode], "none").count(exact) - exact
     errors -= errors.mean(axis=1, keepdims=True)
     errors /= np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-20)
     correlation = interruptibly(errors.size * len(errors) / 4, np.inner, errors, errors).astype(float)

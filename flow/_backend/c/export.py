@@ -44,6 +44,7 @@ _KINDS = {
     "complex64": "float",
     "float64": "double",
     "complex128": "double",
+    "int16": "int16_t",
     "int32": "int32_t",
     "int64": "int64_t",
 }

@@ -91,7 +91,7 @@ class IntegerPorts:
         indices = index_inputs(net)
         for name, wire in net.inputs.items():
             if name in indices and not any(isinstance(node.item, Rounding) for node in wire.readers):
-                wire.format = Format(1.0, _INDEX_BOUND, origin=name)
+                wire.format = Format(1.0, min(_INDEX_BOUND, self._bound), origin=name)
                 self.steps["in", name] = np.ones(1)
             else:
                 self._quantizers += wire.readers
@@ -121,9 +121,7 @@ class IntegerPorts:
                 )
             bits, step = int(node.item.bits.max()), np.broadcast_to(node.item.step, node.writes[0].lanes)
             if bits > self._bits:
-                _refuse(
-                    node.name, f"input '{name}' cannot hold its {bits}-bit words; export with dtype=np.int64"
-                )
+                _refuse(node.name, f"input '{name}' cannot hold its {bits}-bit words; {_wider_port(bits)}")
             steps.append(step[: wire.shape.lanes])
             if (step != steps[0]).any():
                 _refuse(
@@ -151,13 +149,17 @@ class IntegerPorts:
                 )
             step, bound = np.array([finest]), found.bound * found.unit / finest
         if bound > self._bound:
-            wider_port = "export with dtype=np.int64, or " if bound <= INT64_BOUND else ""
+            wider_port = f"{_wider_port(Format(bound=bound).bits)}, or " if bound <= INT64_BOUND else ""
             _refuse(
                 source.name,
                 f"output '{name}' cannot hold its words, which are {Format(bound=bound).bits} bits wide; "
                 f"{wider_port}end with a shorter Quantizer",
             )
         return step
+
+
+def _wider_port(bits: int) -> str:
+    return f"export with dtype=np.int{32 if bits <= 32 else 64}"
 
 
 def _word_of(wire: Wire) -> Rounding | None:

@@ -223,6 +223,12 @@ static inline double snapped(double steps, double slack)
     return fabs(steps - nearest) <= ldexp(fabs(steps), -50) + slack ? nearest : steps;
 }
 
+/* The nearest whole number, with ties upwards. */
+static inline double half_up(double x)
+{
+    return floor(x) + (x - floor(x) >= 0.5);
+}
+
 static inline double saturate_double(double word, double levels)
 {
     return word < -levels ? -levels : word > levels - 1 ? levels - 1 : word;
@@ -271,6 +277,12 @@ static inline int$W_t round_away_$W(int$W_t x, int shift)
 {
     const int up = fraction_$W(x, shift) + (x >= 0) > (int$W_t)1 << (shift - 1);
     return round_floor_$W(x, shift) + up;
+}
+
+/* x / 2^shift, rounded to nearest with ties upwards. */
+static inline int$W_t round_half_up_$W(int$W_t x, int shift)
+{
+    return round_floor_$W(x, shift) + (round_floor_$W(x, shift - 1) & 1);
 }
 
 /* x / 2^shift, rounded towards zero. */
@@ -350,6 +362,12 @@ static wide_sum wide_away(wide_sum x, int shift)
 {
     const uint64_t half = wide_floor(x, shift - 1).low & 1;
     return wide_add(wide_floor(x, shift), 1, half && (x.high >> 63 == 0 || wide_any(x, shift - 1)));
+}
+
+/* x / 2^shift, rounded to nearest with ties upwards. */
+static wide_sum wide_half_up(wide_sum x, int shift)
+{
+    return wide_add(wide_floor(x, shift), 1, (int64_t)(wide_floor(x, shift - 1).low & 1));
 }
 
 /* x / 2^shift, rounded towards zero. */

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from blocks.model import Interpolation, MovingTap, Table
+from blocks.model import Interpolation, MovingTap, Table, is_any_order
 from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module, parts_of
 from flow._backend.c.text import REALS, affine, cast, counted
@@ -22,7 +22,7 @@ def table_kernel(module: Module, node: Node[Table]) -> Kernel:
         valid += f" && {index} == (int){index}"
     body = [f"const int valid = {valid}, row = valid ? (int){index} : 0;"]
     wrong, noting = "!valid", []
-    if not op.follows.all():
+    if not is_any_order(op.follows):
         about = "Which rows may come straight after each. The first line is for the start."
         allowed = np.vstack([np.ones(len(rows), bool), op.follows])
         follows = module.table(node, "follows", allowed, "uint8_t", about)

@@ -87,6 +87,8 @@ def _copy(target: str, wanted: str, source: str, given: str, numbers: str) -> Li
     value = f"{source}[k]"
     if given == "int64_t":  # only a word that has outgrown its full scale can lose bits here
         value = f"signed_32((uint32_t){value})"
+    if wanted == "int16_t":
+        value = f"(int16_t)wrap_32((uint32_t){source}[k], 16)"
     if wanted == "float":
         value = text.cast(value, given, wanted)
     return text.counted("k", numbers, [f"{target}[k] = {value};"])

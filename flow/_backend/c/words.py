@@ -24,8 +24,14 @@ from flow._ir.net import Node
 from flow._passes.words.accumulators import LONGEST_SHIFT, WIDEST_SUM
 from flow._passes.words.products import HEADROOM
 
-_IN_DOUBLES = {"nearest": "rint", "away": "round", "floor": "floor", "zero": "trunc"}
-_ROUNDED = {"nearest": "half to even", "away": "half away from zero", "floor": "down", "zero": "towards zero"}
+_IN_DOUBLES = {"nearest": "rint", "away": "round", "half_up": "half_up", "floor": "floor", "zero": "trunc"}
+_ROUNDED = {
+    "nearest": "half to even",
+    "away": "half away from zero",
+    "half_up": "half up",
+    "floor": "down",
+    "zero": "towards zero",
+}
 _LIMITED = {"saturate": "saturated", "wrap": "wrapped"}
 
 
@@ -128,7 +134,7 @@ def _sum_kind(module: Module, node: Node[Quantize], terms: Terms) -> str:
         held = 2.0 ** (width_of(module.kind(node.inputs[0])) - 1) / BOUND_MARGIN
         total = Format(bound=min(total.bound, held) if total.sure else held)
     # Whatever wraps off the top of a sum would be wrapped off the word, unless rounding needs its sign.
-    modular = word.overflow == "wrap" and (not op.shift or word.rounding in ("floor", "nearest"))
+    modular = word.overflow == "wrap" and (not op.shift or word.rounding in ("floor", "nearest", "half_up"))
     for width in 32, 64:
         if op.shift >= width - 1:
             continue

@@ -62,7 +62,7 @@ def _rounded_product(node: Node[Op], addend: Tap, in_integers: bool) -> _Product
     quantizer, op = word.source, bare_quantizer(word.source)
     if quantizer is None or op is None or not private(node, word) or word.shape != node.writes[0]:
         return None
-    signs = (1,) if op.word.rounding == "floor" else (1, -1)  # the other modes are symmetric
+    signs = (1,) if op.word.rounding in ("floor", "half_up") else (1, -1)  # the other modes are symmetric
     if op.word.overflow != "none" or (op.scale != 1).any() or np.ndim(sign) or sign not in signs:
         return None
     (x,) = quantizer.inputs

@@ -39,7 +39,10 @@ def section(x, b, a, bits, modes):
 def test_random_sections_give_the_words_of_exact_arithmetic(seed, tmp_path):
     rng = np.random.default_rng(seed)
     bits, fraction = [(12, 3), (32, 31), (48, 20), (64, 1)][seed % 4]
-    modes = {"rounding": list(ROUNDINGS)[seed // 4 % 4], "overflow": str(rng.choice(["wrap", "saturate"]))}
+    modes = {
+        "rounding": list(ROUNDINGS)[seed // 4 % len(ROUNDINGS)],
+        "overflow": str(rng.choice(["wrap", "saturate"])),
+    }
     step = float(rng.choice([1, 3.3, 0.007])) / 2 ** (bits - 1)
     kept = min(bits, 23)  # the lowest bits, which any error would show in and which every type can hold
     graph, x = Graph(), rng.integers(-(1 << kept - 1), 1 << kept - 1, 150)

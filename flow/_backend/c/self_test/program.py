@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocks.model import Op
+from blocks.model import Op, is_any_order
 from flow._backend.c import text
 from flow._backend.c.interface import Interface, Port
 from flow._backend.c.module import parts_of
@@ -176,7 +176,7 @@ def self_test(compile_: Compile, flat: Flat, drawn: Net[Op], interface: Interfac
     for port, own in zip(interface.outputs, checks, strict=True):
         paragraphs.append(_table("check", f"checks_{port.argument}", [_check(check, kind) for check in own]))
     for port in interface.inputs:
-        if port.name in stimuli.rules and not (rule := stimuli.rules[port.name]).all():
+        if port.name in stimuli.rules and not is_any_order(rule := stimuli.rules[port.name]):
             head = f"static const uint8_t follows_{port.argument}[{len(rule)}][{rule.shape[1]}] = {{"
             about_rule = text.comment("Which indices may come first, and which straight after each.")
             paragraphs.append([*about_rule, head, *text.indented(text.initializer(rule, "uint8_t")), "};"])
@@ -282,7 +282,7 @@ def _sample(port: Port, number: int, kind: str, stimuli: Stimuli) -> Lines:
     if port.name not in stimuli.rules:
         return [f"noise({when}, &{name}[{affine(first)}], {shape.elements});"]
     rule, parts = stimuli.rules[port.name], parts_of(shape)
-    allowed = "NULL" if rule.all() else f"follows_{name}[row_{name} + 1]"
+    allowed = "NULL" if is_any_order(rule) else f"follows_{name}[row_{name} + 1]"
     lines = [f"row_{name} = next_index({when}, {allowed}, {rule.shape[1]});"]
     for lane, steps in enumerate(np.rint(1 / steps_of(port)[::parts]).astype(int)):
         lines.append(f"{name}[{affine(first, lane * parts)}] = {affine((steps, f'({kind})row_{name}'))};")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, Carrier, Formula, MovingTap, Op, Rounding, Table
+from blocks.model import Array, Carrier, Formula, MovingTap, Op, Rounding, Table, is_any_order
 from flow._backend.c.interface import Interface, Port
 from flow._backend.c.module import parts_of
 from flow._backend.c.text import BYTES
@@ -181,7 +181,7 @@ def _times_to_cover(net: Net[Op]) -> Iterator[Fraction]:
     for node in net.nodes:
         op = node.item
         if isinstance(op, Table):
-            samples = _TURNS_OF_A_ROW * (len(op.rows) if op.follows.all() else int(op.follows.sum()))
+            samples = _TURNS_OF_A_ROW * (len(op.rows) if is_any_order(op.follows) else int(op.follows.sum()))
         else:
             samples = min(2 * op.period, _LONGEST_CARRIER if isinstance(op, Carrier) else _LONGEST_PERIOD)
         yield max(samples, _FEWEST_ON_ANY_WIRE) / node.outputs[0].rate
@@ -238,6 +238,8 @@ def _noise(key: int, hold: int, within: Range, samples: int, elements: int) -> A
 
 def _without_dead_ends(follows: Array) -> Array:
     """Allow only indices that something may follow for ever, and put a line for the start on top."""
+    if is_any_order(follows):
+        return np.broadcast_to(True, (len(follows) + 1, len(follows)))
     usable = np.ones(len(follows), bool)
     while (still := (follows & usable).any(axis=1) & usable).any() and (still != usable).any():
         usable = still
@@ -248,7 +250,7 @@ def _indices(rule: Array, key: int, samples: int) -> Array:
     """A random walk, as the C function `next_index` takes it. Each trial starts at another index."""
     rows = rule.shape[1]
     draws = (scrambled(key + np.arange(samples)) >> np.uint64(32)).astype(np.int64)
-    if rule.all():
+    if is_any_order(rule):
         return np.asarray(draws % rows)
     draws[0] = key >> KEY_SHIFT
     choices = [np.flatnonzero(line).tolist() or [0] for line in rule]

@@ -12,7 +12,7 @@ from flow._backend.native.emit.code import DOUBLE, INT, WIDE, Value
 from flow._backend.native.emit.numbers import Number, assemble, parts
 from flow._ir.fused import Quantize
 
-_INTRINSICS = {"nearest": "rint", "away": "round", "floor": "floor", "zero": "trunc"}
+_INTRINSICS = {"nearest": "rint", "away": "round", "half_up": "floor", "floor": "floor", "zero": "trunc"}
 _LARGEST = 2.0**94  # the largest double that `widened` can convert, as 62 high bits and 32 low ones
 _SUM_ERROR = 2.0**-50  # relative; a few roundings of a double
 
@@ -33,7 +33,10 @@ def word_function(word: Rounding) -> Callable[..., Value]:
 
 
 def _word(rounding: str, overflow: str, steps: Value, levels: Value, slack: Value | None = None) -> Value:
-    word = snapped(steps, slack).apply(_INTRINSICS[rounding])
+    steps = snapped(steps, slack)
+    word = steps.apply(_INTRINSICS[rounding])
+    if rounding == "half_up":  # adding a half first would carry the largest number under a half up to 1
+        word = (steps - word >= 0.5).choose(word + 1, word)
     if overflow == "saturate":
         word = (word < -levels).choose(-levels, word)
         return (word > levels - 1).choose(levels - 1, word)
@@ -91,6 +94,7 @@ def wide_word(op: Quantize, exact: Value, loose: Value | None, bits: Value) -> t
         addends = {
             "nearest": (exact.shifted_right(shift) & 1) + (half - 1),
             "away": half - negative,
+            "half_up": negative * 0 + half,
             "floor": negative * 0,
             "zero": negative * (2 * half - 1),
         }

@@ -271,7 +271,7 @@ def test_a_refusal_names_the_cause_and_writes_nothing(tmp_path):
         ("a.h", np.float32, r"must end in \.c"),
         ('a".c', np.float32, "#include"),
         ("math.c", np.float32, "would hide"),
-        ("a.c", np.int16, "cannot be int16"),
+        ("a.c", np.int8, "cannot be int8"),
         ("a.c", "q15", "cannot be 'q15'"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -60,7 +60,10 @@ def test_random_quantized_graphs_give_the_words_of_the_stream(group, tmp_path):
     for seed in range(6 * group, 6 * group + (6 if SCALE > 1 else 2)):
         case = RandomWords(seed, size=6, echoes=seed % 7 == 6)
         bits, paired = case.pick([8, 16, 24]), seed % 5 == 3
-        modes = {"rounding": list(ROUNDINGS)[seed % 4], "overflow": case.pick(["saturate", "wrap", "none"])}
+        modes = {
+            "rounding": list(ROUNDINGS)[seed % len(ROUNDINGS)],
+            "overflow": case.pick(["saturate", "wrap", "none"]),
+        }
         rounded = rewrite.round_coefficients(case.graph, 12)
         graph = rewrite.quantize(rounded, bits, products=case.pick(["each", "sum"]), **modes)
         # Words that nothing limits must stay small.
@@ -84,7 +87,10 @@ def test_random_graphs_of_long_words_give_the_same_between_floating_point_ports(
     for seed in range(8 * group, 8 * group + (8 if SCALE > 1 else 2)):
         case, graph = RandomWords(seed, size=5), Graph()
         bits, full_scale = case.pick([24, 32, 40]), case.pick([1, 2**-9, 2**30, 3.3])
-        modes = {"rounding": list(ROUNDINGS)[seed % 4], "overflow": case.pick(["saturate", "wrap"])}
+        modes = {
+            "rounding": list(ROUNDINGS)[seed % len(ROUNDINGS)],
+            "overflow": case.pick(["saturate", "wrap"]),
+        }
         rounded = rewrite.round_coefficients(case.graph, case.pick([12, 20]))
         fixed = rewrite.quantize(rounded, bits, full_scale, products=case.pick(["each", "sum"]), **modes)
         given = [graph.input(f"x{k}", width=width, rate=1) for k, width in enumerate(case.widths)]
@@ -239,3 +245,24 @@ def test_a_word_made_in_integers_leaves_floating_point_code_in_its_own_units(dty
     batch = Batch(tmp_path)
     batch.add(graph, [(x / 2**23).astype(dtype)])
     assert_words(batch, [wanted])
+
+
+def test_a_sum_that_is_too_long_is_refused_for_its_true_cause(tmp_path):
+    graph = Graph()
+    x = graph.input("x") >> Quantizer(64, 0.25)
+    graph.output("y", (x + (x >> Quantizer(3))) >> Quantizer(16))
+    with pytest.raises(GraphError, match="lined up, its weights span 64 bits"):
+        graph.export_c(tmp_path / "sum.c", np.int64)
+    with pytest.raises(GraphError, match=r"'h'.*not a word: 0.3 spans 53 bits .* the limit is 40"):
+        Graph.of(Quantizer(16) >> FIR([0.5, 0.3], name="h") >> Quantizer(16)).export_c(tmp_path / "h.c", "i4")
+
+
+def test_ports_of_16_bits(tmp_path):
+    x, batch = words(np.random.default_rng(0), 16, 200).astype(np.int16), Batch(tmp_path)
+    graph = Quantizer(16) >> FIR([0.75, 0.5]) >> Quantizer(16, rounding="half_up")
+    batch.add(graph, [x], self_test=True)
+    sums = np.convolve(x.astype(int), [3, 2])[: len(x)].tolist()
+    assert_words(batch, [[[word(Fraction(total, 4), 16, "half_up", "saturate") for total in sums]]])
+    assert "passed" in batch.run_self_test(0)
+    with pytest.raises(GraphError, match=r"17 bits wide; export with dtype=np\.int32"):
+        Graph.of(Quantizer(16) >> Quantizer(17)).export_c(tmp_path / "wide.c", np.int16)
