@@ -8,6 +8,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 from blocks.model import printable
@@ -17,6 +18,8 @@ Result = TypeVar("Result")
 _NAMES_SHOWN = 4  # in a message
 
 _NOT_THE_USERS = ("flow", "graphs", "numpy", "contextlib", "functools")  # the last three supply decorators
+
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded warnings", default=None)
 
 
 class GraphError(ValueError):
@@ -96,7 +99,20 @@ def quoted(names: Iterable[str]) -> str:
 
 def warn(message: str) -> None:
     """Warn at the line of the user's program that led here, however deep in the library this is."""
+    if (recorded := _recorded.get()) is not None:
+        recorded.append(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """List the messages that this thread gives to `warn` meanwhile. They are shown as usual."""
+    messages: list[str] = []
+    token = _recorded.set(messages)
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)

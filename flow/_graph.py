@@ -18,6 +18,7 @@ from blocks.model import printable
 from flow._check import checked
 from flow._check.limits import lower_within_limits
 from flow._networkx import from_networkx, to_networkx
+from flow._run.kept import Shelf
 from flow._run.once import RunOptions, run_once
 from flow._run.stream import Stream
 from flow._wire.diagram import Diagram, Input
@@ -59,7 +60,7 @@ class Graph:
     """
 
     def __init__(self, name: str | None = None) -> None:
-        self._sheet = Sheet(name)
+        self._sheet, self._shelf = Sheet(name), Shelf()
         self.steps: tuple[str, ...] = ()
 
     @classmethod
@@ -187,7 +188,9 @@ class Graph:
         optimize: bool = True,
         workers: int = 1,
     ) -> Any:
-        """Compile for these arrays and process them once. n samples give ⌈n·r⌉ at an output of rate r.
+        """Process whole signals, from the state of the start. n samples give ⌈n·r⌉ at an output of rate r.
+
+        What is compiled and measured is kept, so further signals of any length start in microseconds.
 
         Parameters
         ----------
@@ -212,7 +215,7 @@ class Graph:
             As for `compile`.
         """
         options = RunOptions(axis, channels, align, delay, edges, output, optimize, workers)
-        return run_once(self._diagram, inputs, options)
+        return run_once(self._diagram, self._shelf, inputs, options)
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """The graph as a new `MultiDiGraph`, nested graphs left closed.

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 from blocks import Block
 from blocks.model import Array, printable, sample_rate, whole
 from flow import Graph, GraphError
+from flow.records import checked_mode
 from graphs._records.any_bank import AnyBankRecords
-from graphs._records.extension import checked_mode
-from graphs._records.streams import Records
+from graphs._records.arguments import Records
 from graphs._records.wavelets import Wavelet, WaveletRecords
 
 _LONGEST_RECORD = 1 << 62
-_KEPT = "_kept_records"  # the attribute with a bank's compiled streams, which copies and pickles leave out
+_KEPT = "_kept_records"  # the attribute with what runs a bank's records, which copies and pickles leave out
 
 
 @dataclass(frozen=True, eq=False, repr=False)

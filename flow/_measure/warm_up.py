@@ -170,6 +170,13 @@ def _ringing(stream: Runnable, net: Net[Op], longest: int, tol: float) -> int | 
     return found.length if found.ends and found.length <= longest else None
 
 
+def fixed_settling_time(stream: Runnable, net: Net[Op]) -> int | None:
+    """Return the `settling_time` of a finite or linear graph. That of any other depends on the signal."""
+    if stream.memory is None and not _is_linear(net):
+        return None
+    return settling_time(stream, silence(stream))
+
+
 def settling_time(stream: Runnable, values: Sequence[Array], excerpt: Sequence[Array] | None = None) -> int:
     """Return the samples of the first input after which the start of a graph no longer matters.
 

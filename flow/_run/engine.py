@@ -77,6 +77,10 @@ class Engine:
     def stand(self, ticks: int, state: Mapping[str, Array], retuned: bool = False) -> None:
         """Stand at `ticks` with this state. Whatever it does not cover starts from zero."""
         program, self.stand_in = self.program, None
+        if not state:  # a reset, which `Graph.run` does for every signal
+            for machine in self.machines:
+                machine.seek(ticks)
+            return
         too_long = {} if program.net.past else misfits(program, state)
         self._making_room = bool(too_long)
         if too_long:

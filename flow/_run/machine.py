@@ -52,6 +52,7 @@ class Machine:
         regions = Regions(*(self._base + start for start in starts))
         self._table = StepTable(program, layout, regions, bundles, total, self.margin)
         self._at_start = self._table.words.copy()
+        self._clocks = [(at, program.spacing[rate]) for rate, at in self._table.clocks.items()]
         self._swapped: dict[Node[Op], Array] = {}  # the data of kernels that have replaced others
         self.ports = self._table.ports
         self.words = memoryview(self._table.words)  # type: ignore[arg-type]
@@ -61,10 +62,9 @@ class Machine:
         """Forget everything, and stand at `ticks`."""
         budget = self.words[driver.BUDGET]
         self._table.words[:] = self._at_start
-        self._blocks[:] = 0
+        self._blocks.fill(0)
         self.words[driver.BUDGET], self.words[driver.PHASE] = budget, ticks % self.words[driver.ALIGN]
-        for rate, at in self._table.clocks.items():
-            spacing = self.program.spacing[rate]
+        for at, spacing in self._clocks if ticks else ():
             self.words[at + FIRST], self.words[at + DUE] = ceil_div(ticks, spacing), -ticks % spacing
 
     def swap(self, node: Node[Op], kernel: Kernel) -> None:
@@ -92,6 +92,7 @@ class Machine:
         for at, array in zip(self.ports, arrays, strict=True):
             self.words[at + driver.START], self.words[at + driver.LENGTH] = array.ctypes.data, len(array)
         advance = _Driver(self.driver)
+        tiles, first_started = ticks // self.layout.tile, time.perf_counter()
         while ticks > 0 and not (stop and stop.is_set()):
             started = time.perf_counter()
             ticks = advance(self.table, ticks)
@@ -100,6 +101,8 @@ class Machine:
                 self.words[driver.BUDGET] = max(1, int(self.words[driver.BUDGET] * min(pace, _MOST_GROWTH)))
         if ticks < 0:
             raise self.fault()
+        if time.perf_counter() - first_started < _PAUSE / 2:  # let the quick entry take the next such call
+            self.words[driver.BUDGET] = max(self.words[driver.BUDGET], 2 * tiles)
 
     def fault(self) -> RuntimeError:
         """What to raise when the driver reports that a kernel failed."""
@@ -109,5 +112,5 @@ class Machine:
     @property
     def ticks(self) -> int:
         """The time that it has reached."""
-        rate, at = next(iter(self._table.clocks.items()))
-        return self.words[at + FIRST] * self.program.spacing[rate] - self.words[at + DUE]
+        at, spacing = self._clocks[0]
+        return self.words[at + FIRST] * spacing - self.words[at + DUE]

@@ -1,10 +1,10 @@
-"""Compile a graph for the arrays at hand, and run them through it."""
+"""Run whole arrays through a stream that suits them: one that is kept from before, or else a new one."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ from flow._errors import GraphError, warn, within_memory
 from flow._limits import MAX_CHANNELS, MAX_INFERRED_CHANNELS
 from flow._run.alignment import Delays
 from flow._run.chunks import as_array, check_count, several
-from flow._run.records import whole_signal
+from flow._run.kept import Compiled, Shelf
+from flow._run.records import RecordPlan
 from flow._run.stream import Stream
 from flow._wire.diagram import Diagram, Part
 
@@ -38,34 +39,75 @@ class RunOptions(NamedTuple):
 
 
 @within_memory("for the whole signal at once", "feed it to a stream in pieces")
-def run_once(diagram: Diagram, inputs: Sequence[ArrayLike], options: RunOptions) -> Any:
-    """Do what `Graph.run` does."""
-    axis, align, delay, edges = options.axis, options.align, options.delay, options.edges
+def run_once(diagram: Diagram, shelf: Shelf, inputs: Sequence[ArrayLike], options: RunOptions) -> Any:
+    """Do what `Graph.run` does. The `shelf` has the graph's kept streams."""
+    axis, ports = options.axis, diagram.inputs.values()
+    if len(inputs) != len(ports):
+        _compiled(diagram, inputs, options)  # which says what is wrong
+    arrays = [_time_first(x, port.name, axis) for x, port in zip(inputs, ports, strict=True)]
+    with shelf.lend(diagram, _key(arrays, options), lambda: _compiled(diagram, arrays, options)) as loan:
+        stream, plan = loan.stream, loan.plan
+        further = () if stream.channels is None else _merge_channels(arrays, stream)
+        if plan is None:
+            stream.reset()
+            outputs: Sequence[Array] = several(stream.process(*arrays))
+        else:
+            outputs = plan.whole(arrays)
+        if len(arrays) > 1:  # the surplus of the longer inputs must not stay in a kept stream
+            stream.reset()
+            if plan is not None:
+                plan.forget()
+    if further:
+        outputs = [y.reshape(*y.shape[:-1], *further) for y in outputs]
+    if axis:
+        outputs = [_moved(y, 0, min(max(axis, -y.ndim), y.ndim - 1)) for y in outputs]
+    return outputs[0] if len(outputs) == 1 else tuple(outputs)
+
+
+def _compiled(diagram: Diagram, inputs: Sequence[ArrayLike], options: RunOptions) -> Compiled:
+    """Compile a stream for arrays like these, and measure whatever the options need."""
+    align, delay, edges = options.align, options.delay, options.edges
     if options.output is not None:
         diagram = tapped(diagram, options.output)
-    names = [port.name for port in diagram.inputs.values()]
-    if len(inputs) == len(names):
-        inputs = [_time_first(x, name, axis) for x, name in zip(inputs, names, strict=True)]
     stream = stream_for(
-        diagram, inputs, options.optimize, options.workers, options.channels, axis is not None
-    )
-    stream._cautioned()
-    arrays = [np.asanyarray(x) for x in inputs]
-    further: tuple[int, ...] = ()  # the axes that hold channels
+        diagram, inputs, options.optimize, options.workers, options.channels, options.axis is not None
+    )._cautioned()
+    if align or delay is not None or not (isinstance(edges, str) and edges == "zero"):
+        return stream, RecordPlan(stream, align, delay, edges, reuse=True)
+    return stream, None
+
+
+def _key(arrays: Sequence[Array], options: RunOptions) -> Hashable:
+    """Return all that `_compiled` depends on besides the graph, which is not the lengths of the arrays.
+
+    The options' types are part of it, since 1 equals True and 1.0, but may be taken differently.
+    """
+    values: tuple[Any, ...] = options
+    if options.delay is not None or options.output is not None:
+        values = tuple(map(_hashable, options))
+    key = values, tuple(map(type, options)), *[(x.dtype, x.ndim, x.shape[1:]) for x in arrays]
+    try:
+        hash(key)
+    except TypeError:  # no option should be like that, and the compile will say so
+        return object()
+    return key
+
+
+def _hashable(option: Any) -> Any:
+    """Return an option, with any sequence turned into a tuple of its items and their types."""
+    items = option.tolist() if isinstance(option, np.ndarray) else option
+    return tuple((item, type(item)) for item in items) if isinstance(items, list | tuple) else items
+
+
+def _merge_channels(arrays: list[Array], stream: Stream) -> tuple[int, ...]:
+    """Give each array one axis of channels in place of several, and return the sizes that those had."""
+    further: tuple[int, ...] = ()
     for k, (x, port) in enumerate(zip(arrays, stream.inputs, strict=True)):
         own = _own_axes(port.width)
         if x.ndim > own:
             further = x.shape[own:]
             arrays[k] = x.reshape(*x.shape[:own], math.prod(further))
-    if align or delay is not None or not (isinstance(edges, str) and edges == "zero"):
-        signal = tuple(arrays)
-        pieces = whole_signal(stream, [signal], align, delay, edges, lambda _: signal, reuse=True)
-        outputs = [np.concatenate(parts) for parts in zip(*map(several, pieces), strict=True)]
-    else:
-        outputs = list(several(stream.process(*arrays)))
-    outputs = [y.reshape(*y.shape[:-1], *further) if further else y for y in outputs]
-    outputs = [np.moveaxis(y, 0, np.clip(axis, -y.ndim, y.ndim - 1)) if axis else y for y in outputs]
-    return outputs[0] if len(outputs) == 1 else tuple(outputs)
+    return further
 
 
 def stream_for(
@@ -110,8 +152,16 @@ def _own_axes(width: int | None) -> int:
 
 def _time_first(given: ArrayLike, name: str, axis: int | None) -> Array:
     x = as_array(given, name)
-    x = given if np.ma.isMaskedArray(given) else x
-    return np.moveaxis(x, whole(axis, f"axis, for input '{name}',", -x.ndim, x.ndim - 1), 0) if axis else x
+    if x is not given and isinstance(given, np.ndarray) and np.ma.isMaskedArray(given):
+        x = given  # the stream warns of its mask
+    return _moved(x, whole(axis, f"axis, for input '{name}',", -x.ndim, x.ndim - 1), 0) if axis else x
+
+
+def _moved(x: Array, source: int, destination: int) -> Array:
+    """Do what `np.moveaxis` does, which takes as long as a short signal."""
+    order = list(range(x.ndim))
+    order.insert(destination % x.ndim, order.pop(source))
+    return x.transpose(order)
 
 
 def _adapted(diagram: Diagram, arrays: Sequence[Array], channels: int | None) -> Diagram:

@@ -13,11 +13,10 @@ import numpy as np
 from blocks.model import Array
 from flow._measure.probe import counts, pieces, silence
 from flow._run.chunks import accept, check_count
+from flow._run.extension import samples_at
 from flow._run.stream import Stream
 
 Chunk = tuple[Array, ...]
-
-EDGES = ("zero", "edge", "symmetric", "reflect", "wrap")
 
 _SAMPLED = 1 << 16  # samples at each end, on which a nonlinear graph is timed
 
@@ -26,18 +25,18 @@ class PaddedSignal:
     """The caller's chunks, with a count of how far they have come.
 
     `orders` has a matrix for each input of indices that may not come in any order, which says whether
-    b may follow a. Whatever the `edges`, such an input goes on with the lowest index that is legal.
+    b may follow a. Whatever the `mode`, such an input goes on with the lowest index that is legal.
     """
 
     def __init__(
         self,
         stream: Stream,
         chunks: Iterable[Any],
-        edges: str,
+        mode: str,
         ending: Callable[[int], Any] | None,
         orders: Mapping[int, Array],
     ) -> None:
-        self._stream, self._edges, self._ending, self._orders = stream, edges, ending, orders
+        self._stream, self._mode, self._ending, self._orders = stream, mode, ending, orders
         self._chunks: Iterator[Chunk] = (_accepted(stream, chunk) for chunk in chunks)
         self._fed = [0] * len(stream.inputs)
 
@@ -63,7 +62,7 @@ class PaddedSignal:
 
     def _end(self, samples: int) -> list[Array]:
         """Return the last `samples` of a signal that is to be wrapped round, and nothing of any other."""
-        if self._ending is None or self._edges != "wrap":
+        if self._ending is None or self._mode != "periodic":
             return self._head(0)
         wanted = counts(self._stream, samples)[0]
         return [
@@ -92,14 +91,12 @@ class PaddedSignal:
     def extended(self, start: int, origin: int, tail: int) -> Iterator[Chunk]:
         """Yield padding from time `start` up to `origin`, the signal itself, and `tail` samples more."""
         stream = self._stream
-        reach = 1 if self._edges in ("zero", "edge") else max(origin - start, tail) + 2
+        reach = 1 if self._mode in ("zero", "constant") else max(origin - start, tail) + 2
         head, end = self._head(reach), self._end(reach)
         firsts = counts(stream, origin)[0]  # the index that each input's first sample has
         for piece in pieces(stream, start, origin):
             yield tuple(
-                self._beyond(
-                    k, head[k], end[k][::-1], firsts[k] - 1 - np.arange(at.start, at.stop), before=True
-                )
+                self._before(k, head[k], end[k], np.arange(at.start, at.stop) - firsts[k])
                 for k, at in enumerate(piece)
             )
         recent: Sequence[Array] = [x[:0] for x in head]
@@ -112,29 +109,22 @@ class PaddedSignal:
         now, stop = origin + math.floor(self.duration), origin + math.ceil(self.duration) + tail
         for piece in pieces(stream, now, stop) if tail else ():
             yield tuple(
-                self._beyond(
-                    k, recent[k][::-1], head[k], np.arange(max(at.start - ends[k], 0), at.stop - ends[k])
-                )
+                self._after(k, head[k], recent[k], np.arange(max(at.start - ends[k], 0), at.stop - ends[k]))
                 for k, at in enumerate(piece)
             )
 
-    def _beyond(self, k: int, near: Array, far: Array, distances: Array, before: bool = False) -> Array:
-        """Return the samples of input `k` at these `distances` beyond one end, of which the nearest is 0.
+    def _before(self, k: int, head: Array, end: Array, times: Array) -> Array:
+        """Return the samples of input `k` at negative `times`, from its first samples and its last."""
+        if len(head) and k in self._orders:
+            return _legal_indices(self._orders[k].T, head[0], -times)
+        return samples_at((end if self._mode == "periodic" else head).T, times, self._mode).T
 
-        The samples `near` go inwards from that end, and the samples `far` inwards from the other.
-        """
-        if len(near) and k in self._orders:
-            return _legal_indices(self._orders[k].T if before else self._orders[k], near[0], distances + 1)
-        if self._edges == "zero" or not len(near):
-            return np.zeros((len(distances), *near.shape[1:]), near.dtype)
-        if self._edges == "wrap":
-            return np.asarray(far[distances % len(far)])
-        if self._edges == "edge" or len(near) == 1:
-            return np.broadcast_to(near[0], (len(distances), *near.shape[1:]))
-        skipped = int(self._edges == "reflect")  # which does not repeat the sample at the end
-        period = 2 * (len(near) - skipped)
-        place = (distances + skipped) % period
-        return np.asarray(near[np.where(place < len(near), place, period - 1 + skipped - place)])
+    def _after(self, k: int, head: Array, end: Array, distances: Array) -> Array:
+        """Return the samples of input `k` at these `distances` beyond its end, of which the nearest is 0."""
+        if len(end) and k in self._orders:
+            return _legal_indices(self._orders[k], end[-1], distances + 1)
+        copied = head if self._mode == "periodic" else end
+        return samples_at(copied.T, len(copied) + distances, self._mode).T
 
 
 def _accepted(stream: Stream, chunk: Any) -> Chunk:

@@ -89,6 +89,7 @@ class Stream:
         self.inputs, self.outputs = given.ports_of(flat.inputs, real), given.ports_of(flat.outputs, real)
         self._shapes = [given.sample_shape(port, self.channels) for port in self.outputs]
         self._screens = Screens(flat.inputs)
+        self._empty = [np.zeros((0, *given.sample_shape(p, self.channels)), p.dtype) for p in self.inputs]
         ports = self.inputs + self.outputs
         shapes = [given.sample_shape(port, self.channels) for port in ports]
         machine, dtypes = self._engine.machines[0], [port.dtype for port in ports]
@@ -112,10 +113,7 @@ class Stream:
 
     def _ready(self, waiting: Sequence[Array] = (), latest: Sequence[Array] = ()) -> None:
         """Be ready for a chunk. `latest` has the last sample accepted on each screened input."""
-        if not (waiting and latest):
-            empty = [np.zeros((0, *given.sample_shape(p, self.channels)), p.dtype) for p in self.inputs]
-            waiting, latest = waiting or empty, latest or empty
-        self._waiting, self._latest = list(waiting), list(latest)
+        self._waiting, self._latest = list(waiting or self._empty), list(latest or self._empty)
         self._spoiled = False
         plain = self._workers == 1 and not self._engine.stand_in
         self._entry.open(plain and not any(map(len, waiting)), screened=bool(self._screens))

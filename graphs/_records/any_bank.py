@@ -12,8 +12,8 @@ import numpy as np
 
 from blocks.model import Array
 from flow import Graph, GraphError, Port, Stream, is_allpass
-from graphs._records.extension import extended
-from graphs._records.streams import StreamPool, checked_axis, listed, samples, wrong_length
+from flow.records import borrow, extended
+from graphs._records.arguments import checked_axis, listed, samples, wrong_length
 
 _FADED = 1e-16  # of its peak; an impulse response that stays below this is over
 _FIRST_STRETCH, _LONGEST_STRETCH = 1 << 8, 1 << 23  # samples of an impulse response, looked at in one go
@@ -26,13 +26,10 @@ class AnyBankRecords:
         self, analysis: Graph, synthesis: Graph | None, round_trip: Graph | None, delay: int | None, gain: Any
     ) -> None:
         self._analysis, self._round_trip, self._delay, self._gain = analysis, round_trip, delay, gain
-        self._forward = StreamPool(analysis)
-        self._back = None if synthesis is None else StreamPool(synthesis)
-        self._both = None if round_trip is None else StreamPool(round_trip)
-        key = (np.dtype(float),) * len(analysis.inputs), None
-        stream = self._forward.borrow(key)
-        self._inputs, self._outputs, self._memory = stream.inputs, stream.outputs, stream.memory
-        self._forward.give_back(key, stream)
+        self._synthesis = synthesis
+        with borrow(analysis, (np.dtype(float),) * len(analysis.inputs)) as loan:
+            stream = loan.stream
+            self._inputs, self._outputs, self._memory = stream.inputs, stream.outputs, stream.memory
         # These compile, so they must not hold the lock of a `cached_property`, which a fork could inherit.
         self._tail, self._warm_up = cache(self._find_tail), cache(self._find_warm_up)
         self._allpass_gain = cache(self._find_allpass_gain)
@@ -83,20 +80,20 @@ class AnyBankRecords:
                 room = side[int(lead * self._rate(port)) :][: len(sides[k])]
                 room[:] = sides[k][: len(room)]
             arrays.append(side)
-        outputs = [_time_back(y, axis) for y in _run(self._forward, arrays, self._inputs)]
+        outputs = [_time_back(y, axis) for y in _run(self._analysis, arrays, self._inputs)]
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
     def synthesize(self, channels: Any, length: int, mode: str, axis: int) -> Array:
-        assert self._back is not None and self._both is not None
+        assert self._synthesis is not None and self._round_trip is not None
         arrays = [_time_first(x, axis) for x in listed(channels, [port.name for port in self._outputs])]
         lead = self._lead(mode)
         for x, port in zip(arrays, self._outputs, strict=True):
             wanted = math.ceil((lead + length + self._tail()) * self._rate(port))
             if len(x) < wanted:
                 raise wrong_length(port.name, len(x), wanted, length, mode)
-        y = _run(self._back, arrays, self._outputs)[0]
+        y = _run(self._synthesis, arrays, self._outputs)[0]
         if self._delay is None:  # an allpass is undone by going through it again, backwards in time
-            y = _run(self._both, [y[::-1].conj()], self._inputs)[0][::-1].conj()
+            y = _run(self._round_trip, [y[::-1].conj()], self._inputs)[0][::-1].conj()
             return _time_back(y[lead : lead + length] / self._allpass_gain() ** 2, axis)
         y = y[lead + self._delay :][:length]
         return _time_back(
@@ -112,17 +109,18 @@ def _time_back(y: Array, axis: int) -> Array:
     return np.moveaxis(y, 0, min(max(axis, -y.ndim), y.ndim - 1))
 
 
-def _run(pool: StreamPool, arrays: Sequence[Array], ports: Sequence[Port]) -> list[Array]:
+def _run(graph: Graph, arrays: Sequence[Array], ports: Sequence[Port]) -> list[Array]:
     """Run arrays whose axes after time and lanes, however many there are, hold independent channels."""
     own = [1 + (port.width is not None) for port in ports]
     further = arrays[0].shape[own[0] :]
-    if not further:
-        return list(pool.run(arrays))
-    channels = math.prod(further)
-    flat = [
-        x.reshape(*x.shape[:axes], math.prod(x.shape[axes:])) for x, axes in zip(arrays, own, strict=True)
-    ]
-    return [y.reshape(*y.shape[:-1], *further) for y in pool.run(flat, channels)]
+    if further:
+        pairs = zip(arrays, own, strict=True)
+        arrays = [x.reshape(*x.shape[:axes], math.prod(x.shape[axes:])) for x, axes in pairs]
+    with borrow(graph, tuple(x.dtype for x in arrays), math.prod(further) if further else None) as loan:
+        loan.stream.reset()
+        result = loan.stream.process(*arrays)
+    outputs = result if isinstance(result, tuple) else (result,)
+    return [y.reshape(*y.shape[:-1], *further) if further else y for y in outputs]
 
 
 def _ringing(stream: Stream) -> int:

@@ -16,8 +16,8 @@ import numpy as np
 from blocks import FIR, Decimator, Interpolator
 from blocks.model import Array
 from flow import Graph, Stream
-from graphs._records.extension import beyond, extended, sources
-from graphs._records.streams import Key, StreamPool, checked_axis, listed, samples, wrong_length
+from flow.records import beyond, borrow, extended, sources
+from graphs._records.arguments import checked_axis, listed, samples, wrong_length
 
 _WORTH_NOT_COPYING = 1 << 13  # samples; so long a record is fed between its extensions, not joined to them
 _MOST_LAYOUTS = 64  # that are kept, each for one length and mode
@@ -87,10 +87,9 @@ class WaveletRecords:
             split.output(name, x >> FIR(h) >> Decimator(2))
             parts.append(merge.input(name) >> Interpolator(2) >> FIR(f))
         merge.output("y", parts[0] + parts[1])
-        self._splits, self._merges = StreamPool(split), StreamPool(merge)
+        self._splits, self._merges = split, merge
 
-    def _borrowed(self, pool: StreamPool, key: Key) -> Stream:
-        stream = pool.borrow(key)
+    def _prepared(self, stream: Stream) -> Stream:
         if self._taps > _NEVER_BY_FFT:  # which would spread a NaN or the rounding of the last record
             stream.reset()
         return stream
@@ -99,13 +98,12 @@ class WaveletRecords:
         x = samples(given, "x")
         axis = checked_axis(axis, x)
         low = (x.swapaxes(axis, -1) if x.ndim > 1 else x).astype(self._type(x.dtype), copy=False)
-        key = (low.dtype,), None
-        stream, bands = self._borrowed(self._splits, key), []
-        for level in _layout(self._taps, len(self._names) - 1, low.shape[-1], mode):
-            low, high = self._split(stream, low, level, mode)
-            bands.append(high)
+        with borrow(self._splits, (low.dtype,)) as loan:
+            stream, bands = self._prepared(loan.stream), []
+            for level in _layout(self._taps, len(self._names) - 1, low.shape[-1], mode):
+                low, high = self._split(stream, low, level, mode)
+                bands.append(high)
         bands.append(low)
-        self._splits.give_back(key, stream)
         return tuple([band.swapaxes(axis, -1) for band in bands] if x.ndim > 1 else bands)
 
     def _type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -123,9 +121,9 @@ class WaveletRecords:
             low, high = stream.process(extended(x, before, after, mode).ravel())
             shape = *x.shape[:-1], count
             return low.reshape(shape)[..., dropped:], high.reshape(shape)[..., dropped:]
-        ends, done = beyond(x, before, after, mode), 0
+        (head, tail), done = beyond(x, before, after, mode), 0
         low, high = np.empty(count, x.dtype), np.empty(count, x.dtype)
-        for piece in ends[:before], x, ends[before:]:
+        for piece in head.copy(), x, tail.copy():
             done += len(stream.process(piece, out=(low[done:], high[done:]))[0])
         return low[dropped:], high[dropped:]
 
@@ -137,11 +135,10 @@ class WaveletRecords:
         rows = bands[0].ndim > 1
         if rows:
             bands = [band.swapaxes(axis, -1) for band in bands]
-        key = (dtype, dtype), None
-        stream, low = self._borrowed(self._merges, key), bands.pop()
-        for level in reversed(levels):
-            low = self._merge(stream, low, bands.pop(), level, mode)
-        self._merges.give_back(key, stream)
+        with borrow(self._merges, (dtype, dtype)) as loan:
+            stream, low = self._prepared(loan.stream), bands.pop()
+            for level in reversed(levels):
+                low = self._merge(stream, low, bands.pop(), level, mode)
         return low.swapaxes(axis, -1) if rows else low
 
     def _checked_type(
@@ -182,10 +179,6 @@ def _merged_round(stream: Stream, low: Array, high: Array, margin: int) -> Array
     """Return what a stream makes of two long bands that wrap round by `margin`, without copying them."""
     y, done = np.empty(2 * (len(low) + 2 * margin), stream.outputs[0].dtype), 0
     low_ends, high_ends = (beyond(band, margin, margin, "periodic") for band in (low, high))
-    for pieces in (
-        (low_ends[:margin], high_ends[:margin]),
-        (low, high),
-        (low_ends[margin:], high_ends[margin:]),
-    ):
+    for pieces in (low_ends[0], high_ends[0]), (low, high), (low_ends[1], high_ends[1]):
         done += len(stream.process(*pieces, out=y[done:]))
     return y

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dis
 import enum
+import functools
 import hashlib
 import importlib
 import inspect
@@ -25,6 +26,7 @@ _LIBRARIES = ("numpy", "numba", "math", "cmath", "operator", "_operator", "rando
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), type(...), range, slice, np.dtype)
 _CODE = ("code", "names", "varnames", "freevars", "cellvars", "exceptiontable", "flags", "argcount")
 _OF_A_HELPER = ("py_func", "targetoptions", "locals", "nopython_signatures", "_can_compile")
+_MOST_DISASSEMBLED = 256  # functions whose globals are remembered, since `Graph.run` asks at every call
 
 
 class FrozenFunction:
@@ -255,6 +257,7 @@ def _names(code: CodeType) -> list[str]:
     return [name for part in _nested(code) for name in part.co_names]
 
 
+@functools.lru_cache(_MOST_DISASSEMBLED)
 def _globals(code: CodeType) -> list[str]:
     steps = (step for part in _nested(code) for step in dis.get_instructions(part))
     return sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"})

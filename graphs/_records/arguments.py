@@ -1,9 +1,7 @@
-"""Compiled streams that are kept from one record to the next, and the arrays that they take."""
+"""Check the arrays and the axis that a record comes with."""
 
 from __future__ import annotations
 
-import functools
-from collections import deque
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -11,14 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model import Array, whole
-from flow import Graph, Stream
 
-_MOST_KEYS = 4  # for which one graph keeps streams; the least recently used goes first
-_MOST_IDLE = 8  # streams that are kept for one key, if so many threads have run at once
 _STREAM_TYPES = frozenset(map(np.dtype, [np.float32, np.float64, np.complex64, np.complex128]))
-
-Key = tuple[tuple[np.dtype[Any], ...], int | None]
-"""The type of each input, and the number of channels."""
 
 
 class Records(Protocol):
@@ -27,43 +19,6 @@ class Records(Protocol):
     def analyze(self, given: Any, mode: str, axis: int) -> Any: ...
 
     def synthesize(self, channels: Any, length: int, mode: str, axis: int) -> Array: ...
-
-
-class StreamPool:
-    """Runs one graph. A stream is lent to one call at a time, so threads neither share state nor wait.
-
-    There is no lock, which a forked child could find held: `lru_cache` and `deque` are safe without one.
-    """
-
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
-        self._idle = functools.lru_cache(_MOST_KEYS)(_no_streams)
-
-    def borrow(self, key: Key) -> Stream:
-        """Return a stream in whatever state it was left in."""
-        try:
-            return self._idle(key).pop()
-        except IndexError:
-            pass
-        dtypes, channels = key
-        return self._graph.compile(dtypes, channels=channels)
-
-    def give_back(self, key: Key, stream: Stream) -> None:
-        """Keep a stream for the next call. One whose call failed is not given back."""
-        self._idle(key).append(stream)
-
-    def run(self, arrays: Sequence[Array], channels: int | None = None) -> tuple[Array, ...]:
-        """Return each output for these inputs, from a state of rest."""
-        key = tuple(x.dtype for x in arrays), channels
-        stream = self.borrow(key)
-        stream.reset()
-        result = stream.process(*arrays)
-        self.give_back(key, stream)
-        return result if isinstance(result, tuple) else (result,)
-
-
-def _no_streams(key: Key) -> deque[Stream]:
-    return deque(maxlen=_MOST_IDLE)
 
 
 def samples(given: ArrayLike, what: str) -> Array:

@@ -40,14 +40,33 @@ def checked_mode(mode: str) -> str:
     return name
 
 
-def beyond(x: Array, before: int, after: int, mode: str) -> Array:
-    """Return the samples `before` a record and then those `after` it. Time is the last axis."""
+def beyond(x: Array, before: int, after: int, mode: str) -> tuple[Array, Array]:
+    """Return the samples `before` a record and those `after` it, perhaps as views. Time is the last axis."""
     length = x.shape[-1]
     if mode == "zero" or not length:
-        return np.zeros((*x.shape[:-1], before + after), x.dtype)
-    recipe = _remembered_terms if before + after <= _MOST_REMEMBERED else _terms
+        return np.zeros((*x.shape[:-1], before), x.dtype), np.zeros((*x.shape[:-1], after), x.dtype)
+    if before < length > after:  # then the usual modes copy one stretch, whatever the length
+        if mode == "reflect":
+            return x[..., before:0:-1], x[..., -2 : -2 - after : -1]
+        if mode == "symmetric":
+            return x[..., -1 - length + before : -1 - length : -1], x[..., : -1 - after : -1]
+        if mode == "periodic" or (mode == "periodization" and length % 2 == 0):
+            return x[..., length - before :], x[..., :after]
+    recipe = _remembered_terms if before + after <= _MOST_REMEMBERED else _terms_at_ends
+    ends = _summed(x, recipe(mode, length, before, after))
+    return ends[..., :before], ends[..., before:]
+
+
+def samples_at(x: Array, times: Array, mode: str) -> Array:
+    """Return the samples at any `times` outside a record, which starts at 0. Time is the last axis."""
+    if mode == "zero" or not x.shape[-1]:
+        return np.zeros((*x.shape[:-1], len(times)), x.dtype)
+    return _summed(x, _terms(mode, x.shape[-1], times))
+
+
+def _summed(x: Array, terms: list[_Term]) -> Array:
     total = None
-    for indices, weights in recipe(mode, length, before, after):
+    for indices, weights in terms:
         part: Array = x[indices] if x.ndim == 1 else x[..., indices]
         if weights is not None:
             part *= weights
@@ -67,11 +86,11 @@ def extended(x: Array, before: int, after: int, mode: str) -> Array:
             result = np.zeros(total, x.dtype)
             result[before : before + length] = x
             return result
-    ends = beyond(x, before, after, mode)
+    head, tail = beyond(x, before, after, mode)
     if x.ndim == 1:
-        return np.concatenate([ends[:before], x, ends[before:]])
+        return np.concatenate([head, x, tail])
     result = np.empty((*x.shape[:-1], total), x.dtype)
-    return np.concatenate([ends[..., :before], x, ends[..., before:]], axis=-1, out=result)
+    return np.concatenate([head, x, tail], axis=-1, out=result)
 
 
 @functools.lru_cache(_MOST_RECIPES)
@@ -79,15 +98,19 @@ def sources(mode: str, length: int, before: int, after: int) -> Array | None:
     """Return where each sample of an extended record comes from, if it is short and all are plain copies."""
     if mode == "zero" or not length or before + length + after > _MOST_GATHERED:
         return None
-    first, *others = _terms(mode, length, before, after)
+    first, *others = _terms_at_ends(mode, length, before, after)
     if others or first.weights is not None:
         return None
     return np.insert(first.indices, before, np.arange(length))
 
 
-def _terms(mode: str, length: int, before: int, after: int) -> list[_Term]:
-    """Return the terms that add up to the extension of a record of this length."""
-    times, last = np.append(np.arange(-before, 0), length + np.arange(after)), length - 1
+def _terms_at_ends(mode: str, length: int, before: int, after: int) -> list[_Term]:
+    return _terms(mode, length, np.append(np.arange(-before, 0), length + np.arange(after)))
+
+
+def _terms(mode: str, length: int, times: Array) -> list[_Term]:
+    """Return the terms that add up to the samples at these times, outside a record of this length."""
+    last = length - 1
     nearest = np.clip(times, 0, last)
     if mode == "periodic":
         return [_Term(times % length)]
@@ -116,4 +139,4 @@ def _terms(mode: str, length: int, before: int, after: int) -> list[_Term]:
     ]
 
 
-_remembered_terms = functools.lru_cache(_MOST_RECIPES)(_terms)
+_remembered_terms = functools.lru_cache(_MOST_RECIPES)(_terms_at_ends)
