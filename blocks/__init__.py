@@ -23,6 +23,7 @@ from blocks._oscillators import Mixer, Oscillator
 from blocks._quantizer import Quantizer
 from blocks._resampler import Resampler
 from blocks._state_variable import StateVariable
+from blocks._statistics import LaneStatistic
 from blocks._time import Decimator, Delay, Interpolator, VariableDelay
 from blocks._transforms import DCT4, FFT, IFFT, RealFFT, RealIFFT
 from blocks.model._registry import register
@@ -49,6 +50,7 @@ __all__ = [
     "Imaginary",
     "Interpolator",
     "Join",
+    "LaneStatistic",
     "LaneSum",
     "Lookup",
     "LosslessResonator",

@@ -28,6 +28,7 @@ _OPERATORS: dict[type[ast.AST], str] = {
     ast.Sub: "subtract",
     ast.Mult: "multiply",
     ast.Div: "divide",
+    ast.Mod: "remainder",
     ast.Pow: "power",
     ast.USub: "negative",
     ast.Lt: "less",
@@ -41,6 +42,7 @@ _OPERATORS: dict[type[ast.AST], str] = {
     ast.Invert: "logical_not",
 }
 _CALLED = [name for name in FUNCTIONS if name not in _OPERATORS.values() and name != "gain"]
+_ALSO_CONSTANTS = ("tan", "arctan", "log1p", "hypot")  # saved graphs may have constants of these names
 
 
 class Formula(Block):
@@ -97,7 +99,7 @@ class Formula(Block):
 
 def _constant(value: ArrayLike, key: str) -> Array:
     """Like `coefficients`, except that a formula has uses for infinities and NaN."""
-    if _INPUT.fullmatch(key) or key in _CALLED or key.startswith("_"):
+    if _INPUT.fullmatch(key) or (key in _CALLED and key not in _ALSO_CONSTANTS) or key.startswith("_"):
         raise ValueError(f"a formula's constant cannot be called {key!r}; choose another name")
     return model.coefficients(value, f"the constant {key:.60} of a formula", (0, 1), finite=False)
 

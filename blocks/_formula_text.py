@@ -32,6 +32,7 @@ _NAMES = {
     "maximum": "max",
     "sign": "sgn",
     "angle": "arg",
+    "arctan": "atan",
     "arctan2": "atan2",
     "real": "Re",
     "imag": "Im",
@@ -74,6 +75,10 @@ def _applied(function: str, given: Sequence[Text]) -> Text:
         return _bound(given[0], binding + (binding == _COMPARISON)) + sign + right, binding
     if function == "power":
         return f"{_bound(given[0], _ATOM)}^{_bound(given[1], _ATOM)}", _POWER
+    if function == "remainder":
+        return f"{_bound(given[0], _POWER)} mod {_bound(given[1], _PRODUCT)}", _COMPARISON
+    if function == "log1p":
+        return f"ln(1 + {_bound(given[0], _PRODUCT)})", _ATOM
     if function == "negative":
         return "−" + _bound(given[0], _PRODUCT), _SUM
     if function == "conj":

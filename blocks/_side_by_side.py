@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blocks.model import Elementwise, Equation, Linear, LinearMap, Shape, Terms
+from blocks.model import Elementwise, Equation, Linear, LinearMap, OrderStatistic, Shape, Terms
 from blocks.model._terms import check_size
 
 if TYPE_CHECKING:
@@ -139,6 +139,8 @@ def _repeated(
             terms = op.terms([frame[x] for x in reads], [frame[y]])
             for_all = Linear(_diagonal(terms, [x in shared for x in reads], count))
             result.append(Equation(for_all, reads, (y,), shapes))
+        elif isinstance(op, OrderStatistic) and reads[0] not in shared:  # it works run by run already
+            result.append(Equation(op, reads, (y,), shapes))
         elif others or (rate != 1 and not op.time_invariant):
             raise ValueError(
                 f"its {type(op).__name__} cannot be repeated for each of {count} frames; "

@@ -8,19 +8,28 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from blocks._arithmetic import Gain
 from blocks._block import Block
 from blocks.model import (
     MAX_DELAY,
+    Array,
     Equation,
+    Expression,
+    Formula,
     Linear,
     MovingTap,
+    Op,
     Shape,
     Term,
     Terms,
     WeightedSum,
+    coefficients,
+    common_lanes,
     equation,
+    lanes_of,
+    short,
     whole,
 )
 from blocks.model._terms import check_size
@@ -35,29 +44,76 @@ class Delay(Block):
     ----------
     samples : int, or one per lane
         The delay.
+    initial : number, or one per lane
+        What it gives until the first sample arrives. With any but 0 its output for silence is not
+        silent, so it counts as nonlinear.
     name : str, optional
     """
 
-    def __init__(self, samples: int | Sequence[int] = 1, *, name: str | None = None) -> None:
+    def __init__(
+        self, samples: int | Sequence[int] = 1, initial: ArrayLike = 0, *, name: str | None = None
+    ) -> None:
         self.samples: int | tuple[int, ...]
         if isinstance(samples, list | tuple | range | np.ndarray) and np.ndim(samples):
             self.samples = tuple(whole(k, "Delay samples", 0, MAX_DELAY) for k in samples)
             self.coefficient_lanes = whole(len(self.samples), "Delay's number of lanes")
         else:
             self.samples = whole(samples, "Delay samples", 0, MAX_DELAY)
+        self.initial: Any = 0
+        if not (isinstance(initial, int) and initial == 0):  # graphs have many delays, so this is quick
+            self._start_from(coefficients(initial, "Delay initial", (0, 1)))
         super().__init__(name=name)
+
+    def _start_from(self, initial: Array) -> None:
+        what = "Delay samples and initial"
+        lanes = common_lanes(what, self.coefficient_lanes, lanes_of(initial))
+        if isinstance(initial, np.ndarray) and not initial.any():
+            return
+        if isinstance(self.samples, tuple):
+            self.samples = tuple(np.broadcast_to(self.samples, lanes or 1).tolist())
+        self.initial, self.coefficient_lanes = initial, lanes
+        self.makes_complex = initial.dtype.kind == "c"
+
+    @property
+    def _starts_silent(self) -> bool:
+        return isinstance(self.initial, int)
+
+    def parameters(self) -> dict[str, Any]:
+        # Stored checkpoints know a plain delay by its samples alone.
+        return {"samples": self.samples} if self._starts_silent else super().parameters()
 
     def label(self) -> str:
         if not isinstance(self.samples, int):
-            return "z⁻ᵏ"
-        return "z" + (f"⁻{self.samples}" if self.samples else "0").translate(_SUPERSCRIPT)
+            delay = "z⁻ᵏ"
+        else:
+            delay = "z" + (f"⁻{self.samples}" if self.samples else "0").translate(_SUPERSCRIPT)
+        if self._starts_silent:
+            return delay
+        return f"{delay} from {'y₀[k]' if self.initial.ndim else short(self.initial)}"
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        (x,), (y,) = inputs, self.shapes(inputs)
+        if self._starts_silent:
+            return equation(self._delay(x, y))
+        # A constant 1 goes through the same delay, and so tells when the first sample has arrived.
+        lanes = None if isinstance(self.samples, int) else y.width
+        late = Shape(lanes or x.width, x.complex)
+        shapes = {"late": late, "clock": Shape(), "one": Shape(), "arrived": Shape(lanes)}
+        leaves = Expression("input", position=0), Expression("input", position=1), Expression("parameter")
+        steps: list[tuple[Op, tuple[str, ...], str]] = [
+            (self._delay(x, late), ("x0",), "late"),
+            (Linear(Terms.of([x], Shape(), 0, 0, 0)), ("x0",), "clock"),
+            (Formula(Expression("integer", position=1)), ("clock",), "one"),
+            (self._delay(Shape(), Shape(lanes)), ("one",), "arrived"),
+            (Formula(Expression("where", leaves), [self.initial]), ("arrived", "late"), "y0"),
+        ]
+        return [Equation(op, reads, (written,), shapes) for op, reads, written in steps]
+
+    def _delay(self, x: Shape, y: Shape) -> Op:
         if isinstance(self.samples, int):
-            return equation(WeightedSum([Term(0, self.samples, 1.0)], copies=True, tunable=False))
-        (y,) = self.shapes(inputs)
+            return WeightedSum([Term(0, self.samples, 1.0)], copies=True, tunable=False)
         lane = np.arange(y.lanes)
-        return equation(Linear(Terms.of(inputs, y, lane, -np.array(self.samples), lane % inputs[0].lanes)))
+        return Linear(Terms.of([x], y, lane, -np.array(self.samples), lane % x.lanes))
 
     def stretched(self, ratio: Fraction) -> Block:
         return self.replace(samples=(np.array(self.samples) * ratio.numerator // ratio.denominator).tolist())
@@ -65,7 +121,8 @@ class Delay(Block):
     def expanded(self, graph: Any, *signals: Any) -> Any:
         """The lanes that pass at once, beside those that are delayed."""
         (x,), late = signals, np.array(self.samples) > 0
-        return (x >> Gain(~late)) + (x >> Delay(np.maximum(self.samples, 1).tolist()) >> Gain(late))
+        delay = Delay(np.maximum(self.samples, 1).tolist(), self.initial)
+        return (x >> Gain(~late)) + (x >> delay >> Gain(late))
 
 
 class _RateChanger(Block):

@@ -62,8 +62,18 @@ class Restating:
                 for _ in range(exponent - 1):
                     product = Expression("multiply", (product, base))
                 return self.counted(product)
+        if function == "remainder":
+            return self._remainder(*arguments)
         is_complex = any(part.is_complex(self._is_complex, self._drawn_parameters) for part in arguments)
         return self._applied(function, [self.counted(part) for part in arguments], is_complex)
+
+    def _remainder(self, dividend: Expression, divisor: Expression) -> Counted:
+        varies = any(part.function == "input" for part in divisor.walk())
+        if varies or not divisor.evaluate([], self._drawn_parameters).all():
+            raise NotWordsError("in integers, what follows % must be a constant other than 0")
+        a, b = self.counted(dividend), self.counted(divisor)
+        a, b = (self._in_unit(x, min(a.unit, b.unit)) for x in (a, b))
+        return Counted(Expression("remainder", (a.tree, b.tree)), b.unit, b.bound * BOUND_MARGIN)
 
     def _applied(self, function: str, arguments: list[Counted], is_complex: bool) -> Counted:
         conditions, values = (arguments[:1], arguments[1:]) if function == "where" else ([], arguments)

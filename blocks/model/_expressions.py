@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 from blocks.model._checks import Array
 
 _ARGUMENTS = {
-    1: "negative logical_not exp log log2 log10 sqrt sin cos tanh sign floor round abs angle real imag conj",
-    2: "add subtract multiply divide power minimum maximum arctan2 gain "
+    1: "negative logical_not exp log log2 log10 log1p sqrt sin cos tan arctan tanh "
+    "sign floor round abs angle real imag conj",
+    2: "add subtract multiply divide remainder power minimum maximum arctan2 hypot gain "
     "less less_equal greater greater_equal equal not_equal logical_and logical_or",
     3: "clip where",
 }
 FUNCTIONS: Mapping[str, int] = {name: count for count, names in _ARGUMENTS.items() for name in names.split()}
 """The functions of an `Expression`, and how many arguments each takes."""
 
-_REAL_ONLY = ("floor", "arctan2")
+_REAL_ONLY = ("floor", "arctan2", "hypot", "remainder")
 _REAL_VALUED = {
     *_REAL_ONLY,
     *("abs", "angle", "real", "imag", "logical_and", "logical_or", "logical_not"),

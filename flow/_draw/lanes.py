@@ -160,9 +160,10 @@ def _lane(symbol: Symbol, k: int, ghost: bool, inputs: list[_Lanes], outputs: li
         one.text = symbol.text and _indexed(symbol.text, k)
     elif block.coefficient_lanes is not None:
         own = k % block.coefficient_lanes
-        if isinstance(block, Delay) and not isinstance(block.samples, int):
-            one.text = Delay(block.samples[own]).label()
-            if not block.samples[own] and any(block.samples):
+        if isinstance(block, Delay):
+            samples, initial = np.broadcast_arrays(block.samples, block.initial)
+            one.text = Delay(samples[own], initial[own]).label()
+            if not samples[own] and samples.any():
                 one.kind, one.family, one.text, one.caption = "gate", "", "", ""
         elif isinstance(block, Window):
             one.kind, one.text = "gain", _indexed(block.name or "w", k)

@@ -21,6 +21,7 @@ from blocks.model import (
     Linear,
     MovingTap,
     Op,
+    OrderStatistic,
     Role,
     Rounding,
     Samples,
@@ -209,6 +210,15 @@ class _Tracer:
         trace = self.trace(node.inputs[0])
         return [self._weighted(trace._replace(kind=min(trace.kind, Kind.CHOICE)), node.inputs, [1.0])]
 
+    def _order_statistic(self, node: Node[OrderStatistic]) -> list[_StandIn]:
+        """Any lane of a run may be the one that comes out, so their mean stands in."""
+        (x,), (y,), size = node.reads, node.writes, node.item.size
+        out_lane = np.arange(y.lanes)[:, None]
+        in_lane = out_lane // len(node.item.ranks) * size + np.arange(size)
+        mean = Linear(Terms.of([x], y, out_lane, 0, in_lane, self._passing / size))
+        trace = self.trace(node.inputs[0])
+        return [_StandIn(trace._replace(steps=trace.steps + 1), mean, node.inputs)]
+
     def _formula(self, node: Node[Formula]) -> list[_StandIn]:
         def resting(read: int) -> Array:
             wire = node.inputs[read]
@@ -325,6 +335,7 @@ _RULES: dict[type[Op], Callable[[_Tracer, Node[Any]], list[_StandIn]]] = {
     Formula: _Tracer._formula,
     Function: _Tracer._function,
     MovingTap: _Tracer._moving_tap,
+    OrderStatistic: _Tracer._order_statistic,
     Rounding: _Tracer._rounding,
     Table: _Tracer._table,
 }

@@ -19,6 +19,7 @@ _SPELLINGS = {
     "subtract": "{} - {}",
     "multiply": "{} * {}",
     "divide": "{} / {}",
+    "remainder": "{} % {}",
     "power": "{} ** {}",
     "negative": "-{}",
     "less": "{} < {}",

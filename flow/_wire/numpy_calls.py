@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from blocks import Block, Join, LaneStatistic, LaneSum
 from blocks.model import FUNCTIONS, whole
 
 Apply = Callable[..., Any]
@@ -23,16 +24,22 @@ _ALIASES = {
     "invert": "logical_not",
 }
 _OFFERED = (
-    "exp, log, log2, log10, sqrt, sin, cos, tanh, sign, floor, round, minimum, maximum, clip, where, "
-    "abs, angle, arctan2, real, imag and conj"
+    "exp, log, log2, log10, log1p, sqrt, sin, cos, tan, arctan, tanh, sign, floor, round, minimum, maximum, "
+    "clip, where, abs, angle, arctan2, hypot, real, imag and conj, and across lanes sum, mean, max, min and "
+    "median"
 )
 # These only hold signals as objects, or ask about them, as they would any other object.
 _HANDLING = {
     *(np.ndim, np.shape, np.size, np.iscomplexobj, np.isrealobj, np.array_equal),
     *(np.atleast_1d, np.ravel, np.append, np.insert, np.stack, np.hstack, np.vstack, np.tile, np.repeat),
 }
+_ACROSS_LANES: dict[str, Block] = {
+    "sum": LaneSum(),
+    "amax": LaneStatistic("max"),
+    "amin": LaneStatistic("min"),
+    **{kind: LaneStatistic(kind) for kind in ("mean", "max", "min", "median")},
+}
 _HINTS = {
-    "sum": "To add the lanes of a signal use LaneSum, and to add several signals use sum(signals). ",
     "matmul": "For a matrix use the Matrix block. ",
     "dot": "For a matrix use the Matrix block. ",
     "convolve": "For a filter use the FIR block. ",
@@ -70,11 +77,28 @@ def call_function(apply: Apply, function: Any, given: Sequence[Any], options: Ma
     name = function.__name__
     if function in _HANDLING:
         return function.__wrapped__(*given, **options)
-    if name not in _COMPOUND or function is not getattr(np, name, None):
+    if name not in _COMPOUND.keys() | _ACROSS_LANES.keys() or function is not getattr(np, name, None):
         unsupported(f"{function.__module__.replace('numpy', 'np')}.{name}", _HINTS.get(name, ""))
     if extra := sorted(options.keys() & {"out", "where", "dtype", "casting"}):
         unsupported(f"np.{name} with {extra[0]}=")
+    if name in _ACROSS_LANES:
+        return _across_lanes(name, *given, **options)
     return _COMPOUND[name](apply, *given, **options)
+
+
+def _across_lanes(
+    name: str, a: Any, axis: object = None, *others: Any, keepdims: bool = False, **more: Any
+) -> Any:
+    if others or more:
+        unsupported(f"np.{name} with any argument but axis= and keepdims=")
+    if not isinstance(axis, int | np.integer) or axis not in (-1, 1):
+        several = ", and to add several signals write sum(signals)" if name == "sum" else ""
+        raise TypeError(
+            f"np.{name} of a signal acts across the lanes of each sample, so it needs axis=-1. "
+            f"For the {name} of the last n samples write np.{name}(x >> Framer(n, 1), axis=-1){several}"
+        )
+    result = a >> _ACROSS_LANES[name]
+    return result >> Join(1) if keepdims else result
 
 
 def _where(apply: Apply, condition: Any, *choices: Any) -> Any:

@@ -224,6 +224,7 @@ class Signal:
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)
     __mul__, __rmul__ = _operator("multiply"), _operator("multiply", reflected=True)
     __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", reflected=True)
+    __mod__, __rmod__ = _operator("remainder"), _operator("remainder", reflected=True)
     __pow__, __rpow__ = _operator("power"), _operator("power", reflected=True)
     __and__, __rand__ = _operator("logical_and"), _operator("logical_and", reflected=True)
     __or__, __ror__ = _operator("logical_or"), _operator("logical_or", reflected=True)
@@ -232,7 +233,6 @@ class Signal:
     __neg__, __abs__, __invert__ = _operator("negative"), _operator("abs"), _operator("logical_not")
     real = property(_operator("real"), doc="The real part.")
     imag = property(_operator("imag"), doc="The imaginary part, as a real signal.")
-    __mod__ = __rmod__ = _refused("%", "Write a - b * np.floor(a / b). ")
     __floordiv__ = __rfloordiv__ = _refused("//", "Write np.floor(a / b). ")
     __float__ = _refused("A function of plain numbers, such as math.sin,")
 

@@ -8,6 +8,7 @@ import soundfile
 from scipy.signal import welch
 
 from support.modulated_tools import db
+from support.scale import slow
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
@@ -99,3 +100,17 @@ def test_the_sound_level_meter_reads_tones_at_their_levels(load):
     read = [figures[f"{name}, dB"] for name in ("100 Hz", "1000 Hz", "all bands", "A-weighted")]
     assert read == pytest.approx([-20, -40, -19.96, -36.5], abs=0.1)  # A weighting is −19.1 dB at 100 Hz
     assert figures["315 Hz, dB"] < -70
+
+
+@slow
+def test_the_spectral_gate_takes_out_noise(load):
+    x, fs = load("_audio").voice()
+    y, figures = load("spectral_gate").spectral_gate(x, fs)
+    assert -db(y - x, x) > figures["SNR before, dB"] + 4
+
+
+@slow
+def test_the_phase_vocoder_keeps_a_tone_pure_in_single_precision(load):
+    y, figures = load("phase_vocoder").phase_vocoder(*load("_audio").voice())
+    assert y.dtype == np.float32 and figures["length, out over in"] == 1.5
+    assert figures["all but the tone, dB"] < -80

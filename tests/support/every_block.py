@@ -14,7 +14,13 @@ ODD_WIDTHS = (3, 5, 9, 17, 33)
 OFF_THE_TIES = 0.0123456789
 """Added before a quantizer, so that no sample is within a rounding error of a tie for a structural reason."""
 
-FORMULAS = ["tanh(a * x)", "x / (1 + abs(a * x))", "a * sin(real(x)) + x", "clip(real(x), -0.5, a * a) - 0.1"]
+FORMULAS = [
+    "log1p(hypot(a, arctan(real(x))))",
+    "tanh(a * x)",
+    "x / (1 + abs(a * x))",
+    "a * sin(real(x)) + x",
+    "clip(real(x), -0.5, a * a) - 0.1",
+]
 JOINING_FORMULAS = ["maximum(real(x0), a * real(x1))", "x0 * cos(real(x1)) + a"]
 
 
@@ -65,6 +71,7 @@ class EveryBlock(RandomGraph):
         if self.rng.random() < 0.45:
             return super().single(x)
         steps = [self.widened, self.formula, self.custom, self.moved, self.resampled]
+        steps += [self.statistic, self.started]
         if x.exact or not self.single_precision:
             steps += [self.quantized, self.quantized, self.words, self.words, self.looked_up]
         return self.pick(steps)(x)
@@ -83,6 +90,14 @@ class EveryBlock(RandomGraph):
         if self.rng.random() < 0.7:
             return self.feed(b.Formula(self.pick(FORMULAS), a=a), x)
         return self.feed(b.Formula(self.pick(JOINING_FORMULAS), a=a), x, self.feed(b.Delay(2), x))
+
+    def statistic(self, x):
+        x = self.feed(b.Real(), x if x.width else self.widened(x))
+        return self.feed(b.LaneStatistic(self.pick(["mean", "max", "min", "median"])), x, width=None)
+
+    def started(self, x):
+        samples = self.rng.integers(1, 4, self.pick([None, x.width]))
+        return self.feed(b.Delay(np.asarray(samples).tolist(), self.per_lane(x, -1, 1)), x)
 
     def custom(self, x):
         self.customs += 1

@@ -52,6 +52,10 @@ TWINS = {
         b.Quantizer(2, 1.5, rounding="floor", overflow="wrap"),
     ),
     model.Table: (Own(model.Table(ROWS.tolist(), np.ones((3, 3))), output=Shape(2)), b.Lookup(ROWS)),
+    model.OrderStatistic: (
+        Own(model.OrderStatistic(1, [0]), output=Shape()),
+        b.Join(1) >> b.LaneStatistic("median"),
+    ),
     model.Transform: (Own(model.Transform("dct4", 1, 0.5**0.5), output=Shape(1)), b.Join(1) >> b.DCT4(1)),
     model.Carrier: (
         Own(model.Carrier([Fraction(-3, 10)], [0.2], True), output=Shape(None, True)),

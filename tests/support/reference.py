@@ -235,6 +235,13 @@ def _outputs(block, inputs, width, memory):
         case b.Split():
             sizes = [1] * block.widths if isinstance(block.widths, int) else block.widths
             return [lambda n, k=k: np.split(whole(0, n), np.cumsum(sizes))[k] for k in range(len(sizes))]
+        case b.Delay() if np.any(block.initial):
+            lanes = list(enumerate(np.broadcast(block.samples, block.initial, np.zeros(width or 1))))
+            return [
+                lambda n: np.array(
+                    [spread(0, n - d)[k] if n - memory.first >= d else y0 for k, (d, y0, _) in lanes]
+                )
+            ]
         case b.Delay(samples=int()):
             return [lambda n: x(n - block.samples)]
         case b.Delay():
@@ -249,6 +256,7 @@ def _outputs(block, inputs, width, memory):
             lambda n: sum(x(n) * (1 if s == "+" else -1) for x, s in zip(xs, block.signs, strict=True))
         ),
         b.LaneSum: lambda: lambda n: whole(0, n).sum(),
+        b.LaneStatistic: lambda: lambda n: getattr(np, block.kind)(_real_if_it_is(whole(0, n))),
         b.Gain: lambda: lambda n: block.gain * x(n),
         b.Window: lambda: lambda n: block.window * x(n),
         b.Multiplier: lambda: lambda n: xs[0](n) * xs[1](n),

@@ -19,6 +19,7 @@ from blocks.model._operations.function import Function
 from blocks.model._operations.interpolation import Interpolation, MovingTap
 from blocks.model._operations.linear import Linear, LinearMap, Term, WeightedSum
 from blocks.model._operations.memoryless import Formula, Rounding, Table, any_order, is_any_order
+from blocks.model._operations.order import OrderStatistic
 from blocks.model._operations.sinusoids import Carrier, Transform
 
 OPERATIONS = (
@@ -27,6 +28,7 @@ OPERATIONS = (
     Formula,
     Rounding,
     Table,
+    OrderStatistic,
     Transform,
     Carrier,
     Interpolation,
@@ -48,6 +50,7 @@ __all__ = [
     "LinearMap",
     "MovingTap",
     "Op",
+    "OrderStatistic",
     "Restated",
     "Role",
     "Rounding",

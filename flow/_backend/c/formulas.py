@@ -29,6 +29,7 @@ _COMPARISONS = {
     "not_equal": "!=",
 }
 _LIBM = {name: name for name in ("exp", "log", "log2", "log10", "sqrt", "sin", "cos", "tanh", "floor")}
+_LIBM |= {"tan": "tan", "arctan": "atan", "log1p": "log1p", "hypot": "hypot", "remainder": "fmod"}
 _LIBM |= {"round": "rint", "abs": "fabs", "power": "pow", "arctan2": "atan2"}
 _SLOW = _LIBM.keys() - {"floor", "round", "abs"}  # enough to be worth remembering
 _SHIFTS = {"floor": "round_floor_64", "round": "round_nearest_64"}  # in integers, of a quotient by 2^n
@@ -216,6 +217,12 @@ class _Writer:
         unknown = [f"isnan({x})" for x in a if not self.integer]
         return self._chosen(" || ".join([self._compared(a, operator, b), *unknown]), a, b)
 
+    def _remainder(self, a: Number, b: Number) -> Number:
+        """C's remainder has the sign of the dividend, and NumPy's that of the divisor."""
+        in_integers = f"{grouped(a[0])} % {grouped(b[0])}"
+        left = self.kept(in_integers if self.integer else self._from_libm("remainder", a, b)[0])
+        return (f"{left} != 0 && ({left} < 0) != ({b[0]} < 0) ? {left} + {b[0]} : {left}",)
+
     def _call(self, function: str, a: Number, *others: Number) -> Number:
         b = others[0] if others else a
         match function:
@@ -229,6 +236,8 @@ class _Writer:
                 return self._product(a, b)
             case "divide" if len(b) == 1:
                 return tuple(self._apply(x, "/", self.kept(b[0])) for x in a)
+            case "remainder":
+                return self._remainder(a, (self.kept(b[0]),))
             case "real":
                 return a[:1]
             case "imag":

@@ -8,7 +8,19 @@ from typing import Any, NamedTuple
 
 from blocks import model
 from blocks.model import Op
-from flow._backend.c import carrier, cascade, formulas, fourier, linear, lookups, loops, tuned, user, words
+from flow._backend.c import (
+    carrier,
+    cascade,
+    formulas,
+    fourier,
+    linear,
+    lookups,
+    loops,
+    order,
+    tuned,
+    user,
+    words,
+)
 from flow._backend.c.module import Kernel, Module
 from flow._errors import blaming
 from flow._ir import fused
@@ -48,6 +60,7 @@ _KERNELS: dict[type[Op], _Entry] = {
     model.Interpolation: _Entry(lookups.interpolation_kernel),
     model.MovingTap: _Entry(lookups.tap_kernel),
     model.Table: _Entry(lookups.table_kernel),
+    model.OrderStatistic: _Entry(order.order_kernel),
     model.Function: _Entry(user.function_kernel),
     fused.FunctionPart: _Entry(user.part_kernel),
     fused.Loop: _Entry(_loop_kernel, has_members=True),

@@ -195,6 +195,26 @@ static complex_pair complex_tanh(double re, double im)
     return complex_of(sinh(re) * cosh(re) / below, sin(im) * cos(im) / below);
 }
 
+static complex_pair complex_tan(double re, double im)
+{
+    const complex_pair w = complex_tanh(-im, re);
+    return complex_of(w.im, -w.re);
+}
+
+static complex_pair complex_arctan(double re, double im)
+{
+    const double y = fabs(im), gap = hypot(re, 1 - y);
+    const double angle = atan2(2 * re, (1 - y) * (1 + y) - re * re);
+    return complex_of(angle / 2, copysign(log1p(4 * y / gap / gap) / 4, im));
+}
+
+static complex_pair complex_log1p(double re, double im)
+{
+    const int is_small = fabs(re) + fabs(im) < 0.5;
+    const double size = is_small ? log1p(re * (2 + re) + im * im) / 2 : log(hypot(1 + re, im));
+    return complex_of(size, atan2(im, 1 + re));
+}
+
 static complex_pair complex_sign(double re, double im)
 {
     const double size = hypot(re, im);

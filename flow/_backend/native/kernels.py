@@ -20,6 +20,7 @@ from flow._backend.native.loop.cascade import cascade_kernel
 from flow._backend.native.loop.long_delay import long_loop_kernel
 from flow._backend.native.loop.per_sample import MemberCode, loop_kernel, quantize_kernel
 from flow._backend.native.math.lookup import table_kernel
+from flow._backend.native.math.order import order_kernel
 from flow._backend.native.math.pointwise import formula_kernel
 from flow._backend.native.math.recode import recode_kernel
 from flow._backend.native.runtime.custom import function_kernel, function_part_kernel
@@ -54,6 +55,7 @@ _TABLE: dict[type[Op], _Row] = {
     model.Interpolation: _Row(interpolation_kernel),
     model.MovingTap: _Row(tap_kernel),
     model.Table: _Row(table_kernel),
+    model.OrderStatistic: _Row(order_kernel),
     model.Function: _Row(function_kernel),
     fused.OrderedSum: _Row(sum_kernel, inline.SUM),
     fused.Windowed: _Row(windowed_kernel),

@@ -21,7 +21,8 @@ LENGTH = 24
 each_kind = pytest.mark.parametrize("kind", OPERATIONS, ids=lambda kind: kind.__name__)
 
 # Each block with the width of its inputs.
-BLOCKS = [(twin, None) for twin, _ in TWINS.values()] + [
+BLOCKS = [(twin, None) for kind, (twin, _) in TWINS.items() if kind is not model.OrderStatistic] + [
+    (b.LaneStatistic("median"), 4),
     (b.FIR([[0, 1, 2j], [0, 3, 4]]), 2),
     (b.LaneSum(), 3),
     (b.Delay([2, 5]), 2),

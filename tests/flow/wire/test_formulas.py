@@ -239,7 +239,7 @@ def test_formulas_are_saved_as_text_that_is_checked_and_never_run(tmp_path):
 @pytest.mark.parametrize(
     ("text", "constants", "message"),
     [
-        ("tan(x)", {}, "cannot hold 'tan'.*Custom"),
+        ("erf(x)", {}, "cannot hold 'erf'.*Custom"),
         ("0 < x < 1", {}, "cannot hold"),
         ("x * volume", {}, "volume=..."),
         ("x", {"spare": 1}, "does not use its constant 'spare'"),
@@ -265,8 +265,8 @@ def test_a_bad_formula_says_what_would_fix_it(text, constants, message):
         (special.erf, "^erf is not supported.*Custom"),
         (math.sin, "Custom"),
         (np.add.accumulate, "accumulate.*Custom"),
-        (np.sum, "LaneSum"),
-        (lambda x: x % 2, "np.floor.*Custom"),
+        (np.sum, "axis=-1"),
+        (lambda x: x // 2, "np.floor.*Custom"),
         (lambda x: np.exp(x, out=np.zeros(3)), "out="),
         (lambda x: max(x, 0), "np.maximum"),
         (lambda x: np.where(x == 0, 1, x), "np.equal"),

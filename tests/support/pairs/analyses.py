@@ -236,7 +236,7 @@ def check_reconstruction(case):
     for delay in range(8) if y.shape == x.shape else ():
         late = np.concatenate([0 * x[:delay], x[: LENGTH - delay]])
         gain = np.vdot(late, y) / np.vdot(late, late)
-        if gain and np.allclose(y, gain * late, rtol=0, atol=1e-12):
+        if gain and np.allclose(y[delay:], gain * late[delay:], rtol=0, atol=1e-12):
             fits.append((delay, pytest.approx(gain)))
     assert ([(found.delay, found.gain)] if found else []) == fits
     assert (found.fault == "ports") == (y.shape != x.shape)

@@ -57,6 +57,7 @@ SMOOTHER = {
     "retuned": {"root": 0.9},
     "rounded": lambda block, rounding: rounded_filter(block.twin(), rounding),
 }
+ORDER = {"linear": False, "latency": 0, "takes_complex": False, "rounded": kept}
 RARE = {"retuned": {"gain": 1.3}, "integer": False}
 OPAQUE = {"linear": False, "ramps": False, "rounded": kept, "integer": False}
 
@@ -68,6 +69,9 @@ CASES = {
     "Summer": Case(b.Summer("+-"), (0, 1, 0), latency=0),
     "Multiplier": Case(b.Multiplier(), (1, 0, 0), linear=False, latency=0),
     "LaneSum": Case(b.LaneSum(), (0, 2, 0), width=3, latency=0),
+    "LaneStatistic, mean": Case(b.LaneStatistic("mean"), (4, 3, 0), width=4, latency=0, rounded=kept),
+    "LaneStatistic, max": Case(b.LaneStatistic("max"), (0, 0, 0), width=3, **ORDER),
+    "LaneStatistic, median": Case(b.LaneStatistic("median"), (2, 1, 0), width=4, **ORDER),
     "Matrix": Case(b.Matrix(MATRIX), (6, 4, 0), width=3, latency=0, retuned={"matrix": MATRIX[::-1]}),
     "WindowingCombiner": Case(
         b.WindowingCombiner([0.3, 0.6], step=2),
@@ -82,6 +86,9 @@ CASES = {
     "Magnitude": Case(b.Magnitude(), (0, 0, 0), linear=False, latency=0),
     "Delay": Case(b.Delay(3), (0, 0, 3), latency=3),
     "Delay, lanes": Case(b.Delay([0, 2, 1]), (0, 0, 3), width=3),
+    "Delay, initial": Case(
+        b.Delay(2, 0.25), (0, 0, 4), linear=False, latency=2, retuned={"initial": 0.5}, rounded=kept
+    ),
     "Decimator": Case(b.Decimator(3), (0, 0, 0), latency=0, period=3),
     "Interpolator": Case(b.Interpolator(2), (0, 0, 0), latency=0),
     "VariableDelay": Case(

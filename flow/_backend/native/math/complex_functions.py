@@ -14,6 +14,7 @@ from flow._backend.native.math.floats import is_infinite, is_nan, like, with_sig
 from flow._backend.native.math.trigonometry import arctan2, sin_and_cos
 
 _LARGEST_GROWTH = 1460  # exp of this overflows even times the smallest double
+_VAST = 1e100  # beside which 1 is nothing, though it can still be squared
 
 
 def as_complex(x: Number) -> Complex:
@@ -98,6 +99,15 @@ def log(z: Complex, log_of_base: Fraction = Fraction(1)) -> Complex:
 
 
 @_in_double
+def log1p(z: Complex) -> Complex:
+    """log(1 + z), corrected for what rounding took from the sum."""
+    real, lost = floats.exact_sum(z.real, like(z.real, 1))
+    total = Complex(real, z.imag)
+    w, correction = log(total), divide(lost, total)
+    return as_complex(choose(lost.equals(0) | is_nan(correction.real), w, w + correction))
+
+
+@_in_double
 def sqrt(z: Complex) -> Complex:
     w, n = _rescaled(z)
     large = ((abs(w.real) + abs(w)) * 0.5).apply("sqrt") * floats.power_of_two(n * 0.5)
@@ -145,6 +155,26 @@ def tanh(z: Complex) -> Complex:
     real = (is_infinite(size) | (size > 22) & ~lost).choose(like(t, 1), size.equals(0).choose(size, real))
     imag = (z.imag.equals(0) | is_infinite(size) & lost).choose(with_sign(like(t, 0), z.imag), imag)
     return Complex(with_sign(real, z.real), imag)
+
+
+def tan(z: Complex) -> Complex:
+    w = tanh(Complex(-z.imag, z.real))
+    return Complex(w.imag, -w.real)
+
+
+@_in_double
+def arctan(z: Complex) -> Complex:
+    """Worked out in the first quadrant, where nothing cancels. Far out it is π/2 − 1/z."""
+    x, y = abs(z.real), abs(z.imag)
+    real = arctan2(x + x, (1 - y) * (y + 1) - x * x) * 0.5
+    gap = abs(Complex(x, 1 - y))  # from the branch point
+    near = (exponentials.log(y * 4) * 0.5 - exponentials.log(gap)) * 0.5
+    imag = (gap < 1 / _VAST).choose(near, exponentials.log1p(y * 4 / (gap * gap)) * 0.25)
+    endless = is_infinite(x) | is_infinite(y)
+    far = endless | (x + y > _VAST)
+    real = (far & ~is_nan(x)).choose(like(x, math.pi / 2), real)
+    imag = (endless | y.equals(0)).choose(like(y, 0), far.choose(y / gap / gap, imag))
+    return Complex(with_sign(real, z.real), with_sign(imag, z.imag))
 
 
 @_in_double

@@ -101,6 +101,13 @@ def log(x: Value, log_of_base: Fraction = Fraction(1), digits: int | None = None
     return _log_of_any(x, n.fma(high, small.fma(float(1 / log_of_base), n * low)))
 
 
+def log1p(x: Value) -> Value:
+    """log(1 + x), corrected for what rounding took from the sum."""
+    total = x + 1
+    correction = (x - (total - 1)) / total
+    return floats.with_sign(log(total) + floats.is_nan(correction).choose(like(x, 0), correction), x)
+
+
 def _long_log(x: Value) -> tuple[Value, Value]:
     """log(x) as the sum of two doubles. A power multiplies its error by up to 710, so it needs 63 bits."""
     n, f = _log_parts(x)

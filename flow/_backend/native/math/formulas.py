@@ -12,6 +12,7 @@ from flow._backend.native.emit.numbers import Complex, Number, assemble, parts, 
 from flow._backend.native.math import complex_functions, exponentials, trigonometry
 from flow._backend.native.math.complex_functions import as_complex, choose
 from flow._backend.native.math.floats import is_nan, like
+from flow._backend.native.math.remainder import remainder
 
 Function = Callable[..., Number]
 
@@ -127,6 +128,7 @@ _FUNCTIONS: dict[str, Function] = {
     "multiply": product,
     "gain": _gain,
     "divide": _either(operator.truediv, complex_functions.divide),
+    "remainder": remainder,
     "power": _either(exponentials.power, complex_functions.power),
     "less": _test(functools.partial(_ordered, operator.lt)),
     "less_equal": _test(functools.partial(_ordered, operator.le)),
@@ -149,9 +151,12 @@ _FUNCTIONS: dict[str, Function] = {
         )
         for name, base in exponentials.LOG_OF_BASE.items()
     },
+    "log1p": _either(exponentials.log1p, complex_functions.log1p),
     "sqrt": _either(lambda x: x.apply("sqrt"), complex_functions.sqrt),
     "sin": _either(lambda x: trigonometry.sin_and_cos(x)[0], complex_functions.sin),
     "cos": _either(lambda x: trigonometry.sin_and_cos(x)[1], complex_functions.cos),
+    "tan": _either(trigonometry.tan, complex_functions.tan),
+    "arctan": _either(lambda x: trigonometry.arctan2(x, like(x, 1)), complex_functions.arctan),
     "tanh": _either(exponentials.tanh, complex_functions.tanh),
     "sign": _either(_sign, complex_functions.sign),
     "floor": lambda x: x.apply("floor"),
@@ -159,6 +164,7 @@ _FUNCTIONS: dict[str, Function] = {
     "abs": abs,
     "angle": lambda x: trigonometry.arctan2(*parts(as_complex(x))[::-1]),
     "arctan2": trigonometry.arctan2,
+    "hypot": lambda a, b: abs(Complex(a, b)),
     "real": lambda x: parts(x)[0],
     "imag": lambda x: as_complex(x).imag,
     "conj": _either(lambda x: x, lambda z: Complex(z.real, -z.imag)),

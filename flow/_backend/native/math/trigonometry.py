@@ -1,4 +1,4 @@
-"""sin, cos and arctan2 of real numbers in registers."""
+"""sin, cos, tan and arctan2 of real numbers in registers."""
 
 from __future__ import annotations
 
@@ -107,6 +107,11 @@ def sin_and_cos(x: Value) -> tuple[Value, Value]:
         return (floats.bits(value) ^ quarter >> 1 << top).cast("bitcast", x.kind)
 
     return flipped(odd.choose(cosine, sine), count), flipped(odd.choose(sine, cosine), count + 1)
+
+
+def tan(x: Value) -> Value:
+    sine, cosine = sin_and_cos(x)
+    return sine / cosine
 
 
 def arctan2(y: Value, x: Value) -> Value:

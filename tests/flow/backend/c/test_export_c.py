@@ -98,7 +98,8 @@ def test_every_function_matches_numpy(batch):
         inputs[1][:9], inputs[0][9] = inputs[0][:9], 0
         graph, wanted = Graph(), []
         signals = [graph.input(name) for name in "abc"]
-        skipped = {"gain", "equal", "not_equal"} | ({"floor", "arctan2"} if dtype is np.complex128 else set())
+        only_real = {"floor", "arctan2", "hypot", "remainder"}
+        skipped = {"gain", "equal", "not_equal"} | (only_real if dtype is np.complex128 else set())
         functions = [(getattr(np, name), count) for name, count in FUNCTIONS.items() if name not in skipped]
         for k, (function, count) in enumerate([*functions, (lambda a: 1 - a**3 + (a + 9) ** -7, 1)]):
             if not function.__name__.startswith("logical"):

@@ -21,6 +21,8 @@ OF_ONE = [
     np.sqrt,
     np.sin,
     np.cos,
+    np.tan,
+    np.arctan,
     np.tanh,
     np.sign,
     np.round,
@@ -88,19 +90,34 @@ def assert_like_numpy(y, expected, what, signs=True):
 def test_real_functions_are_within_four_units_in_the_last_place(real):
     x = numbers(real)
     powers = [lambda x, n=n: x**n for n in (-3, -2, 3, 4, 7)]
-    for function, y in run([*OF_ONE, np.floor, *powers], x):
+    for function, y in run([*OF_ONE, np.log1p, np.floor, *powers], x):
         assert worst(y, function, x) <= 4, function
 
 
 @each_precision
 def test_functions_of_two_are_too(real):
     x, other = numbers(real), numbers(real, 1)
-    for function, y in run([np.arctan2, np.divide, np.power], x, other):
+    for function, y in run([np.arctan2, np.hypot, np.divide, np.power], x, other):
         assert worst(y, function, x, other) <= 4, function
     # Powers that use up the whole range magnify the error of a logarithm the most.
     exponent = (np.linspace(-1, 1, len(x)) * np.log(np.finfo(real).max) / np.log(abs(x))).astype(real)
     for function, y in run([np.power], abs(x), exponent):
         assert worst(y, function, abs(x), exponent) <= 4
+
+
+@each_precision
+def test_the_remainder_is_exact(real):
+    a, b = np.c_[[numbers(real), numbers(real, 1)], all_pairs(real(SPECIAL))]
+    normal = ~(abs(b) < np.finfo(real).tiny / np.finfo(real).eps ** 2) | (b == 0)
+    ((_, y),) = run([np.remainder], a[normal], b[normal])
+    np.testing.assert_array_equal(y, (a % b)[normal])
+    assert (np.signbit(y) == np.signbit(b[normal]))[~np.isnan(y)].all()
+
+
+def test_log1p_of_complex_numbers_keeps_the_digits_of_small_ones():
+    z = np.exp(1j * np.arange(50)) * np.geomspace(1e-30, 1e-6, 50)
+    z, wanted = np.r_[z, 3 - 1j, -1, -5], np.r_[z - z**2 / 2 + z**3 / 3, np.log([4 - 1j, 0, -4])]
+    np.testing.assert_allclose(Graph.of(Formula("log1p(x)")).run(z), wanted, 1e-15)
 
 
 def test_the_measure_notices_five_units():
@@ -148,9 +165,11 @@ def test_complex_functions_are_as_close_to_their_magnitude(real):
 @each_precision
 def test_special_values_are_those_of_numpy(real):
     x = np.array(SPECIAL, real)
-    for function, y in run([*OF_ONE, np.floor, *(lambda x, n=n: x**n for n in (-1, 0, 0.5, 2, 7))], x):
+    for function, y in run(
+        [*OF_ONE, np.log1p, np.floor, *(lambda x, n=n: x**n for n in (-1, 0, 0.5, 2, 7))], x
+    ):
         assert_like_numpy(y, function(x), function)
-    for function, y in run([np.arctan2, np.divide, np.power], *all_pairs(x)):
+    for function, y in run([np.arctan2, np.hypot, np.divide, np.power], *all_pairs(x)):
         assert_like_numpy(y, function(*all_pairs(x)), function)
 
 
