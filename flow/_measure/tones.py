@@ -10,21 +10,23 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from blocks.model import Array, Interpolation, Op, Shape, Terms, Transform, WeightedSum
 from flow._integers import common_multiple
 from flow._ir.net import Net, Node, Wire, is_loop
+from flow._measure.matrices import multiplier
 from flow._measure.skeleton import Envelope
 
 _MOST_UNROLLED = 1 << 19  # terms or numbers in one period, beyond which only its mean is followed
 _MOST_PHASED = 1 << 16  # terms in one period of a change of rate by any ratio
 _MOST_AT_ONCE = 1 << 20  # numbers in a temporary array
-_MOST_DENSE = 1 << 10  # entries of a matrix
 _MOST_IN_LOOP = 1 << 22  # terms in one period of a feedback loop
+_FINE_TURNS = 64  # consecutive samples whose turns are worked out once, for a long run of samples
 _LOOP_WORK = 30  # how much longer a term takes in a loop than outside
+_ROUNDED_SKEW = 1e-13  # of a lane's energy; so much may lack linear phase by rounding alone
 _NOISE = 1e-22  # of the strongest lane's energy; rounding errors are smaller
 
 
@@ -163,6 +165,16 @@ class Sweep:
         """Return exp(jωt), with a row for each time."""
         return np.asarray(np.exp(2j * np.pi * np.multiply.outer(times, self.grid.frequencies[some])))
 
+    def _turns_of_samples(self, indices: Array, spacing: float, some: slice) -> Array:
+        """Return `_turns` for the samples at some rising `indices`. Many are products from two tables."""
+        if len(indices) < 4 * _FINE_TURNS or indices[-1] - indices[0] > 4 * len(indices):
+            return self._turns(indices * spacing, some)
+        coarse, fine = np.divmod(indices - indices[0], _FINE_TURNS)
+        starts = indices[0] + _FINE_TURNS * np.arange(coarse[-1] + 1)
+        turns = self._turns(starts * spacing, some).take(coarse, axis=0)
+        turns *= self._turns(np.arange(_FINE_TURNS) * spacing, some).take(fine, axis=0)
+        return turns
+
     def _through(self, node: Node[Op]) -> Tones:
         op, inputs = node.item, [self._tones.get(x) for x in node.inputs]
         spacings = [self.spacing(x) for x in node.inputs]
@@ -202,7 +214,11 @@ class Sweep:
         delayed = np.sqrt(spectrum.energies)[:, None] * self._turns(-spectrum.centers, slice(None))
         values = np.zeros_like(tones.values[:1])
         values[0, :: 1 + shape.complex] = np.stack([delayed, delayed * spectrum.centers[:, None]], axis=1)
-        return Tones(values * spectrum.scale, max(tones.skew, spectrum.skew(spectrum.centers)))
+        # Rounding blurs the center of a faint lane, so the one that all may share is tried first.
+        skew = spectrum.skew(spectrum.center) if spectrum.heard.any() else 0.0
+        if skew > _ROUNDED_SKEW:
+            skew = spectrum.skew(spectrum.centers)
+        return Tones(values * spectrum.scale, max(tones.skew, skew))
 
     def _transformed(self, tones: Tones, op: Transform, shape: Shape) -> Tones:
         """The transform is linear over the reals, so it takes the real and imaginary parts in turn."""
@@ -229,22 +245,27 @@ class Sweep:
         times = np.arange(terms.up) * out_spacing
         values = np.zeros((1 if averaged else terms.up, elements, 2, len(self.grid.frequencies)), complex)
         for read, tones in given.items():
-            mine = terms.read == read
+            mine = (terms.read == read) & (terms.weight != 0)
             columns, column = np.unique(terms.column[mine], return_inverse=True)
-            matrix = _matrix(terms.weight[mine], terms.row[mine], column, (terms.rows, len(columns)))
+            shape, reals = (terms.rows, len(columns)), 4 * len(self.grid.frequencies)
+            multiply = multiplier(terms.weight[mine], terms.row[mine], column, shape, reals)
             index, element = np.divmod(columns, terms.in_elements[read])
             indices, which = np.unique(index, return_inverse=True)
-            for some in self._slices(max(matrix.shape)):
+            for some in self._slices(max(shape)):
                 # A lag is the time of the output less that of the input, so each end is turned by its own.
                 x = tones.values[index % len(tones.values), element, :, some]
-                x[:, 1] -= (index * spacings[read])[:, None] * x[:, 0]
-                x *= self._turns(indices * spacings[read], some)[which, None]
-                product = matrix @ np.ascontiguousarray(x).view(float).reshape(len(x), 4 * x.shape[-1])
+                if index.any():
+                    x[:, 1] -= (index * spacings[read])[:, None] * x[:, 0]
+                    x *= self._turns_of_samples(indices, spacings[read], some)[which, None]
+                product = multiply(np.ascontiguousarray(x).view(float).reshape(len(x), 4 * x.shape[-1]))
                 y = product.view(complex).reshape(terms.up, elements, 2, -1)
                 if terms.up > 1:
-                    y *= self._turns(-times, some)[:, None, None]
+                    y *= self._turns_of_samples(np.arange(terms.up), -out_spacing, some)[:, None, None]
                     y[:, :, 1] += times[:, None, None] * y[:, :, 0]
-                values[..., some] += y.mean(axis=0) if averaged else y
+                if len(given) == 1 and y.shape == values.shape:  # new memory costs as much as the sums
+                    values = y
+                else:
+                    values[..., some] += y.mean(axis=0) if averaged else y
         return Tones(values, max((tones.skew for tones in given.values()), default=0.0))
 
     def _loop(self, nodes: Sequence[Node[Op]]) -> list[Tones]:
@@ -312,15 +333,6 @@ class Sweep:
             moment = factors.solve(given[:, 1, some].T.ravel() + moments @ pattern)
             solution[..., some] = np.reshape([pattern, moment], (2, len(first), -1)).transpose(2, 0, 1)
         return solution
-
-
-def _matrix(weight: Array, row: Array, column: Array, shape: tuple[int, int]) -> Any:
-    """Return the matrix with these entries, sparse unless it is so small that building that takes longer."""
-    if math.prod(shape) <= _MOST_DENSE:
-        return np.bincount(row * shape[1] + column, weight, math.prod(shape)).reshape(shape)
-    from scipy import sparse
-
-    return sparse.csr_array((weight, (row, column)), shape)
 
 
 def _terms(node: Node[Op]) -> Terms:

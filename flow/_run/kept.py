@@ -29,6 +29,7 @@ _MOST_BYTES = 256 << 20
 _MOST_STREAMS = 128
 
 _CONTAINERS = (dict, list, tuple, set, frozenset)
+_MOST_COUNTED_SINGLY = 64  # rows of a table; in a longer one, all are taken to be as large as the first
 _OUR_DATA = ("flow.", "blocks.model.")  # the modules whose objects are counted as a stream's own
 
 Compiled = tuple[Stream, RecordPlan | None]
@@ -139,8 +140,15 @@ def _held_bytes(*roots: object) -> int:
         total += sys.getsizeof(item)
         if (kind := type(item)) not in followed:
             followed[kind] = issubclass(kind, _CONTAINERS) or kind.__module__.startswith(_OUR_DATA)
-        if followed[kind]:
+        if kind in (list, tuple) and len(item) > _MOST_COUNTED_SINGLY and _is_row(item[0]):
+            total += len(item) * _held_bytes(item[0])
+        elif followed[kind]:
             found += gc.get_referents(item)
         elif kind is np.ndarray:  # a view has its numbers in another array
             found.append(item.base)
     return total
+
+
+def _is_row(item: object) -> bool:
+    """Whether it is a tuple of plain numbers, as each tap of a filter is."""
+    return isinstance(item, tuple) and all(isinstance(value, int | float | complex) for value in item)

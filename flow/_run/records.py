@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.model import Array, is_any_order
+from blocks.model import Array, Op, is_any_order
 from flow._errors import warn
 from flow._integers import ceil_div
+from flow._ir.net import Net
 from flow._measure.probe import counts, effort, operations
 from flow._measure.side_streams import index_inputs
 from flow._measure.steady_state import started_later, whole_periods
@@ -84,7 +85,7 @@ class RecordPlan:
             advice = "to take out a delay of your own, pass align=True, delay=..."
             warn(f"align={align!r} only means True; {advice}")
         self._stream, self._mode, self._reuse = stream, checked_mode(edges), reuse
-        self._net = net = operations(stream)
+        net = operations(stream)
         aligned = bool(align) or delay is not None
         self._alignment = alignment(stream, net, delay) if aligned else Alignment(0, [0] * len(net.outputs))
         orders = {name: rule for name, rule in index_inputs(net).items() if not is_any_order(rule)}
@@ -92,27 +93,28 @@ class RecordPlan:
         ends = zip(self._alignment.late, stream.outputs, strict=True)
         tails = [math.ceil((late + 1) * stream.inputs[0].rate / port.rate) for late, port in ends]
         self._tail = max(tails) if aligned else 0
-        self._start = self._fixed_start()
+        self._start = self._fixed_start(net)
         self._at_once = self._start is not None and not self._orders and self._is_short(self._start)
 
-    def _fixed_start(self) -> _Start | None:
+    def _fixed_start(self, net: Net[Op]) -> _Start | None:
         """Return the start that suits every signal, if there is one."""
         if self._mode == "zero":
-            return self._start_with(0)
-        settling = fixed_settling_time(self._stream, self._net)
-        return None if settling is None else self._start_with(settling + 1)
+            return self._start_with(net, 0)
+        settling = fixed_settling_time(self._stream, net)
+        return None if settling is None else self._start_with(net, settling + 1)
 
     def _start_for(self, signal: PaddedSignal) -> _Start:
         excerpt = None if self._mode == "constant" else signal.excerpt()
-        return self._start_with(settling_time(self._stream, signal.first_samples(), excerpt) + 1)
+        settling = settling_time(self._stream, signal.first_samples(), excerpt)
+        return self._start_with(operations(self._stream), settling + 1)
 
-    def _start_with(self, lead: int) -> _Start:
+    def _start_with(self, net: Net[Op], lead: int) -> _Start:
         """Return the start that runs the graph on at least `lead` samples of padding."""
         stream, (wait, late) = self._stream, self._alignment
         # The rate changers stand at `origin` as they do at time zero, and the signal starts `wait` after it.
-        origin = whole_periods(stream, self._net, lead)
+        origin = whole_periods(stream, net, lead)
         time, signal_time = origin - lead, origin + wait
-        diagram = started_later(stream, self._net, signal_time)
+        diagram = started_later(stream, net, signal_time)
         runner = stream if self._reuse and diagram is stream._diagram else stream._twin(diagram)
         inputs_before, outputs_before = counts(stream, time)
         padding = [b - a for a, b in zip(inputs_before, counts(stream, signal_time)[0], strict=True)]

@@ -249,6 +249,8 @@ class Stream:
 
     @cached_property
     def _initial_state(self) -> dict[str, Array]:
+        if not self._engine.program.net.states:  # only users' functions have one
+            return {}
         return initial_state(operations(self), self.channels or 1)
 
     def _twin(self, diagram: Diagram | None = None) -> Stream:

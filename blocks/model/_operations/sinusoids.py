@@ -32,6 +32,16 @@ _KINDS = ("fft", "ifft", "rfft", "irfft", "dct4")
 _LONGEST_PERIOD = 1 << 61  # samples; kernels count a carrier's angle in 64-bit integers
 
 
+def _dct4(frames: Array) -> Array:
+    """Return 2·Σ x[n]·cos(π(2n + 1)(2k + 1)/4N) along the last axis, from an FFT of twice the size."""
+    if np.iscomplexobj(frames):
+        return _dct4(frames.real) + 1j * _dct4(frames.imag)
+    size = frames.shape[-1]
+    angles = -0.5j * np.pi / size * np.arange(size)
+    bins = np.fft.fft(frames * np.exp(angles), 2 * size)[..., :size]
+    return np.asarray(2 * (bins * np.exp(angles - 0.25j * np.pi / size)).real)
+
+
 @dataclass(eq=False)
 class Transform(Op):
     """`scale` times an unnormalized transform of each frame, of `size` points.
@@ -57,12 +67,12 @@ class Transform(Op):
 
     def apply(self, frames: Array) -> Array:
         """The transform along the last axis of `frames`."""
-        from scipy import fft
-
-        if self.kind == "dct4":
-            return np.asarray(self.scale * fft.dct(frames, 4))
-        norm = "forward" if self.kind.startswith("i") else "backward"
-        return np.asarray(self.scale * getattr(fft, self.kind)(frames, self.size, norm=norm))
+        # SciPy's transforms take longer to import than a graph takes to compile and measure.
+        with np.errstate(all="ignore"):
+            if self.kind == "dct4":
+                return self.scale * _dct4(frames)
+            norm = "forward" if self.kind.startswith("i") else "backward"
+            return np.asarray(self.scale * getattr(np.fft, self.kind)(frames, self.size, norm=norm))
 
     def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Terms:
         (x,), (y,) = reads, writes

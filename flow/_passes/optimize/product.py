@@ -185,7 +185,7 @@ def _meetings(column: Array, stride: int, periods: int, inner: Terms, room: int)
     """Where outer terms read rows of `inner`, as their `column` moves on by `stride` in each period."""
     by_row = np.argsort(inner.row, kind="stable")
     rows = inner.row[by_row]
-    filled = np.unique(rows)
+    filled = rows[np.diff(rows, prepend=-1) != 0]
     if len(column) * min(periods, len(filled)) > MOST_TERMS:
         return None
     if len(filled) < periods:

@@ -67,7 +67,7 @@ def _lanes_read(net: Lowered, wire: Wire) -> Array | None:
         if terms is None or remembers(node, wire):
             return None
         elements.append(terms.column[_reading(node, terms, wire)] % wire.shape.elements)
-    return np.unique(np.concatenate(elements) // (1 + wire.shape.complex))
+    return np.flatnonzero(np.bincount(np.concatenate(elements) // (1 + wire.shape.complex)))
 
 
 def _reading(node: Node[Op], terms: Terms, wire: Wire) -> Array:
