@@ -42,7 +42,7 @@ def multiplier(
 
 def _gathered_sums(weights: Array, columns: Array, x: Array) -> Array:
     picked = x.take(columns, axis=0)
-    if weights.shape[1] > 1:
+    if weights.shape[1] != 1:
         return np.asarray((weights[:, None] @ picked)[:, 0])
     picked *= weights[:, :, None]  # a framer or a window, which then needs no second array
     return np.asarray(picked[:, 0])
