@@ -171,8 +171,8 @@ class Graph:
             False lets filters of up to 256 taps use the FFT where that is faster. Their output then
             depends on the chunking, by rounding errors, as that of longer filters does.
         tunable : sequence of str
-            Names of blocks, or of nested graphs, that `Stream.retune` can change in microseconds. They
-            are not fused with their neighbors.
+            Names of blocks, or of nested graphs, that `Stream.retune` can change in microseconds. A
+            tunable filter keeps its polyphase or FFT form.
         """
         return Stream(self._diagram, dtype, channels, optimize, workers, exact_chunking, tunable)._cautioned()
 

@@ -34,10 +34,11 @@ def derive(program: Program, ticks: int, held: Mapping[Wire, Array]) -> dict[Wir
         for wire in recipe.inputs:
             if last_use[wire] is recipe:  # free the part that is not wanted for its own sake
                 known[wire] = _last(known[wire], wanted.get(wire, 0) * wire.shape.elements).copy()
+    # A recipe that only serves others may give less than the wire's own past, which is then held as a copy.
     return {
         r.wire: _last(known[r.wire], wanted[r.wire] * r.wire.shape.elements)
         for r in program.recipes
-        if r.wire in wanted
+        if r.wire in wanted and r.depth >= wanted[r.wire]
     }
 
 

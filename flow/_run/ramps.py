@@ -27,12 +27,13 @@ class Control(Protocol):
 
 
 class WeightControl:
-    """The weights of a block's maps. `Tuned` describes the layout of `control`."""
+    """The weights of a block's maps. `Tuned` describes the layout of `control` and `editions`."""
 
-    def __init__(self, control: Array, weights: Array, may_be_infinite: bool) -> None:
+    def __init__(self, control: Array, editions: Array, weights: Array, may_be_infinite: bool) -> None:
         self._control, self._may_be_infinite = control, may_be_infinite
         self._weights, self._slopes = control[1:].reshape(2, -1)
         self._weights[:] = weights
+        self._editions = editions.data  # a memoryview is quicker to count in
 
     def move(self, numbers: Array, ramp: int, now: int) -> None:
         if ramp > 1:
@@ -43,7 +44,9 @@ class WeightControl:
                 self._slopes[~np.isfinite(self._slopes)] = 0  # there is no line to move along, so it jumps
             else:
                 self._aim(numbers, ramp, now)
+            self._editions[1] += 1
         self._weights[:] = numbers
+        self._editions[0] += 1
         self._control[0] = now + ramp - 1 if ramp > 1 else -1
 
     def _aim(self, numbers: Array, ramp: int, now: int) -> None:
@@ -56,6 +59,7 @@ class WeightControl:
 
     def resume(self, state: Array) -> None:
         self._control[0], self._slopes[:] = state[0] - 1, state[1:]
+        self._editions[1] += 1
 
 
 class CarrierControl:

@@ -75,7 +75,8 @@ class TunedBlock:
         self._controls: list[tuple[Control, slice]] = []
         if len(form.control) > 1:
             span = slice(len(form.control) // 2)
-            self._controls.append((WeightControl(form.control, setting[span], bool(form.parameters)), span))
+            weights = WeightControl(form.control, form.editions, setting[span], bool(form.parameters))
+            self._controls.append((weights, span))
         for op, span in form.spans.items():
             if isinstance(op, TunedCarrier):
                 self._controls.append((CarrierControl(op, setting[span]), span))

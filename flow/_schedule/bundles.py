@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
 
 from blocks.model import Array, Elementwise, Linear, Op, Rounding, Shape, Terms
 from flow._ir.cycles import tight_loops
+from flow._ir.fused import Tuned
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, matrix
 from flow._ir.sums import as_map
@@ -27,6 +29,8 @@ def bundle_size(net: Lowered, channels: int, workers: int, costs: Costs) -> int:
     inside = {node for loop in tight_loops(net) for node in loop}
     if not inside or not all(_can_widen(node, node in inside) for node in net.nodes):
         return 1
+    if all(any(isinstance(node.item, kind) for node in net.nodes) for kind in (Tuned, Rounding)):
+        return 1  # words are worked out from tuned maps as they were drawn
     work_inside = work_outside = 0.0
     for node in net.nodes:
         rate = float(node.outputs[0].rate)
@@ -34,6 +38,8 @@ def bundle_size(net: Lowered, channels: int, workers: int, costs: Costs) -> int:
             work_inside += rate * node.writes[0].elements
         elif op := as_map(node):
             work_outside += rate * size_of(node) / op.period
+        elif isinstance(node.item, Tuned):
+            work_outside += rate * len(node.item.matrix.row) / node.item.matrix.up
     lanes = max(node.writes[0].lanes for node in inside)
     if lanes >= costs.strip() or work_outside > _OUTSIDE * work_inside:
         return 1
@@ -50,6 +56,10 @@ def widen(net: Lowered, size: int) -> None:
     for node in net.nodes:
         if op := _elementwise(node):
             node.item = op.for_lanes(np.arange(node.writes[0].lanes).repeat(size))
+        elif isinstance(node.item, Tuned):
+            tuned = node.item.movable()
+            terms = _widened_terms(tuned.matrix, node, size)
+            node.item = dataclasses.replace(tuned, matrix=terms, places=np.tile(tuned.places, size))
         else:
             node.item = Linear(_widened_terms(matrix(node), node, size))
     for wire in net.wires():
@@ -59,6 +69,8 @@ def widen(net: Lowered, size: int) -> None:
 def _can_widen(node: Node[Op], in_loop: bool) -> bool:
     if isinstance(node.item, Rounding) and node.item.bits.max() > _LONG_WORD:
         return False
+    if isinstance(op := node.item, Tuned):
+        return not (in_loop or op.is_parameter or any(op.late)) and len(op.matrix.row) <= _MOST_TERMS
     return _elementwise(node) is not None or (not in_loop and size_of(node) <= _MOST_TERMS)
 
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 from blocks import model
 from blocks.model import Op
-from flow._backend.native.convolution.plan import convolution_kernel
+from flow._backend.native.convolution.plan import convolution_kernel, tuned_convolution_kernel
 from flow._backend.native.emit.step import Kernel
 from flow._backend.native.fft.plan import transform_kernel, windowed_kernel
 from flow._backend.native.linear.interpolation import interpolation_kernel
 from flow._backend.native.linear.oscillator import carrier_kernel
 from flow._backend.native.linear.plan import matrix_kernel, sum_kernel
 from flow._backend.native.linear.tunable import tuned_carrier_kernel, tuned_kernel
+from flow._backend.native.linear.tuned_linear import tuned_linear_kernel
 from flow._backend.native.linear.variable_delay import tap_kernel
 from flow._backend.native.loop import inline
 from flow._backend.native.loop.cascade import cascade_kernel
@@ -62,6 +63,8 @@ _TABLE: dict[type[Op], _Row] = {
     fused.Convolution: _Row(convolution_kernel),
     fused.FunctionPart: _Row(function_part_kernel),
     fused.Tuned: _Row(tuned_kernel, inline.TUNED_MATRIX),
+    fused.TunedLinear: _Row(tuned_linear_kernel),
+    fused.TunedConvolution: _Row(tuned_convolution_kernel),
     fused.TunedCarrier: _Row(tuned_carrier_kernel),
     fused.TunedFunction: _Row(function_kernel),
     fused.Quantize: _Row(_quantize_kernel, inline.QUANTIZER, mixes_types=True),

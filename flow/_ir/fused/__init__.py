@@ -13,7 +13,7 @@ from flow._ir.fused.loops import (
     lanes_apart,
     opened,
 )
-from flow._ir.fused.tunable import Tuned, TunedCarrier, TunedFunction
+from flow._ir.fused.tunable import Tuned, TunedCarrier, TunedConvolution, TunedFunction, TunedLinear
 from flow._ir.fused.words import OrderedSum, Quantize, Recode, RoundedProducts
 
 __all__ = [
@@ -34,7 +34,9 @@ __all__ = [
     "RoundedProducts",
     "Tuned",
     "TunedCarrier",
+    "TunedConvolution",
     "TunedFunction",
+    "TunedLinear",
     "Windowed",
     "lanes_apart",
     "opened",

@@ -31,12 +31,17 @@ class Tuned(Op):
 
     That holds a sample index `last`, then every weight of a block, then a slope for each. This map's
     begin at `first`. At sample n, each is its weight plus its slope times max(last − n, 0).
+
+    Whoever changes the weights adds 1 to the first of the two `editions`, and for the slopes to the second.
     """
 
     matrix: Terms  # in the order of its rows
     control: Array
     first: int
     late: Sequence[bool]  # for each input, whether the weights on its present sample stay zero
+    editions: Array
+    is_parameter: bool = False  # whether it makes a parameter of a formula, which may be infinite
+    alike: Array | None = None  # for each term, the first one whose weight is always the same as its own
 
     linear = True
     time_invariant = False
@@ -78,12 +83,62 @@ class Tuned(Op):
         return self
 
     def evaluate(self, inputs: Sequence[Samples], outputs: Sequence[Samples], times: Array) -> list[Array]:
-        mine = slice(self.first, self.first + len(self.matrix.row))
+        return self.movable().evaluate(inputs, outputs, times)
+
+    def movable(self) -> TunedLinear:
+        """The same map, in the form that rewrites work on."""
+        terms = np.arange(len(self.matrix.row)) if self.alike is None else self.alike
+        return TunedLinear(self.matrix, self.first + terms, 1, self)
+
+
+@dataclass(eq=False)
+class TunedLinear(Op):
+    """The weights of a `drawn` map, in a `matrix` that rewrites may have given another pattern.
+
+    Each term takes the weight at one of the `places` among those of the block, and like terms are not
+    added up. Output sample n is at the time of sample n·`pace` of the drawn map, which sets its ramp.
+    """
+
+    matrix: Terms
+    places: Array
+    pace: int
+    drawn: Tuned
+
+    linear = True
+    time_invariant = False
+
+    def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
+        return Linear(self.matrix).lanewise(reads, writes)
+
+    def lead(self, read: int) -> Fraction | int:
+        return self.drawn.lead(read) if self.matrix is self.drawn.matrix else self.matrix.memory[read].lead
+
+    def history(self, read: int) -> int:
+        return self.matrix.memory[read].history
+
+    def reach(self, read: int) -> Fraction:
+        return self.matrix.memory[read].reach
+
+    def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> None:
+        return None  # its weights are not fixed
+
+    def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
+        Linear(self.matrix).checked(reads, writes, ratios)
+        if len(self.places) != len(self.matrix.row):
+            raise ValueError("each term needs the place of its weight")
+        return self
+
+    def evaluate(self, inputs: Sequence[Samples], outputs: Sequence[Samples], times: Array) -> list[Array]:
+        control = self.drawn.control
         settled, change = (
-            Linear(self.matrix.weighted(numbers[mine])).evaluate(inputs, outputs, times)[0]
-            for numbers in self.control[1:].reshape(2, -1)
+            Linear(self.matrix.weighted(numbers[self.places])).evaluate(inputs, outputs, times)[0]
+            for numbers in control[1:].reshape(2, -1)
         )
-        return [settled + change * np.maximum(self.control[0] - times, 0)[:, None]]
+        return [settled + change * np.maximum(control[0] - times * self.pace, 0)[:, None]]
+
+
+class TunedConvolution(TunedLinear):
+    """The same map, computed by FFT."""
 
 
 @dataclass(eq=False)

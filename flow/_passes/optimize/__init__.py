@@ -19,6 +19,7 @@ from flow._ir.net import is_loop
 from flow._passes.costs import Costs
 from flow._passes.optimize.branches import merge_branches, sum_ahead
 from flow._passes.optimize.compose import fuse_linear
+from flow._passes.optimize.decimation import skip_unread_samples
 from flow._passes.optimize.feedback import gather_drawn_loops, gather_tight_loops
 from flow._passes.optimize.formulas import fuse_formulas
 from flow._passes.optimize.lanes import split_lanes
@@ -30,6 +31,7 @@ from flow._passes.optimize.pruning import prune_transforms
 from flow._passes.optimize.sections import cascade_sections
 from flow._passes.optimize.shared_inputs import share_inputs
 from flow._passes.optimize.sums import collect_sums
+from flow._passes.optimize.tuned_maps import free_tuned_maps, fuse_tuned_maps
 from flow._passes.optimize.windows import fuse_windows
 from flow._passes.pipeline import Pipeline, Settings, When, run_passes
 
@@ -76,6 +78,9 @@ OPTIMIZED: Pipeline = [
             gather_tight_loops,
         ],
     ),
+    free_tuned_maps,
+    skip_unread_samples,
+    fuse_tuned_maps,
     fuse_formulas,
     fuse_linear,
     prune_transforms,

@@ -67,7 +67,7 @@ def fuse_linear(net: Lowered, settings: Settings) -> None:
 
 def _is_discarded(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
     """Whether the node only picks some of the wire's numbers, and the rest are never needed."""
-    return _routes(node) and _flow(node.outputs[0]) < _flow(wire) and private(node, wire)
+    return routes(node) and flow_of(node.outputs[0]) < flow_of(wire) and private(node, wire)
 
 
 def _is_skipped_across_delay(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
@@ -80,11 +80,11 @@ def _is_skipped_across_delay(node: Node[Op], wire: Wire, source: Node[Op]) -> bo
     read = node.inputs.index(wire)
     if np.count_nonzero(terms.read == read) >= terms.strides[read]:
         return False
-    return _routes(source) or node.item.history(read) * size_of(source) <= _MOST_DERIVED * op.period
+    return routes(source) or node.item.history(read) * size_of(source) <= _MOST_DERIVED * op.period
 
 
 def _is_only_moved(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
-    return _routes(source)
+    return routes(source)
 
 
 def _is_beside_matrix(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
@@ -92,12 +92,13 @@ def _is_beside_matrix(node: Node[Op], wire: Wire, source: Node[Op]) -> bool:
     return bool(fusable_matrix(node) or fusable_matrix(source)) and private(node, wire)
 
 
-def _routes(node: Node[Op]) -> bool:
+def routes(node: Node[Op]) -> bool:
+    """Whether a node only moves samples about, and may be fused."""
     op = as_map(node)
     return op is not None and op.routes and is_fusable(node)
 
 
-def _flow(wire: Wire) -> float:
+def flow_of(wire: Wire) -> float:
     """Real numbers per unit of time."""
     return float(wire.rate) * wire.shape.elements
 
@@ -115,9 +116,7 @@ def _fuse_sources(net: Lowered, node: Node[Op], wanted: _Wanted) -> None:
 
     # Like branches go in together or not at all: apart, they could not share their loads.
     left_out = {likeness(source) for wire, source in sources.items() if wire not in chosen}
-    chosen = {
-        x: source for x, source in chosen.items() if _routes(source) or likeness(source) not in left_out
-    }
+    chosen = {x: source for x, source in chosen.items() if routes(source) or likeness(source) not in left_out}
     if chosen and not _fuse(net, node, chosen) and 1 < len(chosen) <= _MOST_TRIED_SINGLY:
         for wire, source in chosen.items():
             _fuse(net, node, {wire: source})
@@ -131,7 +130,7 @@ def _fuse(net: Lowered, node: Node[Op], sources: dict[Wire, Node[Op]]) -> bool:
     if fused is None:
         return False
     terms, inputs = fused
-    saved = sum(_work(inner[wire], wire) + _PASS_COST * _flow(wire) for wire in inner)
+    saved = sum(_work(inner[wire], wire) + _PASS_COST * flow_of(wire) for wire in inner)
     if _work(terms, node.outputs[0]) > _TIE * (_work(outer, node.outputs[0]) + saved):
         return False
     # A decimator fused into a long filter after it would keep that filter's past at the high rate.
@@ -164,7 +163,7 @@ def _past(terms: Terms) -> int:
 def _drop_identity(net: Lowered, node: Node[Op]) -> None:
     """Remove a matrix that gives just what it is given."""
     terms = fusable_matrix(node)
-    if terms is None or node.reads != node.writes or not _routes(node):
+    if terms is None or node.reads != node.writes or not routes(node):
         return
     (x,), (y,) = node.inputs, node.outputs
     is_identity = x.rate == y.rate and len(terms.row) == terms.rows and (terms.row == terms.column).all()

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from blocks.model import Op, Terms
-from flow._ir.fused import Convolution
+from flow._ir.fused import Convolution, TunedConvolution, TunedLinear
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, apply_rule, matrix
-from flow._passes.optimize.compose import is_fusable, size_of
+from flow._passes.optimize.compose import size_of
+from flow._passes.optimize.product import MOST_TERMS
 from flow._passes.pipeline import Settings
 
 _EXACT = 256  # samples of memory, below which a filter keeps its bits under any chunking
@@ -20,24 +21,28 @@ def convolve_by_fft(net: Lowered, settings: Settings) -> None:
     least = _EXACT if settings.exact_chunking else _SHORTEST
 
     def switch(node: Node[Op]) -> None:
+        op = node.item
+        size = len(op.matrix.row) if isinstance(op, TunedLinear) else size_of(node)
         if (
-            not is_fusable(node)
-            or size_of(node) < least
+            not least <= size <= MOST_TERMS
             or len(node.outputs) > 1
             or node.outputs[0].format.last_bits_matter
         ):
             return
-        history = max(node.item.history(read) for read in range(len(node.inputs)))
+        history = max(op.history(read) for read in range(len(node.inputs)))
         if history < _SHORTEST:
             return
-        terms = matrix(node)
+        terms = op.matrix.merged() if isinstance(op, TunedLinear) else matrix(node)
         is_long = history >= least or (history * terms.up >= least and _most_taps(terms) > least)
         if (
             is_long
             and np.count_nonzero(terms.weight) >= least
             and settings.costs.convolves(terms, settings.real)
         ):
-            node.item = Convolution(terms)
+            if isinstance(op, TunedLinear):
+                node.item = TunedConvolution(op.matrix, op.places, op.pace, op.drawn)
+            else:
+                node.item = Convolution(terms)
 
     apply_rule(net, switch)
 

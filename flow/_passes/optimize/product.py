@@ -61,24 +61,54 @@ def product(
 
     `outer` reads `inputs`, and `inner` gives for some of those the map that writes it and that map's inputs.
     """
+    recipe, wires = _planned(outer, inputs, inner)
+    if recipe is None:
+        return None
+    weights = np.concatenate([[1.0], *(inner[wire][0].weight for wire in inputs if wire in inner)])
+    products = outer.weight[recipe.outer] * weights[recipe.inner]
+    summed = np.add.reduceat(products, recipe.starts) if len(recipe.starts) < len(products) else products
+    terms = recipe.terms.weighted(summed)
+    terms.tunable = outer.tunable or any(other.tunable for other, _ in inner.values())
+    return terms, [wires[k] for k in recipe.wires]
+
+
+class Pairs(NamedTuple):
+    """The pattern of a product with like terms left apart, so that each comes from one pair of terms."""
+
+    terms: Terms
+    wires: list[Wire]
+    outer: Array
+    inner: Array  # counted through all the inner maps in turn; −1 for an input that has none
+
+
+def pairs(
+    outer: Terms, inputs: Sequence[Wire], inner: Mapping[Wire, tuple[Terms, Sequence[Wire]]]
+) -> Pairs | None:
+    """Find which terms meet in the `product` of these maps, for weights that are not known yet."""
+    recipe, wires = _planned(outer, inputs, inner)
+    if recipe is None:
+        return None
+    counts = np.diff(recipe.starts, append=len(recipe.outer))
+    terms = recipe.terms.select(np.arange(len(counts)).repeat(counts))
+    return Pairs(terms, [wires[k] for k in recipe.wires], recipe.outer, recipe.inner - 1)
+
+
+def _planned(
+    outer: Terms, inputs: Sequence[Wire], inner: Mapping[Wire, tuple[Terms, Sequence[Wire]]]
+) -> tuple[_Recipe | None, list[Wire]]:
+    """Return the recipe of a product, and the wires that its numbers stand for."""
     wires = list(dict.fromkeys([*inputs, *(wire for _, sources in inner.values() for wire in sources)]))
     number = {wire: k for k, wire in enumerate(wires)}
     described = {
         wire: _Inner(terms.pattern, tuple(number[x] for x in sources))
         for wire, (terms, sources) in inner.items()
     }
-    weights = np.concatenate([[1.0], *(inner[wire][0].weight for wire in inputs if wire in inner)])
-    is_small = outer.pattern.small and len(weights) <= Pattern.SMALL
+    inner_terms = sum(len(inner[wire][0].row) for wire in inputs if wire in inner)
+    is_small = outer.pattern.small and inner_terms < Pattern.SMALL
     recipe = (_kept_recipe if is_small else _recipe)(
         outer.pattern, tuple(number[wire] for wire in inputs), tuple(map(described.get, inputs))
     )
-    if recipe is None:
-        return None
-    products = outer.weight[recipe.outer] * weights[recipe.inner]
-    summed = np.add.reduceat(products, recipe.starts) if len(recipe.starts) < len(products) else products
-    terms = recipe.terms.weighted(summed)
-    terms.tunable = outer.tunable or any(other.tunable for other, _ in inner.values())
-    return terms, [wires[k] for k in recipe.wires]
+    return recipe, wires
 
 
 def _recipe(pattern: Pattern, inputs: tuple[int, ...], inner: tuple[_Inner | None, ...]) -> _Recipe | None:

@@ -52,8 +52,8 @@ class Tunable:
     """A block in the form in which it runs while it is tunable.
 
     Its *setting* is all the numbers that its tuned operations read, end to end. The weights of its
-    `Tuned` maps come first, and share one `control`. The `rule` works the setting out from the
-    coefficients. Where there is none, for the reason `why_no_rule`, `rebuilt_setting` reads it off the
+    `Tuned` maps come first, and share one `control` and its `editions`. The `rule` works the setting out from
+    the coefficients. Where there is none, for the reason `why_no_rule`, `rebuilt_setting` reads it off the
     equations of a new block.
     """
 
@@ -64,6 +64,7 @@ class Tunable:
     control: Array
     stays_zero: Array  # the places in the setting of the weights that would take a loop's delay away
     parameters: list[slice]  # the spans that hold formulas' parameters, which may be infinite
+    editions: Array = field(default_factory=lambda: np.ones(2, np.int64))
     rule: Rule | None = None
     refuses_values: bool = True  # as for `Trace`
     assumed: Mapping[str, Any] = field(default_factory=dict)  # likewise
@@ -131,6 +132,11 @@ def _traced_form(found: Trace, block: Block, inputs: Sequence[Shape], closes_loo
         pieces = _pieces(found.equations, found.shapes, lambda numbers: isinstance(numbers, Traced))
         form, arrays = _assembled(block, inputs, pieces, closes_loop, found.now)
     rule = found.rule(arrays)
+    for op, span in form.spans.items():
+        if isinstance(op, Tuned):
+            signed_slots = 2 * rule.results[span] + (rule.signs[span] < 0)
+            _, firsts, which = np.unique(signed_slots, return_index=True, return_inverse=True)
+            op.alike = firsts[which]
     return dataclasses.replace(form, rule=rule, refuses_values=found.refuses_values, assumed=found.assumed)
 
 
@@ -259,9 +265,8 @@ def _assembled(
             if closes_loop and not is_parameter:
                 late, places = _late_reads(matrix, now(matrix.weight))
                 form.stays_zero = np.append(form.stays_zero, first + places)
-            op = Tuned(
-                dataclasses.replace(matrix, weight=np.ones(len(matrix.row))), form.control, first, late
-            )
+            pattern = dataclasses.replace(matrix, weight=np.ones(len(matrix.row)))
+            op = Tuned(pattern, form.control, first, late, form.editions, is_parameter)
             form.spans[op] = slice(first, first + len(matrix.row))
             first += len(matrix.row)
             if is_parameter:

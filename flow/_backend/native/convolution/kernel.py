@@ -9,6 +9,9 @@ products with older input are spread over the calls of the block before. What is
 calls can be made again from the wires' past, and is whenever it is missing or out of date.
 
 Whatever comes out with a NaN or a vast number in it is done again directly.
+
+A tunable filter is given new `weights` and a new `edition` number between calls. Each stage then
+transforms its taps again when it is next used, so sizes that a stream never needs cost nothing.
 """
 
 from __future__ import annotations
@@ -19,24 +22,26 @@ from collections.abc import Iterator
 from flow._backend.native.convolution import spectra
 from flow._backend.native.convolution.partitions import Line, Source
 from flow._backend.native.emit.code import INT, POINTER, Code, Pointer, Value, Variable, kind_of
-from flow._backend.native.emit.step import CLOCK_WORDS, COUNT, DATA, FIRST, PORTS, SCRATCH, UPCOMING
+from flow._backend.native.emit.step import DATA, SCRATCH
 from flow._backend.native.emit.step_view import Packed, StepView
 from flow._backend.native.emit.target import vector_lanes
 from flow._backend.native.fft.butterflies import run_passes
 
 FIELDS = (
+    *("edition", "weights"),
     *("reads", "up", "rows", "sources", "fewest", "fewest_left", "size_count", "stage_count", "places"),
     *("stages", "lent", "staging", "work", "gather", "scatter", "direct", "direct_data", "ends", "ends_data"),
 )
 STAGE = (
     *("size", "block", "pitch", "forward", "backward", "pieces", "cuts", "line_count", "lines"),
+    *("edition", "tap_count", "taps", "spectrum_count"),
     *("product_count", "products", "rows", "spectra", "state", "ring", "output"),
 )
 """The data of one size of frame, or of one length of partition. The last three are places in memory."""
 
-# A length of partition's state: the block after the one it has worked out, or 0 if there is none, and
-# how many numbers of that block's spectra have their older products summed.
-_NEXT, _SUMMED, STATE_WORDS = range(3)
+# A length of partition's state: the block after the one it has worked out, or 0 if there is none;
+# how many numbers of that block's spectra have their older products summed; and the edition of the taps.
+_NEXT, _SUMMED, _EDITION, STATE_WORDS = range(4)
 
 
 def emit_convolution(real: type) -> str:
@@ -48,6 +53,7 @@ def emit_convolution(real: type) -> str:
     emitter.next_block()
     emitter.list_products()
     emitter.transform()
+    emitter.transform_taps()
     spectra.define(emitter.code, real)
     return str(emitter.code)
 
@@ -99,14 +105,9 @@ class _Emitter:
             with code.when(start >= stop):
                 code.leave()
             step, part = StepView(address, FIELDS), ends.differs(0)
-            words, port = step.scratch.of(POINTER), step["reads"] * 2 + PORTS
-            with code.loop(PORTS, port) as word:
-                words[word] = address.array(POINTER)[word]
-            cell, clock = code.stack(POINTER, 1), code.stack(INT, CLOCK_WORDS)
-            cell[0], clock[FIRST], clock[COUNT] = self.output(step, start).address, start, stop - start
+            words = step.part(step["reads"], self.output(step, start), start, stop)
             words[DATA] = part.choose(step.array("ends_data").address, step.array("direct_data").address)
-            words[SCRATCH], words[UPCOMING] = (step.scratch + step["lent"]).address, step.upcoming.address
-            words[port], words[port + 1] = cell.address, clock.address
+            words[SCRATCH] = (step.scratch + step["lent"]).address
             code.call(part.choose(step["ends"], step["direct"]).to(POINTER), words)
 
     def transform(self) -> None:
@@ -115,6 +116,26 @@ class _Emitter:
             table = back.differs(0).choose(stage.array("backward").address, stage.array("forward").address)
             start, stop = (stage.array("cuts")[piece * 2 + back] for piece in (low, high))
             run_passes(step, table.array(INT), 1, [(frame.array(self.kind), 0)], (start, stop))
+
+    def transform_taps(self) -> None:
+        """Make a stage's spectra. Each row of its `taps` has a place in those, and the number of a weight."""
+        code, kind = self.code, self.kind
+        with self.function("transform_taps") as (step, stage, _):
+            spectra, pitch, count = stage.array("spectra", kind), stage["pitch"], stage["spectrum_count"]
+            with code.loop(0, count * pitch, self.vector) as k:
+                (spectra + k).store(code.constant(0, kind, self.vector))
+            taps, weights = stage.array("taps", "i32"), step.array("weights", kind)
+            scale = code.constant(2, kind) / stage["size"].to(kind)  # the transforms do not divide
+            with code.loop(0, stage["tap_count"]) as k:
+                spectra[taps[k * 2].to(INT)] = weights[taps[k * 2 + 1].to(INT)] * scale
+            with code.loop(0, count) as k:
+                code.call("transform", step.address, stage.data, spectra + k * pitch, 0, stage["pieces"], 0)
+            stage["edition"] = step["edition"]
+
+    def renew(self, step: StepView, stage: Packed) -> None:
+        """See that a stage has the spectra of the present taps."""
+        with self.code.when(stage["edition"].differs(step["edition"]), rarely=True):
+            self.code.call("transform_taps", step.address, stage.data)
 
     def source(self, step: StepView, number: Value) -> dict[str, Value]:
         return dict(zip(Source._fields, step.row("sources", number, len(Source._fields)), strict=True))
@@ -184,6 +205,7 @@ class _Emitter:
             size, pitch, pieces = stage["size"], stage["pitch"], stage["pieces"]
             work, lead = (step.scratch + step["work"]).of(self.kind), size - stage["block"]
             y, length = self.output(step, period * step["up"]), size // pieces
+            self.renew(step, stage)
             code.call("list_products", step.address, stage.data, work, 0)
             with code.loop(0, pieces) as piece:
                 with code.loop(0, stage["line_count"]) as line:
@@ -219,6 +241,9 @@ class _Emitter:
             with code.loop(step["size_count"], step["stage_count"]) as number:
                 stage = self.stage(step, number)
                 state, length = (step.memory + stage["state"]).of(INT), stage["block"] * step["up"]
+                self.renew(step, stage)
+                with code.when(state[_EDITION].differs(step["edition"]), rarely=True):
+                    state[_NEXT], state[_EDITION] = 0, step["edition"]
                 with code.loop(first // length, (stop + length - 1) // length) as block:
                     with code.when(state[_NEXT].differs(block + 1)):
                         code.call("next_block", address, stage.data, block)

@@ -2,25 +2,36 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
-from blocks.model import Array
+from blocks.model import Array, Terms
 from flow._backend.native.convolution import spectra
 from flow._backend.native.convolution.kernel import FIELDS, STAGE, STATE_WORDS, emit_convolution
 from flow._backend.native.convolution.partitions import Cut, Filters, cut
 from flow._backend.native.emit import transpose
 from flow._backend.native.emit.step import ALIGNMENT, PORTS, Kernel, aligned, pack
 from flow._backend.native.linear.plan import linear_kernel
+from flow._backend.native.linear.tuned_linear import retunable
 from flow._backend.native.runtime.jit import compile_emitted
 from flow._integers import round_up
-from flow._ir.fused import Convolution
+from flow._ir.fused import Convolution, TunedConvolution
 from flow._ir.net import Node
 
 _BATCH = 8192  # numbers that a tile should hold at least
 
 
 def convolution_kernel(node: Node[Convolution], real: type) -> Kernel:
-    terms = node.item.matrix
+    return _kernel(node.item.matrix, real, tuned=False)
+
+
+def tuned_convolution_kernel(node: Node[TunedConvolution], real: type) -> Kernel:
+    return retunable(node.item, functools.partial(_kernel, tuned=True), real, FIELDS.index("edition"))
+
+
+def _kernel(terms: Terms, real: type, tuned: bool) -> Kernel:
+    """If it is `tuned`, the size of each weight is its number, and the kernel makes its own spectra."""
     filters, item = Filters(terms, real), np.dtype(real).itemsize
     sizes, (short_cost, blocks) = filters.sizes, filters.ladder
     # There is a stage for each size of frame, and then one for each length of partition. `work` is the
@@ -32,7 +43,7 @@ def convolution_kernel(node: Node[Convolution], real: type) -> Kernel:
         own = np.array([uncut.lines[line].start + component for line, _, component in uncut.products])
         alone = (uncut.bounds[:, 2] - uncut.bounds[:, 0] == 1).all() and len(set(own)) == terms.rows
         targets = own if alone else uncut.spectra + np.arange(terms.rows)
-        stages.append(_stage(uncut, size, filters.block(size), targets, real))
+        stages.append(_stage(uncut, size, filters.block(size), targets, real, tuned))
         work = (uncut.spectra + (0 if alone else terms.rows)) * _pitch(size, real) * item
         listed = len(uncut.products) + len(uncut.lines)
     left = np.ones(len(filters.lag), bool)  # the terms that are in no partition yet
@@ -44,7 +55,7 @@ def convolution_kernel(node: Node[Convolution], real: type) -> Kernel:
             output = ring + (parts.spectra + terms.rows) * _pitch(2 * block, real) * item
             targets = parts.spectra + np.arange(terms.rows)
             stages.append(
-                _stage(parts, 2 * block, block, targets, real, state=memory, ring=ring, output=output)
+                _stage(parts, 2 * block, block, targets, real, tuned, state=memory, ring=ring, output=output)
             )
             memory = output + aligned(block * terms.rows * item)
             listed = max(listed, len(parts.products) + len(parts.lines))
@@ -56,8 +67,12 @@ def convolution_kernel(node: Node[Convolution], real: type) -> Kernel:
     lent = aligned(8 * (PORTS + 2 * len(terms.down) + 2))
     staging = aligned(16 * listed)
     places = np.cumsum([0, *map(len, stages)])
+    weights: Array = np.zeros(int(abs(terms.weight).max()) + 1 if tuned else 0, real)
+    if tuned:
+        weights[abs(terms.weight).astype(int)] = terms.weight
     data = pack(
         FIELDS,
+        weights=weights,
         reads=len(terms.down),
         up=terms.up,
         rows=terms.rows,
@@ -106,15 +121,28 @@ def _pitch(size: int, real: type) -> int:
     return size + 5 * ALIGNMENT // np.dtype(real).itemsize
 
 
-def _stage(parts: Cut, size: int, block: int, targets: Array, real: type, **places: int) -> bytes:
+def _stage(
+    parts: Cut, size: int, block: int, targets: Array, real: type, tuned: bool, **places: int
+) -> bytes:
     """Pack the data of one stage. `targets` says which spectrum each row is summed in."""
     plan, pitch = spectra.plan(size, real), _pitch(size, real)
     alike: dict[bytes, int] = {}
     firsts, which = np.unique(
         [alike.setdefault(t.tobytes(), k) for k, t in enumerate(parts.taps)], return_inverse=True
     )
+    taps = parts.taps[firsts]
+    if tuned:
+        spectrum, lag = np.nonzero(taps)
+        place = spectrum * pitch + spectra.folded(lag, size, real)
+        listed = np.column_stack([place, abs(taps[spectrum, lag])]).astype(np.int32)
+        transformed: Array = np.zeros((len(taps), pitch), real)
+    else:
+        listed, transformed = np.zeros(0), np.pad(plan.spectra(taps, real), ((0, 0), (0, pitch - size)))
     return pack(
         STAGE,
+        tap_count=len(listed),
+        taps=listed,
+        spectrum_count=len(taps),
         size=size,
         block=block,
         pitch=pitch,
@@ -127,6 +155,6 @@ def _stage(parts: Cut, size: int, block: int, targets: Array, real: type, **plac
         product_count=len(parts.products),
         products=np.column_stack([parts.products, which]),
         rows=np.column_stack([parts.bounds, targets]),
-        spectra=np.pad(plan.spectra(parts.taps[firsts], real), ((0, 0), (0, pitch - size))),
+        spectra=transformed,
         **places,
     )

@@ -169,6 +169,13 @@ def define(code: Code, real: type) -> None:
         definition(code, kind_of(real), vector_lanes(real))
 
 
+def folded(index: Array, size: int, real: type) -> Array:
+    """Where `fold` puts the numbers of a frame that have these indices."""
+    vector = vector_lanes(real)
+    half, within = np.divmod(index, size // 2)
+    return np.asarray((within // vector * 2 + half) * vector + within % vector)
+
+
 def _define_fold(code: Code, kind: str, vector: int) -> None:
     """Fill a frame's slots with x[k] for low ≤ k < high, and otherwise zeros."""
     with (

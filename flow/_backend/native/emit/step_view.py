@@ -5,7 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from flow._backend.native.emit.code import INT, POINTER, Pointer, Value
-from flow._backend.native.emit.step import ALIGNMENT, COUNT, DATA, FIRST, MEMORY, PORTS, SCRATCH, UPCOMING
+from flow._backend.native.emit.step import (
+    ALIGNMENT,
+    CLOCK_WORDS,
+    COUNT,
+    DATA,
+    FIRST,
+    MEMORY,
+    PORTS,
+    SCRATCH,
+    UPCOMING,
+)
 
 _WORK_PER_LINE = 48  # vector operations that take as long as fetching one cache line
 
@@ -18,6 +28,9 @@ class Packed:
 
     def __getitem__(self, field: str) -> Value:
         return self.data.of(INT)[self._fields.index(field)]
+
+    def __setitem__(self, field: str, value: Value) -> None:
+        self.data.of(INT)[self._fields.index(field)] = value
 
     def array(self, field: str, kind: str = INT) -> Pointer:
         return (self.data + self[field]).of(kind)
@@ -58,6 +71,20 @@ class StepView(Packed):
     def samples(self, port: Value | int, kind: str) -> Pointer:
         """A wire, from its first new sample on."""
         return self._words[port * 2 + PORTS].array(POINTER)[0].array(kind)
+
+    def part(self, reads: Value, y: Pointer, start: Value, stop: Value) -> Pointer:
+        """Lay out, at the start of scratch, a step with the same inputs for another kernel to run.
+
+        That is to write only the samples from `start` to `stop` of the one output, and to put them at `y`.
+        The caller sets its data and its scratch.
+        """
+        code, words, port = self.address.code, self.scratch.of(POINTER), reads * 2 + PORTS
+        with code.loop(PORTS, port) as word:
+            words[word] = self._words[word]
+        cell, clock = code.stack(POINTER, 1), code.stack(INT, CLOCK_WORDS)
+        cell[0], clock[FIRST], clock[COUNT] = y.address, start, stop - start
+        words[UPCOMING], words[port], words[port + 1] = self.upcoming.address, cell.address, clock.address
+        return words
 
     def clock(self, port: Value | int) -> Pointer:
         return self._words[port * 2 + PORTS + 1].array(INT)
