@@ -36,6 +36,7 @@ from flow._errors import DelayFreeLoopError, GraphError, RateError
 from flow._fit.fitting import fit
 from flow._fit.report import Fit
 from flow._graph import Graph
+from flow._identify.identify import identify
 from flow._run.chunks import Port
 from flow._run.records import process_whole
 from flow._run.stream import Stream
@@ -76,6 +77,7 @@ __all__ = [
     "frequency_response",
     "goals",
     "group_delay",
+    "identify",
     "impulse_response",
     "io",
     "is_allpass",

@@ -23,6 +23,7 @@ ONE_IN = 8 if SCALE == 1 else 1
 """How many blocks there are for each that a costly consumer is given."""
 
 TAKE_NO_GRAPH = {
+    "flow.identify",
     "flow.is_cola",
     "flow.is_nyquist",
     "flow.io.create_recording",

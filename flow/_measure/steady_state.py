@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from blocks import Block, Mixer, Oscillator
-from blocks.model import Array, Carrier, Function, Op, Shape
+from blocks.model import Array, Carrier, Function, Linear, Op, Shape
 from flow._check.limits import remembered
 from flow._errors import GraphError
 from flow._ir.lowered import Lowered
@@ -52,7 +52,9 @@ def _own_carriers(stream: Runnable, net: Net[Op]) -> dict[str, int]:
 
 def whole_periods(stream: Runnable, net: Net[Op], samples: int) -> int:
     """Return a time of at least `samples` at which the rate changers stand as they do at time zero."""
-    period = period_of(stream)
+    # A periodic matrix may take longer to repeat than the rates take to line up.
+    times = {n.item.period / n.outputs[0].rate for n in net.nodes if isinstance(n.item, Linear)}
+    period = math.lcm(period_of(stream), *((time * stream.inputs[0].rate).numerator for time in times))
     with_own = math.lcm(period, *_own_carriers(stream, net).values())
     period = with_own if with_own <= _LONGEST_SHARED_PERIOD else period
     return period * math.ceil(Fraction(samples, period))

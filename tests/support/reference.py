@@ -17,6 +17,7 @@ import numpy as np
 import blocks as b
 from blocks.model import Shape
 from flow import Graph
+from flow._identify.periodic_filter import PeriodicFilter
 from support.exact_words import word
 
 
@@ -246,6 +247,13 @@ def _outputs(block, inputs, width, memory):
             return [lambda n: x(n - block.samples)]
         case b.Delay():
             return [lambda n: np.array([spread(0, n - d)[k] for k, d in enumerate(block.samples)])]
+        case PeriodicFilter():
+
+            def periodic(n):
+                matrices = np.moveaxis(block.taps[n % len(block.taps)], -1, 0)
+                return sum(m @ whole(0, math.floor(n / block.rate) - k) for k, m in enumerate(matrices))
+
+            return [periodic]
         case b.PolyphaseBranch():
             phase = block.index if block.kind == 1 else block.branches - 1 - block.index
             return [fir(block.taps[phase :: block.branches])]

@@ -203,3 +203,15 @@ def test_draw_passes_its_options_on(cli):
     cli("draw", "pqmf(2)", "-o", "dark.svg", "--theme", "dark", "--width", "40cm", "--math")
     assert Path("dark.svg").read_bytes() != Path("light.svg").read_bytes()
     assert "theme must be" in cli("draw", "pqmf(2)", "-o", "a.svg", "--theme", "sepia", code=2).err
+
+
+def test_check_identifies_a_function_of_a_signal(cli, tmp_path):
+    (tmp_path / "theirs.py").write_text(
+        "import numpy as np\n"
+        "def early(x, by=1): return np.roll(x, -by)\n"
+        "def bent(x): return np.tanh(x)\n"
+        "def make(channels): return int(channels)\n"
+    )
+    assert cli("check", "theirs.py:early(by=3)", "--json").data["steps"][1].startswith("delayed by 3 input")
+    assert "not linear" in cli("check", "theirs.py:bent", code=2).err
+    assert "missing a required argument: 'channels'" in cli("check", "theirs.py:make", code=2).err

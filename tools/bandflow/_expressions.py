@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ast
 import difflib
+import functools
 import inspect
 import os
 import re
@@ -25,7 +26,7 @@ import graphs
 from bandflow._tuning import Tuning
 from blocks import Block
 from blocks.model import MAX_SIZE, whole
-from flow import Graph, GraphError
+from flow import Graph, GraphError, identify
 from flow.io import read_taps
 from graphs import Bank
 
@@ -35,6 +36,7 @@ _DATA |= {".coe", ".h", ".c", ".xlsx", ".wav"}
 _DECIMAL_MARKS = {"decimal-comma": ",", "decimal-point": "."}
 _CURE = re.compile(r"\b(?:column|variable|decimal|table)=(?:'[^']*'|\w+)?")
 _WORDS = {"true": True, "false": False, "none": None}
+_NAMED = re.compile(r"(?s)([A-Za-z_]\w*)\s*=(.*)")
 _CALL = re.compile(r"(?s)([A-Za-z_]\w*)(?:\s*\((.*)\)|:(.*))")
 
 
@@ -152,7 +154,7 @@ def _call(
     given: list[Any] = []
     named: dict[str, Any] = {}
     for argument in arguments:
-        pair = re.fullmatch(r"(?s)([A-Za-z_]\w*)\s*=(.*)", argument)
+        pair = _NAMED.fullmatch(argument)
         key = pair[1] if pair else [*signature.parameters, ""][min(len(given), len(signature.parameters))]
         kind = str(signature.parameters[key].annotation) if key in signature.parameters else ""
         text = pair[2].strip() if pair else argument
@@ -260,7 +262,7 @@ def _from_script(path: Path, wanted: str | None, extra: Sequence[str], tuning: T
                     f"name a graph in {path}, as in {path}:NAME; it has {', '.join(offered) or 'none'}"
                 )
             if callable(names[name]):
-                return _call(name, names[name], [*arguments, *extra], 0, tuning)
+                return _from_callable(name, names[name], [*arguments, *extra], tuning)
     except (Exception, SystemExit) as failure:
         error = failure.__cause__ or failure
         lines = [
@@ -275,6 +277,29 @@ def _from_script(path: Path, wanted: str | None, extra: Sequence[str], tuning: T
     if arguments or extra:
         raise ValueError(f"{name} in {path} is not a function, so it takes no parameters")
     return names[name]
+
+
+def _from_callable(name: str, function: Any, arguments: Sequence[str], tuning: Tuning) -> Any:
+    """What a factory returns; or the graph of a torch module, or of a function that lacks its signal."""
+    if hasattr(function, "forward") and not isinstance(function, type) and not arguments:
+        return identify(function)
+    signature = inspect.signature(function)
+    parameters = list(signature.parameters.values())
+    keys = [match and match[1] for match in map(_NAMED.fullmatch, arguments)]
+    required = [p.name for p in parameters[:1] if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+    missing = required[0] if required else None
+    if missing in (None, "fs", *keys) or None in keys:
+        made = _call(name, function, arguments, 0, tuning)
+        return identify(made) if callable(made) else made
+
+    def identified(**named: Any) -> Graph:
+        try:
+            return identify(functools.wraps(function)(lambda x: function(x, **named)))
+        except TypeError as error:  # it gives no signal, so it is a factory that lacks an argument
+            raise TypeError(f"missing a required argument: {missing!r} ({error})") from None
+
+    identified.__signature__ = signature.replace(parameters=parameters[1:])  # type: ignore[attr-defined]
+    return _call(name, identified, arguments, 0, tuning)
 
 
 def part(found: Bank | Graph, name: str | None, default: str) -> Graph:

@@ -74,6 +74,9 @@ def check(
         result.lines += [
             f"  {key[:-1]} {p.name}: rate {p.rate}" + f", {p.width} lanes" * bool(p.width) for p in ports
         ]
+    if graph.steps:
+        result.data["steps"] = list(graph.steps)
+        result.lines += [f"  {step}" for step in graph.steps]
     x, y = stream.inputs[0], stream.outputs[0]
     round_trip = isinstance(found, Bank) and found.synthesis is not None and graph is found.round_trip
     alike = len(stream.inputs) == len(stream.outputs) == 1 and (x.rate, x.width) == (y.rate, y.width)

@@ -32,7 +32,7 @@ class OrderStatistic(Op):
     @property
     def extreme(self) -> str | None:
         """The name "minimum" or "maximum" if that is all that it gives, which needs no sorting."""
-        return {(0,): "minimum", (self.size - 1,): "maximum"}.get(tuple(self.ranks))
+        return {0: "minimum", self.size - 1: "maximum"}.get(self.ranks[0]) if len(self.ranks) == 1 else None
 
     def lanewise(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> bool:
         return reads[0].lanes == 1

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array
+from flow._analysis.checks.cosine_offset import offset_in_round_trip
 from flow._analysis.model.probe import LONGEST_CYCLE, PIECE, Probe, unit_of
 from flow._analysis.model.view import decibels
 
@@ -35,7 +36,10 @@ class Flaw(NamedTuple):
 
 
 class Distortion(NamedTuple):
-    """`worst` is the error norm of the worst impulse over the gain; `complete`, that all were tried."""
+    """`worst` is the error norm of the worst impulse over the gain; `complete`, that all were tried.
+
+    `diagnosis` names a known mistake that would give this response.
+    """
 
     delay: int
     gain: complex
@@ -45,6 +49,7 @@ class Distortion(NamedTuple):
     ripple_db: float
     flaws: dict[str, Flaw]
     complete: bool
+    diagnosis: str | None = None
 
 
 class _Lane(NamedTuple):
@@ -172,9 +177,8 @@ def _summary(lanes: list[_Lane], first: int, unit: float, complete: bool) -> Dis
         for kind, (size, f) in flaws.items()
     }
     error = math.sqrt(wrong) / output if output else 1.0
-    return Distortion(
-        first + at, gain * unit, error, worst, decibels(alias / (level or 1.0)), ripple, flaws, complete
-    )
+    alias_db, diagnosis = decibels(alias / (level or 1.0)), offset_in_round_trip(common)
+    return Distortion(first + at, gain * unit, error, worst, alias_db, ripple, flaws, complete, diagnosis)
 
 
 def _shape_errors(rest: Array, at: int, gain: float, unit: float) -> tuple[Flaw, Flaw, float]:

@@ -207,6 +207,8 @@ def _verdict(view: View, found: Distortion, noise: Outcome, tol: float) -> Recon
         gain, error = noise.gain, noise.error
     faults = [] if perfect else _faults(view, found, noise, tol)
     notes = [f"{fault.kind}: {fault.text}" for fault in faults]
+    if found.diagnosis and not perfect:
+        notes.append(found.diagnosis)
     if not found.complete:
         notes.append(
             "too many phases to try each: noise covers the rest, and alias_db estimates all terms together"

@@ -33,6 +33,7 @@ class Case:
     roughly_aligns : it has no latency, but its response to all lanes at once is symmetric.
     period : in input samples, or None if it is too long to unroll.
     shift : the frequency by which it moves the signal.
+    varies : its weights change from sample to sample, though it keeps the rate and shifts no frequency.
     retuned : new values for its coefficients.
     rounded : for a function that rounds, what `round_coefficients` makes of the block, unless that is the
         block with its `retuned` coefficients rounded.
@@ -55,6 +56,7 @@ class Case:
     poles: tuple = ()
     period: int | None = 1
     shift: float = 0
+    varies: bool = False
     retuned: dict = field(default_factory=dict)
     geometric: tuple = ()  # those of the retuned coefficients whose logarithms ramp
     ramps: bool = True

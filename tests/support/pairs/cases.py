@@ -7,6 +7,7 @@ import numpy as np
 from scipy import signal
 
 import blocks as b
+from flow._identify.periodic_filter import PeriodicFilter
 from support.pairs import own_blocks as own
 from support.pairs.case import Case, delays, indices
 
@@ -133,6 +134,14 @@ CASES = {
         ramps=False,
         rounded=kept,
         integer=False,
+    ),
+    "PeriodicFilter": Case(
+        PeriodicFilter(MATRIX[:, None, None], 2),
+        (3, 2, 2),
+        period=2,
+        varies=True,
+        transposes=False,
+        retuned={"taps": -MATRIX[:, None, None]},
     ),
     "Framer": Case(b.Framer(3, 2), (0, 0, 2), period=2),
     "CommutatorIn": Case(b.CommutatorIn(3), (0, 0, 2), period=3),

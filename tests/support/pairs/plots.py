@@ -56,7 +56,7 @@ def plot_impulse_response(case):
     ax = plot.impulse_response(case.graph, axes(), length=40, channels=loudest(case), input="x0")
     parts = [line.get_data() for line in ax.lines if len(line.get_xdata()) > 2]
     (time, real), imaginary = parts[-1], parts[0][1] if len(parts) > 1 else 0
-    if not case.period:
+    if not case.period or case.varies:
         assert_close(real + 1j * imaginary, evaluate(case.graph, [np.eye(40)[0]]))
     elif case.marginal:
         assert_close(real + 1j * imaginary, [responses(case).impulses[0][0, :40, 0, 0]])

@@ -70,7 +70,7 @@ def passes_at_once(case):
     "flow.rewrite.solve_loops",
     refuses=[
         NONLINEAR._replace(applies=lambda case: not case.linear and passes_at_once(case)),
-        Refusal(lambda case: case.shift, "chang"),
+        Refusal(lambda case: case.shift or case.varies, "chang"),
     ],
 )
 def solve_loops(case):

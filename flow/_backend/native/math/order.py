@@ -22,7 +22,7 @@ from flow._integers import round_up
 from flow._ir.net import Node
 
 _FIELDS = ("size", "runs", "wanted", "ranks", "rounds", "network")
-_BEATS = {"minimum": operator.lt, "maximum": operator.gt}
+_BEATS: dict[str, Callable[[Value, Value], Value]] = {"minimum": operator.lt, "maximum": operator.gt}
 
 
 def order_kernel(node: Node[OrderStatistic], real: type) -> Kernel:
@@ -101,12 +101,12 @@ def _sorting(kind: str, vector: int) -> MachineCode:
             with code.loop(1, size) as index:
                 spoiled.value |= is_nan(place(index).load(vector))
             _sort(step, place, vector)
-            with code.loop(0, wanted) as k:
-                found = place(step.array("ranks")[k]).load(vector)
+            with code.loop(0, wanted) as which:
+                found = place(step.array("ranks")[which]).load(vector)
                 results = code.stack(kind, vector)
                 results.store(spoiled.value.choose(like(found, math.nan), found))
                 with code.loop(0, (runs - first).minimum(vector)) as lane:
-                    y[(first + lane) * wanted + k] = results[lane]
+                    y[(first + lane) * wanted + which] = results[lane]
     return compile_text(str(code))
 
 
