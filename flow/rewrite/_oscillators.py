@@ -14,10 +14,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks import Block, Delay, Formula, Gain, Join, Lookup, Multiplier, Quantizer, Select, Summer
+from blocks import (
+    FIR,
+    Block,
+    Decimator,
+    Delay,
+    Formula,
+    Gain,
+    Interpolator,
+    Join,
+    Lookup,
+    Multiplier,
+    Quantizer,
+    Select,
+    Summer,
+)
 from blocks.model import Array, Carrier, Shape
 from flow._integers import ceil_div
-from flow._ir.net import Net, Node, Wire, apply_rule
+from flow._ir.net import Net, Node, Wire, apply_rule, is_loop
 from flow.rewrite._edit import add, as_width, substitute, through
 from flow.rewrite._equations import operations
 
@@ -43,6 +57,7 @@ def open_mixers(net: Net[Block], bits: int | Mapping[str, int]) -> list[str]:
     The tables have words of so many `bits`, which may be given by the name of the block. A mixer becomes a
     `Multiplier` with the same name, whose product is not rounded.
     """
+    looped = {node for group in net.components() if is_loop(group) for node in group}
 
     def rule(node: Node[Block]) -> str | None:
         op, *others = operations(node)
@@ -50,7 +65,7 @@ def open_mixers(net: Net[Block], bits: int | Mapping[str, int]) -> list[str]:
             return None
         (x,), (y,) = node.inputs, node.writes
         word = _usable(bits[node.name] if isinstance(bits, Mapping) else bits)
-        built = _carrier(net, op, _ones(net, x, delayed=not op.mixes), word, node.name)
+        built = _carrier(net, op, _ones(net, x, delayed=not op.mixes), word, node.name, node in looped)
         if op.mixes:
             (result,) = add(net, Multiplier(), [x, built.carrier], node.name)
         else:
@@ -99,39 +114,30 @@ def _ones(net: Net[Block], clock: Wire, delayed: bool) -> Wire:
     return through(net, clock, Formula("(x == 0) | 1"))
 
 
-def _carrier(net: Net[Block], op: Carrier, ones: Wire, bits: int, name: str) -> _Built:
+def _carrier(net: Net[Block], op: Carrier, ones: Wire, bits: int, name: str, looped: bool) -> _Built:
+    """Build a carrier. One that is `looped` goes sample by sample, which suits only an accumulator."""
     lanes = list(zip(op.cycles, op.phases, strict=True))
     if len(set(lanes)) == 1:
         lanes = lanes[:1]
-    if op.period <= 1 << _INDEX_BITS:
+    if op.period <= 1 << _INDEX_BITS and not looped:
         rows = op.at(np.arange(op.period))
-        return _counted(net, rows if len(lanes) > 1 else rows[:, 0], ones, bits, name)
+        return _repeated(net, rows if len(lanes) > 1 else rows[:, 0], ones, bits, name)
     if len(lanes) == 1:
         return _accumulated(net, *lanes[0], ones, bits, name)
     each = [
-        _carrier(net, Carrier([cycles], [phase], op.mixes), ones, bits, f"{name}/lane{k}")
+        _carrier(net, Carrier([cycles], [phase], op.mixes), ones, bits, f"{name}/lane{k}", looped)
         for k, (cycles, phase) in enumerate(lanes)
     ]
     (joined,) = add(net, Join(len(each)), [built.carrier for built in each])
     return _Built(joined, max(built.error for built in each), f"{len(each)} oscillators")
 
 
-def _table(net: Net[Block], index: Wire, rows: Array, bits: int, name: str) -> tuple[Wire, float]:
-    """Look up the rounded `rows`. Also return the power of their error, in the worst lane."""
-    words = np.round(rows / _step(bits)) * _step(bits)
-    errors = np.abs(words - rows)
+def _words(values: Array, bits: int) -> tuple[Array, float]:
+    """Return the `values` rounded, and the power of their error in the worst column."""
+    words = np.round(values / _step(bits)) * _step(bits)
+    errors = np.abs(words - values)
     errors[errors < 8 * np.finfo(float).eps] = 0  # a point on an axis is exact
-    return through(net, index, Lookup(words), name=name), float(np.mean(errors**2, axis=0).max())
-
-
-def _register(net: Net[Block], ones: Wire) -> Wire:
-    """Return the output of a delay, whose input is given later by `_close`."""
-    return through(net, Wire("open", ones.rate, Shape()), Delay(1))
-
-
-def _close(net: Net[Block], register: Wire, following: Wire) -> None:
-    assert register.source is not None
-    net.rewire(register.source, [following])
+    return words, float(np.mean(errors**2, axis=0).max())
 
 
 def _whole(bits: int, rounding: str = "nearest") -> Quantizer:
@@ -139,20 +145,18 @@ def _whole(bits: int, rounding: str = "nearest") -> Quantizer:
     return Quantizer(bits, 2.0 ** (bits - 1), rounding=rounding, overflow="wrap")
 
 
-def _counted(net: Net[Block], rows: Array, ones: Wire, bits: int, name: str) -> _Built:
-    """Go round the `rows` of one whole period."""
-    period, count = len(rows), _register(net, ones)
-    (following,) = add(net, Formula(f"where(x0 < {period - 1}, x0 + x1, 0)"), [count, ones])
-    _close(net, count, through(net, following, _whole(period.bit_length() + 1), name=f"{name}/phase"))
-    carrier, error = _table(net, count, rows, bits, f"{name}/table1")
-    return _Built(carrier, error, f"a counter and a table of {period} row(s)")
+def _repeated(net: Net[Block], rows: Array, ones: Wire, bits: int, name: str) -> _Built:
+    """Play the `rows` of one period over and over, as a filter's response to a train of impulses."""
+    period, (words, error) = len(rows), _words(rows, bits)
+    table = through(net, ones, Decimator(period), Interpolator(period), FIR(words.T), name=f"{name}/table1")
+    return _Built(table, error, f"a table of its period of {period}")
 
 
 def _accumulated(net: Net[Block], cycles: Fraction, start: float, ones: Wire, bits: int, name: str) -> _Built:
     """Add a tuning word to the phase at each sample. The phase at sample 0, `start`, is in the tables."""
     length = _USUAL_PHASE if bits <= _USUAL_WORD else _LONGEST_PHASE
     if (cycles * 2**length).denominator == 1:  # a shorter one may be exact too
-        length = cycles.denominator.bit_length() - 1
+        length = max(cycles.denominator.bit_length() - 1, 1)
     phase = _phase(net, round(cycles * 2**length) % 2**length, length, ones, name)
 
     kept = min(bits, length)
@@ -169,8 +173,8 @@ def _accumulated(net: Net[Block], cycles: Fraction, start: float, ones: Wire, bi
         if k == tables - 1:  # the bits that are dropped are made up for by their mean
             counts += (2.0**below - 1) / 2
         rows = np.exp(2j * np.pi * counts / 2.0**length + (0 if k else 1j * start))
-        factor, table_error = _table(net, index, rows, bits, f"{name}/table{k + 1}")
-        factors.append(factor)
+        words, table_error = _words(rows, bits)
+        factors.append(through(net, index, Lookup(words), name=f"{name}/table{k + 1}"))
         error += table_error
     carrier = factors[0]
     for k, factor in enumerate(factors[1:], 1):
@@ -186,8 +190,9 @@ def _phase(net: Net[Block], tuning_word: int, length: int, ones: Wire, name: str
     if length > _USUAL_PHASE:
         low = tuning_word % (1 << _HALF_PHASE)
         pieces = [tuning_word - low, low]
-    phase = _register(net, ones)
+    following = Wire(f"{name}/phase", ones.rate, Shape())
+    phase = through(net, following, Delay(1))
     steps = [through(net, ones, Formula("x * word", word=float(piece))) for piece in pieces]
-    (following,) = add(net, Summer("+" * (len(steps) + 1)), [phase, *steps])
-    _close(net, phase, through(net, following, _whole(length), name=f"{name}/phase"))
+    (total,) = add(net, Summer("+" * (len(steps) + 1)), [phase, *steps])
+    net.add(following.name, _whole(length).replace(name=following.name), [total], [following])
     return phase

@@ -19,6 +19,7 @@ from flow._integers import ceil_div
 from flow._ir.net import Node, Wire, matrix
 
 _SHORT = 8  # terms that are written out as an expression
+_SHORTEST_RUN = 16  # of lanes with one weight that gets a loop of its own
 _BYTES_PER_TERM = 150  # about what it takes to find the loops in a matrix, and to spell its weights
 _MOST_PADDING = 1.5  # the size of a table with a row of taps for each phase, over the number of terms
 
@@ -47,21 +48,37 @@ def weighted_sum(module: Module, node: Node[Any], op: WeightedSum, sums: Accumul
     if len(parts) > _SHORT or any(x.lanes > lanes for x in node.reads):
         return sparse(module, node, op.terms(node.reads, node.writes), sums)
 
+    run = _run_length(parts, lanes) if module.in_integers else 1
     products: list[list[Product]] = [[] for _ in range(parts_of(y.shape))]  # for its real and imaginary parts
     # What a loop has just written comes last, so that the rest of the sum does not wait for it.
     for term in sorted(parts, key=lambda term: 1 / (1 + term.lag) if node.inputs[term.read] is y else 0):
-        for part, product in _real_products(module, node, term, sums):
+        for part, product in _real_products(module, node, term, sums, run):
             products[part].append(product)
     body: Lines = []
     for part, chosen in enumerate(products):
         body += sums.assign(module.in_lane(y, part), text.affine(lane_offset(y.shape), part), chosen)
-    return Kernel("a delay" if op.copies else "a weighted sum", y.rate, text.for_each("k", lanes, body))
+    if run == 1:
+        body = text.for_each("k", lanes, body)
+    else:
+        head = f"for (int k = {run} * j; k < {run} * (j + 1); k++)"
+        body = text.counted("j", lanes // run, text.braced(head, body))
+    return Kernel("a delay" if op.copies else "a weighted sum", y.rate, body)
+
+
+def _run_length(parts: Sequence[Term], lanes: int) -> int:
+    """How many lanes at a time have the same weights, as twiddles do; or 1 if that would save little."""
+    changes = [np.flatnonzero(np.diff(np.ravel(part.weight))) + 1 for part in parts]
+    run = int(np.gcd.reduce(np.concatenate([[lanes], *changes])))
+    return run if _SHORTEST_RUN <= run < lanes else 1
 
 
 def _real_products(
-    module: Module, node: Node[Any], term: Term, sums: Accumulator
+    module: Module, node: Node[Any], term: Term, sums: Accumulator, run: int
 ) -> Iterator[tuple[int, Product]]:
-    """Yield the real products of one term, each with the part of the output that it goes to."""
+    """Yield the real products of one term, each with the part of the output that it goes to.
+
+    The weights change only after each `run` of lanes, and those runs are counted by j.
+    """
     x, weights = node.inputs[term.read], np.ravel(term.weight)
     roles = ("gains_re", "gains_im") if np.iscomplexobj(weights) else ("gains",)
     for weight_part, (role, values) in enumerate(zip(roles, (weights.real, weights.imag), strict=False)):
@@ -70,7 +87,7 @@ def _real_products(
             if part >= parts_of(node.writes[0]) or not values.any():
                 continue
             if np.ptp(values):
-                weight = sums.weight(module, node, role, values, ["k"])
+                weight = sums.weight(module, node, role, values[::run], ["k" if run == 1 else "j"])
             else:
                 weight = sums.weight(module, node, role, values[0], [])
             if weight_part and sample_part:  # j times j

@@ -22,7 +22,7 @@ from flow._backend.native.loop.long_delay import long_loop_kernel
 from flow._backend.native.loop.per_sample import MemberCode, loop_kernel, quantize_kernel
 from flow._backend.native.math.lookup import table_kernel
 from flow._backend.native.math.order import order_kernel
-from flow._backend.native.math.pointwise import formula_kernel
+from flow._backend.native.math.pointwise import formula_kernel, stages_kernel
 from flow._backend.native.math.recode import recode_kernel
 from flow._backend.native.runtime.custom import function_kernel, function_part_kernel
 from flow._ir import fused
@@ -68,6 +68,7 @@ _TABLE: dict[type[Op], _Row] = {
     fused.TunedCarrier: _Row(tuned_carrier_kernel),
     fused.TunedFunction: _Row(function_kernel),
     fused.Quantize: _Row(_quantize_kernel, inline.QUANTIZER, mixes_types=True),
+    fused.Pointwise: _Row(stages_kernel, mixes_types=True),
     fused.Recode: _Row(recode_kernel, inline.RECODING, mixes_types=True),
     fused.Cascade: _Row(cascade_kernel, mixes_types=True),
     fused.Loop: _Row(_loop_kernel, mixes_types=True),

@@ -14,7 +14,15 @@ from flow._ir.fused.loops import (
     opened,
 )
 from flow._ir.fused.tunable import Tuned, TunedCarrier, TunedConvolution, TunedFunction, TunedLinear
-from flow._ir.fused.words import OrderedSum, Quantize, Recode, RoundedProducts
+from flow._ir.fused.words import (
+    OrderedSum,
+    Pointwise,
+    Quantize,
+    Recode,
+    RoundedProducts,
+    Stage,
+    acts_pointwise,
+)
 
 __all__ = [
     "COPY",
@@ -27,17 +35,20 @@ __all__ = [
     "LongLoop",
     "Loop",
     "OrderedSum",
+    "Pointwise",
     "Quantize",
     "Recode",
     "Recurrence",
     "Recursion",
     "RoundedProducts",
+    "Stage",
     "Tuned",
     "TunedCarrier",
     "TunedConvolution",
     "TunedFunction",
     "TunedLinear",
     "Windowed",
+    "acts_pointwise",
     "lanes_apart",
     "opened",
 ]

@@ -28,6 +28,7 @@ from flow._passes.optimize.long_loops import gather_long_loops, keep_precision
 from flow._passes.optimize.mixers import fold_mixers
 from flow._passes.optimize.precision import convert_types
 from flow._passes.optimize.pruning import prune_transforms
+from flow._passes.optimize.roundings import fuse_roundings
 from flow._passes.optimize.sections import cascade_sections
 from flow._passes.optimize.shared_inputs import share_inputs
 from flow._passes.optimize.sums import collect_sums
@@ -90,6 +91,7 @@ OPTIMIZED: Pipeline = [
     convolve_by_fft,
     share_inputs,
     *_FINISH,
+    fuse_roundings,
 ]
 
 

@@ -56,8 +56,8 @@ def _as_formula(node: Node[Op]) -> tuple[Formula, list[Wire]] | None:
         return None
     if (terms := fusable_matrix(node)) and _conjugates(terms, node):
         return Formula(Expression("conj", (_FIRST,))), node.inputs
-    if (total := as_sum(node)) and _is_short(total, node):
-        return _sum(total, node), [node.inputs[part.read] for part in total.parts]
+    if (total := as_sum(node)) and is_short(total, node):
+        return sum_as_formula(total, node), [node.inputs[part.read] for part in total.parts]
     return None
 
 
@@ -69,7 +69,7 @@ def _conjugates(terms: Terms, node: Node[Op]) -> bool:
     return diagonal and np.array_equal(terms.weight, [1, -1] * y.lanes)
 
 
-def _is_short(op: WeightedSum, node: Node[Op]) -> bool:
+def is_short(op: WeightedSum, node: Node[Op]) -> bool:
     """Whether a sum is better done as part of a formula."""
     # A filter keeps its own kernel, so that retuning it to another length compiles nothing.
     is_filter = op.tunable and len({part.read for part in op.parts}) < len(op.parts)
@@ -77,7 +77,8 @@ def _is_short(op: WeightedSum, node: Node[Op]) -> bool:
     return 0 < len(op.parts) <= _MOST_PARTS and not (op.copies or is_filter or adds_lanes)
 
 
-def _sum(op: WeightedSum, node: Node[Op]) -> Formula:
+def sum_as_formula(op: WeightedSum, node: Node[Op]) -> Formula:
+    """A sum as a formula that has an input for each of its parts."""
     terms = [
         Expression("gain", (Expression("parameter", position=k), Expression("input", position=k)))
         for k in range(len(op.parts))

@@ -9,7 +9,8 @@ from flow import Graph
 from flow._backend.native import costs
 from flow._ir.interpreter import interpret
 from flow._passes.optimize import OPTIMIZED
-from flow._passes.pipeline import Settings, chosen
+from flow._passes.pipeline import Settings, chosen, run_passes
+from flow._passes.words import WORDS
 from support.operations import leak, lowered
 from support.random_wiring import RandomGraph
 
@@ -63,3 +64,13 @@ def test_no_pass_changes_what_a_net_computes(kind, build):
         if before != [node.item for node in net.nodes]:
             assert_close(interpret(net, x), expected, f"after {one_pass.__name__}")
     assert kind in {type(node.item).__name__ for node in net.nodes}
+
+
+def test_quantizers_that_are_fused_give_the_same_words():
+    graph = Graph.of(b.Quantizer(12) >> b.Formula("x * x") >> b.Gain(0.75j) >> b.Quantizer(8, 2))
+    x, net = [np.random.default_rng(0).standard_normal(130)], lowered(graph)
+    expected = interpret(net, x)
+    run_passes(net, [*WORDS, *OPTIMIZED], Settings(np.float64, costs, recursive=False))
+    assert "Pointwise" in {type(node.item).__name__ for node in net.nodes}
+    assert interpret(net, x)[0].tolist() == expected[0].tolist()
+    assert graph.run(*x).tolist() == expected[0].ravel().tolist()

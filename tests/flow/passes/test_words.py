@@ -11,7 +11,7 @@ from blocks import FIR, IIR, Decimator, Delay, Formula, Gain, Interpolator, Look
 from flow import Graph, Stream, rewrite
 from support.exact_words import ROUNDINGS, whole_numbers, word
 from support.hard_graphs import lifting
-from support.scale import SCALE
+from support.scale import SCALE, slow
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -311,3 +311,22 @@ def test_a_retuned_quantizer_leaves_its_old_words_in_the_delay_after_it(change, 
     stream.retune("q", **change)
     got = stream.process(np.full(21, step))[1:] * 2**31
     assert got.tolist() == [word(int(n) * (2**29 + 1), 16) for n in words]
+
+
+@pytest.mark.parametrize(
+    ("rounding", "lanes"), [("nearest", 1100), *(pytest.param(mode, 42, marks=slow) for mode in ROUNDINGS)]
+)
+def test_products_that_just_fit_64_bits_are_exact_on_any_number_of_lanes(rounding, lanes):
+    rng = np.random.default_rng(0)
+    (a, b), (c, d) = rng.integers(-(2**31), 2**31, (2, lanes)), rng.integers(-(2**30), 2**30, (2, lanes))
+    c[::2], d[::2] = 2**29, 0  # these make ties
+    overflow = "wrap" if rounding in ("away", "floor") else "saturate"
+    graph = Graph()
+    x = graph.input("x", width=lanes) >> whole_numbers(32) >> Gain((c + 1j * d) / 2**30)
+    graph.output("y", x >> whole_numbers(32, rounding=rounding, overflow=overflow))
+    (y,) = graph.run(np.array([a + 1j * b]))
+    a, b, c, d = (part.astype(object) for part in (a, b, c, d))
+    for got, totals in (y.real, a * c - b * d), (y.imag, a * d + b * c):
+        assert got.tolist() == [word(Fraction(total, 2**30), 32, rounding, overflow) for total in totals]
+    if lanes < 1000:  # more are multiplied on a wire of integers, which cannot hold a NaN
+        assert np.isnan(graph.run(np.full((1, lanes), np.nan * 1j))).all()

@@ -23,7 +23,7 @@ def in_words(block, bits):
 @pytest.mark.parametrize(
     ("frequency", "bits", "made_of"),
     [
-        (0.1, 12, "a counter and a table of 10 row"),
+        (0.1, 12, "a table of its period of 10"),
         (1148903751 / 2**32, 16, "a 32-bit phase accumulator and 2 table"),
         pytest.param(-0.1234567, 24, "a 64-bit phase accumulator and 3 table", marks=slow),
         pytest.param([0.25, np.pi / 10], 9, "2 oscillators", marks=slow),

@@ -15,6 +15,7 @@ from flow._backend.native.linear.dense import dense_kernel
 from flow._backend.native.linear.dot_products import dot_kernel
 from flow._backend.native.linear.periodic import FIELDS, FORMS, STENCILS, emit_periodic, lane_orders
 from flow._backend.native.linear.row_groups import row_groups
+from flow._backend.native.linear.small_blocks import small_blocks_kernel
 from flow._backend.native.linear.weighted_sum import along_wire_kernel, diagonal_kernel
 from flow._backend.native.runtime.jit import compile_emitted
 from flow._integers import ceil_div
@@ -54,7 +55,10 @@ def sum_kernel(node: Node[WeightedSum], real: type) -> Kernel:
 
 
 def matrix_kernel(node: Node[Linear], real: type) -> Kernel:
-    return linear_kernel(node.item.matrix, real)
+    # A map of words is never tuned in place, so it can afford code of its own.
+    on_words = node.outputs[0].format.exact and real is np.float64
+    own = small_blocks_kernel(node.item.matrix, real) if on_words else None
+    return own or linear_kernel(node.item.matrix, real)
 
 
 def linear_kernel(terms: Terms, real: type) -> Kernel:

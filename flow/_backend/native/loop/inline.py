@@ -18,9 +18,8 @@ from flow._backend.native.loop.accumulator import Addend, quantized
 from flow._backend.native.loop.samples import Product, Sample, each
 from flow._backend.native.loop.turn import Turn
 from flow._backend.native.math.formulas import formula_of
-from flow._backend.native.math.pointwise import is_pointwise
 from flow._backend.native.math.recode import recoded
-from flow._ir.fused import Quantize, Recode, Tuned
+from flow._ir.fused import Quantize, Recode, Tuned, acts_pointwise
 from flow._ir.net import Node
 
 # An operation that is larger than these takes too long to compile, and its own kernel is called instead.
@@ -55,7 +54,7 @@ def _is_narrow(node: Node[Any]) -> bool:
 
 
 def _quantizer_fits(node: Node[Quantize]) -> bool:
-    return not is_pointwise(node) or _is_narrow(node)  # only a pointwise one has another kernel to call
+    return not acts_pointwise(node) or _is_narrow(node)  # only a pointwise one has another kernel to call
 
 
 def _kind(node: Node[Any]) -> str:

@@ -89,16 +89,17 @@ def integrate(loop: Loop, start: Mapping[Wire, Pointer], count: Value) -> Value:
         with code.loop(0, length * elements, vector) as at:
             for wire in fed:
                 (op, inputs), total = sums[wire], code.constant(0, INT, vector)
-                for read, lag, weight in op.total.parts:
+                for (read, lag, weight), exact in zip(op.total.parts, op.exact, strict=True):
                     if inputs[read] not in sums:
                         x = (start[inputs[read]] + ((done.value - lag) * elements + at)).load(vector)
                         if x.kind == INT:
                             total += x * int(weight)
                             continue
-                        x = x.to(DOUBLE) * weight
+                        x = x.to(DOUBLE) if exact else x.to(DOUBLE) * weight
                         shifted = x + _ROUNDER
                         bad.value |= (shifted - _ROUNDER).differs(x) | (abs(x) > _LARGEST)
-                        total += shifted.cast("bitcast", INT) - int(np.float64(_ROUNDER).view(np.int64))
+                        whole = shifted.cast("bitcast", INT) - int(np.float64(_ROUNDER).view(np.int64))
+                        total += whole * int(weight) if exact else whole
                 (lines[wire] + at).store(total)
         return ~bad.value.any()
 

@@ -35,9 +35,9 @@ from flow._backend.native.loop import integrators, samples
 from flow._backend.native.loop.inline import InlineForm
 from flow._backend.native.loop.samples import Register, Stacked
 from flow._backend.native.loop.turn import Turn
-from flow._backend.native.math.pointwise import is_pointwise, rounding_kernel
+from flow._backend.native.math.pointwise import rounding_kernel
 from flow._backend.native.runtime.jit import compile_text
-from flow._ir.fused import Loop, Quantize, lanes_apart
+from flow._ir.fused import Loop, Quantize, acts_pointwise, lanes_apart
 from flow._ir.net import Node, Wire
 
 _MOST_LONG_WORDS = 1024  # lanes, each of which has code of its own
@@ -52,7 +52,7 @@ class MemberCode(NamedTuple):
 
 def quantize_kernel(node: Node[Quantize], real: type, member_code: MemberCode) -> Kernel:
     """A quantizer that takes in a sum, or long words, works sample by sample, as a loop of one member."""
-    if is_pointwise(node):
+    if acts_pointwise(node):
         return rounding_kernel(node)
     if node.writes[0].lanes > _MOST_LONG_WORDS:
         raise ValueError(f"words of more than 54 bits can have at most {_MOST_LONG_WORDS} lanes")

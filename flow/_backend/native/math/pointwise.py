@@ -1,7 +1,8 @@
-"""The tile kernel of a memoryless formula."""
+"""The tile kernel of memoryless formulas and quantizers."""
 
 from __future__ import annotations
 
+import functools
 import math
 import weakref
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 
 from blocks.model import Array, Formula
 from flow._backend.native.emit import numbers
-from flow._backend.native.emit.code import POINTER, Code, Pointer, Value, kind_of
+from flow._backend.native.emit.code import INT, POINTER, Code, Pointer, Value, kind_of
 from flow._backend.native.emit.numbers import Number, assemble, parts
 from flow._backend.native.emit.step import Kernel, pack
 from flow._backend.native.emit.step_view import StepView
@@ -22,7 +23,7 @@ from flow._backend.native.math.rounding import rounding_of
 from flow._backend.native.runtime.jit import compile_text
 from flow._backend.native.runtime.machine_code import MachineCode
 from flow._integers import round_up
-from flow._ir.fused import Quantize
+from flow._ir.fused import Pointwise, Quantize
 from flow._ir.net import Node
 
 _FIELDS = ("lanes", "row", "behind", "parameters")
@@ -35,13 +36,16 @@ _loaded: weakref.WeakValueDictionary[object, MachineCode] = weakref.WeakValueDic
 class _Operand(NamedTuple):
     complex: bool
     shared: bool  # one value serves all lanes
+    integer: bool = False
 
 
-def is_pointwise(node: Node[Quantize]) -> bool:
-    """Whether a quantizer just rounds the present sample of one wire of doubles."""
-    (part, *others), wires = node.item.total.parts, node.inputs + node.outputs
-    in_doubles = not any(node.item.exact) and all(wire.number is not np.int64 for wire in wires)
-    return in_doubles and not (others or part.lag or part.complex)
+class _Call(NamedTuple):
+    """A `function` of the values that it `reads` and of so many `parameters`."""
+
+    function: Callable[..., Number]
+    reads: tuple[int, ...]
+    parameters: int
+    complex: bool
 
 
 def formula_kernel(node: Node[Formula], real: type) -> Kernel:
@@ -49,15 +53,41 @@ def formula_kernel(node: Node[Formula], real: type) -> Kernel:
 
 
 def rounding_kernel(node: Node[Quantize]) -> Kernel:
-    """The kernel of a quantizer that `is_pointwise`."""
+    """The kernel of a quantizer that `acts_pointwise`."""
     return _kernel(node, *rounding_of(node.item), np.float64)
+
+
+def stages_kernel(node: Node[Pointwise], real: type) -> Kernel:
+    calls, parameters = [], list[Array]()
+    for op, reads, is_complex in node.item.stages:
+        function, own = rounding_of(op) if isinstance(op, Quantize) else (formula_of(op), op.parameters)
+        calls.append(_Call(function, reads, len(own), is_complex))
+        parameters += own
+    return _kernel(node, _in_turn(tuple(calls), len(node.inputs)), parameters, np.float64)
+
+
+@functools.lru_cache(4096)
+def _in_turn(calls: tuple[_Call, ...], inputs: int) -> Callable[..., Number]:
+    """Return the function of the inputs and then all the parameters that makes each call in turn."""
+
+    def formula(*given: Number) -> Number:
+        values, parameters = list(given[:inputs]), iter(given[inputs:])
+        for call in calls:
+            own = [next(parameters) for _ in range(call.parameters)]
+            result = as_complex(call.function(*(values[k] for k in call.reads), *own))
+            values.append(result if call.complex else result.real)
+        return values[-1]
+
+    return formula
 
 
 def _kernel(
     node: Node[Any], formula: Callable[..., Number], parameters: Sequence[Array], real: type
 ) -> Kernel:
     (y,) = node.writes
-    reads = tuple(_Operand(x.complex, x.lanes < y.lanes) for x in node.reads)
+    reads = tuple(
+        _Operand(x.shape.complex, x.shape.lanes < y.lanes, x.number is np.int64) for x in node.inputs
+    )
     given = tuple(_Operand(np.iscomplexobj(values), values.size == 1) for values in parameters)
     # A row is one sample if a scalar is spread over it. Otherwise it is many, and fills whole vectors.
     row, vector = y.lanes, vector_lanes(real)
@@ -92,12 +122,15 @@ def _emit(
     with code.function("kernel", POINTER) as (address,):
         step, out = StepView(address, _FIELDS), len(reads)
         row, total, y = step["row"], step.count(out) * step["lanes"], step.samples(out, kind)
-        wires = [step.samples(port, kind) + -step.array("behind")[port] for port in range(out)]
+        wires = [
+            step.samples(port, INT if x.integer else kind) + -step.array("behind")[port]
+            for port, x in enumerate(reads)
+        ]
         constants = _constants(step.array("parameters", kind), parameters, row + vector, vector)
 
         def piece(index: Value, lane: Value, count: Value | None) -> None:
             at, given = index * row + lane, []
-            for wire, (is_complex, shared) in zip(wires, reads, strict=True):
+            for wire, (is_complex, shared, _) in zip(wires, reads, strict=True):
                 first = wire + (index if shared else at) * (1 + is_complex)
                 x = numbers.load(first, is_complex, 0 if shared else vector, count)
                 given.append(assemble([part.spread(vector) for part in parts(x)]))
@@ -125,7 +158,7 @@ def _constants(
 ) -> list[list[Value | Pointer]]:
     """The real and imaginary parts of each parameter: a register if it is shared, and else a row."""
     found: list[list[Value | Pointer]] = []
-    for is_complex, shared in parameters:
+    for is_complex, shared, _ in parameters:
         found.append([])
         for _ in range(1 + is_complex):
             found[-1].append(table[0].spread(vector) if shared else table)

@@ -9,7 +9,8 @@ import numpy as np
 
 from blocks.model import Array, Rounding
 from flow._backend.native.emit.code import DOUBLE, INT, WIDE, Value
-from flow._backend.native.emit.numbers import Number, assemble, parts
+from flow._backend.native.emit.numbers import Complex, Number, assemble, parts
+from flow._backend.native.math.floats import is_nan, like
 from flow._ir.fused import Quantize
 
 _INTRINSICS = {"nearest": "rint", "away": "round", "half_up": "floor", "floor": "floor", "zero": "trunc"}
@@ -57,6 +58,9 @@ def snapped(steps: Value, slack: Value | None) -> Value:
 def rounding_of(op: Quantize) -> tuple[Callable[..., Number], Sequence[Array]]:
     """Return the formula and the parameters of a quantizer whose total is just its input, weighted."""
     weight = np.asarray(op.total.parts[0].weight)
+    if any(op.exact):
+        formula = _integer_formula(op.word.rounding, op.word.overflow, op.shift)
+        return formula, [weight * 2.0**op.shift, op.scale, op.word.bits]
     return _formula(op.word.rounding, op.word.overflow), [weight, op.scale, *word_parameters(op)]
 
 
@@ -66,6 +70,47 @@ def _formula(rounding: str, overflow: str) -> Callable[..., Number]:
         return assemble([_word(rounding, overflow, part * weight, *rest) * scale for part in parts(x)])
 
     return formula
+
+
+@functools.cache
+def _integer_formula(rounding: str, overflow: str, shift: int) -> Callable[..., Number]:
+    """Return the formula for a product of words that is too long for a double, but fits an int64."""
+
+    def whole(x: Value) -> Value:
+        return x if x.kind == INT else is_nan(x - x).choose(like(x, 0), x).cast("fptosi", INT)
+
+    def formula(x: Number, weight: Number, scale: Value, bits: Value) -> Number:
+        totals = [whole(part) * whole(parts(weight)[0]) for part in parts(x)]
+        if isinstance(weight, Complex):
+            turned = [whole(part) * whole(weight.imag) for part in parts(x)]
+            totals = [totals[0] - turned[1], totals[1] + turned[0]] if totals[1:] else [*totals, *turned]
+        length, words = whole(bits), []
+        for total in totals:
+            word = _shifted(total, shift, rounding)
+            top = largest(length)
+            word = wrapped(word, length) if overflow == "wrap" else word.minimum(top).maximum(~top)
+            words.append(word.to(DOUBLE) * scale)
+        for part in parts(x):  # a NaN passes, as it does in doubles
+            words = words if part.kind == INT else [word + (part - part) for word in words]
+        return assemble(words)
+
+    return formula
+
+
+def _shifted(total: Value, shift: int, rounding: str) -> Value:
+    """Round an integer of any width to a multiple of 2^`shift`, and count in those. It cannot overflow."""
+    if not shift:
+        return total
+    below, half = total.shifted_right(shift), 1 << (shift - 1)
+    negative = (total < 0).cast("zext", total.kind)
+    addends = {
+        "nearest": (below & 1) + (half - 1),
+        "away": half - negative,
+        "half_up": negative * 0 + half,
+        "floor": negative * 0,
+        "zero": negative * (2 * half - 1),
+    }
+    return below + ((total & (2 * half - 1)) + addends[rounding]).shifted_right(shift)
 
 
 def widened(x: Value) -> tuple[Value, Value]:
@@ -88,17 +133,7 @@ def wide_word(op: Quantize, exact: Value, loose: Value | None, bits: Value) -> t
         quarters = (rest > 0).cast("zext", INT) + rest.equals(0.5).cast("zext", INT)
         quarters -= (rest < 0).cast("zext", INT) + rest.equals(-0.5).cast("zext", INT)
         exact, shift = ((exact + whole) << 2) + quarters.to(WIDE), shift + 2
-    word, negative = exact, (exact < 0).cast("zext", WIDE)
-    if shift:
-        half = 1 << (shift - 1)
-        addends = {
-            "nearest": (exact.shifted_right(shift) & 1) + (half - 1),
-            "away": half - negative,
-            "half_up": negative * 0 + half,
-            "floor": negative * 0,
-            "zero": negative * (2 * half - 1),
-        }
-        word = (exact + addends[op.word.rounding]).shifted_right(shift)
+    word = _shifted(exact, shift, op.word.rounding)
     if op.word.overflow == "wrap":
         return wrapped(word.to(INT), bits), good
     top = largest(bits if op.word.overflow == "saturate" else bits * 0 + 64).to(WIDE)
