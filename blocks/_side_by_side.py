@@ -141,6 +141,8 @@ def _repeated(
             result.append(Equation(for_all, reads, (y,), shapes))
         elif isinstance(op, OrderStatistic) and reads[0] not in shared:  # it works run by run already
             result.append(Equation(op, reads, (y,), shapes))
+        elif isinstance(op, Elementwise) and not any(map(op.history, range(len(reads)))):
+            result += _spread(op, reads, y, frame, shapes, count)
         elif others or (rate != 1 and not op.time_invariant):
             raise ValueError(
                 f"its {type(op).__name__} cannot be repeated for each of {count} frames; "
@@ -168,6 +170,27 @@ def _diagonal(terms: Terms, shared: Sequence[bool], count: int) -> Terms:
         out_elements=(out * count,),
         in_elements=tuple((size * copies).tolist()),
     )
+
+
+def _spread(
+    op: Elementwise,
+    reads: Sequence[str],
+    y: str,
+    frame: Mapping[str, Shape],
+    all_frames: Mapping[str, Shape],
+    count: int,
+) -> list[Equation]:
+    """Give each input of a lane-wise operation the lanes of its output, and apply it to all frames."""
+    lane, result = np.arange(all_frames[y].lanes), []
+    which, place = np.divmod(lane, frame[y].lanes)
+    given = {x: x if all_frames[x].lanes in (1, len(lane)) else f"{x} for {y}" for x in reads}
+    for x, spread in given.items():
+        if spread != x:
+            shape = Shape(len(lane), frame[x].complex)
+            taken = place if all_frames[x] == frame[x] else which  # a shared frame, or a scalar for each
+            copying = Linear(Terms.of([all_frames[x]], shape, lane, 0, taken))
+            result.append(Equation(copying, (x,), (spread,), {**all_frames, spread: shape}))
+    return [*result, Equation(op.for_lanes(place), tuple(map(given.__getitem__, reads)), (y,), all_frames)]
 
 
 def _copies(

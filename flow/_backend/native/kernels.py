@@ -20,6 +20,7 @@ from flow._backend.native.loop import inline
 from flow._backend.native.loop.cascade import cascade_kernel
 from flow._backend.native.loop.long_delay import long_loop_kernel
 from flow._backend.native.loop.per_sample import MemberCode, loop_kernel, quantize_kernel
+from flow._backend.native.loop.wide.kernel import wide_loop_kernel
 from flow._backend.native.math.lookup import table_kernel
 from flow._backend.native.math.order import order_kernel
 from flow._backend.native.math.pointwise import formula_kernel, stages_kernel
@@ -37,6 +38,10 @@ class _Row(NamedTuple):
 
 def _loop_kernel(node: Node[fused.Loop], real: type) -> Kernel:
     return loop_kernel(node.item, real, MemberCode(inline_form, kernel_of))
+
+
+def _wide_loop_kernel(node: Node[fused.WideLoop], real: type) -> Kernel:
+    return wide_loop_kernel(node.item, real, MemberCode(inline_form, kernel_of))
 
 
 def _long_loop_kernel(node: Node[fused.LongLoop], real: type) -> Kernel:
@@ -72,6 +77,7 @@ _TABLE: dict[type[Op], _Row] = {
     fused.Recode: _Row(recode_kernel, inline.RECODING, mixes_types=True),
     fused.Cascade: _Row(cascade_kernel, mixes_types=True),
     fused.Loop: _Row(_loop_kernel, mixes_types=True),
+    fused.WideLoop: _Row(_wide_loop_kernel, mixes_types=True),
     fused.LongLoop: _Row(_long_loop_kernel, mixes_types=True),
 }
 

@@ -14,6 +14,7 @@ from flow._ir.fused.loops import (
     opened,
 )
 from flow._ir.fused.tunable import Tuned, TunedCarrier, TunedConvolution, TunedFunction, TunedLinear
+from flow._ir.fused.wide_loops import FrameOp, Grid, Sliding, WideLoop, on_one_lane
 from flow._ir.fused.words import (
     OrderedSum,
     Pointwise,
@@ -29,8 +30,10 @@ __all__ = [
     "INPUT",
     "Cascade",
     "Convolution",
+    "FrameOp",
     "Frames",
     "FunctionPart",
+    "Grid",
     "Group",
     "LongLoop",
     "Loop",
@@ -41,14 +44,17 @@ __all__ = [
     "Recurrence",
     "Recursion",
     "RoundedProducts",
+    "Sliding",
     "Stage",
     "Tuned",
     "TunedCarrier",
     "TunedConvolution",
     "TunedFunction",
     "TunedLinear",
+    "WideLoop",
     "Windowed",
     "acts_pointwise",
     "lanes_apart",
+    "on_one_lane",
     "opened",
 ]

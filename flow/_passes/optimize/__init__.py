@@ -33,6 +33,7 @@ from flow._passes.optimize.sections import cascade_sections
 from flow._passes.optimize.shared_inputs import share_inputs
 from flow._passes.optimize.sums import collect_sums
 from flow._passes.optimize.tuned_maps import free_tuned_maps, fuse_tuned_maps
+from flow._passes.optimize.wide_loops import gather_wide_loops
 from flow._passes.optimize.windows import fuse_windows
 from flow._passes.pipeline import Pipeline, Settings, When, run_passes
 
@@ -76,6 +77,7 @@ OPTIMIZED: Pipeline = [
             merge_branches,
             sum_ahead,
             cascade_sections,
+            gather_wide_loops,
             gather_tight_loops,
         ],
     ),

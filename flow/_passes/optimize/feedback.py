@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import networkx as nx
 import numpy as np
 
@@ -15,6 +17,9 @@ from flow._passes.pipeline import Settings
 
 _MOST_JOINED = 32  # operations
 _MOST_ROOM = 0.75  # of the registers that joined loops may fill with their past; the rest is for working
+
+_Inlines = Callable[[Node[Op]], bool]
+"""Says whether a loop has a member written into its code, rather than calling it."""
 
 
 def gather_drawn_loops(net: Lowered, settings: Settings) -> None:
@@ -83,18 +88,19 @@ def _room(group: list[Node[Op]], costs: Costs) -> float:
 def gather_loops(net: Lowered, loops: list[list[Node[Op]]], costs: Costs) -> None:
     """Make a `Loop` of each of these groups of nodes."""
     for group in loops:
-        members, private = _enclosed(net, [part for node in group for part in _split(net, node)], costs)
+        parts = [part for node in group for part in split_function(net, node)]
+        members, private = enclosed(net, parts, costs.inlines)
         members = ordered(net, members)
-        loop = Loop(members, net.states, private, _in_memory(members, costs))
+        loop = Loop(members, net.states, private, in_memory(members, costs.inlines))
         net.registers |= loop.carried
         replace_all(net, members, loop, loop.inputs, loop.outputs)
 
 
-def _in_memory(members: list[Node[Op]], costs: Costs) -> set[Wire]:
+def in_memory(members: list[Node[Op]], inlines: _Inlines) -> set[Wire]:
     """The wires that cannot be kept in registers: those of called kernels, and those that matrices index."""
     wires: set[Wire] = set()
     for member in members:
-        if not costs.inlines(member):
+        if not inlines(member):
             wires.update(member.inputs, member.outputs)
         elif isinstance(member.item, Linear | Tuned):
             wires.update(member.inputs)
@@ -111,7 +117,7 @@ def replace_all(
         net.remove(member)
 
 
-def _split(net: Lowered, node: Node[Op]) -> list[Node[Op]]:
+def split_function(net: Lowered, node: Node[Op]) -> list[Node[Op]]:
     """A user's function as parts that give its outputs before all of its inputs are there."""
     op = node.item
     if not isinstance(op, Function) or op.direct.all():
@@ -126,7 +132,7 @@ def _split(net: Lowered, node: Node[Op]) -> list[Node[Op]]:
     return [*parts, net.add(node.name, FunctionPart(op, reads, node.writes), inputs + outputs, [state])]
 
 
-def _enclosed(net: Lowered, members: list[Node[Op]], costs: Costs) -> tuple[list[Node[Op]], set[Wire]]:
+def enclosed(net: Lowered, members: list[Node[Op]], inlines: _Inlines) -> tuple[list[Node[Op]], set[Wire]]:
     """Give a loop wires of its own in double precision, with copies to and from those outside it.
 
     Returns its members, the copies included, and its own wires.
@@ -140,7 +146,7 @@ def _enclosed(net: Lowered, members: list[Node[Op]], costs: Costs) -> tuple[list
             twins[wire].source = member
             copies.append(net.add(member.name, COPY, [twins[wire]], [wire]))
     # A called kernel works in one precision, so what it reads from outside is copied in.
-    for wire in dict.fromkeys(w for member in members if not costs.inlines(member) for w in member.inputs):
+    for wire in dict.fromkeys(w for member in members if not inlines(member) for w in member.inputs):
         if wire not in written:
             twins[wire] = wire.twin()
             copies.append(net.add(members[0].name, COPY, [wire], [twins[wire]]))

@@ -15,7 +15,8 @@ from flow._passes.pipeline import Settings
 
 _MOST_PARTS = 8  # of a sum; a longer one has a kernel that does it better
 _MOST_SIZE = 160  # of a fused tree, which bounds the time to compile it
-_FIRST = Expression("input")
+
+CONJUGATE = Formula(Expression("conj", (Expression("input"),)))
 
 
 def fuse_formulas(net: Lowered, settings: Settings) -> None:
@@ -54,14 +55,15 @@ def _as_formula(node: Node[Op]) -> tuple[Formula, list[Wire]] | None:
         return node.item, node.inputs
     if not all(wire.format.plain for wire in wires):
         return None
-    if (terms := fusable_matrix(node)) and _conjugates(terms, node):
-        return Formula(Expression("conj", (_FIRST,))), node.inputs
+    if (terms := fusable_matrix(node)) and conjugates(terms, node):
+        return CONJUGATE, node.inputs
     if (total := as_sum(node)) and is_short(total, node):
         return sum_as_formula(total, node), [node.inputs[part.read] for part in total.parts]
     return None
 
 
-def _conjugates(terms: Terms, node: Node[Op]) -> bool:
+def conjugates(terms: Terms, node: Node[Op]) -> bool:
+    """Whether the matrix of a node only takes the complex conjugate."""
     y = node.writes[0]
     if not (y.complex and node.reads == node.writes and terms.down == (terms.up,) == (1,)):
         return False

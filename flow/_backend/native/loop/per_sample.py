@@ -9,14 +9,14 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from blocks.model import Op
-from flow._backend.native.emit.code import INT, POINTER, Code, Value, Variable
+from flow._backend.native.emit.code import INT, POINTER, Code, Pointer, Value, Variable
 from flow._backend.native.emit.step import (
     CLOCK_WORDS,
     COUNT,
@@ -33,7 +33,7 @@ from flow._backend.native.emit.step import (
 from flow._backend.native.emit.step_view import StepView
 from flow._backend.native.loop import integrators, samples
 from flow._backend.native.loop.inline import InlineForm
-from flow._backend.native.loop.samples import Register, Stacked
+from flow._backend.native.loop.samples import Register, Sample, Stacked
 from flow._backend.native.loop.turn import Turn
 from flow._backend.native.math.pointwise import rounding_kernel
 from flow._backend.native.runtime.jit import compile_text
@@ -61,17 +61,19 @@ def quantize_kernel(node: Node[Quantize], real: type, member_code: MemberCode) -
     return loop_kernel(loop, real, member_code)._replace(about="quantizer, in integer arithmetic")
 
 
-def loop_kernel(loop: Loop, real: type, member_code: MemberCode) -> Kernel:
+def loop_kernel(
+    loop: Loop, real: type, member_code: MemberCode, make_emitter: Callable[..., LoopEmitter] | None = None
+) -> Kernel:
     code = Code()
     with code.function("kernel", POINTER) as (address,):
-        emitter = _Emitter(loop, StepView(address), real, member_code)
+        emitter = (make_emitter or LoopEmitter)(loop, StepView(address), real, member_code)
         emitter.emit()
     called, compiled = emitter.called, compile_text(str(code))
     calls = "; ".join(dict.fromkeys(kernel.about for kernel in called))
     return Kernel(
         compiled.address,
         bytes(emitter.turn.constants.content),
-        scratch=max((kernel.scratch for kernel in called), default=0),
+        scratch=emitter.scratch_used + max((kernel.scratch for kernel in called), default=0),
         about=f"feedback loop of {len(loop.members)} operations, "
         + (f"calling {calls}" if called else "all inline"),
         margin=max((kernel.margin for kernel in called), default=0),
@@ -80,13 +82,17 @@ def loop_kernel(loop: Loop, real: type, member_code: MemberCode) -> Kernel:
     )
 
 
-class _Emitter:
+class LoopEmitter:
+    """Writes the code of one loop."""
+
     def __init__(self, loop: Loop, step: StepView, real: type, member_code: MemberCode) -> None:
         self.loop, self.step, self.code, self.member_code = loop, step, step.address.code, member_code
         self.turn = Turn(loop, step, real)
         self.called: list[Kernel] = []
         self.due: dict[Fraction, Value] = {}  # with several rates, whether each has a sample in this turn
         self.stacked: dict[Wire, Stacked] = {}
+        self.in_registers = loop.carried
+        self.scratch_used = 0  # bytes, after which comes the scratch of the kernels that it calls
 
     def emit(self) -> None:
         loop = self.loop
@@ -99,11 +105,11 @@ class _Emitter:
             and lanes_apart(loop.members)
             and all(map(self.member_code.inline_form, loop.members))
         ):
-            self._in_strips(lanes, strip)
+            self.in_strips(lanes, strip)
         else:
-            self._one_rate()
+            self.one_rate()
 
-    def _in_strips(self, lanes: int, strip: int) -> None:
+    def in_strips(self, lanes: int, strip: int) -> None:
         """Go round for the whole call on `strip` lanes at a time, and then on the lanes that are left."""
         turn, start, left = self.turn, self.turn.start, lanes % strip
         for low, high, width in (0, lanes - left, strip), (lanes - left, lanes, left):
@@ -111,26 +117,20 @@ class _Emitter:
                 continue
             with self.code.loop(low, high, width) as first:
                 turn.start = {
-                    wire: at + first * (1 + wire.shape.complex) if wire.shape.lanes > 1 else at
+                    wire: at + first * (wire.shape.elements // lanes) if wire.shape.lanes > 1 else at
                     for wire, at in start.items()
                 }
                 turn.strip, turn.constants.strip = width, samples.Strip(first, width)
                 self.stacked = {}
-                self._one_rate()
+                self.one_rate()
 
-    def _one_rate(self) -> None:
+    def one_rate(self) -> None:
         loop, turn = self.loop, self.turn
         (rate,) = loop.rates
         count = turn.clock[rate][COUNT]
         in_integers = not turn.strip and integrators.only_integrates(loop)
         done = integrators.integrate(loop, turn.start, count) if in_integers else 0
-        # The memory of a carried wire holds just its past, oldest first.
-        homes = {
-            (wire, lag): turn.start[wire] + (loop.depth[wire] - lag) * wire.shape.elements
-            for wire in loop.inputs
-            if wire in loop.carried
-            for lag in range(1, loop.depth[wire] + 1)
-        }
+        homes = self.homes(self.in_registers)
         past: dict[tuple[Wire, int], Register | Stacked] = {}
         for (wire, lag), home in homes.items():
             sample = samples.load(home, turn.shape(wire))
@@ -138,21 +138,41 @@ class _Emitter:
                 past[wire, lag] = self.stacked[wire] = Stacked(sample)
             else:
                 past[wire, lag] = Register(sample)
-        with self.code.loop(done, count) as index:
+        for index in self.turns(done, count):
             turn.index[rate] = index
             turn.known = {key: register.get() for key, register in past.items()}
-            for k, member in enumerate(loop.members):
-                self._member(member)
-                if k:
-                    # A chunk is emitted when it is first used. Use those that are left of the member
-                    # before, so that no long chain of them builds up.
-                    list(turn.known.get((loop.members[k - 1].outputs[0], 0), ()))
+            self.go_round()
             # All are worked out before any is set, since one may be a copy of another's past.
             latest = {(wire, lag): list(turn.known[wire, lag - 1]) for wire, lag in past}
             for key, register in past.items():
                 register.set(latest[key])
         for (wire, lag), home in homes.items():
             samples.store(home, turn.shape(wire), past[wire, lag].get())
+
+    def homes(self, carried: set[Wire]) -> dict[tuple[Wire, int], Pointer]:
+        """Where these wires keep the sample of each lag between calls: just their past, oldest first."""
+        depth = self.loop.depth
+        return {
+            (wire, lag): self.turn.start[wire] + (depth[wire] - lag) * wire.shape.elements
+            for wire in self.loop.inputs
+            if wire in carried
+            for lag in range(1, depth[wire] + 1)
+        }
+
+    def turns(self, start: Value | int, stop: Value) -> Iterator[Value]:
+        """Yield the index of the turn, from inside the loop that counts them."""
+        with self.code.loop(start, stop) as index:
+            yield index
+
+    def go_round(self) -> None:
+        """Emit the members, for one turn at a single rate."""
+        members = self.loop.members
+        for k, member in enumerate(members):
+            self.member(member)
+            if k:
+                # A chunk is emitted when it is first used. Use those that are left of the member
+                # before, so that no long chain of them builds up.
+                list(self.turn.known.get((members[k - 1].outputs[0], 0), ()))
 
     def _several_rates(self) -> None:
         """Jump from one tick on which some wire has a sample to the next."""
@@ -167,19 +187,22 @@ class _Emitter:
             for member in self.loop.members:
                 turn.known = {}
                 with code.when(self.due[member.outputs[0].rate]):
-                    self._member(member)
+                    self.member(member)
             for rate, clock in clocks.items():
                 with code.when(self.due[rate]):
                     done[rate].value += 1
                     next_tick[rate].value += clock[SPACING]
 
-    def _member(self, node: Node[Op]) -> None:
+    def member(self, node: Node[Op]) -> None:
         form = self.member_code.inline_form(node)
         if form is None:
             self._call(node)
-            return
-        turn, y = self.turn, node.outputs[0]
-        sample = form.write(turn, node)
+        else:
+            self.note(node.outputs[0], form.write(self.turn, node))
+
+    def note(self, y: Wire, sample: Sample) -> None:
+        """Make this the present sample of a wire."""
+        turn = self.turn
         turn.known[y, 0] = self.stacked[y].passing(sample) if y in self.stacked else sample
         if y not in self.loop.carried:
             samples.store(turn.place(y), turn.shape(y), sample)
@@ -192,7 +215,8 @@ class _Emitter:
         self.called.append(kernel)
         step, cells = code.stack(POINTER, PORTS + 2 * len(wires)), code.stack(POINTER, len(wires))
         step[KERNEL] = turn.constants.place(np.int64(kernel.address).tobytes()).of(POINTER)[0]
-        step[DATA], step[SCRATCH] = turn.constants.place(kernel.data).address, self.step.scratch.address
+        step[DATA] = turn.constants.place(kernel.data).address
+        step[SCRATCH] = (self.step.scratch + self.scratch_used).address
         step[UPCOMING] = self.step.upcoming.address
         clocks = {rate: code.stack(INT, CLOCK_WORDS) for rate in dict.fromkeys(wire.rate for wire in wires)}
         for rate, clock in clocks.items():

@@ -232,7 +232,7 @@ def _sum_of_all_lanes(products: Sequence[Product], is_complex: bool, zero: Value
         by_size.setdefault(size, []).extend((chunk_of(product.weight, k), chunk) for k, chunk in enumerate(x))
     totals = [_total(pairs, is_complex) for pairs in by_size.values()]
     by_part = [[value.total() for value in part if value] for part in zip(*totals, strict=True)]
-    return assemble([_tree(values) if values else zero for values in by_part])
+    return assemble([tree(values) if values else zero for values in by_part])
 
 
 def _total(pairs: Sequence[tuple[Number, Number]], is_complex: bool) -> list[Value | None]:
@@ -242,10 +242,10 @@ def _total(pairs: Sequence[tuple[Number, Number]], is_complex: bool) -> list[Val
     for k, (weight, x) in enumerate(pairs):
         numbers.accumulate(chains[k % count], weight, x)
     sums = [[value for value in part if value is not None] for part in zip(*chains, strict=True)]
-    return [_tree(values) if values else None for values in sums]
+    return [tree(values) if values else None for values in sums]
 
 
-def _tree(values: list[Value]) -> Value:
+def tree(values: list[Value]) -> Value:
     """Add values in pairs, then those in pairs, so that the additions do not wait for each other."""
     half = len(values) // 2
-    return _tree(values[:half]) + _tree(values[half:]) if half else values[0]
+    return tree(values[:half]) + tree(values[half:]) if half else values[0]

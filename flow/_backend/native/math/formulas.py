@@ -17,6 +17,7 @@ from flow._backend.native.math.remainder import remainder
 Function = Callable[..., Number]
 
 _MULTIPLIED_OUT = range(-2, 5)  # whole exponents at which a real power is still accurate that way
+_TWO = Expression("integer", position=2)
 
 
 def formula_of(op: Formula) -> Function:
@@ -36,6 +37,8 @@ def _function(expression: Expression, parameters: int) -> Function:
                 return given[len(given) - parameters + position]
             if function == "integer":
                 return like(parts(given[0])[0], position)
+            if function == "power" and arguments[0].function == "abs" and arguments[1] == _TWO:
+                return _energy(value(arguments[0].arguments[0]))
             if function == "power" and arguments[1].function == "integer":
                 return _whole_power(value(arguments[0]), arguments[1].position)
             return _FUNCTIONS[function](*map(value, arguments))
@@ -68,6 +71,11 @@ def _gain(weight: Number, x: Number) -> Number:
     if isinstance(by_real, Complex):
         return by_real + Complex(-by_imag[1], by_imag[0])
     return Complex(by_real, by_imag[0])
+
+
+def _energy(x: Number) -> Value:
+    """|x|², without the square root."""
+    return x.real.fma(x.real, x.imag * x.imag) if isinstance(x, Complex) else x * x
 
 
 def _whole_power(x: Number, exponent: int) -> Number:

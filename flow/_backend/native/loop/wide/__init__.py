@@ -1,0 +1,1 @@
+"""Loops over wide vectors, such as an adaptive filter's."""
