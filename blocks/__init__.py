@@ -22,6 +22,7 @@ from blocks._lookup import Lookup
 from blocks._oscillators import Mixer, Oscillator
 from blocks._quantizer import Quantizer
 from blocks._resampler import Resampler
+from blocks._slips import check_not_hidden as _check_not_hidden
 from blocks._state_variable import StateVariable
 from blocks._statistics import LaneStatistic
 from blocks._time import Decimator, Delay, Interpolator, VariableDelay
@@ -78,3 +79,5 @@ __all__ = [
     "WindowingCombiner",
     "register",
 ]
+
+_check_not_hidden()

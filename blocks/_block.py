@@ -8,13 +8,25 @@ import itertools
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from blocks._contract import built_in, example_equations, guard, guard_tunable, is_linear, passed_at_once
 from blocks._side_by_side import frame_by_frame
-from blocks.model import Array, Equation, Shape, Traced, coefficients, common_lanes, printable, whole
+from blocks.model import (
+    Array,
+    Equation,
+    Shape,
+    Traced,
+    coefficients,
+    common_lanes,
+    cure_for_target,
+    printable,
+    whole,
+    with_cures,
+)
+from blocks.model._cures import cure_for_width
 
 _ARRAYS: tuple[type[Any], ...] = np.ndarray, Traced
 _OFFERS = ("transposed", "stretched", "expanded", "rounded", "tunable_equations")
@@ -140,8 +152,8 @@ class Block:
         """Raise ValueError, saying what would fix it, unless the block accepts `inputs`."""
         if self.input_width is not None and inputs[0].lanes != self.input_width:
             raise ValueError(
-                f"it takes a vector of width {self.input_width} but is fed {inputs[0]}; frame the signal "
-                f"first, or declare the graph's input with width={self.input_width}"
+                f"it takes a vector of width {self.input_width} but is fed {inputs[0]}; "
+                + cure_for_width(self.input_width, inputs[0])
             )
         if self.lanewise:
             what = "its inputs" if self.coefficient_lanes is None else "its coefficients and its input"
@@ -226,24 +238,47 @@ class Block:
         return None
 
     def __rshift__(self, other: Block) -> Chain:
-        return Chain([self, other]) if isinstance(other, Block) else NotImplemented
+        if isinstance(other, Block):
+            return Chain([self, other])
+        if hasattr(other, "_feed"):
+            raise TypeError(f"signals flow from left to right; write signal >> {type(self).__name__}(...)")
+        if cure := cure_for_target(other):
+            raise TypeError(cure)
+        return NotImplemented
 
     def __rrshift__(self, signals: Sequence[Any]) -> Any:
         if isinstance(signals, list | tuple) and signals and hasattr(signals[0], "_feed"):
             return signals[0]._feed(signals, self)
+        if isinstance(signals, type):
+            raise TypeError(cure_for_target(signals))
         raise TypeError(
             f"only signals can be wired into {self!r}, not {type(signals).__name__}; "
             "to filter an array use Graph.of(block).run(array)"
         )
 
     def _unbracketed(self, other: object) -> Any:
+        if hasattr(other, "_unbracketed"):
+            raise TypeError(
+                f"{self!r} and {other!r} are blocks, and arithmetic is for signals. For the two side by side "
+                "write (x >> a) + (x >> b), with x = graph.input('x'); for the two in series write a >> b"
+            )
+        scaling = ". To scale a block's output write block >> Gain(g)" if np.isscalar(other) else ""
         raise TypeError(
             f"{self!r} is a block, not a signal. Python binds +, - and * tighter than >>, so add "
-            "brackets: write (x >> block) + y, not x >> block + y"
+            f"brackets: write (x >> block) + y, not x >> block + y{scaling}"
         )
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _unbracketed
     __array_ufunc__ = None
+
+    if not TYPE_CHECKING:  # or a type checker would accept every name
+        __getattr__ = with_cures(
+            {
+                name: f"make a graph of it first: flow.Graph.of(block).{name}(...)"
+                for name in ("run", "compile", "draw", "save", "export_c", "to_torch", "validate")
+            }
+            | {"process": "make a stream of it first: flow.Graph.of(block).compile().process(...)"}
+        )
 
     def __setattr__(self, key: str, value: object) -> None:
         if "name" in self.__dict__:  # constructors set the name last

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from blocks._arithmetic import Gain
 from blocks._block import Block
+from blocks._slips import check_frequency, check_not_a_ratio, check_not_sections
 from blocks._time import Delay
 from blocks.model import (
     Array,
@@ -68,6 +69,9 @@ class FIR(Block):
 
     def __init__(self, taps: ArrayLike, *, name: str | None = None) -> None:
         self.taps = coefficients(taps, "FIR taps", (1, 2))
+        if self.taps.ndim == 2 and isinstance(self.taps, np.ndarray):
+            check_not_a_ratio(taps, self.taps, "FIR")
+            check_not_sections(self.taps)
         super().__init__(name=name)
 
     def label(self) -> str:
@@ -168,7 +172,11 @@ class SOS(Block):
         sections = coefficients(_evened(sos), "SOS sections", (1, 2, 3))
         self.sos = sections[None] if sections.ndim == 1 else sections
         if self.sos.shape[-1] != 6:
-            raise ValueError(f"SOS sections need 6 columns, b0 b1 b2 a0 a1 a2; got shape {sections.shape}")
+            raise ValueError(
+                f"SOS sections need 6 columns, b0 b1 b2 a0 a1 a2; got shape {sections.shape}. "
+                "Design them with output='sos', or for a pair (b, a) write IIR(b, a)"
+            )
+        check_not_a_ratio(sos, self.sos, "SOS")
         _check_divisor(self.sos[..., 3], "SOS a0, the fourth column,")
         super().__init__(name=name)
 
@@ -251,6 +259,7 @@ class _Resonant(Block):
         self.frequency = coefficients(frequency, f"{kind} frequency", (0, 1), real=True)
         self.gain = coefficients(gain, f"{kind} gain", (0, 1))
         self.fs = sample_rate(fs, kind)
+        check_frequency(self.frequency, self.fs, kind)
         super().__init__(name=name)
 
     def _pole_and_gain(self) -> tuple[Array, ...]:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks._block import Block
+from blocks._slips import check_frequency
 from blocks.model import (
     Carrier,
     Equation,
@@ -45,6 +46,7 @@ class _Periodic(Block):
         self.frequency = coefficients(frequency, f"{kind} frequency", (0, 1), real=True)
         self.phase = coefficients(phase, f"{kind} phase", (0, 1), real=True)
         self.fs = sample_rate(fs, kind)
+        check_frequency(self.frequency, self.fs, kind)
         super().__init__(name=name)
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:

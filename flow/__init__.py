@@ -3,6 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+# isort: off
+from flow import _own_blocks  # noqa: F401 (it must come before anything that imports `blocks`)
+
+# isort: on
 from flow import goals, io, rewrite
 from flow._analysis.checks.channel_shapes import ChannelShapes, channel_shapes
 from flow._analysis.checks.equivalence import Equivalence, check_equivalent

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from blocks import Block, Chain
-from blocks.model import printable
+from blocks.model import cure_for_target, printable, with_cures
 from flow._check import checked
 from flow._check.limits import lower_within_limits
 from flow._networkx import from_networkx, to_networkx
@@ -70,6 +70,8 @@ class Graph:
             return block
         if not isinstance(block, Block):
             hint = "; use its .analysis, .synthesis or .round_trip" if hasattr(block, "round_trip") else ""
+            if isinstance(block, np.ndarray | list | tuple):
+                hint = "; for a filter with these taps write FIR(taps), or for a pair (b, a) IIR(b, a)"
             raise TypeError(f"expected a graph or a block, not {type(block).__name__}{hint}")
         return cls._from(diagram_of(block))
 
@@ -339,7 +341,11 @@ class Graph:
         return cls._from(load_graph(path))
 
     def __rshift__(self, other: Block | Graph) -> Graph:
-        return _series(self, other) if isinstance(other, Block | Graph) else NotImplemented
+        if isinstance(other, Block | Graph):
+            return _series(self, other)
+        if cure := cure_for_target(other):
+            raise TypeError(cure)
+        return NotImplemented
 
     def __rrshift__(self, left: Any) -> Any:
         if isinstance(left, Block):
@@ -353,6 +359,14 @@ class Graph:
 
     _unbracketed = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = Block._unbracketed
     __array_ufunc__ = None
+
+    if not TYPE_CHECKING:  # or a type checker would accept every name
+        __getattr__ = with_cures(
+            dict.fromkeys(
+                ("process", "flush", "reset", "retune"),
+                "that is for a stream, from graph.compile(); for a whole signal write graph.run(x)",
+            )
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Graph._from, (self._diagram, self.steps)

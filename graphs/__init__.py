@@ -1,5 +1,9 @@
 """Ready-made filter banks, wired from public blocks."""
 
+# isort: off
+import flow as _flow  # noqa: F401 (it says so if a user's blocks.py hides the package)
+
+# isort: on
 from graphs import design
 from graphs._auditory.gammatone import gammatone
 from graphs._bank import Bank

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from blocks import Block
-from blocks.model import Array, printable, sample_rate, whole
+from blocks.model import Array, printable, sample_rate, whole, with_cures
 from flow import Graph, GraphError
 from flow.records import checked_mode
 from graphs._records.any_bank import AnyBankRecords
@@ -177,6 +177,14 @@ class Bank:
             return WaveletRecords(tree.filters, self.analysis.outputs)
         round_trip = None if self.synthesis is None else self.through()
         return AnyBankRecords(self.analysis, self.synthesis, round_trip, self.delay, self.gain)
+
+    if not TYPE_CHECKING:  # or a type checker would accept every name
+        __getattr__ = with_cures(
+            {
+                name: f"choose a graph of it, as in bank.analysis.{name}(...) or bank.round_trip.{name}(...)"
+                for name in ("run", "compile", "save", "export_c", "to_torch")
+            }
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != _KEPT}

@@ -11,6 +11,7 @@ from blocks.model._checks import (
     short,
     whole,
 )
+from blocks.model._cures import cure_for_target, with_cures
 from blocks.model._equations import resampled, weighted_sum
 from blocks.model._expressions import FUNCTIONS, Expression
 from blocks.model._format import (
@@ -103,5 +104,5 @@ INTERNAL = (
     # The rule from coefficients to weights
     *("Rule", "Tape", "Traced", "UntraceableError", "as_array"),
     # Helpers
-    *("Pattern", "by_pattern", "printable", "ranges"),
+    *("Pattern", "by_pattern", "printable", "ranges", "cure_for_target", "with_cures"),
 )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from blocks.model import MAX_SIZE, Shape
 from flow._check.flatten import Flat
-from flow._errors import GraphError, blaming
+from flow._errors import GraphError, blaming, quoted
 
 _MOST_VISITS = 4096  # times that one block's shape may change before its loop is taken to grow for ever
 
@@ -51,4 +51,9 @@ def solve_shapes(net: Flat, complex_inputs: Sequence[bool]) -> None:
             )
     for node in net.nodes:
         with blaming(node.name):
-            node.item.check(node.reads)
+            try:
+                node.item.check(node.reads)
+            except ValueError as error:
+                sources = [x.source.name for x in node.inputs if x.source and x.shape.width]
+                fed_by = f". Its lanes come from {quoted(sources)}" if sources else ""
+                raise ValueError(f"{error}{fed_by}") from None

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from blocks import Block, Chain, Select
-from blocks.model import Array, printable, whole
+from blocks.model import Array, cure_for_target, printable, whole
 from flow._errors import GraphError
 from flow._wire import numpy_calls
 from flow._wire.arithmetic import Operation, constant, join_formulas, part_of
@@ -212,13 +212,15 @@ class Signal:
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
     def __rshift__(self, block: Any) -> Any:
-        if isinstance(block, type) and issubclass(block, Block):
-            raise TypeError(f"{block.__name__} is a class; call it to make a block: {block.__name__}(...)")
+        if isinstance(block, Block):
+            return self._feed([self], block)
         if isinstance(block, Signal):
             raise TypeError(
                 "a signal cannot be wired into a signal; to close a loop use feedback.close(signal)"
             )
-        return self._feed([self], block) if isinstance(block, Block) else NotImplemented
+        if cure := cure_for_target(block):
+            raise TypeError(cure)
+        return NotImplemented
 
     __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)

@@ -15,6 +15,7 @@ from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.response.stages import Tone
 from flow._analysis.response.sweep import ACCURACY, Sweep
 from flow._analysis.response.tones import Tones
+from flow._errors import warn
 
 _TRIAL_TONES = 8  # random frequencies that show to which term mixers move a signal
 _SILENT = 1e-7  # of the largest term
@@ -26,6 +27,24 @@ def cycles(frequencies: ArrayLike, fs: float) -> Array:
     if np.size(frequencies) == 0:
         return np.zeros(0)
     return coefficients(frequencies, "frequencies", (0, 1, 2), real=True) / rate
+
+
+def asked_cycles(frequencies: ArrayLike, fs: float, view: View) -> Array:
+    """The same for a user's `frequencies`, with a warning if they look like hertz, radians or a count."""
+    f = cycles(frequencies, fs)
+    highest = float(np.abs(f).max(initial=0))
+    if fs == 1 and highest > 1 and highest > max(view.rate(wire) for wire in view.targets.values()):
+        if f.ndim == 0 and highest.is_integer():
+            warn(
+                f"{highest:g} is taken as one frequency, in cycles per sample; for that many points pass "
+                f"np.linspace(0, 0.5, {highest:g}), or for hertz pass fs="
+            )
+        else:
+            warn(
+                f"frequencies up to {highest:g} are taken as cycles per sample, where the response repeats; "
+                "for hertz pass fs=, and for radians per sample fs=2 * np.pi"
+            )
+    return f
 
 
 def _zeros(view: View, frequencies: int, terms: int = 1) -> list[Array]:
@@ -119,7 +138,8 @@ def frequency_response(
     >>> abs(frequency_response(FIR([1, 1]) >> Decimator(2), [0, 0.25, 0.5])).round(3).tolist()
     [2.0, 1.414, 0.0]
     """
-    f, view = cycles(frequencies, fs), View(graph, input, output, dtype)
+    view = View(graph, input, output, dtype)
+    f = asked_cycles(frequencies, fs, view)
     return view.shaped(gains(Tones(view), f))
 
 
@@ -141,7 +161,8 @@ def group_delay(
     frequencies, fs, input, output, dtype
         As for `frequency_response`.
     """
-    f, view = cycles(frequencies, fs), View(graph, input, output, dtype)
+    view = View(graph, input, output, dtype)
+    f = asked_cycles(frequencies, fs, view)
     return view.shaped(delays(Tones(view), f))
 
 
@@ -192,7 +213,8 @@ def alias_terms(
     >>> alias_terms(Decimator(2) >> Interpolator(2), [0.1]).real.tolist()
     [[0.5, 0.5]]
     """
-    f, view = cycles(frequencies, fs), View(graph, input, output, dtype)
+    view = View(graph, input, output, dtype)
+    f = asked_cycles(frequencies, fs, view)
     return view.shaped(_aliases(view, f))
 
 
@@ -212,5 +234,6 @@ def alias_component_matrix(
     frequencies, fs, input, output
         As for `frequency_response`.
     """
-    f, view = cycles(frequencies, fs), View(graph, input, output)
+    view = View(graph, input, output)
+    f = asked_cycles(frequencies, fs, view)
     return np.concatenate(_aliases(view.scalar_input(), f), axis=-2)[..., 0]

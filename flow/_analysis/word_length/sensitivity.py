@@ -12,7 +12,7 @@ from blocks import Block
 from blocks.model import Array, Linear, LinearMap, Op, UntraceableError
 from flow._analysis.model.lifted import terms_of
 from flow._analysis.model.view import Names, Subject, View
-from flow._analysis.response.frequency import cycles, gains
+from flow._analysis.response.frequency import asked_cycles, gains
 from flow._analysis.response.tones import Tones
 from flow._analysis.word_length.differences import differenced_slopes
 from flow._errors import GraphError, blaming
@@ -56,7 +56,8 @@ def sensitivity(
     >>> abs(sensitivity(FIR([1, 2, 3], name="h"), "h", [0.1], index=2)).round(9).tolist()
     [1.0]
     """
-    f, view = cycles(frequencies, fs), View(graph, input, output).one_input().linear()
+    view = View(graph, input, output).one_input().linear()
+    f = asked_cycles(frequencies, fs, view)
     changes: dict[Node[Op], Reading] = {}
     for address in BlockNames(view.blocks.diagram).holders(block, {parameter} if parameter else set()):
         node = view.blocks.node_at[address]
