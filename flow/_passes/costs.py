@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Protocol
 
 from blocks.model import Op, Shape, Terms, Transform
+from flow._ir.fused import Correlation
 from flow._ir.net import Node
 
 
@@ -31,3 +32,6 @@ class Costs(Protocol):
 
     def convolves(self, terms: Terms, real: type) -> bool:
         """Whether the FFT computes this map faster than its own products do."""
+
+    def correlates(self, op: Correlation, real: type) -> bool:
+        """Whether these sums are faster if their products are never written out."""

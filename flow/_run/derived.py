@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from blocks.model import Array, Carrier, Terms
+from blocks.model import Array, Carrier, Formula, Terms
 from flow._integers import ceil_div
 from flow._ir.net import Wire
 from flow._schedule.derivation import Recipe
@@ -27,6 +27,8 @@ def derive(program: Program, ticks: int, held: Mapping[Wire, Array]) -> dict[Wir
         with np.errstate(all="ignore"):
             if isinstance(recipe.op, Carrier):  # its period may be too long for a matrix
                 known[recipe.wire] = _mixed(recipe.op, recipe, known[recipe.inputs[0]], ends[0])
+            elif isinstance(recipe.op, Formula):
+                known[recipe.wire] = _applied(recipe.op, recipe, [known[x] for x in recipe.inputs], ends[0])
             else:
                 terms = recipe.op.terms([x.shape for x in recipe.inputs], [recipe.wire.shape])
                 assert terms is not None
@@ -66,6 +68,20 @@ def _mapped(terms: Terms, recipe: Recipe, pasts: list[Array], ends: list[int]) -
         y[:, low : low + step, rows] = np.add.reduceat(products, starts, axis=2)
     elements = recipe.wire.shape.elements
     return y.reshape(len(x), -1)[:, skipped * elements :][:, : recipe.depth * elements]
+
+
+def _applied(op: Formula, recipe: Recipe, pasts: list[Array], end: int) -> Array:
+    """Apply a formula to the past of its inputs, of which there have been `end` samples."""
+    given, y = [], recipe.wire.shape
+    for read, (wire, past) in enumerate(zip(recipe.inputs, pasts, strict=True)):
+        depth = recipe.depth + op.history(read)
+        x = np.ascontiguousarray(_last(past, depth * wire.shape.elements), float)
+        x = x.view(complex if wire.shape.complex else float).reshape(len(past), depth, -1)
+        given.append(x[:, : recipe.depth])
+    found = np.zeros((len(pasts[0]), recipe.depth, y.lanes), complex if y.complex else float)
+    found[:] = op.expression.evaluate(given, op.parameters)
+    found[:, : max(recipe.depth - end, 0)] = 0  # before the stream began
+    return found.reshape(len(found), -1).view(float)
 
 
 def _mixed(op: Carrier, recipe: Recipe, past: Array, end: int) -> Array:

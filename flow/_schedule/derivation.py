@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from blocks.model import Carrier, LinearMap, Op
+from blocks.model import Carrier, Formula, LinearMap, Op
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, components, is_loop
 from flow._ir.queries import reachable
@@ -32,7 +32,7 @@ def as_drawn(net: Lowered) -> Drawn:
     return {
         node.outputs[0]: Node(node.name, node.item, list(node.inputs), list(node.outputs))
         for node in net.nodes
-        if isinstance(node.item, LinearMap | Carrier) and len(node.outputs) == 1
+        if isinstance(node.item, LinearMap | Carrier | Formula) and len(node.outputs) == 1
     }
 
 

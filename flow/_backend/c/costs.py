@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from blocks.model import Op, Shape, Terms, Transform
+from flow._ir.fused import Correlation
 from flow._ir.net import Node
 
 
@@ -31,4 +32,8 @@ def outputs_worth(transform: Transform) -> int:
 
 
 def convolves(terms: Terms, real: type) -> bool:
+    return False
+
+
+def correlates(op: Correlation, real: type) -> bool:
     return False

@@ -9,7 +9,9 @@ from flow._backend.native.convolution import partitions
 from flow._backend.native.emit.target import vector_lanes
 from flow._backend.native.fft import plan as fft_plan
 from flow._backend.native.kernels import inline_form
+from flow._backend.native.linear import correlation
 from flow._backend.native.loop import samples
+from flow._ir.fused import Correlation
 from flow._ir.net import Node
 
 # Summing up to this many outputs of a transform beats the FFT, measured from 16 points to 8,192.
@@ -44,3 +46,7 @@ def outputs_worth(transform: Transform) -> int:
 
 def convolves(terms: Terms, real: type) -> bool:
     return bool(partitions.Filters(terms, real).sizes)
+
+
+def correlates(op: Correlation, real: type) -> bool:
+    return correlation.gains(op, real)

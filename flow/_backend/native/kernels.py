@@ -10,9 +10,10 @@ from blocks.model import Op
 from flow._backend.native.convolution.plan import convolution_kernel, tuned_convolution_kernel
 from flow._backend.native.emit.step import Kernel
 from flow._backend.native.fft.plan import transform_kernel, windowed_kernel
+from flow._backend.native.linear.correlation import correlation_kernel
 from flow._backend.native.linear.interpolation import interpolation_kernel
 from flow._backend.native.linear.oscillator import carrier_kernel
-from flow._backend.native.linear.plan import matrix_kernel, sum_kernel
+from flow._backend.native.linear.plan import decimated_sum_kernel, matrix_kernel, sum_kernel
 from flow._backend.native.linear.tunable import tuned_carrier_kernel, tuned_kernel
 from flow._backend.native.linear.tuned_linear import tuned_linear_kernel
 from flow._backend.native.linear.variable_delay import tap_kernel
@@ -66,6 +67,8 @@ _TABLE: dict[type[Op], _Row] = {
     fused.OrderedSum: _Row(sum_kernel, inline.SUM),
     fused.Windowed: _Row(windowed_kernel),
     fused.Convolution: _Row(convolution_kernel),
+    fused.DecimatedSum: _Row(decimated_sum_kernel),
+    fused.Correlation: _Row(correlation_kernel),
     fused.FunctionPart: _Row(function_part_kernel),
     fused.Tuned: _Row(tuned_kernel, inline.TUNED_MATRIX),
     fused.TunedLinear: _Row(tuned_linear_kernel),

@@ -13,6 +13,7 @@ from flow._ir.fused.loops import (
     lanes_apart,
     opened,
 )
+from flow._ir.fused.time_sums import Correlation, DecimatedSum, Products
 from flow._ir.fused.tunable import Tuned, TunedCarrier, TunedConvolution, TunedFunction, TunedLinear
 from flow._ir.fused.wide_loops import FrameOp, Grid, Sliding, WideLoop, on_one_lane
 from flow._ir.fused.words import (
@@ -30,6 +31,8 @@ __all__ = [
     "INPUT",
     "Cascade",
     "Convolution",
+    "Correlation",
+    "DecimatedSum",
     "FrameOp",
     "Frames",
     "FunctionPart",
@@ -39,6 +42,7 @@ __all__ = [
     "Loop",
     "OrderedSum",
     "Pointwise",
+    "Products",
     "Quantize",
     "Recode",
     "Recurrence",

@@ -32,6 +32,7 @@ from flow._passes.optimize.roundings import fuse_roundings
 from flow._passes.optimize.sections import cascade_sections
 from flow._passes.optimize.shared_inputs import share_inputs
 from flow._passes.optimize.sums import collect_sums
+from flow._passes.optimize.time_sums import sum_over_time
 from flow._passes.optimize.tuned_maps import free_tuned_maps, fuse_tuned_maps
 from flow._passes.optimize.wide_loops import gather_wide_loops
 from flow._passes.optimize.windows import fuse_windows
@@ -84,6 +85,7 @@ OPTIMIZED: Pipeline = [
     free_tuned_maps,
     skip_unread_samples,
     fuse_tuned_maps,
+    sum_over_time,
     fuse_formulas,
     fuse_linear,
     prune_transforms,

@@ -19,6 +19,7 @@ from flow._backend.native.linear.small_blocks import small_blocks_kernel
 from flow._backend.native.linear.weighted_sum import along_wire_kernel, diagonal_kernel
 from flow._backend.native.runtime.jit import compile_emitted
 from flow._integers import ceil_div
+from flow._ir.fused import DecimatedSum
 from flow._ir.net import Node, matrix
 
 _LONG = 24  # terms per output from which loads, not passes over memory, bound the speed
@@ -26,6 +27,7 @@ _GAP = 64  # periods of unused history past which two stretches of a wire are ga
 _SCRATCH = 20 << 10  # bytes that a batch of periods should fit in
 _MOST_SCRATCH = 16 << 20  # bytes, past which the vector does not run across periods
 _NEVER = 1 << 62  # more periods than any call has
+_PASTS_IN_TILE = 4  # so that the input of a sum over time can be read where it lies
 # Costs, in multiplications.
 _TRANSPOSE_COST = 2.5  # of moving one number
 _DIAGONAL_COST = 1.25  # of one diagonal, with its load
@@ -52,6 +54,15 @@ def sum_kernel(node: Node[WeightedSum], real: type) -> Kernel:
     diagonals = np.array([(read, -lag * y.elements) for read, lag, weight in parts if weight], np.int64)
     weights = np.array([part.weight for part in parts if part.weight])
     return along_wire_kernel(diagonals, weights, y.elements, np.full((reads, 2), y.elements), real)
+
+
+def decimated_sum_kernel(node: Node[DecimatedSum], real: type) -> Kernel:
+    op, elements = node.item, node.writes[0].elements
+    taps = np.flatnonzero(op.weights)
+    diagonals = np.column_stack([np.zeros_like(taps), -op.lags[taps] * elements])
+    ports = np.array([[elements, elements * op.down]])
+    kernel = along_wire_kernel(diagonals, op.weights[taps], elements, ports, real, up=1)
+    return kernel._replace(batch=_PASTS_IN_TILE * ceil_div(len(op.lags), op.down))
 
 
 def matrix_kernel(node: Node[Linear], real: type) -> Kernel:
