@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
@@ -15,6 +14,7 @@ from flow._backend.c.text import BYTES, Lines, affine
 from flow._ir.fused import Loop
 from flow._ir.net import Node, Wire
 from flow._ir.sums import is_delay
+from flow._passes.optimize.unused_inputs import used_reads
 
 _MOST_CARRIED = 1024  # numbers of one wire
 _MOST_CARRIED_BYTES = 512  # of all wires together on the stack; the others are carried in the state
@@ -28,6 +28,8 @@ def _carried(node: Node[Loop], takes_locals: Callable[[Op], bool]) -> list[Wire]
     if len(loop.rates) > 1:
         return []
     stored = {wire for m in loop.members if not takes_locals(m.item) for wire in (*m.inputs, *m.outputs)}
+    # A wire may be read for its rate alone, and compilers warn of a local that is only set.
+    used = {m.inputs[read] for m in loop.members for read in used_reads(m)}
 
     def is_private(wire: Wire) -> bool:
         return not wire.exported and wire not in stored and wire.readers.keys() <= {node}
@@ -36,7 +38,7 @@ def _carried(node: Node[Loop], takes_locals: Callable[[Op], bool]) -> list[Wire]
         depth = loop.depth.get(wire, 0)
         return depth <= _DEEPEST and (depth + 1) * wire.shape.elements <= _MOST_CARRIED
 
-    return [wire for wire in loop.outputs if is_private(wire) and is_short(wire)]
+    return [wire for wire in loop.outputs if wire in used and is_private(wire) and is_short(wire)]
 
 
 def loop_kernel(
@@ -56,14 +58,9 @@ def loop_kernel(
     is_long = len(kernels) > _MOST_MEMBERS
     room = 0 if is_long else _MOST_CARRIED_BYTES
     sources = {wire: member for member in node.item.members for wire in member.outputs}
-    mentions = Counter(word for kernel in kernels for word in text.words_in(kernel.body))
     for wire in sorted(carried, key=lambda wire: _bytes(module, wire)):
         room -= _bytes(module, wire)
-        # A matrix may have no weight on one of its inputs, and compilers warn of a local that is only set.
-        only_set = room >= 0 and not module.past.get(wire) and mentions[module.name(wire)] < 2
         kernels.append((_on_stack if room >= 0 else _in_state)(module, wire, sources[wire]))
-        if only_set:
-            kernels[-1].after = [*kernels[-1].after, f"(void){module.name(wire)};"]
 
     rates = list(dict.fromkeys(kernel.rate for kernel in kernels))
     loop = Kernel("a feedback loop", max(rates), [])

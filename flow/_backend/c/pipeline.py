@@ -30,6 +30,7 @@ from flow._passes.optimize.partitions import partition_long_filters
 from flow._passes.optimize.pruning import prune_transforms
 from flow._passes.optimize.sections import cascade_sections
 from flow._passes.optimize.sums import collect_sums
+from flow._passes.optimize.unused_inputs import drop_unused_inputs
 from flow._passes.pipeline import Pipeline, Settings, When, run_passes
 from flow._passes.words import WORDS, lower_words
 from flow._passes.words.accumulators import take_all_sums, take_sums_in_loops
@@ -77,6 +78,7 @@ FLOATING: Pipeline = [
     collect_sums,
     gather_products,
     When(single_precision, [keep_precision]),
+    drop_unused_inputs,
     merge_branches,
     cascade_sections,
     close_loops,
@@ -100,6 +102,7 @@ def integer_pipeline(ports: IntegerPorts) -> Pipeline:
         gather_products,
         lift_decimators,
         take_sums_in_loops,
+        drop_unused_inputs,
         close_loops,
         fuse_linear,
         take_all_sums,
