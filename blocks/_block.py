@@ -14,11 +14,13 @@ import numpy as np
 
 from blocks._contract import built_in, example_equations, guard, guard_tunable, is_linear, passed_at_once
 from blocks._side_by_side import frame_by_frame
+from blocks._symbolic import substituted, taking_symbols
 from blocks.model import (
     Array,
     Equation,
     Shape,
     Traced,
+    check_replacements,
     coefficients,
     common_lanes,
     cure_for_target,
@@ -82,9 +84,14 @@ class Block:
     _takes_all_frames: ClassVar[bool] = False  # it sees frames that lie side by side as one vector
     _parts_frames: ClassVar[bool] = False  # it does so if it is as wide as all of them together
     _built_in: ClassVar[bool] = True
+    _exact: Mapping[str, Array] = {}  # coefficients as SymPy expressions, where floats cannot stand for them
+    _symbols: frozenset[Any] = frozenset()
+    _specimen: Block | None = None  # the same block with numbers for its symbols; see blocks/_symbolic.py
 
     def __init_subclass__(cls) -> None:
         cls._built_in = built_in(cls)
+        if "__init__" in vars(cls):
+            cls.__init__ = taking_symbols(cls.__init__)  # type: ignore[method-assign]
         if (tunable := vars(cls).get("tunable_equations")) is not None:
             tunable = frame_by_frame("equations", tunable if cls._built_in else guard_tunable(tunable))
             cls.tunable_equations = tunable  # type: ignore[method-assign, assignment]
@@ -208,9 +215,24 @@ class Block:
         """A copy with the `changes` to its parameters, or to its name."""
         return type(self)(**{**self._arguments(), **changes})
 
+    @property
+    def free_symbols(self) -> frozenset[Any]:
+        """The SymPy symbols in its coefficients."""
+        return self._symbols
+
+    def subs(self, values: Mapping[Any, Any]) -> Self:
+        """A copy with `values` for some of its symbols, as in `Graph.subs`."""
+        check_replacements(values, self.free_symbols, type(self).__name__)
+        return self._substituted(values)
+
+    def _substituted(self, values: Mapping[Any, Any]) -> Self:
+        if not self._symbols:
+            return self
+        return self.replace(**{key: substituted(array, values)[()] for key, array in self._exact.items()})
+
     def _arguments(self) -> dict[str, Any]:
         """Its parameters and name, once it is sure that they build the same block again."""
-        arguments, kind = {**self.parameters(), "name": self.name}, type(self)
+        arguments, kind = {**self.parameters(), **self._exact, "name": self.name}, type(self)
         if not self._built_in:
             advice = f"the constructor of {kind.__name__} must take name=, and keep every argument as given"
             try:
@@ -292,7 +314,7 @@ class Block:
         raise AttributeError("blocks are immutable")
 
     def _key(self) -> tuple[object, ...]:
-        return (type(self), self.name, *map(_frozen, self.parameters().values()))
+        return (type(self), self.name, *map(_frozen, {**self.parameters(), **self._exact}.values()))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Block) and self._key() == other._key()
@@ -351,6 +373,13 @@ class Chain(Block):
                 found.append(block)
         return tuple(found)
 
+    @property
+    def free_symbols(self) -> frozenset[Any]:
+        return frozenset().union(*(block.free_symbols for block in self.blocks))
+
+    def _substituted(self, values: Mapping[Any, Any]) -> Self:
+        return self.replace(blocks=[block._substituted(values) for block in self.blocks])
+
     @functools.cached_property
     def linear(self) -> bool:
         return all(block.linear for block in self.blocks)
@@ -384,7 +413,11 @@ def _parameter_names(constructor: Callable[..., None]) -> dict[str, object]:
 
 def _frozen(value: object) -> object:
     if isinstance(value, np.ndarray):
-        return value.shape, value.dtype.kind, value.tobytes()
+        return (
+            value.shape,
+            value.dtype.kind,
+            tuple(value.flat) if value.dtype.kind == "O" else value.tobytes(),
+        )
     if isinstance(value, list | tuple):
         return tuple(map(_frozen, value))
     return repr(value) if isinstance(value, slice | dict | set) else value

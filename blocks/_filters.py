@@ -28,7 +28,9 @@ from blocks.model import (
     whole,
 )
 from blocks.model._equations import difference, leading_zeros, weighted_sum
+from blocks.model._symbols import written_polynomial
 
+_LONGEST_LABEL = 36  # characters
 _SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -45,6 +47,15 @@ def _monic(b: Array, a: Array, rounding: Callable[[Array], Array]) -> tuple[Arra
     b, a = rounding(b / a[..., :1]), rounding(a / a[..., :1])
     a[..., 0] = 1
     return b, a
+
+
+def _spelled_out(block: Block, *polynomials: Array) -> str | None:
+    """The formula of a short filter with symbols, from its numerator and any denominator."""
+    if not block.free_symbols or block.coefficient_lanes or max(map(len, polynomials)) > _LONGEST_LABEL:
+        return None
+    parts = [written_polynomial(taps) for taps in polynomials]
+    text = parts[0] if len(parts) == 1 else "/".join(f"({x})" if " " in x else x for x in parts)
+    return text if len(text) <= _LONGEST_LABEL else None
 
 
 def _check_divisor(values: Array, what: str) -> None:
@@ -75,7 +86,7 @@ class FIR(Block):
         super().__init__(name=name)
 
     def label(self) -> str:
-        return "Hₖ(z)" if self.coefficient_lanes else "H(z)"
+        return _spelled_out(self, self.taps) or ("Hₖ(z)" if self.coefficient_lanes else "H(z)")
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         return [difference(self.taps, None, inputs[0])]
@@ -143,7 +154,7 @@ class IIR(Block):
         super().__init__(name=name)
 
     def label(self) -> str:
-        return "B(z)/A(z)"
+        return _spelled_out(self, self.b, self.a) or "B(z)/A(z)"
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         return [difference(self.b, self.a, inputs[0])]

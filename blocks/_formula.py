@@ -83,7 +83,9 @@ class Formula(Block):
         return {"formula": self.formula, **self._constants}
 
     def label(self) -> str:
-        return typeset(self._expression, self.inputs, self._values, list(self._constants))
+        values = [self.parameters()[key] for key in self._constants]
+        values += self._values[len(values) :]
+        return typeset(self._expression, self.inputs, values, list(self._constants))
 
     def shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
         is_complex = self._expression.is_complex([x.complex for x in inputs], self._values)

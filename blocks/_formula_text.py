@@ -54,6 +54,9 @@ def typeset(expression: Expression, inputs: int, values: Sequence[Array], names:
             return f"x{position}".translate(_LOWERED) if inputs > 1 else "x", _ATOM
         if function == "parameter" and values[position].ndim:
             return names[position].translate(_LOWERED) + "[k]", _ATOM
+        if function == "parameter" and values[position].dtype.kind == "O":
+            symbolic = short(values[position])
+            return symbolic, _ATOM if symbolic.isalnum() else _SUM
         if not arguments:
             return _number(values[position].item() if function == "parameter" else position)
         if function == "multiply" and arguments[0] == arguments[1]:

@@ -109,6 +109,6 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "Picture":  # drawing is imported only when it is used
         return importlib.import_module("flow._draw").Picture
-    if name in ("distributed", "live", "plot"):  # they need further packages
+    if name in ("algebra", "distributed", "live", "plot"):  # they need further packages
         return importlib.import_module(f"flow.{name}")
     raise AttributeError(f"module 'flow' has no attribute '{name}'")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
@@ -22,7 +22,7 @@ from flow._run.kept import Shelf
 from flow._run.once import RunOptions, run_once
 from flow._run.stream import Stream
 from flow._wire.diagram import Diagram, Input
-from flow._wire.edit import replaced
+from flow._wire.edit import free_symbols, replaced, substituted
 from flow._wire.names import resolve
 from flow._wire.signal import Feedback, Sheet, Signal, diagram_of
 
@@ -139,6 +139,21 @@ class Graph:
         """A new graph with the block called `name` ("outer/inner" if nested) swapped for `block`."""
         item = block._diagram if isinstance(block, Graph) else block
         return Graph._from(replaced(self._diagram, name, item))
+
+    @property
+    def free_symbols(self) -> frozenset[Any]:
+        """The SymPy symbols in its coefficients, which need values before it can run."""
+        return free_symbols(self._diagram)
+
+    def subs(self, values: Mapping[Any, Any]) -> Graph:
+        """A new graph with values for some of its symbols, all put in at once.
+
+        Parameters
+        ----------
+        values : dict
+            A number or a SymPy expression for each symbol, or for its name, as in `{a: 2, "b": a / 2}`.
+        """
+        return Graph._from(substituted(self._diagram, values))
 
     def validate(self) -> None:
         """Raise what `compile` would: `GraphError`, `DelayFreeLoopError` or `RateError`.

@@ -88,7 +88,7 @@ def test_every_block_has_a_case():
 
 def test_every_consumer_has_an_entry():
     public = {"flow.live.Adapter"}
-    for module in flow, flow.rewrite, flow.plot, flow.distributed, flow.io:
+    for module in flow, flow.algebra, flow.rewrite, flow.plot, flow.distributed, flow.io:
         functions = [name for name in module.__all__ if inspect.isfunction(getattr(module, name))]
         public |= {f"{module.__name__}.{name}" for name in functions}
     for kind in flow.Graph, flow.Stream:

@@ -52,6 +52,15 @@ from blocks.model._operations import (
 )
 from blocks.model._printing import printable
 from blocks.model._registry import registered
+from blocks.model._symbols import (
+    ELEMENTARY,
+    asking_for_values,
+    check_replacements,
+    exactly,
+    is_complex,
+    is_expression,
+    real_and_imaginary,
+)
 from blocks.model._terms import Pattern, Shape, Terms, by_pattern, ranges
 from blocks.model._tracing import Rule, Tape, Traced, UntraceableError, as_array
 
@@ -103,6 +112,9 @@ INTERNAL = (
     *("Format", "NotWordsError", "Restated", "longest_like"),
     # The rule from coefficients to weights
     *("Rule", "Tape", "Traced", "UntraceableError", "as_array"),
+    # Symbols and exact numbers
+    *("ELEMENTARY", "asking_for_values", "check_replacements", "exactly"),
+    *("is_complex", "is_expression", "real_and_imaginary"),
     # Helpers
     *("Pattern", "by_pattern", "printable", "ranges", "cure_for_target", "with_cures"),
 )

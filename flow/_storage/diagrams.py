@@ -18,7 +18,8 @@ from flow._storage.documents import check_version, field, read_json, write_json
 from flow._storage.parameters import decode_block, encode_block
 from flow._wire.diagram import Diagram, Input, Part, Port, Unclosed, ports
 
-FORMAT, VERSION = "bandflow graph", 1
+FORMAT, VERSION = "bandflow graph", 2
+_VERSION_WITHOUT_EXPRESSIONS = 1  # which is written where it will do, so that older releases read the file
 MAX_BLOCK_BYTES = 1 << 29
 _BYTES_PER_ITEM = 8  # of a tuple
 
@@ -75,7 +76,7 @@ def encode(diagram: Diagram) -> dict[str, Any]:
             records[-1][key] = [{"name": name, "from": list(map(int, port))} for name, port in named.items()]
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if any(block._exact for block in blocks) else _VERSION_WITHOUT_EXPRESSIONS,
         "blocks": list(map(encode_block, blocks)),
         "graphs": records,
     }

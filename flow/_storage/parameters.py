@@ -14,6 +14,7 @@ from blocks.model import registered
 from flow._errors import GraphError
 from flow._storage.arrays import decode_array, encode_array
 from flow._storage.documents import field
+from flow._storage.expressions import decode_expressions, encode_expressions
 
 _BUILT_IN: dict[str, type[Block]] = {
     name: kind
@@ -34,7 +35,11 @@ def encode_block(block: Block) -> dict[str, Any]:
             record = {"class": _registered_name(kind)}
             block.replace()  # which fails if its parameters would not build it again
         named = {} if block.name is None else {"name": block.name}
-        return {**record, **named, "parameters": {key: _encode(v) for key, v in block.parameters().items()}}
+        values = {**block.parameters(), **block._exact}
+        parameters = {
+            k: encode_expressions(v) if k in block._exact else _encode(v) for k, v in values.items()
+        }
+        return {**record, **named, "parameters": parameters}
     except (TypeError, GraphError) as error:
         raise GraphError(f"{called} cannot be saved: {error}", [block.name or kind.__name__]) from None
 
@@ -95,6 +100,8 @@ def _encode(value: Any) -> Any:
 def _decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return list(map(_decode, value)) if isinstance(value, list) else value
+    if "expressions" in value:
+        return decode_expressions(value)
     if "fraction" in value:
         pair = field(value, "fraction", list)
         if [type(n) for n in pair] != [int, int] or not pair[1]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blocks import Block, Conjugate, Formula, Gain, Imaginary, Magnitude, Multiplier, Real, Summer
-from blocks.model import Array, coefficients
+from blocks.model import Array, coefficients, is_expression
 from flow._wire.diagram import Part, Port
 
 _MOST_INPUTS, _MOST_OPERATIONS = 4, 16  # in one box; a larger formula would be too wide to read
@@ -57,6 +57,8 @@ class Operation(NamedTuple):
 
 def constant(value: Any) -> Array:
     """A private copy of a number, or of one for each lane."""
+    if any(map(is_expression, np.asarray(value, object).flat)):
+        return np.array(value, object)  # the block that gets it checks it
     coefficients(value, "a constant in arithmetic on signals", (0, 1), finite=False)
     return np.array(value)
 
@@ -103,6 +105,8 @@ def _formula(last: Operation, earlier: Mapping[int, Operation]) -> Part:
 def _is_plain_exponent(operand: Port | Array) -> bool:
     """Whether an exponent is written into the formula, which can then multiply it out."""
     if isinstance(operand, tuple) or operand.ndim or operand.dtype.kind == "c":
+        return False
+    if is_expression(operand.item()) and not operand.item().is_Rational:
         return False
     return bool(operand == 0.5 or (abs(operand) < 100 and operand % 1 == 0))
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from blocks import Block, Chain
-from flow._errors import GraphError
+from blocks.model import check_replacements
+from flow._errors import GraphError, blaming
 from flow._wire.diagram import Diagram, Part, ports
 from flow._wire.names import Address, BlockNames
 from flow._wire.signal import diagram_of
@@ -52,6 +53,44 @@ def replaced_at(diagram: Diagram, changes: Mapping[Address, Block | Diagram]) ->
         if scope:
             put(scope, diagram)
     return diagram
+
+
+def distinct_graphs(diagram: Diagram) -> list[Diagram]:
+    """Return a diagram and those nested in it, each once, and each after all that it holds."""
+    found, todo = {diagram: None}, [diagram]
+    while todo:
+        inner = {
+            item: None for item, _ in todo.pop().parts if isinstance(item, Diagram) and item not in found
+        }
+        found |= inner
+        todo += inner
+    return sorted(found, key=lambda graph: graph.depth)
+
+
+def free_symbols(diagram: Diagram) -> frozenset[Any]:
+    """Return the SymPy symbols in the coefficients of a diagram's blocks."""
+    items = (item for graph in distinct_graphs(diagram) for item, _ in graph.parts)
+    return frozenset().union(*(item.free_symbols for item in items if isinstance(item, Block)))
+
+
+def with_symbols_replaced(diagram: Diagram, change: Callable[[Block], Block]) -> Diagram:
+    """Return a diagram in which each block that has symbols has become `change` of it."""
+    made: dict[Diagram, Diagram] = {}
+    for graph in distinct_graphs(diagram):
+        parts = []
+        for (item, sources), name in zip(graph.parts, graph.names, strict=True):
+            if isinstance(item, Block) and item.free_symbols:
+                with blaming(name):
+                    item = change(item)
+            parts.append(Part(made[item] if isinstance(item, Diagram) else item, sources))
+        made[graph] = dataclasses.replace(graph, parts=tuple(parts))
+    return made[diagram]
+
+
+def substituted(diagram: Diagram, values: Mapping[Any, Any]) -> Diagram:
+    """See `Graph.subs`."""
+    check_replacements(values, free_symbols(diagram), str(diagram))
+    return with_symbols_replaced(diagram, lambda block: block._substituted(values))
 
 
 def _holders(diagram: Diagram, address: Address) -> list[Diagram]:

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from blocks import Block, Chain, Select
-from blocks.model import Array, cure_for_target, printable, whole
+from blocks.model import Array, cure_for_target, is_expression, printable, whole
 from flow._errors import GraphError
 from flow._wire import numpy_calls
 from flow._wire.arithmetic import Operation, constant, join_formulas, part_of
@@ -163,7 +163,8 @@ class Sheet:
 
 
 def _is_operand(value: Any) -> bool:
-    return isinstance(value, Signal | numbers.Number | np.generic | np.ndarray) or np.ndim(value) > 0
+    plain = isinstance(value, Signal | numbers.Number | np.generic | np.ndarray)
+    return plain or is_expression(value) or np.ndim(value) > 0
 
 
 def _apply(function: str, *operands: Any) -> Any:
@@ -198,6 +199,8 @@ class Signal:
     Indexing, arithmetic, comparisons and NumPy's common functions, such as `np.log10` and `np.where`,
     add blocks and give new signals. `==` compares signals as objects.
     """
+
+    _op_priority = 100  # so that SymPy leaves `a * x` to the signal
 
     def __init__(self, sheet: Sheet, port: Port) -> None:
         self._sheet, self._port = sheet, port

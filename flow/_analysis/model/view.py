@@ -39,13 +39,21 @@ class View:
     """
 
     def __init__(
-        self, graph: Subject, input: str | None = None, output: Names = None, dtype: DTypeLike = float
+        self,
+        graph: Subject,
+        input: str | None = None,
+        output: Names = None,
+        dtype: DTypeLike = float,
+        *,
+        loops: bool = True,
     ) -> None:
         self.graph = Graph.of(graph)
         self.dtype = np.dtype(dtype)
         if self.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
             raise ValueError(f"dtype must be float32, float64, complex64 or complex128, not {self.dtype}")
-        self.blocks = checked(self.graph._diagram, [self.dtype.kind == "c"] * len(self.graph.inputs))
+        self.blocks = checked(
+            self.graph._diagram, [self.dtype.kind == "c"] * len(self.graph.inputs), loops=loops
+        )
         self._tapped = output is not None
         if output is not None:
             names = [output] if isinstance(output, str) else list(output)

@@ -86,7 +86,7 @@ def trace(block: Block, inputs: Sequence[Shape], keys: Iterable[str], *, tunable
     UntraceableError says why there is no trace.
     """
     parameters = block.parameters()
-    values = {key: parameters[key] for key in keys}
+    values = {key: np.asarray(parameters[key]) for key in keys}
     reason = ""
     for assumed in _assumptions(block, values):
         tape = Tape()
