@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from blocks.model._symbols import exactly, written
+from blocks.model._symbols import exactly, is_expression, written
 from blocks.model._tracing import Traced, as_array
 
 Array = NDArray[Any]
@@ -134,7 +134,7 @@ def short(value: complex | Array) -> str:
     value : number
         It keeps four digits, or three in each part if it is complex. A SymPy expression is written out.
     """
-    if np.asarray(value).dtype.kind == "O":
+    if np.asarray(value).dtype.kind == "O" and is_expression(np.asarray(value).item()):
         return written(exactly(value).item())
     number = complex(value)
     text = f"{number.real:.4g}" if number.imag == 0 else f"{number:.3g}".removeprefix("0+").strip("()")

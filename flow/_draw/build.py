@@ -14,6 +14,7 @@ from flow._check.flatten import Flat, flatten
 from flow._check.loops import check_loops
 from flow._check.rates import solve_rates
 from flow._check.shapes import solve_shapes
+from flow._draw.coefficients import label_of, with_symbols
 from flow._draw.figure import Figure, Frame, Kind, Line, Symbol, subscript
 from flow._draw.order import put_in_order
 from flow._errors import DelayFreeLoopError, GraphError, RateError
@@ -161,7 +162,7 @@ def _symbol(item: Block | Diagram | Input | Unclosed, path: str) -> Symbol:
             symbol.output_names = list(item.outputs)
         return symbol
     kind = _KINDS.get(item.symbol, "box")
-    symbol = Symbol(kind, item.label(), family=type(item).__name__, tip=describe(item, path), block=item)
+    symbol = Symbol(kind, label_of(item), family=type(item).__name__, tip=describe(item, path), block=item)
     if kind == "sum":
         symbol.text, symbol.signs = "Σ", list(item.signs) if isinstance(item, Summer) else [""]
     if isinstance(item, Split | Join):
@@ -176,6 +177,8 @@ def _symbol(item: Block | Diagram | Input | Unclosed, path: str) -> Symbol:
             symbol.caption = "" if item.name == symbol.text.partition(" ")[0] else item.name
         else:
             symbol.text = item.name
+    if item.free_symbols:
+        symbol.text = with_symbols(symbol.text, item)
     return symbol
 
 
@@ -213,6 +216,8 @@ def _value(value: object) -> str:
         needs_size = array.size > _MOST_LISTED or array.ndim > 1
         size = f" ({'×'.join(map(str, array.shape))} values)" if needs_size else ""
         return f"[{text}, …]{size}" if array.size > _MOST_LISTED else f"[{text}]{size}"
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        value = value.tolist()
     return f"{getattr(value, '__name__', value)!s:.200}"
 
 

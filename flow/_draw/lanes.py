@@ -10,6 +10,7 @@ import numpy as np
 
 from blocks import CommutatorIn, CommutatorOut, Delay, Gain, Join, LaneSum, Select, Split, Window
 from blocks.model import short
+from flow._draw.coefficients import label_of, lane_text
 from flow._draw.figure import Figure, Limit, Line, Symbol, TooLarge, subscript
 
 _MAX_LINES = 200_000
@@ -174,6 +175,8 @@ def _lane(symbol: Symbol, k: int, ghost: bool, inputs: list[_Lanes], outputs: li
             one.text = (marked.replace("p", "pₖ") if "K" in marked else marked).replace("ₖ", subscript(k))
         elif symbol.text:
             one.text = _indexed(symbol.text, k)
+        if block.free_symbols:
+            one.text = lane_text(block, own, _indexed(block.name or label_of(block), k))
     return one
 
 

@@ -21,7 +21,6 @@ from flow.algebra._ring import Polynomial, Ratio, Ring
 from flow.algebra._solving import approximated, solutions, tidy
 from flow.algebra._system import Arithmetic, Component, System
 
-
 _ROUNDING = 1e-9  # that is left of a condition, where a solution is only known as a float
 
 

@@ -17,17 +17,17 @@ from flow._wire.diagram import Diagram
 from flow.rewrite._diagram import to_diagram
 
 
-def opened(graph: Graph | Block, *, loops: bool = True) -> Flat:
+def opened(graph: Graph | Block, *, loops: bool = True, symbols: bool = False) -> Flat:
     """A private flat copy of `graph`, labeled only with the wire names its author gave.
 
     Wires have the shapes that complex input gives them, if the graph takes it, since a rewrite that
-    is right for complex input is right for real input too.
+    is right for complex input is right for real input too. `loops` and `symbols` are as for `checked`.
     """
     diagram = Graph.of(graph)._diagram
     try:
-        net = checked(diagram, [True] * len(diagram.inputs), loops=loops)
+        net = checked(diagram, [True] * len(diagram.inputs), loops=loops, symbols=symbols)
     except GraphError:
-        net = checked(diagram, [not real for real in real_inputs(diagram)], loops=loops)
+        net = checked(diagram, [not real for real in real_inputs(diagram)], loops=loops, symbols=symbols)
     net.labels = {name: net.labels[name] for name in _given_labels(diagram)}
     _part_frames(net)
     return net
@@ -90,7 +90,7 @@ def real_inputs(diagram: Diagram) -> list[bool]:
 
     def refused(flags: list[bool]) -> bool:
         try:
-            checked(diagram, flags, loops=False)
+            checked(diagram, flags, loops=False, symbols=True)
         except GraphError:
             return True
         return False

@@ -27,8 +27,9 @@ from flow._ir.net import Node
 
 
 def equations(node: Node[Block]) -> list[Equation]:
+    """Its equations, for their structure. Any symbols have numbers in their place; `paths` keeps them."""
     with blaming(node.name):
-        return node.item.equations(node.reads)
+        return (node.item._specimen or node.item).equations(node.reads)
 
 
 def operations(node: Node[Block]) -> list[Op]:
@@ -56,7 +57,7 @@ def maps(node: Node[Block]) -> list[LinearMap]:
 
 def is_filter(node: Node[Block]) -> bool:
     """Whether it holds products or a delay line, and does more than move, negate and add up lanes."""
-    has_coefficients = bool(node.item.coefficients())
+    has_coefficients = bool(node.item.coefficients() or node.item.free_symbols)
     for op in maps(node):
         multiplies = len(op.weights) and (has_coefficients or not np.isin(op.weights, (-1, 0, 1)).all())
         if multiplies or _adds_its_past(op, node.item):

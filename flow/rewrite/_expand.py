@@ -31,7 +31,7 @@ def expand(graph: Graph | Block) -> Graph:
     >>> expand(FIR([1, 0.5], name="h")).steps
     ("opened 'h' into delays, gains and summers",)
     """
-    net = opened(graph, loops=False)
+    net = opened(graph, loops=False, symbols=True)
     steps = apply_rule(net, lambda node: open_block(net, node))
     return finished(net, steps, left_closed(net))
 

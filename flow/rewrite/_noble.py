@@ -43,7 +43,7 @@ def noble(graph: Graph | Block, *, to: str = "low") -> Graph:
     """
     if to not in ("low", "high"):
         raise ValueError(f"to must be 'low' or 'high', the rate that blocks move to, not {to!r}")
-    net = opened(graph)
+    net = opened(graph, symbols=True)
     mover = _Mover(net, to == "low")
     steps: list[str] = []
     while True:

@@ -33,9 +33,12 @@ from blocks.model import (
     Terms,
     Transform,
     WeightedSum,
+    exactly,
+    is_complex,
 )
 from flow._check.lower import wire_shapes
 from flow._errors import blaming
+from flow._exact import exact_equations
 from flow._ir.net import Node
 from flow.rewrite._equations import equations
 
@@ -46,7 +49,8 @@ class Path(NamedTuple):
     """One wire's share in another: ↑up, a filter, ↓down.
 
     The filter has `weights[..., k]` at `lags[k]`. The axes before the last are none if all lanes share
-    the weights, (lanes,) if each has its own, and (output lanes, input lanes) for matrices.
+    the weights, (lanes,) if each has its own, and (output lanes, input lanes) for matrices. They are
+    SymPy expressions if the block's coefficients are.
     """
 
     source: str
@@ -116,6 +120,9 @@ class _Ends(NamedTuple):
 def paths(node: Node[Block]) -> list[Path] | None:
     """A linear block as a signal-flow graph, or None if it is not made of filters and transforms."""
     found = equations(node)
+    if node.item._exact:
+        with blaming(node.name):
+            found = exact_equations(node.item, node.reads)
     shapes = wire_shapes(found, node.reads, node.writes)
     result: list[Path] = []
     for op, reads, (target, *_), _ in found:
@@ -145,7 +152,7 @@ def _sum_path(op: WeightedSum, read: int, ends: _Ends) -> Path:
     for _, lag, weight in sorted((part for part in op.parts if part.read == read), key=lambda part: part.lag):
         by_lag[lag] = by_lag.get(lag, 0) + weight
     weights = np.stack(np.broadcast_arrays(*by_lag.values()), -1)
-    real = not ends.y.complex and (ends.x.complex or weights.dtype.kind == "c")
+    real = not ends.y.complex and (ends.x.complex or is_complex(weights))
     adds_lanes = ends.y.lanes < ends.x.lanes
     return Path(ends.source, ends.target, np.array(list(by_lag)), weights, real=real, adds_lanes=adds_lanes)
 
@@ -154,18 +161,22 @@ def _matrix_paths(matrix: Terms, read: int, ends: _Ends, block: Block) -> Iterat
     """What a map does with one input, as A·x + B·conj(x), with A and B matrices of filters."""
     x, y = ends.x, ends.y
     lags, (of_real, of_imaginary) = _unit_responses(matrix.select(matrix.read == read), x, y, block.lanewise)
-    direct = of_real - 1j * of_imaginary
+    direct = np.stack([of_real[0] + of_imaginary[1], of_real[1] - of_imaginary[0]])
     mirrored = np.zeros_like(direct)
     if x.complex and y.complex:
-        direct, mirrored = direct / 2, (of_real + 1j * of_imaginary) / 2
+        direct, mirrored = (
+            direct / 2,
+            np.stack([of_real[0] - of_imaginary[1], of_real[1] + of_imaginary[0]]) / 2,
+        )
+    j = exactly(1j) if direct.dtype.kind == "O" else 1j
     wanted = [(weights, weights is mirrored) for weights in (direct, mirrored) if weights.any()]
-    for weights, conjugates in wanted or [(direct, False)]:
-        stays_complex = weights.imag.any() or block.makes_complex
+    for (real, imaginary), conjugates in wanted or [(direct, False)]:
+        stays_complex = imaginary.any() or block.makes_complex
         yield Path(
             ends.source,
             ends.target,
             lags,
-            weights if stays_complex else weights.real,
+            real + j * imaginary if stays_complex else real,
             up=matrix.up,
             down=matrix.down[read],
             conjugates=conjugates,
@@ -174,7 +185,10 @@ def _matrix_paths(matrix: Terms, read: int, ends: _Ends, block: Block) -> Iterat
 
 
 def _unit_responses(terms: Terms, x: Shape, y: Shape, lanewise: bool) -> tuple[Array, Array]:
-    """The lags that are used, and the weights at those for a real and for an imaginary unit of input."""
+    """The lags that are used, and the weights at those for a real and for an imaginary unit of input.
+
+    The first axis is that unit, and the second has the real and the imaginary part of the weights.
+    """
     where = terms.places()
     out_lane, out_part = np.divmod(where.out_element, 1 + y.complex)
     in_lane, in_part = np.divmod(where.in_element, 1 + x.complex)
@@ -185,12 +199,10 @@ def _unit_responses(terms: Terms, x: Shape, y: Shape, lanewise: bool) -> tuple[A
     columns = 1 if lanewise else x.lanes
     if y.lanes * columns * len(lags) > _MOST_WEIGHTS:
         raise ValueError(f"as a matrix of filters it has more than the limit of {_MOST_WEIGHTS:,} taps")
-    responses = np.zeros((2, y.lanes, columns, len(lags)), complex)
-    np.add.at(
-        responses, (in_part, out_lane, in_lane % columns, place), terms.weight * np.where(out_part, 1j, 1)
-    )
+    responses = np.zeros((2, 2, y.lanes, columns, len(lags)), terms.weight.dtype)
+    np.add.at(responses, (in_part, out_part, out_lane, in_lane % columns, place), terms.weight)
     if not lanewise:
         return lags, responses
-    responses = responses[:, :, 0]
-    shared_by_all_lanes = (responses == responses[:, :1]).all()
-    return lags, responses[:, 0] if shared_by_all_lanes else responses
+    responses = responses[:, :, :, 0]
+    shared_by_all_lanes = (responses == responses[:, :, :1]).all()
+    return lags, responses[:, :, 0] if shared_by_all_lanes else responses

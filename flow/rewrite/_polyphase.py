@@ -41,7 +41,7 @@ def polyphase(graph: Graph | Block, kind: int | None = None) -> Graph:
     """
     if kind not in (None, 1, 2):
         raise ValueError(f"kind must be 1 or 2, for polyphase type I or II, not {kind!r}")
-    net = opened(graph)
+    net = opened(graph, symbols=True)
     chains: dict[tuple[Wire, int, int], Wire] = {}
     notes: list[str] = []
     return finished(net, apply_rule(net, lambda node: _split(net, node, kind, chains, notes)), notes)
@@ -119,7 +119,9 @@ class _Branches:
         parts = [self._both_ways(x, taps, up, down, used[~early[used]])]
         if early[used].any():
             parts.append(
-                self._one_way(x, (taps * early)[..., : used[early[used]][-1] + 1], up, down, ".early")
+                self._one_way(
+                    x, np.where(early, taps, 0)[..., : used[early[used]][-1] + 1], up, down, ".early"
+                )
             )
         return total(self.net, parts)
 

@@ -57,7 +57,7 @@ def splice(net: Net[Block], node: Node[Block], wiring: Callable[..., Any] | None
         return False
     for k, signal in enumerate(result if isinstance(result, list | tuple) else [result]):
         graph.output(f"y{k}", signal)
-    inner = checked(graph._diagram, [x.complex for x in node.reads], loops=False)
+    inner = checked(graph._diagram, [x.complex for x in node.reads], loops=False, symbols=True)
     given = [(y.rate, y.shape.lanes) for y in inner.outputs.values()]
     if given != [(y.rate, y.shape.lanes) for y in node.outputs]:
         raise GraphError(

@@ -23,6 +23,7 @@ from flow._ir.net import Net, Node, Wire, is_loop
 from flow.rewrite._edit import add, as_width, finished, opened, through, total, zeros
 from flow.rewrite._equations import has_carrier, has_memory, operations
 from flow.rewrite._feedthrough import instant_matrices, separate
+from flow.rewrite._symbolic_loops import symbolic_inverse
 
 Copies = dict[Node[Block], Sequence[Wire | None]]
 
@@ -64,7 +65,7 @@ def solve_loops(graph: Graph | Block) -> Graph:
     >>> solve_loops(graph).run([1, 2]).tolist()
     [2.0, 4.0]
     """
-    net = opened(graph, loops=False)
+    net = opened(graph, loops=False, symbols=True)
     steps: list[str] = []
     while True:
         tangles, taken = _tangles(net), []
@@ -152,7 +153,13 @@ def _solve(net: Net[Block], tangle: nx.DiGraph) -> str:
         raise _refusal(tangle, f"has {unknowns:,} unknowns, above the limit of {_MOST_UNKNOWNS:,}")
     broken = nx.restricted_view(tangle, [], [edge for wire in cuts for edge in tangle.out_edges(wire)])
     order = list(nx.topological_sort(broken))
-    clock, corrections = _inverses(tangle, cuts, order)
+    if any(node.item.free_symbols for node in _nodes(order)):
+        try:
+            clock, corrections = cuts[0].rate, {1: symbolic_inverse(cuts, order)}
+        except ValueError as error:
+            raise _refusal(tangle, str(error)) from None
+    else:
+        clock, corrections = _inverses(tangle, cuts, order)
     arriving, copies = _with_cuts_at_zero(net, cuts, order)
     if not arriving:
         raise _refusal(tangle, "has no input")
@@ -173,6 +180,8 @@ def _solve(net: Net[Block], tangle: nx.DiGraph) -> str:
     where = ", ".join(f"'{wire.name}'" for wire in cuts[:6]) + (", ..." if len(cuts) > 6 else "")
     step = f"solved the delay-free loop of {len(drivers)} blocks for the output of {where}"
     gain = corrections[1]
+    if gain.dtype.kind == "O":
+        return f"{step}: 1/(1 − loop gain) = {short(gain[0, 0])}" if gain.size == 1 else step
     if len(corrections) == 1 and np.allclose(gain, gain[0, 0] * np.eye(unknowns), 1e-12, 0):
         return f"{step}: 1/(1 − loop gain) = {short(gain[0, 0])}"
     return step
@@ -286,6 +295,8 @@ def _copy(net: Net[Block], node: Node[Block], inputs: list[Wire | None]) -> Sequ
 
 def _multiply(net: Net[Block], matrix: Array, cuts: list[Wire], r: dict[Wire, Wire]) -> list[Wire]:
     """`matrix` times the signals `r`, one result for each cut. A cut that is not in `r` is silent."""
+    if matrix.dtype.kind == "O":
+        return _multiply_by_symbols(net, matrix, cuts, r)
     # Give every lane a real and an imaginary part, so that all pieces can be treated alike.
     paired = np.concatenate([np.full(wire.shape.lanes, wire.shape.complex) for wire in cuts])
     present = np.flatnonzero(np.column_stack([np.ones_like(paired), paired]))
@@ -305,6 +316,19 @@ def _multiply(net: Net[Block], matrix: Array, cuts: list[Wire], r: dict[Wire, Wi
         used = [wire for wire in r if row[wire].any()] or list(r)[:1]
         results.append(total(net, [_scaled(net, r[w], row[w], u.shape.width, w.shape.complex) for w in used]))
     return results
+
+
+def _multiply_by_symbols(net: Net[Block], matrix: Array, cuts: list[Wire], r: dict[Wire, Wire]) -> list[Wire]:
+    """The same for a matrix of expressions, which has a row and a column for each lane."""
+    ends = np.cumsum([wire.shape.lanes for wire in cuts])
+    place = {wire: slice(end - wire.shape.lanes, end) for wire, end in zip(cuts, ends, strict=True)}
+
+    def share(u: Wire, source: Wire) -> Wire:
+        weights = matrix[place[u], place[source]]
+        block = Gain(weights[0, 0]) if weights.size == 1 else Matrix(weights)
+        return as_width(net, through(net, r[source], block), u.shape.width)
+
+    return [total(net, [share(u, source) for source in r]) for u in cuts]
 
 
 def _scaled(net: Net[Block], x: Wire, matrix: Array, width: int | None, from_complex: bool) -> Wire:

@@ -61,7 +61,7 @@ def transpose(graph: Graph | Block, *, conjugate: bool = False) -> Graph:
     >>> transpose(FIR([1, 2, 3]) >> Decimator(2)).run([1, 1]).tolist()
     [1.0, 2.0, 4.0, 2.0]
     """
-    old = opened(graph, loops=False)
+    old = opened(graph, loops=False, symbols=True)
     old.prune()
     series: dict[Node[Block], list[Block]] = {}
     opening = apply_rule(old, lambda node: _prepare(old, node, conjugate, series), repeat=True)
@@ -75,7 +75,7 @@ def transpose(graph: Graph | Block, *, conjugate: bool = False) -> Graph:
     apply_rule(net, lambda node: _drop_spread(net, node))
     declared = [*old.diagram.inputs.values(), *(port for _, port, _ in old.declared)]
     if any(port.real for port in declared) and any(
-        wire.shape.complex for wire in checked(old.diagram, loops=False).wires()
+        wire.shape.complex for wire in checked(old.diagram, loops=False, symbols=True).wires()
     ):
         # Declaring an input real is like taking its real part, which is its own transpose.
         for name, real in zip(old.inputs, real_inputs(old.diagram), strict=True):

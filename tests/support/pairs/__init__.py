@@ -3,8 +3,8 @@
 import pytest
 
 pytest.register_assert_rewrite(
-    *(f"{__name__}.{name}" for name in ("analyses", "exports", "plots", "rewrites", "running"))
+    *(f"{__name__}.{name}" for name in ("analyses", "exports", "formulas", "plots", "rewrites", "running"))
 )
 
-from support.pairs import analyses, exports, plots, rewrites, running  # noqa: E402, F401
+from support.pairs import analyses, exports, formulas, plots, rewrites, running  # noqa: E402, F401
 from support.pairs.consumer import CONSUMERS  # noqa: E402, F401
