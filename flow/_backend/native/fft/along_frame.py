@@ -8,7 +8,7 @@ four slots each. Real transforms and the DCT-IV use a complex FFT of half the si
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from flow._backend.native.emit.code import INT, POINTER, Code, Pointer, Variable
 from flow._backend.native.emit.numbers import Complex
 from flow._backend.native.emit.step import ALIGNMENT, Kernel, aligned, pack
 from flow._backend.native.emit.step_view import StepView
-from flow._backend.native.emit.target import vector_lanes
+from flow._backend.native.emit.target import target, vector_lanes
 from flow._backend.native.fft.butterflies import (
     Pass,
     dft,
@@ -34,7 +34,7 @@ from flow._backend.native.fft.butterflies import (
     transposed,
     twiddles_at,
 )
-from flow._backend.native.fft.real import factors_before, frame_lengths, mixed, pass_after
+from flow._backend.native.fft.real import factors_before, frame_lengths, mixed, pass_after, zips_in_place
 from flow._backend.native.runtime.jit import compile_emitted
 from flow._ir.fused import Frames
 
@@ -46,6 +46,7 @@ _FIELDS = (
     *("in_zero_count", "in_zeros", "out_zero_count", "out_zeros"),
 )
 _QUARTER = 4  # lanes of 16, which would fill the registers if they were split in one pass
+_CACHED_FRAME = 16 << 10  # bytes; a larger frame does not stay in the first-level cache with its tables
 _MIXED = "irfft", "dct4"  # the kinds whose first pass mixes each number with its mirror image
 _INPUT, _OUTPUT, _SLOTS, _SPARE = range(4)  # the buffers that passes go between
 
@@ -124,15 +125,33 @@ def _passes(
         before = np.stack([factors.real, factors.imag], axis=1).ravel()
     if kind in ("rfft", "dct4"):
         before, scale = before * scale, 1
-    splits, powers = splitting(n // vector, real, vector, n)
-    first = _first(kind, splits[0].step.run, real, vector, before)
+    slots = n // vector
+    splits, powers = splitting(
+        slots, real, vector, n, factors=_radices(slots, 2 * vector * np.dtype(real).itemsize)
+    )
+    # If the first pass leaves single slots, it can quarter them while they are still in the registers.
+    quarters = vector == _QUARTER**2 and len(splits) == 1 and slots % _QUARTER == 0
+    first = _first(kind, splits[0].step.run, real, vector, before, quarters)
     after = (2 * scale if kind == "irfft" else scale) * (ones if tail else after)
     middle, places = [split.step for split in splits[1:]], np.argsort(powers) * 2 * vector
-    if vector == _QUARTER**2:
+    if vector == _QUARTER**2 and not quarters:
         places = np.append(places, 2 * n + 2 * vector * np.arange(-len(places) % _QUARTER))  # spare slots
         middle.append(_quartering(n, places, real))
     last = _last(n, places, real, vector, inverse, after)
+    if kind == "rfft" and len(tail) == 1 and zips_in_place(n, vector):
+        # The spare buffer then takes no room in the cache.
+        last, tail = last._replace(target=_OUTPUT), [tail[0]._replace(source=_OUTPUT)]
     return [*head, first, *(step._replace(target=_SLOTS) for step in middle), last, *tail]
+
+
+def _radices(slots: int, slot_bytes: int) -> list[int]:
+    """Return the radix of each pass. The first reads as many places at once as its radix."""
+    factors = radices(slots)
+    if slots * slot_bytes > _CACHED_FRAME:  # those places would all compete for one set of the cache
+        return sorted(factors, key=lambda radix: radix != 4)
+    if factors.count(4) == 2 and target().registers >= 32:  # with no twiddles, it can do the work of two
+        return [16, *(radix for radix in factors if radix != 4)]
+    return factors
 
 
 def _order(real: type, vector: int) -> list[int]:
@@ -142,20 +161,23 @@ def _order(real: type, vector: int) -> list[int]:
     return shuffles.pair_order(np.dtype(real).itemsize, vector)
 
 
-def _first(kind: str, run: int, real: type, vector: int, weights: Array) -> Pass:
+def _first(kind: str, run: int, real: type, vector: int, weights: Array, quarters: bool) -> Pass:
     """The first pass, which also weighs the frame."""
     weights, radix = weights.astype(real), len(weights) // (2 * vector * run)
     weighted = bool((weights != 1).any())
     table = weights.reshape(radix, run, -1).swapaxes(0, 1).ravel() if weighted else weights[:0]
-    shape = real, vector, radix, run, "fft" if kind == "rfft" else kind, weighted
+    shape = real, vector, radix, run, "fft" if kind == "rfft" else kind, weighted, quarters
     function = compile_emitted(_emit_first, *shape)
     return Pass(function, table, 1, run, _SPARE, _SLOTS, work=12 * radix * run)
 
 
-def _emit_first(real: type, vector: int, radix: int, run: int, kind: str, weighted: bool) -> str:
+def _emit_first(
+    real: type, vector: int, radix: int, run: int, kind: str, weighted: bool, quarters: bool
+) -> str:
     """The first split, from a frame of pairs of numbers. The lanes come out in `_order`.
 
-    It is compiled for its run, because it has more addresses than there are registers to hold.
+    With `quarters` it does the work of `_quartering` too. It is compiled for its run, because it has more
+    addresses than there are registers to hold.
     """
     code, order = Code(), _order(real, vector)
     with pass_function(code, real) as (source, into, table, _, _):
@@ -174,9 +196,25 @@ def _emit_first(real: type, vector: int, radix: int, run: int, kind: str, weight
                     value = Complex(*shuffles.unpair(a, b, order))
                 return swapped(value) if kind.startswith("i") else value
 
-            for k, value in dft(range(radix), point):
+            bins = dft(range(radix), point)
+            for k, value in _quartered(code, dict(bins)) if quarters else bins:
                 store_slot(into + offset + stride * k, value)
     return str(code)
+
+
+def _quartered(code: Code, slots: dict[int, Complex]) -> Iterator[tuple[int, Complex]]:
+    """Do what the pass `_quartering` does, to all the slots of a frame, which are given by their bins."""
+    kind = slots[0].real.kind
+    for first in range(0, len(slots), _QUARTER):
+        bins = first + np.arange(_QUARTER**2) % _QUARTER
+        turns = [roots(bins * k, _QUARTER * len(slots)) for k in range(1, _QUARTER)]
+        twiddles = [
+            None,
+            *(Complex(code.constants(w.real, kind), code.constants(w.imag, kind)) for w in turns),
+        ]
+        points = transposed([slots[first + k] for k in range(_QUARTER)])
+        for k, value in dft(range(_QUARTER), points.__getitem__, twiddles.__getitem__):
+            yield first + k, value
 
 
 def _records(bins: Array, radix: int, turn: int, words: Array, real: type) -> Array:

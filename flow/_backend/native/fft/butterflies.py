@@ -132,14 +132,17 @@ class Split(NamedTuple):
         return self.step._replace(function=compile_emitted(_emit, *self.shape, True))
 
 
-def splitting(slots: int, real: type, vector: int, turn: int, power: int = 0) -> tuple[list[Split], Array]:
+def splitting(
+    slots: int, real: type, vector: int, turn: int, power: int = 0, factors: Sequence[int] = ()
+) -> tuple[list[Split], Array]:
     """The passes from a block whose ω is `roots(power, turn)` to single slots, and the power of each slot.
 
     They go depth first, so that a block that fits the cache is finished before the next is begun.
+    Their radices are the `factors`, by default those of `radices`.
     """
     powers, size, found = np.array([power]), 2 * vector * np.dtype(real).itemsize, []
     near = 0  # the length of the first blocks that fit
-    for radix in radices(slots):
+    for radix in factors or radices(slots):
         length = slots // len(powers)
         if not near and length * size <= _NEAR:
             near = length

@@ -64,6 +64,11 @@ def pass_after(kind: str, n: int, real: type, vector: int) -> Pass:
     return Pass(compile_emitted(emit, real, vector), table, len(table), n, work=8 * len(table))
 
 
+def zips_in_place(n: int, vector: int) -> bool:
+    """Whether the pass after an "rfft" may overwrite its input: not if its last turn passes the middle."""
+    return n % (2 * vector) == 0
+
+
 def _mirrored(value: Value) -> Value:
     """The complex numbers of a vector in reverse order."""
     return value.shuffle([(value.lanes - 1 - lane) ^ 1 for lane in range(value.lanes)])

@@ -22,6 +22,7 @@ CHAINS = (4, 3, 2, 1)
 _FIELDS = ("elements", "up", "reads", "ports", "terms", "weights", *(f"end{length}" for length in CHAINS))
 _LEAST_PERIOD = 8  # vectors in a period, below which starting each period costs too much
 _PERIODS = 16  # in a call, so that the past of a wire of frames is seldom moved
+_LONG_PERIOD = 16 << 10  # bytes of input; so many such periods would crowd the second-level cache
 
 
 def _sizes() -> tuple[int, ...]:
@@ -48,7 +49,8 @@ def along_wire_kernel(
         weights=weights[order].astype(real),
         **{f"end{length}": end for length, end in zip(CHAINS, ends, strict=True)},
     )
-    batch = _PERIODS * up or ceil_div(_sizes()[0] * vector_lanes(real), elements)
+    periods = _PERIODS if ports[:, 1].sum() * np.dtype(real).itemsize < _LONG_PERIOD else _PERIODS // 2
+    batch = periods * up or ceil_div(_sizes()[0] * vector_lanes(real), elements)
     about = f"weighted sum of {len(diagonals)}"
     return Kernel(compile_emitted(_emit, real), data, scratch=8 * len(ports), batch=batch, about=about)
 

@@ -38,6 +38,7 @@ if sys.implementation.name != "cpython" or sys.maxsize < 1 << 32:
     raise ImportError("bandflow needs a 64-bit CPython")
 
 _MOST_AHEAD = 128 << 10  # bytes to prefetch, which the second-level cache can spare
+_MOST_GUESSED = 4 << 10  # bytes to prefetch beyond the end of a chunk, where there may be nothing
 
 
 def driver() -> Callable[[int, int], int]:
@@ -83,6 +84,13 @@ def driver() -> Callable[[int, int], int]:
         put(table, which + 1, start + min(left * size, _MOST_AHEAD))
 
     @inline
+    def guess_next_chunk(table: int, port: int) -> None:
+        """Announce what follows a short chunk, since that is mostly cut from a longer array."""
+        size = word(port, LENGTH) * word(port, STRIDE)
+        if size <= _MOST_GUESSED and word(port, DONE) == word(port, LENGTH):
+            put(table, NEXT_INPUT + 1, word(table, NEXT_INPUT) + size)
+
+    @inline
     def tile(table: int) -> int:
         """Take the inputs in, run every step for every bundle, give the outputs, and slide the wires on."""
         bundles, pitch, margin = word(table, BUNDLES), word(table, PITCH), word(table, MARGIN)
@@ -102,6 +110,7 @@ def driver() -> Callable[[int, int], int]:
             if word(port, IN_PLACE):
                 put(word(port, CELL), 0, position(table, port))
         announce(table, NEXT_INPUT, word(table, INPUTS), 0)
+        guess_next_chunk(table, word(table, INPUTS))
         announce(table, NEXT_OUTPUT, word(table, OUTPUTS), 1)
         for bundle in range(bundles):
             for entry in records(table, STEPS, 1):

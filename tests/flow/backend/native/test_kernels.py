@@ -151,6 +151,16 @@ def test_transforms_match_scipy(size, real):
         assert_close(in_chunks(stream, [given], [1, 3, 6, 11, 20])[0], expected)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [256, 512, 1536, 8192])
+def test_each_order_of_passes_gives_the_windowed_spectra(size):
+    x, window = noise(3 * size, np.float32), signal.get_window("hann", size)
+    frames = np.lib.stride_tricks.sliding_window_view(np.pad(x, (size - 1, 0)), size)[:: size // 4] * window
+    spectra = b.Framer(size, size // 4) >> b.Window(window) >> b.RealFFT(size)
+    assert_close(Graph.of(spectra).run(x), fft.rfft(frames))
+    assert_close(Graph.of(spectra >> b.RealIFFT(size) >> b.Window(window)).run(x), frames * window)
+
+
 @pytest.mark.parametrize(
     ("order", "dtype", "lanes"),
     [
