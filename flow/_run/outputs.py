@@ -11,8 +11,11 @@ import sys
 import numpy as np
 
 from blocks.model import Array
+from flow._backend.native.runtime.entry import LARGE_OUTPUT
 from flow._errors import GraphError
 from flow._run.chunks import Port
+
+_HUGE_PAGE = 2 << 20  # bytes
 
 
 def new_output(port: Port, shape: tuple[int, ...]) -> Array:
@@ -20,11 +23,22 @@ def new_output(port: Port, shape: tuple[int, ...]) -> Array:
     # Some systems grant any request, and end the process once it uses too much.
     if size <= _physical_memory():
         with contextlib.suppress(MemoryError):
+            if size >= LARGE_OUTPUT and sys.platform == "linux":
+                return _on_huge_pages(size).view(port.dtype).reshape(shape)
             return np.empty(shape, port.dtype)
     raise GraphError(
         f"there is not enough memory for the {shape[0]:,} samples ({size / 2**30:,.1f} GiB) that "
         f"output '{port.name}' would give; take them in several shorter calls of a stream"
     )
+
+
+def _on_huge_pages(size: int) -> Array:
+    """Return new bytes that start on a huge page and end inside one.
+
+    NumPy asks for huge pages, but the ragged ends of an array get small ones, each with a fault of its own.
+    """
+    raw = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
+    return raw[-raw.ctypes.data % _HUGE_PAGE :][:size]
 
 
 @functools.cache

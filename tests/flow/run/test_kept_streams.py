@@ -126,6 +126,7 @@ def scaled(x, state, params):
     return SCALE * TABLE[0] * x
 
 
+@pytest.mark.slow
 def test_a_custom_function_is_compiled_again_when_what_it_reads_has_changed(compiled, monkeypatch):
     monkeypatch.setitem(globals(), "TABLE", TABLE.copy())
     graph = Graph.of(Graph.of(Gain(1)) >> Graph.of(Custom(scaled)))

@@ -128,3 +128,11 @@ def test_requests_that_memory_cannot_hold_are_refused_and_nothing_is_lost():
     assert last == "7.0", done.stderr
     assert len(refusals) == 7 and all("memory" in line for line in refusals)
     assert "'big'" in refusals[-1]
+
+
+def test_a_large_output_is_an_ordinary_array_that_no_later_call_touches():
+    stream, x = Graph.of(b.Gain(np.arange(4096.0))).compile(), np.arange(1030.0)
+    first, second, third = stream.process(x), stream.process(-x), stream.process(x)
+    assert first.flags.carray and first.shape == (1030, 4096)
+    for y, sign in (first, 1), (second, -1), (third, 1):
+        np.testing.assert_array_equal(y[::343], sign * np.outer(x[::343], np.arange(4096.0)))

@@ -49,6 +49,9 @@ _FAILED, _CLOSED, _OPEN_IF_SCREENED, _OPEN = -1, 0, 1, 2
 _METH_FASTCALL = 0x80
 _LONGEST = 1 << 21  # samples; more could overflow a count of ticks
 
+LARGE_OUTPUT = 32 << 20
+"""Bytes. From this size `malloc` takes new pages from the system every time, and Python makes the array."""
+
 
 class QuickEntry:
     """`run(chunks, out)` for ports with these types and sample shapes. It takes `lock` itself.
@@ -227,6 +230,9 @@ def _define_attempt(code: Code) -> None:
             with code.loop(0, inputs + k) as other:
                 (x_start, x_end), (y_start, y_end) = extent(port(other)[1]), extent(slot)
                 require((x_end <= y_start) | (y_end <= x_start))
+        with code.when(~given), code.loop(0, outputs) as k:
+            _, slot, clock = port(inputs + k)
+            require(due(clock) * slot[table_words.STRIDE] < LARGE_OUTPUT)
         # Each output is a new array, the array that was given, or a view of the start of that.
         result = Variable(code.constant(0))
         with code.when(outputs > 1):
