@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import subprocess
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +24,7 @@ from .timing import Contender, heading, noise, ours, race, row
 from .workloads import lowpass, standings
 
 _SAMPLES, _ROUNDS = 1 << 18, 8
+_PROCESSES = 4  # for the best time of a first run; the first of them fills the cache
 _F32 = np.float32
 _NLMS_STEP, _NLMS_LEAST_POWER = 0.5, 1e-3
 _WORD_BITS = 15  # after the point
@@ -208,11 +211,38 @@ _JOBS = (
 )
 
 
+_FIRST_RUN = """
+import time, numpy as np, graphs
+x = np.ones(44_100, np.float32)
+for _ in range(2):
+    graph, start = {graph}, time.process_time()
+    graph.run(x, align=True, edges="reflect")
+    print(1e3 * (time.process_time() - start))
+"""
+_FIRST_RUNS = {
+    "Spectra of 400/160": "graphs.stft(np.hanning(400), 160, synthesis=None).analysis",
+    "Spectra of 4096/1024": "graphs.stft(np.hanning(4096), 1024, synthesis=None).analysis",
+    "STFT 4096/1024 round trip": "graphs.stft(np.hanning(4096), 1024).round_trip",
+    "128 mel bands of 2048/512": "graphs.mel_spectrogram(44_100, 2048, 512, 128)",
+    "Resampler by 160/147": "graphs.resampler(up=160, down=147)",
+}
+
+
+def _first_runs() -> Iterator[str]:
+    yield heading("First aligned `run` of a graph", "In a new process, ms", "After another graph, ms")
+    for title, graph in _FIRST_RUNS.items():
+        command = [sys.executable, "-c", _FIRST_RUN.format(graph=graph)]
+        times = [subprocess.check_output(command, text=True).split() for _ in range(_PROCESSES)]
+        yield row(title, *np.array(times, float).min(axis=0))
+
+
 def report(*words: str) -> Iterator[str]:
-    """Race the jobs whose titles hold any of these words, or all of them."""
+    """Race the jobs whose titles hold any of these words, or all of them. "first" times first runs."""
     yield heading("Job", "bandflow", "Peer", "Ratio", "Target")
     for job in _JOBS:
         if not words or any(word.lower() in job.title.lower() for word in words):
             field = job.field()
             mine, peer, ratio = standings(race(field, rounds=_ROUNDS))
             yield row(job.title, mine, *((peer, ratio) if len(field) > 1 else ("", "")), f"{job.floor:g}")
+    if not words or "first" in words:
+        yield from ("", *_first_runs())

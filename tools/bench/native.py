@@ -86,13 +86,30 @@ def liquid(
         yield Contender("liquid-dsp", run, len(x), **options)
 
 
-def plain_c(poles: Array, gains: Array, x: Array) -> Iterator[Contender]:
+def _resonator_bank(poles: Array, gains: Array) -> Array:
     bank = aligned((4, 88), float)
     bank[:, :85] = poles.real, poles.imag, gains.real, gains.imag
+    return bank
+
+
+def plain_c(poles: Array, gains: Array, x: Array) -> Iterator[Contender]:
+    bank = _resonator_bank(poles, gains)
     for lanes, name in (85, "plain C"), (88, "padded C"):
         if library := _library((_HERE / "peers.c").read_text(), "c", f"LANES={lanes}"):
             y = aligned((len(x) + 1, 85), complex)
             yield Contender(name, bound(library.resonate, y[:-1], bank, x, y, len(x)), len(x))
+
+
+def allocating_c(poles: Array, gains: Array, x: Array) -> Iterator[Contender]:
+    """The plain loop, writing to a new array in each call as `process` does."""
+    if library := _library((_HERE / "peers.c").read_text(), "c", "LANES=85"):
+        bank = _resonator_bank(poles, gains)
+
+        def run() -> Array:
+            y = np.empty((len(x), 85), complex)
+            return np.asarray(bound(library.resonate, y, bank, x, y, len(x))())
+
+        yield Contender("plain C to a new array", run, len(x))
 
 
 def overlap_add(size: int, hop: int, dtype: Any) -> Any:

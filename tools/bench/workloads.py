@@ -143,6 +143,8 @@ def resonators(dtype: Any, samples: int = 256, reuse: bool = False, natives: boo
     )
     out = native.aligned((samples, 85), complex) if reuse else None
     field = [ours(resonator_loop(), x, view=lambda y: y[1:], out=out), *native.plain_c(poles, gains, x)]
+    if not reuse:
+        field += native.allocating_c(poles, gains, x)
     if natives:
         field += native.faust("Faust", program, x, 170, lambda y: (y[::2] + 1j * y[1::2]).T)
     return Race(field, expected[1:], 85 * 7)
