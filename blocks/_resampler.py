@@ -94,5 +94,7 @@ def _pieces(taps: Array, phases: int) -> Array:
     """Return the cubic through each four neighboring taps, indexed by phase, power and lag."""
     lags = len(taps) // phases + 1
     padded = np.pad(taps, (1, lags * phases + 2 - len(taps)))
-    fours = np.lib.stride_tricks.sliding_window_view(padded, 4)
-    return np.asarray((fours @ _CUBIC.T).reshape(lags, phases, 4).transpose(1, 2, 0))
+    # A sum of four shifted copies, since a matrix product of so many taps could not be traced.
+    first, *others = (padded[k : k + lags * phases, None] * _CUBIC[:, k] for k in range(4))
+    cubics: Array = sum(others, first)
+    return cubics.reshape(lags, phases, 4).transpose(1, 2, 0)

@@ -29,6 +29,7 @@ from flow._wire.signal import Feedback, Sheet, Signal, diagram_of
 if TYPE_CHECKING:
     import graphviz
 
+    from flow._backend.torch.module import GraphModule
     from flow._draw import Picture
 
 
@@ -341,6 +342,32 @@ class Graph:
 
         compile_ = compiled if self_test else None
         return export_c(self._diagram, path, dtype, complex, tunable, compile_, tile, overwrite)
+
+    def to_torch(self, trainable: Sequence[str] = ()) -> GraphModule:
+        """The graph as a `torch.nn.Module` that gives the samples of `run`.
+
+        Tensors are (..., time) or (..., lanes, time). The module's `streaming()` works chunk by chunk,
+        and its `to_graph()` gives the graph with what was learned.
+
+        Parameters
+        ----------
+        trainable : sequence of str
+            Names of blocks, or of nested graphs, whose coefficients are the module's parameters.
+
+        Examples
+        --------
+        >>> from blocks import FIR
+        >>> module = Graph.of(FIR([1, 2], name="h")).to_torch(["h"])  # doctest: +SKIP
+        >>> module.block("h").taps.tolist()  # doctest: +SKIP
+        [1.0, 2.0]
+        """
+        try:
+            from flow._backend.torch.module import GraphModule
+        except ModuleNotFoundError as error:
+            if error.name != "torch":
+                raise
+            raise ImportError("to_torch needs PyTorch; pip install 'bandflow[torch]'") from None
+        return GraphModule(self._diagram, trainable, Graph._from)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the graph to `path` as versioned JSON, with its nesting, names and exact coefficients."""

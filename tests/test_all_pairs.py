@@ -34,6 +34,9 @@ TAKE_NO_GRAPH = {
     "Graph.outputs",
 }
 
+NEED_TORCH = {"Graph.to_torch"}
+"""These get every block in tests/flow/backend/torch, which `make test-torch` runs."""
+
 
 def pairs():
     for name, consumer in CONSUMERS.items():
@@ -94,4 +97,4 @@ def test_every_consumer_has_an_entry():
     for kind in flow.Graph, flow.Stream:
         public |= {f"{kind.__name__}.{name}" for name in vars(kind) if not name.startswith("_")}
     covered = {name for consumer in CONSUMERS.values() for name in consumer.covers}
-    assert public == covered | TAKE_NO_GRAPH
+    assert public == covered | TAKE_NO_GRAPH | NEED_TORCH

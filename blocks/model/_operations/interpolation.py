@@ -27,6 +27,7 @@ from blocks.model._operations.base import (
     weighted,
 )
 from blocks.model._terms import Shape, Terms
+from blocks.model._tracing import Traced
 
 LARGEST_RATIO_TERM = 1 << 40
 MOST_PIECES = 1 << 14
@@ -64,7 +65,7 @@ class Interpolation(Op):
         return True
 
     def lead(self, read: int) -> Fraction | int:
-        return 0 if self.pieces[0, 0, 0] else Fraction(1, self.up)
+        return 0 if isinstance(self.pieces, Traced) or self.pieces[0, 0, 0] else Fraction(1, self.up)
 
     def history(self, read: int) -> int:
         return int(self.pieces.shape[2])

@@ -61,7 +61,7 @@ def product(
 
     `outer` reads `inputs`, and `inner` gives for some of those the map that writes it and that map's inputs.
     """
-    recipe, wires = _planned(outer, inputs, inner)
+    recipe, wires = planned(outer, inputs, inner)
     if recipe is None:
         return None
     weights = np.concatenate([[1.0], *(inner[wire][0].weight for wire in inputs if wire in inner)])
@@ -85,7 +85,7 @@ def pairs(
     outer: Terms, inputs: Sequence[Wire], inner: Mapping[Wire, tuple[Terms, Sequence[Wire]]]
 ) -> Pairs | None:
     """Find which terms meet in the `product` of these maps, for weights that are not known yet."""
-    recipe, wires = _planned(outer, inputs, inner)
+    recipe, wires = planned(outer, inputs, inner)
     if recipe is None:
         return None
     counts = np.diff(recipe.starts, append=len(recipe.outer))
@@ -93,8 +93,11 @@ def pairs(
     return Pairs(terms, [wires[k] for k in recipe.wires], recipe.outer, recipe.inner - 1)
 
 
-def _planned(
-    outer: Terms, inputs: Sequence[Wire], inner: Mapping[Wire, tuple[Terms, Sequence[Wire]]]
+def planned(
+    outer: Terms,
+    inputs: Sequence[Wire],
+    inner: Mapping[Wire, tuple[Terms, Sequence[Wire]]],
+    growth: int = _GROWTH,
 ) -> tuple[_Recipe | None, list[Wire]]:
     """Return the recipe of a product, and the wires that its numbers stand for."""
     wires = list(dict.fromkeys([*inputs, *(wire for _, sources in inner.values() for wire in sources)]))
@@ -106,14 +109,16 @@ def _planned(
     inner_terms = sum(len(inner[wire][0].row) for wire in inputs if wire in inner)
     is_small = outer.pattern.small and inner_terms < Pattern.SMALL
     recipe = (_kept_recipe if is_small else _recipe)(
-        outer.pattern, tuple(number[wire] for wire in inputs), tuple(map(described.get, inputs))
+        outer.pattern, tuple(number[wire] for wire in inputs), tuple(map(described.get, inputs)), growth
     )
     return recipe, wires
 
 
-def _recipe(pattern: Pattern, inputs: tuple[int, ...], inner: tuple[_Inner | None, ...]) -> _Recipe | None:
+def _recipe(
+    pattern: Pattern, inputs: tuple[int, ...], inner: tuple[_Inner | None, ...], growth: int
+) -> _Recipe | None:
     outer, maps = pattern.terms, [entry.pattern.terms if entry else None for entry in inner]
-    room = _GROWTH * (len(outer.row) + sum(len(m.row) + m.rows for m in maps if m)) + _ALWAYS_SMALL
+    room = growth * (len(outer.row) + sum(len(m.row) + m.rows for m in maps if m)) + _ALWAYS_SMALL
     # After so many periods of the outer map, an inner one has gone through whole periods too.
     needed = [m.up // math.gcd(m.up, down) if m else 1 for m, down in zip(maps, outer.down, strict=True)]
     periods = math.lcm(*needed)

@@ -1,0 +1,203 @@
+"""Linear feedback in blocks of samples, as matrix products.
+
+A block's output is its input times one matrix, plus the state at its start times another. Only the states
+between blocks depend on each other, and a scan finds those in a logarithmic number of products.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from blocks.model import Array, Op, Traced
+from flow._backend.torch.loops import Blocked
+from flow._backend.torch.run import Builder, Memory, Run, ceiling, cut, is_known, joined, span
+from flow._backend.torch.state_space import balanced, solved
+from flow._ir.net import Node
+
+_SCAN_COST = 200  # of one state of one block besides its products, in products
+_LARGEST_MATRIX = 1 << 22  # numbers, over all groups
+_LEVELS_FOR_ANY_LENGTH = 24  # of a scan whose length is not known; it then spans 2**24 blocks
+_LARGEST_POWER = 1e150  # at which the powers of an unstable matrix are held, so that 0 times one is 0
+
+
+class _Lifted(NamedTuple):
+    """The matrices for a block of periods, for each group. They multiply rows from the right."""
+
+    input_to_output: Any
+    state_to_output: Any
+    input_to_state: Any
+    powers: Any  # of A transposed, from the 0th to that of a whole block, along axis 1
+
+
+def _lifted(system: Any, states: int, identity: Any, ages: Any, library: Any) -> _Lifted:
+    """Work out those matrices from [[A, B], [C, D]], with NumPy or PyTorch as the `library`.
+
+    Entry (i, j) of `ages` is 1 + j − i, or 0 where input period i comes after output period j.
+    """
+    groups, length = system.shape[0], ages.shape[0]
+    system = system.mT[:, None]
+    a, c = system[..., :states, :states], system[..., :states, states:]
+    b, d = system[..., states:, :states], system[..., states:, states:]
+    powers, highest = identity, a
+    while powers.shape[1] < length:
+        powers, highest = library.concat([powers, powers @ highest], 1), highest @ highest
+    observed = powers @ c
+    response = library.concat([d * 0, d, b @ observed], 1)
+    inputs, outputs = d.shape[2], d.shape[3]
+    toeplitz = response[:, ages.reshape(-1)].reshape(groups, length, length, inputs, outputs)
+    return _Lifted(
+        toeplitz.swapaxes(2, 3).reshape(groups, length * inputs, length * outputs),
+        observed.swapaxes(1, 2).reshape(groups, states, length * outputs),
+        library.flip(b @ powers, (1,)).reshape(groups, length * inputs, states),
+        library.concat([powers, highest], 1),
+    )
+
+
+def _block_length(groups: int, states: int, inputs: int, outputs: int) -> int:
+    """Return the power of two that balances the products within blocks against those between them."""
+    best = math.sqrt((4 * states + _SCAN_COST) * states / (inputs * outputs))
+    length = 1 << max(round(math.log2(best)), 0)
+    while (
+        length > 1 and groups * length * (states + inputs * length) * max(states, outputs) > _LARGEST_MATRIX
+    ):
+        length //= 2
+    return length
+
+
+class Recursion:
+    """The step for a `Blocked` operation. It works in double precision."""
+
+    def __init__(self, node: Node[Op], builder: Builder) -> None:
+        assert isinstance(node.item, Blocked)
+        system = node.item.system
+        self.inputs, self.outputs = (
+            [builder.port(x) for x in wires] for wires in (node.inputs, node.outputs)
+        )
+        self.ticks = int(system.duration * builder.ticks_per_unit)
+        self.groups, self.states = system.groups, system.states
+        self.memory = Memory(builder.slot(node), self.groups * self.states)
+        self.in_widths, self.out_widths = (
+            [system.width(x) for x in side] for side in (node.inputs, node.outputs)
+        )
+
+        lines, (group, rank) = system.input_lines(), system.output_places()
+        self.in_lines, self.out_lines = lines.shape[1], int(rank.max()) + 1
+        self.in_order = _order(lines.ravel(), sum(self.in_widths), builder)
+        self.out_order = _order(group * self.out_lines + rank, self.groups * self.out_lines, builder)
+        self.length = _block_length(self.groups, self.states, self.in_lines, self.out_lines)
+
+        matrices, periods = system.matrices(), np.arange(self.length)
+        initial = matrices._replace(equations=builder.ledger.initial(matrices.equations))
+        start = balanced(initial, self.states)
+        identity = np.tile(np.eye(self.states), (self.groups, 1, 1, 1))
+        ages = np.maximum(1 + periods - periods[:, None], 0)
+        self.learns, self.depth = isinstance(matrices.equations, Traced), matrices.depth
+        if self.learns:
+            arrays = [matrices.equations, matrices.results, solved(*initial), *start, identity]
+            self.ages = builder.numbers(ages)
+        else:
+            arrays = list(_lifted(start.system, self.states, identity, ages, np))
+        self.arrays = [builder.numbers(array) for array in arrays]
+
+    def _matrices(self, run: Run) -> _Lifted:
+        arrays = [run.numbers(numbers, torch.float64) for numbers in self.arrays]
+        if not self.learns:
+            return _Lifted(*arrays)
+        if self.memory.slot not in run.prepared:
+            equations, results, drawn, start, left, right, identity = arrays
+            # Only what training has added goes through the change of basis in floating point.
+            system = start + left @ (solved(equations, results, self.depth) - drawn) @ right
+            run.prepared[self.memory.slot] = _lifted(
+                system, self.states, identity, run.indices(self.ages), torch
+            )
+        lifted: _Lifted = run.prepared[self.memory.slot]
+        return lifted
+
+    def __call__(self, run: Run) -> None:
+        lifted, periods = self._matrices(run), ceiling(run.ticks, self.ticks)
+        blocks = ceiling(periods, self.length)
+        x = self._read(run, blocks * self.length)
+        rows = x.reshape(self.groups, run.batch * blocks, self.length * self.in_lines)
+        if self.memory.slot in run.past:
+            past = run.past[self.memory.slot].to(torch.float64)
+            first = past.reshape(run.batch, self.groups, 1, self.states).transpose(0, 1)
+        else:
+            first = x.new_zeros(self.groups, run.batch, 1, self.states)
+        added = (rows @ lifted.input_to_state).reshape(self.groups, run.batch, blocks, self.states)
+        states = _scan(torch.cat([first, added], 2).narrow(2, 0, blocks), lifted.powers[:, -1])
+        y = torch.baddbmm(states.flatten(1, 2) @ lifted.state_to_output, rows, lifted.input_to_output)
+        self._write(run, y.reshape(self.groups, run.batch, blocks * self.length, self.out_lines))
+        if run.after is not None:
+            last = self._last_state(run, lifted, x, states, periods - (blocks - 1) * self.length)
+            run.after[self.memory.slot] = last.transpose(0, 1).flatten(1)
+
+    def _read(self, run: Run, periods: int) -> Tensor:
+        """Return the inputs, with the shape (groups, batch, periods, lines)."""
+        wires = [
+            span(run.now[port.slot].flatten(1), 0, periods * width).reshape(run.batch, periods, width)
+            for port, width in zip(self.inputs, self.in_widths, strict=True)
+        ]
+        if not wires:
+            wires = [run.zeros(periods, 1)]
+        x = joined([wire.to(torch.float64) for wire in wires]).permute(2, 0, 1)
+        if self.in_order is not None:
+            x = x.index_select(0, run.indices(self.in_order))
+        return x.reshape(self.groups, self.in_lines, run.batch, periods).permute(0, 2, 3, 1)
+
+    def _write(self, run: Run, y: Tensor) -> None:
+        y = y.permute(1, 2, 0, 3).flatten(2)
+        if self.out_order is not None:
+            y = y.gather(2, run.indices(self.out_order).expand(run.batch, y.shape[1], -1))
+        pieces = y.split(self.out_widths, 2) if len(self.outputs) > 1 else [y]
+        for port, width, piece in zip(self.outputs, self.out_widths, pieces, strict=True):
+            samples = piece.reshape(run.batch, piece.shape[1] * (width // port.elements), port.elements)
+            run.now[port.slot] = cut(samples, 0, run.count(port))
+
+    def _last_state(self, run: Run, lifted: _Lifted, x: Tensor, states: Tensor, rest: int) -> Tensor:
+        """Return the state after the last block, of which only the `rest` are periods of the signal."""
+        tail = functional.pad(x[:, :, -self.length :], (0, 0, self.length, 0))
+        tail = tail.index_select(2, run.arange(self.length) + rest).flatten(2)
+        power = lifted.powers.index_select(1, run.arange(1) + rest)[:, 0]
+        return states[:, :, -1] @ power + tail @ lifted.input_to_state
+
+
+def _order(indices: Array, count: int, builder: Builder) -> Any:
+    """Keep some indices into `count` things, or return None if they leave those as they are."""
+    return None if np.array_equal(indices, np.arange(count)) else builder.numbers(indices)
+
+
+def _times(s: Tensor, a: Tensor) -> Tensor:
+    return (s.flatten(1, 2) @ a).reshape(s.shape)
+
+
+def _scan(u: Tensor, a: Tensor) -> Tensor:
+    """Return s[k] = s[k − 1] @ a + u[k] along axis 2 of u, whose shape is (groups, batch, blocks, states)."""
+    groups, batch, count, states = u.shape
+    if not is_known(count):
+        return _scan_of_any_length(u, a)
+    if count == 1:
+        return u
+    # The odd states obey the same equation with a², and the even ones follow from those.
+    pairs = ceiling(count, 2)
+    padded = functional.pad(u, (0, 0, 0, 1)) if count % 2 else u
+    u_even, u_odd = padded.reshape(groups, batch, pairs, 2, states).unbind(3)
+    odd = _scan(_times(u_even, a) + u_odd, a @ a)
+    even = _times(functional.pad(odd, (0, 0, 1, -1)), a) + u_even
+    both = torch.stack([even, odd], 3).flatten(2, 3)
+    return both[:, :, :count] if count % 2 else both
+
+
+def _scan_of_any_length(u: Tensor, a: Tensor) -> Tensor:
+    """The same by more work, but with operations that do not depend on the length."""
+    places = torch.arange(u.shape[2] + 1, device=u.device)
+    s = functional.pad(u, (0, 0, 1, 0))
+    for level in range(_LEVELS_FOR_ANY_LENGTH):
+        s = s + _times(s.index_select(2, (places - 2**level).clamp(min=0)), a)
+        a = (a @ a).clamp(-_LARGEST_POWER, _LARGEST_POWER)
+    return s[:, :, 1:]
