@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blocks.model import Array
+from flow._analysis.model.demodulation import seldom_repeating
 from flow._analysis.model.view import Names, View
 from flow._analysis.response.frequency import cycles, delays, gains
 from flow._analysis.response.tones import Tones
@@ -113,7 +114,10 @@ class Channels:
 
     @cached_property
     def tones(self) -> Tones:
-        return Tones(self.linear)
+        view = self.linear
+        if seldom_repeating(view):  # taking those out changes a view, so it gets one of its own
+            return Tones.following(View(view.graph, view.input, list(view.targets), view.dtype))
+        return Tones(view)
 
     def chosen(self, channels: Chosen) -> Array:
         """The indices asked for, checked; all of them for None."""

@@ -12,7 +12,7 @@ from blocks.model import Array, Formula, LinearMap, Op, Rounding, UntraceableErr
 from flow._check.flatten import Flat
 from flow._errors import warn
 from flow._graph import Graph
-from flow._ir.net import Net, Node, apply_rule
+from flow._ir.net import Net, Node, apply_rule, is_loop
 from flow._measure.side_streams import side_streams_of_blocks
 from flow._passes.tunable.matrices import matrix_of
 from flow._passes.tunable.trace import real_numbers, trace
@@ -22,6 +22,7 @@ from flow.rewrite._edit import finished, opened
 from flow.rewrite._equations import is_filter, maps, operations
 from flow.rewrite._expand import open_block
 from flow.rewrite._rebuild import splice
+from flow.rewrite._ruin import Change, check_coefficients
 
 Rounder = Callable[[Array], Array]
 
@@ -41,7 +42,8 @@ def round_coefficients(
     Nothing saturates: a coefficient beyond `full_scale` is taken to have the integer bits it needs.
     A recursive filter is first scaled to a[0] = 1. A resonator is opened, since its rounded pole
     leaves the unit circle; K and p are rounded, or K·p and p if `expand` is applied first.
-    The table of a `Lookup` is rounded too, unless it holds indices or delays.
+    The table of a `Lookup` is rounded too, unless it holds indices or delays. It warns if rounding
+    silences a block, makes it unstable, or moves a response by over a tenth of its peak.
 
     Parameters
     ----------
@@ -68,35 +70,39 @@ def round_coefficients(
     net = opened(graph, loops=False)
     chosen = set(net.nodes) if blocks is None else _named(net, blocks)
     sides = functools.cache(lambda: side_streams_of_blocks(net))
+    changes: list[Change] = []
 
     def rule(node: Node[Block]) -> str | None:
         if node not in chosen:
             return None
         if is_filter(node):
-            return _round_filter(net, node, rounded)
+            return _round_filter(net, node, rounded, changes)
         block = node.item.rounded(rounded)
         if block is not None and sides().keys().isdisjoint(node.outputs):
-            return _changed(node.name, {node: block})
+            return _changed(node.name, {node: block}, changes)
         return None if all(map(_has_no_constants, operations(node))) else _left(node)
 
-    return finished(net, apply_rule(net, rule))
+    result = finished(net, apply_rule(net, rule))
+    looped = {node for group in net.components() if is_loop(group) for node in group}
+    check_coefficients(Graph.of(graph), result, changes, any(change.node in looped for change in changes))
+    return result
 
 
 def _left(node: Node[Block]) -> str:
     return f"left the constants inside '{node.name}' as they are"
 
 
-def _round_filter(net: Net[Block], node: Node[Block], rounded: Rounder) -> str | None:
+def _round_filter(net: Net[Block], node: Node[Block], rounded: Rounder, changes: list[Change]) -> str | None:
     """Round a block's coefficients if it multiplies by those, and else open it and round its gains."""
     if (block := _rounded(node, rounded)) is not None:
-        return _changed(node.name, {node: block})
+        return _changed(node.name, {node: block}, changes)
     before = set(net.nodes)
     block = node.item
     is_open = splice(net, node, _factored(block)) if isinstance(block, Resonator) else open_block(net, node)
     if not is_open:
         return _left(node)
     parts = [part for part in net.nodes if part not in before and is_filter(part)]
-    step = _changed(node.name, {part: _rounded(part, rounded) or part.item for part in parts})
+    step = _changed(node.name, {part: _rounded(part, rounded) or part.item for part in parts}, changes)
     return step or f"opened '{node.name}'"
 
 
@@ -179,17 +185,20 @@ def _multiplies_by_coefficients(node: Node[Block]) -> bool:
     return bool(np.isin(np.flatnonzero(numbers), rule.results).all())
 
 
-def _changed(name: str, blocks: dict[Node[Block], Block]) -> str | None:
-    """Put in the rounded blocks, and say how far their coefficients moved."""
+def _changed(name: str, blocks: dict[Node[Block], Block], changes: list[Change]) -> str | None:
+    """Put in the rounded blocks, add them to the `changes`, and say how far their coefficients moved."""
     moved, vanished = 0.0, 0
     for node, block in blocks.items():
         # A recursive filter is scaled before it is rounded, and that is not counted.
-        exact = (node.item.rounded(np.array) or node.item).coefficients()
+        before = node.item.rounded(np.array) or node.item
+        exact = before.coefficients()
         for key, new in block.coefficients().items():
             if (exact[key] != new).any():
                 node.item = block
                 moved = max(moved, np.abs(new - exact[key]).max())
                 vanished += int(np.count_nonzero((exact[key] != 0) & (new == 0)))
+        if node.item is block:
+            changes.append(Change(name, node, before, block))
     if not moved:
         return None
     return f"rounded '{name}' by up to {moved:.2g}" + (f"; {vanished} became zero" if vanished else "")

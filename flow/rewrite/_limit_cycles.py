@@ -11,12 +11,14 @@ import numpy as np
 
 from blocks import Block
 from blocks.model import Array, Rounding, printable, whole
+from flow._analysis.model.view import View, is_integrator
 from flow._check import checked
 from flow._check.lower import lower
 from flow._check.rates import common_clock
 from flow._errors import GraphError
 from flow._graph import Graph
 from flow._ir.lowered import Lowered
+from flow._ir.net import is_loop
 from flow._measure.side_streams import index_inputs
 from flow._measure.warm_up import longest_silence
 from flow._run.chunks import several
@@ -27,6 +29,7 @@ _LONGEST_PERIOD = 1 << 16  # samples of the first input
 _FIRST_WINDOW = 1024  # samples of silence that are looked at first; later windows double
 _QUIETEST_BURST = 4  # steps of the finest quantizer
 _STILL_DECAYING = 0.9  # a window whose peak is below this share of the one before has not settled
+_LONGEST_WATCHED = 54  # bits of a word that an output can hold
 _UNBOUNDED = 1e100
 _SIEVE_SAMPLES = 32  # that rule out most periods, before any is tried on a whole window
 _MOST_PERIODS_TRIED = 256
@@ -34,7 +37,7 @@ _MOST_PERIODS_TRIED = 256
 
 @dataclass(frozen=True, eq=False)
 class LimitCycles:
-    """What `limit_cycles` found. It is true if some output went on after the input had stopped.
+    """What `limit_cycles` found. It is true if some output or state went on after the input had stopped.
 
     Attributes
     ----------
@@ -46,7 +49,7 @@ class LimitCycles:
     amplitude, lsbs : float
         The largest lasting real or imaginary part, as a value and in steps of the finest quantizer.
     output : str or None
-        The output on which that was seen.
+        The output on which that was seen; or, if no output showed a cycle, the quantizer in a loop that did.
     period : int or None
         Its period in samples of that output: 1 is a constant, None that no repeat was seen.
     trigger : array, tuple of arrays, or None
@@ -95,8 +98,9 @@ def limit_cycles(
 ) -> LimitCycles:
     """Search for zero-input limit cycles in a graph with quantizers, such as `quantize` returns.
 
-    Each trial feeds a burst of noise and then zeros, until the outputs are silent or repeat
-    exactly. Finding none is evidence, not proof. An input that indexes a `Lookup` is held at the
+    Each trial feeds a burst of noise and then zeros, until the outputs and the words in every
+    loop are silent or repeat exactly. Integrators, and loops that run with no input, count only through
+    the outputs. Finding none is evidence, not proof. An input that indexes a `Lookup` is held at the
     lowest index that may repeat.
 
     Parameters
@@ -123,7 +127,9 @@ def limit_cycles(
     full_scale = max(float(word.full_scale.max()) for word in words)
     quietest = min(_QUIETEST_BURST * step / full_scale, 1)
 
-    feed, stream, rng = _Feed(net), graph.compile(), np.random.default_rng(seed)
+    feed, rng = _Feed(net), np.random.default_rng(seed)
+    stream, names = _watching(graph, net, feed)
+    ports = len(graph.outputs)
     cycles, undecided = list[_Cycle](), 0
     for trial in range(trials):
         peak = amplitude or (full_scale if trial % 2 == 0 else full_scale * quietest ** rng.random())
@@ -134,20 +140,39 @@ def limit_cycles(
         if tails is None:
             undecided += 1
         elif any(tail.any() for tail in tails):
-            loudest = int(np.argmax([_peak(tail) for tail in tails]))
-            cycles.append(
-                _Cycle(_peak(tails[loudest]), graph.outputs[loudest], _period(tails[loudest]), trigger)
-            )
+            is_heard = any(tail.any() for tail in tails[:ports])
+            k = int(np.argmax([_peak(tail) for tail in (tails[:ports] if is_heard else tails)]))
+            cycles.append(_Cycle(is_heard, _peak(tails[k]), names[k], _period(tails[k]), trigger))
     if not cycles:
         return LimitCycles(0, trials, undecided)
-    worst = max(cycles, key=lambda cycle: cycle.peak)
+    worst = max(cycles, key=lambda cycle: (cycle.is_heard, cycle.peak))
     cause = worst.trigger[0] if len(worst.trigger) == 1 else tuple(worst.trigger)
     return LimitCycles(
         len(cycles), trials, undecided, worst.peak, worst.peak / step, worst.output, worst.period, cause
     )
 
 
+def _watching(graph: Graph, net: Lowered, feed: _Feed) -> tuple[Stream, list[str]]:
+    """Return a stream that gives the outputs and then the words inside loops, and the names of those."""
+    loops = [group for group in net.components() if is_loop(group) and not is_integrator(group)]
+    inner = [
+        node.name
+        for group in loops
+        for node in group
+        if isinstance(node.item, Rounding) and node.item.bits.max() <= _LONGEST_WATCHED
+        if not node.outputs[0].exported and node.outputs[0].name == node.name
+    ]
+    if not inner:
+        return graph.compile(), list(graph.outputs)
+    names = list(dict.fromkeys([*graph.outputs, *inner]))
+    stream = View(graph, output=names).runnable().compile()
+    idle = several(stream.process(*feed.silence(feed.first_window)))
+    quiet = [name for name, y in zip(names, idle, strict=True) if name in graph.outputs or not y.any()]
+    return stream if quiet == names else View(graph, output=quiet).runnable().compile(), quiet
+
+
 class _Cycle(NamedTuple):
+    is_heard: bool  # on some output
     peak: float
     output: str
     period: int | None

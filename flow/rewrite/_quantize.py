@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,7 @@ from flow.rewrite._coefficients import word_step
 from flow.rewrite._edit import finished, given_name, opened, substitute, through, total
 from flow.rewrite._equations import equations, gain_of, has_memory, is_filter
 from flow.rewrite._expand import left_closed, open_block
+from flow.rewrite._ruin import check_overflow, check_silence
 
 
 def quantize(
@@ -36,6 +38,7 @@ def quantize(
     Filters are opened as by `expand`. Summers in series form one accumulator with guard bits, and
     overflow acts where a value leaves it. A product by a whole number is exact. Transforms, mixers
     and multipliers are rounded once, at the output. Coefficients are kept; see `round_coefficients`.
+    Nothing is scaled. It warns if that silences a block, or lets a tone reach 16 times the full scale.
 
     Parameters
     ----------
@@ -67,13 +70,22 @@ def quantize(
     if products not in ("each", "sum"):
         raise ValueError(f"products must be 'each' or 'sum', not {products!r}")
     net = opened(graph)
+    owners = {node: node.name for node in net.nodes}  # the user's block that each node is a part of
+    # An input that is not quantized here may have been scaled for ±1, or for the words.
+    levels = [full_scale] if inputs and wires is None else [full_scale, 1.0]
     if wires is not None:
         chosen = {wire_named(net, name): name for name in ([wires] if isinstance(wires, str) else wires)}
-        for wire in chosen:
-            _insert(net, wire, word)
+        check_silence(net, max(levels), {_insert(net, wire, word) for wire in chosen}, owners)
+        check_overflow(Graph.of(graph), word, min(levels), list(chosen.values()))
         return finished(net, [f"quantized '{name}' to {bits} bits" for name in chosen.values()])
 
-    steps = apply_rule(net, lambda node: open_block(net, node))
+    def open_and_note(node: Node[Block]) -> str | None:
+        step = open_block(net, node)
+        parts = itertools.takewhile(lambda part: part not in owners, reversed(net.nodes))
+        owners.update(dict.fromkeys(list(parts), node.name))
+        return step
+
+    steps = apply_rule(net, open_and_note)
     notes = [f"{note}, so only its outputs are rounded" for note in left_closed(net)]
     if products == "each":
         steps += apply_rule(net, lambda node: _split_complex(net, node))
@@ -84,9 +96,9 @@ def quantize(
         for wire in node.outputs
         if wire not in sides and (quantizer := _word_after(net, node, wire, word, products))
     }
-    for wire, quantizer in plan.items():
-        _insert(net, wire, quantizer)
-    stored = sum(quantizer is word for quantizer in plan.values())
+    inserted = [_insert(net, wire, quantizer) for wire, quantizer in plan.items()]
+    words = {node for node in inserted if node.item is word}
+    stored = len(words)
     if len(plan) > stored:
         steps.append(f"rounded {len(plan) - stored} product(s) on their way into an accumulator")
     if stored:
@@ -95,13 +107,15 @@ def quantize(
         if inputs and wire not in sides:
             _insert(net, wire, word)
             steps.append(f"quantized input '{name}' to {bits} bits")
+    check_silence(net, max(levels), words, owners)
+    check_overflow(Graph.of(graph), word, min(levels), None)
     return finished(net, steps, notes)
 
 
-def _insert(net: Net[Block], wire: Wire, word: Quantizer) -> None:
+def _insert(net: Net[Block], wire: Wire, word: Quantizer) -> Node[Block]:
     rounded = Wire(wire.name, wire.rate, wire.shape)
     net.redirect(wire, rounded)
-    net.add("Quantizer", word, [wire], [rounded])
+    return net.add("Quantizer", word, [wire], [rounded])
 
 
 def _split_complex(net: Net[Block], node: Node[Block]) -> str | None:

@@ -93,7 +93,7 @@ def channel_shapes(
     [13.3]
     """
     fs = sample_rate(fs, "the sample rate")
-    tones = Tones(View(getattr(graph, "analysis", graph), input, output).scalar_input())
+    tones = Tones.following(View(getattr(graph, "analysis", graph), input, output).scalar_input())
     count = channel_count(tones.view)
     f, pieces = circle_grid(tones, _FINE if count * tones.view.window[1] < _FINE_LIMIT else _COARSE)
     lobes = [_Lobe(f, magnitude) for magnitude in np.concatenate([np.abs(piece) for piece in pieces]).T]

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from blocks import Block
-from blocks.model import Array, Function, Linear, Op, Terms
+from blocks import Block, Gain, Quantizer
+from blocks.model import Array, Function, Linear, Op, Rounding, Term, Terms, WeightedSum
 from flow._check import checked
 from flow._check.lower import lower
 from flow._errors import GraphError, quoted
 from flow._graph import Graph
 from flow._integers import common_multiple
 from flow._ir.net import Node, Wire, is_loop
-from flow._ir.sums import as_sum
+from flow._ir.sums import as_sum, taps
 from flow._measure.side_streams import index_inputs
 from flow._wire.diagram import Diagram, Input, Part
 from flow._wire.names import resolve, wire_named
@@ -54,7 +54,7 @@ class View:
         self.blocks = checked(
             self.graph._diagram, [self.dtype.kind == "c"] * len(self.graph.inputs), loops=loops
         )
-        self._tapped = output is not None
+        self._edited = output is not None  # whether `blocks` differs from the graph
         if output is not None:
             names = [output] if isinstance(output, str) else list(output)
             if not names:
@@ -89,7 +89,12 @@ class View:
         return self
 
     def linear(self) -> View:
-        """Itself, unless a block on the way to the targets has no linear model."""
+        """Itself, unless a block on the way to the targets has no linear model.
+
+        Integrators that wrap cannot be drawn without quantizers, so with those all are taken as wires.
+        """
+        if self.nonlinear and any(map(is_wrapping_integrator, self.components)):
+            self.bypass_quantizers()
         names = self.nonlinear
         if names:
             raise GraphError(
@@ -98,6 +103,25 @@ class View:
                 names,
             )
         return self
+
+    def bypass_quantizers(self) -> dict[Wire, Quantizer]:
+        """Put a wire in the place of each `Quantizer`. Return those, by the wires that they wrote."""
+        blocks, words = {}, {}
+        for drawn in self.blocks.nodes:
+            if isinstance(drawn.item, Quantizer):
+                blocks[drawn.name] = drawn.item
+                drawn.item = Gain(np.ones(drawn.item.coefficient_lanes or ()), name=drawn.item.name)
+        for node in self.net.nodes:
+            if node.name in blocks:
+                node.item, words[node.outputs[0]] = WeightedSum([Term(0, 0, 1.0)]), blocks[node.name]
+        self.nonlinear = [name for name in self.nonlinear if name not in blocks]
+        self._edited = True
+        return words
+
+    def note_edit(self) -> None:
+        """Forget what was worked out from the net, since operations have been added or replaced."""
+        for name in "components", "period", "mixers", "heaviest", "finite", "window", "effort":
+            self.__dict__.pop(name, None)
 
     @cached_property
     def nonlinear(self) -> list[str]:
@@ -206,7 +230,7 @@ class View:
 
     def runnable(self) -> Graph:
         """A graph with the same inputs whose outputs are the targets."""
-        if not self._tapped:
+        if not self._edited:
             return self.graph
         net = self.blocks
         parts = [Part(Input(name, wire.shape.width, wire.rate)) for name, wire in net.inputs.items()]
@@ -226,6 +250,21 @@ class View:
         return final[0] if len(final) == 1 else tuple(final)
 
 
+def is_integrator(group: Sequence[Node[Op]]) -> bool:
+    """Whether some operations are a loop that does nothing but add up its input, and perhaps round it."""
+    made = {y for node in group for y in node.outputs}
+    others = [node for node in group if not isinstance(node.item, Rounding)]
+    if not is_loop(group) or not all(map(as_sum, others)):
+        return False
+    weights = [weight for node in others for x, _, weight in taps(node) if x in made]
+    return len(weights) == len(others) and all(np.all(weight == 1) for weight in weights)
+
+
+def is_wrapping_integrator(group: Sequence[Node[Op]]) -> bool:
+    overflows = {node.item.overflow for node in group if isinstance(node.item, Rounding)}
+    return overflows == {"wrap"} and is_integrator(group)
+
+
 def complex_view(graph: Subject, input: str | None, output: Names) -> View | None:
     """The view for complex input, if no block treats real and imaginary parts differently."""
     try:
@@ -236,10 +275,10 @@ def complex_view(graph: Subject, input: str | None, output: Names) -> View | Non
         return None
     # Only a matrix over real numbers can tell the two parts of a complex wire apart.
     matrices = (node.item.matrix for node in view.net.nodes if isinstance(node.item, Linear))
-    return view if all(map(_commutes_with_j, matrices)) else None
+    return view if all(map(commutes_with_j, matrices)) else None
 
 
-def _commutes_with_j(terms: Terms) -> bool:
+def commutes_with_j(terms: Terms) -> bool:
     """Whether a map between complex wires is made of complex products, as a conjugate is not."""
     # Real parts have even rows and columns. Each block of four weights must be [[a, −b], [b, a]].
     signs = np.where((terms.row ^ terms.column) & 1, -1, 1)

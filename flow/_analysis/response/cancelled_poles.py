@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from blocks.model import Array
+from flow._analysis.model.demodulation import demodulate, seldom_repeating
 from flow._analysis.model.view import View
 from flow._analysis.poles.stability import ON_CIRCLE, lasting, loop_modes
 from flow._analysis.response.sweep import Sweep
@@ -21,6 +22,7 @@ from flow._errors import GraphError, quoted
 
 _BUDGET = 1 << 30  # products
 _MOST_VALUES = 1 << 24
+_LONGEST_SIMULATED = 1 << 20  # samples in a period, past which an envelope stands in for a real wire
 _OFFSET = 0.40625  # of a step: keeps the frequencies clear of poles at simple fractions
 _ACCURACY = 1e-11  # of the peak
 _FADED = 1e-13  # of its first size, at which a damped pole's part is over
@@ -40,7 +42,9 @@ class Cancelled:
         self._held = sum(tones.wire_rows[wire].size for wire in view.targets.values())
         poles = np.unique(tones.images(tones.poles.imag == 0, 1).real)
         self._afford(len(poles))
-        self.ends = np.all([[np.isfinite(y).all() for y in s.samples(poles)] for s in self._sweeps], axis=0)
+        self.ends = np.ones(len(view.targets), bool)
+        for sweep in self._sweeps if len(poles) else ():
+            self.ends &= [np.isfinite(y).all() for y in sweep.samples(poles)]
         self.length = 0
         self._taps: list[list[Array]] = []
         self._noise = np.zeros(len(self.ends))
@@ -115,6 +119,17 @@ def too_lasting(view: View) -> GraphError:
         "ask impulse_response for a length, or use frequency_response",
         blocks,
     )
+
+
+def without_mixers(view: View) -> Cancelled | None:
+    """The model of the sizes of a view's responses, if it has mixers that are best not unrolled."""
+    plain = View(view.graph, view.input, list(view.targets)).linear() if seldom_repeating(view) else None
+    if plain is None or not demodulate(plain, envelopes=view.period > _LONGEST_SIMULATED):
+        return None
+    try:
+        return Cancelled(Tones(plain))
+    except GraphError:
+        return None
 
 
 def cancelled(view: View) -> Cancelled | None:

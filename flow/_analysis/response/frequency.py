@@ -140,7 +140,7 @@ def frequency_response(
     """
     view = View(graph, input, output, dtype)
     f = asked_cycles(frequencies, fs, view)
-    return view.shaped(gains(Tones(view), f))
+    return view.shaped(gains(Tones.following(view), f))
 
 
 @blaming_size
@@ -163,7 +163,7 @@ def group_delay(
     """
     view = View(graph, input, output, dtype)
     f = asked_cycles(frequencies, fs, view)
-    return view.shaped(delays(Tones(view), f))
+    return view.shaped(delays(Tones.following(view), f))
 
 
 def _aliases(view: View, f: Array) -> list[Array]:

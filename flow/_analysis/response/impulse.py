@@ -15,7 +15,7 @@ from flow._analysis.model.memory import MOST_VALUES, blaming_size, require_room
 from flow._analysis.model.probe import Probe
 from flow._analysis.model.view import Names, Subject, View
 from flow._analysis.poles.stability import lasting, require_stable
-from flow._analysis.response.cancelled_poles import Cancelled, cancelled, too_lasting
+from flow._analysis.response.cancelled_poles import Cancelled, cancelled, too_lasting, without_mixers
 from flow._errors import GraphError, quoted, warn
 
 _SUMMING_BUDGET = 1 << 35  # in the rough units of `View.effort`
@@ -178,7 +178,9 @@ def worst_case_gain(
 
     A wire of full scale S cannot overflow if the input stays below S over its gain. In a
     multirate graph it is that of the wire's worst sample phase. For a complex wire it is the sum
-    of moduli, which bounds both parts. With several inputs, and no `input`, all act at once.
+    of moduli, which bounds both parts; so it is for the real part of a mixer's output too, if the
+    graph repeats only after a million samples.
+    With several inputs, and no `input`, all act at once.
 
     Parameters
     ----------
@@ -208,7 +210,7 @@ def worst_case_gain(
     totals: list[Array] = []
     for name in plain.signals if input is None else [input]:
         view = View(graph, name, names).linear()
-        model = cancelled(view)
+        model = without_mixers(view) or cancelled(view)
         if model:
             ends = dict(zip(view.targets, model.ends, strict=True))
             endless = [key for key in (net.outputs if wires is None else ends) if not ends[key]]

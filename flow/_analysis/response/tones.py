@@ -8,6 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from blocks.model import Array
+from flow._analysis.model.demodulation import demodulate
 from flow._analysis.model.view import View
 from flow._analysis.poles.stability import ON_CIRCLE, Modes, lasting
 from flow._analysis.response.stages import FeedbackStage, ForwardStage, Tone, TransformStage, Values, WireRows
@@ -41,6 +42,12 @@ class Tones:
     scale : float
         How far f can move before the response changes much, poles apart.
     """
+
+    @classmethod
+    def following(cls, view: View) -> Tones:
+        """The model for analyses that follow a tone to where mixers move it, and want no other term."""
+        demodulate(view.one_input().linear())
+        return cls(view)
 
     def __init__(self, view: View) -> None:
         self.view = view.one_input()

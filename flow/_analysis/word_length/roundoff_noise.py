@@ -10,16 +10,21 @@ from numpy.typing import DTypeLike
 from blocks import Quantizer
 from blocks.model import Array, Term, WeightedSum, coefficients
 from flow._analysis.model.arithmetic import Balls, Shaken
+from flow._analysis.model.demodulation import seldom_repeating
 from flow._analysis.model.interruptible import interruptibly
 from flow._analysis.model.lifted import MOST_TERMS, Sparse, System, layout, lift, selector, sparse
 from flow._analysis.model.memory import blaming_size
 from flow._analysis.model.precision import load_flint, precision, product
 from flow._analysis.model.probe import peak
-from flow._analysis.model.view import Names, Subject, View
-from flow._analysis.poles.stability import loop_modes, require_stable
+from flow._analysis.model.view import Names, Subject, View, is_wrapping_integrator
+from flow._analysis.poles.stability import lasting, loop_modes, refusal
 from flow._analysis.word_length.error_sources import with_errors
+from flow._analysis.word_length.sidebands import mixings, sidebands
+from flow._analysis.word_length.wrapped_noise import power_by_frequencies
 from flow._errors import GraphError, quoted
+from flow._ir.net import Node
 
+_ANY_TURN = complex(np.exp(1j))  # whose parts are neither words nor related
 _DENSE_ORDER = 600  # states, up to which a dense model is quicker than tracing
 _DOUBLINGS = 52  # squarings of the state matrix, which cover 2^52 samples
 _SAFE_GROWTH = 100  # of those squares; beyond it their rounding may matter
@@ -42,7 +47,8 @@ def roundoff_noise(
     Parameters
     ----------
     graph
-        Linear blocks and quantizers, such as `rewrite.quantize` gives.
+        Linear blocks and quantizers, such as `rewrite.quantize` gives. Mixers outside loops may have any
+        frequency, and integrators may wrap if combs undo them.
     output, dtype
         As for `frequency_response`.
     input_step : float
@@ -63,17 +69,20 @@ def roundoff_noise(
     spacing = float(coefficients(input_step, "input_step", (0,), real=True))
     if spacing < 0:
         raise ValueError(f"input_step must not be negative, not {input_step}")
-    blocks = {node.name: node.item for node in view.blocks.nodes if isinstance(node.item, Quantizer)}
-    if not blocks:
+    if not any(isinstance(node.item, Quantizer) for node in view.blocks.nodes):
         raise GraphError(
             f"{view.blocks.diagram} has no Quantizer; flow.rewrite.quantize(graph, bits) inserts them"
         )
-    view.nonlinear = [name for name in view.nonlinear if name not in blocks]
-    words = {}
-    for node in view.net.nodes:
-        if node.name in blocks:
-            node.item, words[node.outputs[0]] = WeightedSum([Term(0, 0, 1.0)]), blocks[node.name]
-    require_stable(view)
+    wrapping = {node.name for group in view.components if is_wrapping_integrator(group) for node in group}
+    words = view.bypass_quantizers()
+    undamped = lasting(view).undamped
+    if not all(wrapping.issuperset(loop.blocks) for loop in undamped):
+        raise refusal(view, undamped)
+    # Until the errors are known, a fixed turn stands in for each mixer that is not unrolled.
+    carriers = {node: node.item for node in seldom_repeating(view)}
+    for node in carriers:
+        node.item = WeightedSum([Term(0, 0, _ANY_TURN)])
+    view.note_edit()
     places = layout(view, view.net.wires(), view.period)
     system = lift(list(view.net.nodes), places)
     grid = np.full(system.size, np.inf)
@@ -81,12 +90,20 @@ def roundoff_noise(
         grid[places[wire]] = spacing
     rows = np.concatenate([places[wire].ravel() for wire in view.targets.values()])
     system, sources, bias = with_errors(system, places, words, grid)
+    mixers = [Node(node.name, op, node.inputs, node.outputs) for node, op in carriers.items()]
+    original = np.arange(system.size)
+    if mixers:
+        system, original = sidebands(system, [each for node in mixers for each in mixings(node, places)])
+        bias = np.pad(bias, (0, system.size - len(bias)))
+    wanted = np.flatnonzero(np.isin(original, rows))
     try:
-        parts = _power(system, sources, bias, rows)
+        powers = _power(system, sources, bias, wanted, bool(undamped))
     except GraphError as error:  # say whose states they are
         names = [name for loop in loop_modes(view) for name in loop.blocks] or view.heaviest
         raise GraphError(f"through {quoted(names)}, {error}", names) from None
-    results = []
+    if powers is None:
+        raise refusal(view, undamped)
+    parts, results = np.bincount(original[wanted], powers)[rows], []
     for wire in view.targets.values():
         own, parts = np.split(parts, [places[wire].size])
         power = own.reshape(len(places[wire]), wire.shape.lanes, -1).sum(axis=2).mean(axis=0)
@@ -94,8 +111,8 @@ def roundoff_noise(
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def _power(system: System, sources: Array, bias: Array, rows: Array) -> Array:
-    """The mean square of the unknowns `rows`."""
+def _power(system: System, sources: Array, bias: Array, rows: Array, undamped: bool) -> Array | None:
+    """The mean square of the unknowns `rows`. If there are `undamped` loops, it may have no limit."""
     from scipy.sparse import identity
     from scipy.sparse.linalg import spsolve
 
@@ -105,6 +122,8 @@ def _power(system: System, sources: Array, bias: Array, rows: Array) -> Array:
     outputs = selector(rows, system.size)[:, np.flatnonzero(used)]
     inputs = selector(sources[used[sources]], system.size)[:, np.flatnonzero(used)].T
     system, bias = system.among(used), bias[used]
+    if undamped:
+        return power_by_frequencies(system, inputs, bias, outputs)
     power = (_by_doubling if system.order <= _DENSE_ORDER else _by_tracing)(system, inputs, outputs)
     if bias.any():
         power += (outputs @ spsolve((identity(system.size) - system.matrix()).tocsc(), bias)) ** 2

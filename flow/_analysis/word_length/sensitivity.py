@@ -63,7 +63,7 @@ def sensitivity(
         node = view.blocks.node_at[address]
         changes |= _changes(view.net, node, *_direction(node, parameter, index, imaginary))
     _differentiate(view, changes)
-    return view.shaped(gains(Tones(view), f))
+    return view.shaped(gains(Tones.following(view), f))
 
 
 def _direction(node: Node[Block], parameter: str | None, index: Any, imaginary: bool) -> tuple[str, Array]:
@@ -144,3 +144,4 @@ def _differentiate(view: View, changes: Mapping[Node[Op], Reading]) -> None:
         net.add(node.name, op, reads, [twin[wire] for wire in node.outputs])
     view.targets = net.outputs = {name: twin[wire] for name, wire in view.targets.items()}
     net.prune()
+    view.note_edit()

@@ -90,6 +90,6 @@ def _on_present_samples(node: Node[Op]) -> tuple[Formula | Quantize, list[tuple[
         present = dataclasses.replace(op, total=WeightedSum([part._replace(lag=0)]))
         return present, [(wires[0], part.lag)]
     if isinstance(op, WeightedSum):
-        op, wires = sum_as_formula(op, node), [wires[part.read] for part in op.parts]
+        wires, op = [wires[part.read] for part in op.parts], sum_as_formula(op, node)
     assert isinstance(op, Formula)
     return Formula(op.expression, op.parameters), [(x, op.history(k)) for k, x in enumerate(wires)]

@@ -24,6 +24,8 @@ FREQUENCIES = np.array([0.03, 0.11, 0.27, -0.31])
 GRID = np.linspace(-0.5, 0.5, 2000, endpoint=False) + 1e-4
 EXACT = [NONLINEAR, LONG_PERIOD]
 """What every exact analysis refuses."""
+FOLLOWING = [NONLINEAR, LONG_PERIOD._replace(applies=lambda case: not case.period and not case.shift)]
+"""What the analyses refuse that follow a tone through a mixer of any frequency."""
 FADING = [*EXACT, NEVER_FADES]
 DIFFERENCED = 1e-7
 """The error of a central difference with a step of 1e-6, where the function is steep."""
@@ -33,13 +35,13 @@ def is_constant(values):
     return bool(np.ptp(values) <= 1e-9 * np.max(np.abs(values)) and np.any(values))
 
 
-@consumer("flow.frequency_response", refuses=EXACT)
+@consumer("flow.frequency_response", refuses=FOLLOWING)
 def frequency_response(case):
     found = flow.frequency_response(case.graph, FREQUENCIES, input="x0")
     assert_close(found, responses(case).shaped(responses(case).gains(FREQUENCIES)))
 
 
-@consumer("flow.group_delay", refuses=EXACT)
+@consumer("flow.group_delay", refuses=FOLLOWING)
 def group_delay(case):
     found = several(flow.group_delay(case.graph, FREQUENCIES, input="x0"))
     for delays, wanted in zip(
@@ -115,7 +117,7 @@ def cost(case):
     assert case.cost is None or tuple(counts) == pytest.approx(case.cost, rel=1e-7)
 
 
-@consumer("flow.worst_case_gain", refuses=FADING)
+@consumer("flow.worst_case_gain", refuses=[*FOLLOWING, NEVER_FADES])
 def worst_case_gain(case):
     found, model = flow.worst_case_gain(case.graph, case.graph.outputs, input="x0"), responses(case)
     for name, h, y in zip(case.graph.outputs, model.impulses, case.y, strict=True):
@@ -170,7 +172,7 @@ def is_pseudo_circulant(case):
     assert found.holds == np.allclose(now, later[1:], rtol=0, atol=1e-12)
 
 
-@consumer("flow.channel_shapes", refuses=EXACT, scalar=True, costly=True)
+@consumer("flow.channel_shapes", refuses=FOLLOWING, scalar=True, costly=True)
 def channel_shapes(case):
     found = flow.channel_shapes(case.graph, input="x0")
     peaks = abs(responses(case).all_gains(GRID * max(1, float(case.block.rate)))).max(axis=0).ravel()
@@ -201,7 +203,11 @@ def rounds(case):
 
 @consumer(
     "flow.roundoff_noise",
-    refuses=[NONLINEAR._replace(applies=lambda case: not case.linear and not rounds(case)), *FADING[1:]],
+    refuses=[
+        NONLINEAR._replace(applies=lambda case: not case.linear and not rounds(case)),
+        *FOLLOWING[1:],
+        NEVER_FADES,
+    ],
 )
 def roundoff_noise(case):
     graph = Graph()

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import blocks as b
 from flow import plot
-from support.pairs.analyses import DIFFERENCED, EXACT
+from support.pairs.analyses import DIFFERENCED, EXACT, FOLLOWING
 from support.pairs.case import LENGTH
 from support.pairs.consumer import LONG_PERIOD, NONLINEAR, assert_close, consumer
 from support.pairs.responses import responses
@@ -30,14 +30,14 @@ def loudest(case):
     return int(abs(responses(case).all_gains([0.03])).argmax()) if case.linear and case.period else 0
 
 
-@consumer("flow.plot.responses", refuses=EXACT, costly=True, scalar=True)
+@consumer("flow.plot.responses", refuses=FOLLOWING, costly=True, scalar=True)
 def plot_responses(case):
     ax = plot.responses(case.graph, axes(), db=False, total=None, channels=loudest(case), input="x0")
     f, sizes = away_from_poles(case, ax.lines[0])
     assert_close(sizes, [abs(responses(case).all_gains(f)).reshape(len(f), -1)[:, loudest(case)]], 1e-10)
 
 
-@consumer("flow.plot.group_delay", refuses=EXACT, costly=True, scalar=True)
+@consumer("flow.plot.group_delay", refuses=FOLLOWING, costly=True, scalar=True)
 def plot_group_delay(case):
     ax = plot.group_delay(
         case.graph, axes(), channels=loudest(case), range_db=400 * case.marginal or 20, input="x0"

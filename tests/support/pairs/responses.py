@@ -4,7 +4,8 @@ import functools
 
 import numpy as np
 
-from support.pairs.case import LENGTH
+from blocks import Gain
+from support.pairs.case import LENGTH, Case
 from support.reference import evaluate
 
 
@@ -94,4 +95,6 @@ class Responses:
 
 @functools.cache
 def responses(case):
+    if case.shift and not case.period:  # a tone that is followed through a mixer gains only its phase
+        return Responses(Case(Gain(np.exp(1j * case.block.phase)), None))
     return Responses(case)

@@ -1,6 +1,9 @@
 """Consumers that rewrite a graph. The reference evaluates what they give, so nothing is compiled."""
 
+import contextlib
+
 import numpy as np
+import pytest
 
 import blocks as b
 from flow import Graph, rewrite
@@ -94,10 +97,16 @@ def round_coefficients(case):
     assert_close(evaluate(found, case.x), evaluate(case.wired(block), case.x))
 
 
+def quantized(case, *word, **options):
+    """A pole on the circle can drive any word to overflow, which must then be warned of."""
+    with pytest.warns(UserWarning, match="overflow") if case.marginal else contextlib.nullcontext():
+        return rewrite.quantize(case.graph, *word, **options)
+
+
 @consumer("flow.rewrite.quantize")
 def quantize(case):
     step = 4 / 2**23
-    found = evaluate(rewrite.quantize(case.graph, 24, 4.0), case.x)
+    found = evaluate(quantized(case, 24, 4.0), case.x)
     # Half a step is lost in each of some products, and a pole on the circle adds those of all samples up.
     assert_close(found, case.y, step * (LENGTH if case.marginal else 8))
     assert not any((y.view(float) % step).any() for y in found)
@@ -106,7 +115,7 @@ def quantize(case):
 @consumer("flow.rewrite.limit_cycles", costly=True)
 def limit_cycles(case):
     """Rounding towards zero lets every stable case fall silent, unless it gives something for nothing."""
-    graph = rewrite.quantize(case.graph, 8, rounding="zero")
+    graph = quantized(case, 8, rounding="zero")
     found = rewrite.limit_cycles(graph, trials=4, samples=512)
     tails = evaluate(graph, [np.concatenate([x, 0 * x]) for x in case.x])
     assert found.found == any(y[-6:].any() for y in tails)

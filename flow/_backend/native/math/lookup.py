@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from blocks.model import Table, is_any_order
+from blocks.model import Array, Table, is_any_order
 from flow._backend.native.emit.code import INT, POINTER, Code, Value, kind_of
 from flow._backend.native.emit.step import Kernel, pack
 from flow._backend.native.emit.step_view import StepView
@@ -19,7 +19,7 @@ _FIELDS = ("rows", "width", "stride", "ordered", "follows", "table")
 def table_kernel(node: Node[Table], real: type) -> Kernel:
     op, ordered = node.item, not is_any_order(node.item.follows)
     with np.errstate(over="ignore"):
-        table = np.ascontiguousarray(op.rows).view(float).astype(real)
+        table: Array = np.ascontiguousarray(op.rows).view(float).astype(real)
     data = pack(
         _FIELDS,
         rows=len(op.rows),

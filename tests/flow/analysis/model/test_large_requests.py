@@ -43,7 +43,7 @@ def noise(graph):
         (flow.worst_case_gain, RESAMPLER, "130,000,001 phases"),
         (flow.frame_bounds, RESAMPLER, "shorter period"),
         (noise, RESAMPLER, "repeats too seldom"),
-        (noise, MIXER, "repeats too seldom"),
+        (flow.state_space, MIXER, "repeats too seldom"),
     ],
 )
 def test_a_refusal_names_the_block_and_the_reason(analysis, graph, reason):
