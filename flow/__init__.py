@@ -46,6 +46,7 @@ from flow._run.records import process_whole
 from flow._run.stream import Stream
 from flow._schedule.schedule import Schedule
 from flow._wire.signal import Feedback, Signal
+from flow.rewrite._fixed.table import WordFormats, word_formats
 
 if TYPE_CHECKING:
     from flow._draw import Picture
@@ -70,6 +71,7 @@ __all__ = [
     "Stability",
     "StateSpace",
     "Stream",
+    "WordFormats",
     "alias_component_matrix",
     "alias_terms",
     "channel_shapes",
@@ -102,6 +104,7 @@ __all__ = [
     "signal_inputs",
     "stability",
     "state_space",
+    "word_formats",
     "worst_case_gain",
 ]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from blocks.model import coefficients, whole
+from blocks.model import Array, coefficients, whole
 from flow._analysis.model.view import View, decibels
 from flow._analysis.poles.stability import ON_CIRCLE, judge, lasting
 from flow._errors import GraphError, warn
@@ -81,12 +81,10 @@ def fit(
         raise TypeError(
             f"build must be a function from the parameters to a graph, not {type(build).__name__}"
         )
-    wanted, limits = _listed(minimize, "minimize"), _listed(subject_to, "subject_to")
+    wanted, limits = _listed(minimize, "minimize"), listed_limits(subject_to)
     goals = (*wanted, *limits)
     if not goals:
         raise ValueError("fit needs a goal; give one from flow.goals as minimize=")
-    if bare := [goal for goal in limits if goal.db is None]:
-        raise ValueError(f"the {bare[0].name} is in subject_to, so it needs a limit, such as db=-60")
     first, steps = coefficients(start, "start", tuple(range(9))), whole(steps, "steps", 0)
     if first.size > _MOST_PARAMETERS:
         raise ValueError(f"start has {first.size:,} parameters, above the limit of {_MOST_PARAMETERS:,}")
@@ -120,6 +118,30 @@ def fit(
     if unmet and steps:
         warn(f"fit: {result}")
     return result
+
+
+def problem_of_limits(
+    build: Callable[[Any], Any], start: Array, limits: Sequence[Goal], dtype: DTypeLike
+) -> Problem:
+    """Return the problem of keeping a family of graphs stable and within some limits, for another search."""
+    family = Family(build, start, dtype)
+    places = [_place(goal, limits, family) for goal in limits]
+    family.settle(places)
+    loops = FamilyPoles(family)
+    decay = _decay(family, loops.at(family.first), None)
+    measures = [_measure(goal, place, family, loops) for goal, place in zip(limits, places, strict=True)]
+    levels = 10 ** (np.array([goal.db for goal in limits]) / 20) * (1 - _LIMIT_MARGIN)
+    return Problem(
+        family, Ties(family, lambda: None), loops, decay, measures, levels, np.ones(len(limits), bool)
+    )
+
+
+def listed_limits(subject_to: Any) -> tuple[Goal, ...]:
+    """Return the argument `subject_to` as a tuple of goals, each of which has a limit."""
+    limits = _listed(subject_to, "subject_to")
+    if bare := [goal for goal in limits if goal.db is None]:
+        raise ValueError(f"the {bare[0].name} is in subject_to, so it needs a limit, such as db=-60")
+    return limits
 
 
 def _listed(goals: Any, what: str) -> tuple[Goal, ...]:

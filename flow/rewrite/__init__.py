@@ -2,6 +2,7 @@
 
 from flow.rewrite._coefficients import round_coefficients
 from flow.rewrite._expand import expand
+from flow.rewrite._fixed.convert import fixed_point
 from flow.rewrite._limit_cycles import LimitCycles, limit_cycles
 from flow.rewrite._noble import noble
 from flow.rewrite._polyphase import polyphase
@@ -12,6 +13,7 @@ from flow.rewrite._transpose import transpose
 __all__ = [
     "LimitCycles",
     "expand",
+    "fixed_point",
     "limit_cycles",
     "noble",
     "polyphase",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from blocks import Block, Delay, Gain, Quantizer, Resonator
 from blocks.model import Array, Formula, LinearMap, Op, Rounding, UntraceableError
 from flow._check.flatten import Flat
 from flow._errors import warn
+from flow._fit.fitting import listed_limits
+from flow._fit.goal import Goal
 from flow._graph import Graph
 from flow._ir.net import Net, Node, apply_rule, is_loop
 from flow._measure.side_streams import side_streams_of_blocks
@@ -21,6 +23,7 @@ from flow._wire.signal import Signal
 from flow.rewrite._edit import finished, opened
 from flow.rewrite._equations import is_filter, maps, operations
 from flow.rewrite._expand import open_block
+from flow.rewrite._fixed.neighbors import Neighbors
 from flow.rewrite._rebuild import splice
 from flow.rewrite._ruin import Change, check_coefficients
 
@@ -36,6 +39,7 @@ def round_coefficients(
     *,
     rounding: str = "nearest",
     blocks: Sequence[str] | None = None,
+    subject_to: Goal | Sequence[Goal] = (),
 ) -> Graph:
     """Round coefficients to multiples of full_scale / 2^(bits − 1), real and imaginary parts apart.
 
@@ -57,6 +61,9 @@ def round_coefficients(
         As for `Quantizer`.
     blocks : sequence of str, optional
         Round only the blocks, or nested graphs, with these names.
+    subject_to : Goal or sequence of Goal
+        From `flow.goals`, each with its `db`. Neighboring words are then searched for the least error
+        against those limits, and it warns if one is still missed. Symmetric taps stay symmetric.
 
     Examples
     --------
@@ -82,10 +89,33 @@ def round_coefficients(
             return _changed(node.name, {node: block}, changes)
         return None if all(map(_has_no_constants, operations(node))) else _left(node)
 
-    result = finished(net, apply_rule(net, rule))
+    goals, drawn = listed_limits(subject_to), {node: node.item for node in chosen}
+    steps = apply_rule(net, rule)
+    if goals:
+        steps.append(_search(net, drawn, rounded, word_step(word), goals))
+    result = finished(net, steps)
     looped = {node for group in net.components() if is_loop(group) for node in group}
     check_coefficients(Graph.of(graph), result, changes, any(change.node in looped for change in changes))
     return result
+
+
+def _search(
+    net: Flat, drawn: Mapping[Node[Block], Block], rounded: Rounder, step: float, goals: Sequence[Goal]
+) -> str:
+    """Give each filter that was rounded whole the words near those `drawn` that meet the goals best."""
+    exact = {
+        node: (drawn[node].rounded(np.array) or drawn[node]).coefficients()
+        for node in net.nodes
+        if node in drawn and is_filter(node) and _rounded(node, rounded) is not None
+    }
+    steps = {node: dict.fromkeys(values, np.array(step)) for node, values in exact.items()}
+    found = Neighbors(net, exact, goals, float).words(steps)
+    for node, values in found.numbers.items():
+        node.item = node.item.replace(**{key: rounded(numbers) for key, numbers in values.items()})
+    outcome = f"the {found.worst.name} comes to {found.figure:.2f} dB, against {found.worst.db:.2f} dB"
+    if not found.met:
+        warn(f"no words were found that meet the goals: {outcome}; allow more bits")
+    return f"searched the neighboring words: {outcome}"
 
 
 def _left(node: Node[Block]) -> str:

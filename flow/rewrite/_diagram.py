@@ -22,14 +22,14 @@ def to_diagram(net: Net[Block], inputs: Sequence[Input]) -> Diagram:
     port = {wire: (k, 0) for k, wire in enumerate(net.inputs.values())}
     for k, node in enumerate(nodes, len(inputs)):
         port.update({wire: (k, output) for output, wire in enumerate(node.outputs)})
-    names = _short([node.name for node in nodes if node.item.name is not None])
+    names = short_paths([node.name for node in nodes if node.item.name is not None])
     parts = [Part(item) for item in inputs]
     for node in nodes:
         block = node.item
         if block.name is not None and block.name != names[node.name]:
             block = block.replace(name=names[node.name])
         parts.append(Part(block, tuple(port[wire] for wire in node.inputs)))
-    names = _short(list(net.labels))
+    names = short_paths(list(net.labels))
     labels = {names[name]: port[wire] for name, wire in net.labels.items() if wire in port}
     return Diagram(net.name, tuple(parts), {name: port[wire] for name, wire in net.outputs.items()}, labels)
 
@@ -53,7 +53,7 @@ def signal_order(net: Net[Block]) -> list[Node[Block]]:
     return order
 
 
-def _short(paths: Sequence[str]) -> dict[str, str]:
+def short_paths(paths: Sequence[str]) -> dict[str, str]:
     """Paths without the made-up names of nested graphs, where that leaves them distinct."""
     short = {path: _UNNAMED_GRAPH.sub("", path) for path in paths}
     uses = Counter(short.values())

@@ -17,16 +17,21 @@ from flow._wire.diagram import Diagram
 from flow.rewrite._diagram import to_diagram
 
 
-def opened(graph: Graph | Block, *, loops: bool = True, symbols: bool = False) -> Flat:
+def opened(
+    graph: Graph | Block, *, loops: bool = True, symbols: bool = False, complex_inputs: Sequence[bool] = ()
+) -> Flat:
     """A private flat copy of `graph`, labeled only with the wire names its author gave.
 
     Wires have the shapes that complex input gives them, if the graph takes it, since a rewrite that
-    is right for complex input is right for real input too. `loops` and `symbols` are as for `checked`.
+    is right for complex input is right for real input too. One that is for inputs of known types says
+    which are complex in `complex_inputs`. `loops` and `symbols` are as for `checked`.
     """
     diagram = Graph.of(graph)._diagram
     try:
-        net = checked(diagram, [True] * len(diagram.inputs), loops=loops, symbols=symbols)
+        net = checked(diagram, complex_inputs or [True] * len(diagram.inputs), loops=loops, symbols=symbols)
     except GraphError:
+        if complex_inputs:
+            raise
         net = checked(diagram, [not real for real in real_inputs(diagram)], loops=loops, symbols=symbols)
     net.labels = {name: net.labels[name] for name in _given_labels(diagram)}
     _part_frames(net)

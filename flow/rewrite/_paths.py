@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from blocks import (
 )
 from blocks.model import (
     Array,
+    Equation,
     Linear,
     Shape,
     Terms,
@@ -124,19 +125,25 @@ def paths(node: Node[Block]) -> list[Path] | None:
         with blaming(node.name):
             found = exact_equations(node.item, node.reads)
     shapes = wire_shapes(found, node.reads, node.writes)
+    each = [equation_paths(node, equation, shapes) for equation in found]
+    return None if None in each else [path for own in each for path in own or ()]
+
+
+def equation_paths(node: Node[Block], equation: Equation, shapes: Mapping[str, Shape]) -> list[Path] | None:
+    """The paths of one equation of a block, whose wires have these `shapes`."""
+    op, reads, (target, *_), _ = equation
     result: list[Path] = []
-    for op, reads, (target, *_), _ in found:
-        for read, source in enumerate(reads):
-            ends = _Ends(source, target, shapes[source], shapes[target])
-            if isinstance(op, Transform):
-                result.append(_transform_path(op, source, target))
-            elif isinstance(op, WeightedSum):
-                result.append(_sum_path(op, read, ends))
-            elif isinstance(op, Linear) and math.gcd(op.period, op.matrix.down[read]) == 1:
-                with blaming(node.name):
-                    result += _matrix_paths(op.matrix, read, ends, node.item)
-            else:
-                return None
+    for read, source in enumerate(reads):
+        ends = _Ends(source, target, shapes[source], shapes[target])
+        if isinstance(op, Transform):
+            result.append(_transform_path(op, source, target))
+        elif isinstance(op, WeightedSum):
+            result.append(_sum_path(op, read, ends))
+        elif isinstance(op, Linear) and math.gcd(op.period, op.matrix.down[read]) == 1:
+            with blaming(node.name):
+                result += _matrix_paths(op.matrix, read, ends, node.item)
+        else:
+            return None
     return result
 
 

@@ -178,15 +178,20 @@ def report(
         "bandflow export 'pqmf(8)' -o bank.c --self-test",
         "bandflow export 'channelizer(taps.csv, 16)' -o radio.c --dtype complex64",
         "bandflow export fixed.py:graph -o firmware/filter.c --dtype int32",
+        "bandflow export 'pqmf(8)' -o bank.c --snr 80 --signal speech.wav",
     )
 )
 def export(
     graph: options.GraphText,
     output: Annotated[Path, typer.Option("--output", "-o", help="The .c file; its .h goes beside it.")],
     dtype: Annotated[
-        str,
-        typer.Option(help="float32, float64, complex64, complex128, or for words int16, int32 or int64."),
-    ] = "float32",
+        str | None,
+        typer.Option(help="float32 (the default), float64, complex64, complex128, int16, int32 or int64."),
+    ] = None,
+    snr: options.Snr = None,
+    bits: options.Bits = None,
+    input_bits: options.InputBits = None,
+    typical: options.TypicalSignal = None,
     iq: Annotated[bool, typer.Option("--iq", help="The inputs are complex, as pairs of that type.")] = False,
     tunable: Annotated[
         list[str] | None, typer.Option(metavar="BLOCK", help="Give this block a setter; repeatable.")
@@ -210,10 +215,26 @@ def export(
         from bandflow import _expressions
 
         chosen = _expressions.part(_expressions.subject(graph, param or []), part, "analysis")
+        report, kind, is_complex = Result({}, []), dtype or "float32", iq
+        if snr is not None or bits is not None:
+            from bandflow._export import converted
+
+            chosen, is_complex, kind, report = converted(
+                chosen, snr, bits, input_bits or 16, typical or (), iq, dtype
+            )
+        elif typical or input_bits:
+            raise ValueError("--signal and --input-bits are for choosing words; add --snr or --bits")
         paths = chosen.export_c(
-            output, dtype, complex=iq, tunable=tunable or (), self_test=self_test, tile=tile, overwrite=force
+            output,
+            kind,
+            complex=is_complex,
+            tunable=tunable or (),
+            self_test=self_test,
+            tile=tile,
+            overwrite=force,
         )
-        return Result({"paths": list(map(str, paths))}, [f"wrote {path}" for path in paths])
+        written = [f"wrote {path}" for path in paths]
+        return Result({"paths": list(map(str, paths)), **report.data}, [*report.lines, *written])
 
     perform(command, json)
 

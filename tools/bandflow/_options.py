@@ -40,7 +40,7 @@ def hertz(text: str | None, option: str = "--rate") -> Fraction | None:
     return Fraction(match[1]) * {"": 1, "K": 10**3, "M": 10**6, "G": 10**9}[match[2].upper()]
 
 
-_IN, _OUT = "Reading", "Writing"
+_IN, _OUT, _WORDS = "Reading", "Writing", "Fixed point"
 
 GraphText = Annotated[
     str, typer.Argument(metavar="GRAPH", help="A bank such as 'pqmf(8)', file.py:name, or a saved graph.")
@@ -95,4 +95,18 @@ Strict = Annotated[
     typer.Option(
         "--strict", help="Fail, writing nothing, on clipping or any other warning.", rich_help_panel=_OUT
     ),
+]
+Snr = Annotated[
+    float | None,
+    typer.Option(metavar="DB", help="Go to integers that reach this ratio.", rich_help_panel=_WORDS),
+]
+Bits = Annotated[
+    int | None, typer.Option(help="Go to integers, in words of this length.", rich_help_panel=_WORDS)
+]
+InputBits = Annotated[
+    int | None, typer.Option(min=2, help="The input's word length; by default 16.", rich_help_panel=_WORDS)
+]
+TypicalSignal = Annotated[
+    list[str] | None,
+    typer.Option("--signal", metavar="FILE", help="A typical recording per input.", rich_help_panel=_WORDS),
 ]

@@ -226,6 +226,14 @@ def worst_case_gain(
     }
 
 
+def absolute_sums(view: View) -> list[Array]:
+    """Σ|h[n]| of each target, by sample in a period and by lane. It is infinite where h never dies away."""
+    model = cancelled(view)
+    if model and not model.ends.any():
+        return [np.full((1, wire.shape.lanes), np.inf) for wire in view.targets.values()]
+    return model.sums() if model else _simulated_sums(view)
+
+
 def _simulated_sums(view: View) -> list[Array]:
     """Σ|h[n]| of each target, for each of its samples in a period and each lane."""
     _afford(view, view.period, 1, _SUMMING_BUDGET)
@@ -245,9 +253,18 @@ def _simulated_sums(view: View) -> list[Array]:
         for outputs in probe.train(lane, view.period, gap, split=True):
             for k, y in enumerate(outputs):
                 if y.any():
-                    np.add.at(sums[k], (done[k] + np.arange(len(y))) % len(sums[k]), np.abs(y))
+                    _add_by_phase(sums[k], np.abs(y), done[k])
                 done[k] += len(y)
     return sums
+
+
+def _add_by_phase(sums: Array, sizes: Array, start: int) -> None:
+    """Add each row of `sizes`, the first of which is sample number `start`, to the sum for its phase."""
+    period = len(sums)
+    whole_periods = len(sizes) // period * period
+    folded = sizes[:whole_periods].reshape(-1, *sums.shape).sum(axis=0)
+    folded[: len(sizes) - whole_periods] += sizes[whole_periods:]
+    sums += np.roll(folded, start, axis=0)
 
 
 def _warn_of_faint_tails(view: View) -> None:

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import blocks as b
-from flow import Graph, rewrite
+from blocks.model import Function, Interpolation, MovingTap
+from flow import Graph, rewrite, word_formats
+from flow._check import checked
+from flow._check.lower import lower
 from support.pairs.case import LENGTH, NAME
 from support.pairs.consumer import NONLINEAR, Refusal, assert_close, consumer
 from support.pairs.running import looped, returned
@@ -119,3 +122,24 @@ def limit_cycles(case):
     found = rewrite.limit_cycles(graph, trials=4, samples=512)
     tails = evaluate(graph, [np.concatenate([x, 0 * x]) for x in case.x])
     assert found.found == any(y[-6:].any() for y in tails)
+
+
+def has_no_words(case):
+    kinds = Function, Interpolation, MovingTap
+    return any(isinstance(node.item, kinds) for node in lower(checked(case.graph._diagram)).nodes)
+
+
+@consumer(
+    "flow.rewrite.fixed_point",
+    "flow.word_formats",
+    refuses=[Refusal(has_no_words, "cannot go to fixed point")],
+    costly=True,
+)
+def fixed_point(case):
+    x = [signal if case.side and signal is case.x[-1] else np.round(signal * 512) / 512 for signal in case.x]
+    fixed = rewrite.fixed_point(case.graph, snr=56, signal=tuple(x))
+    for y, exact in zip(evaluate(fixed, x), evaluate(case.graph, x), strict=True):
+        # The case's signal is too short to give the ratio closely.
+        assert np.linalg.norm(y - exact) <= 10 ** (-50 / 20) * np.linalg.norm(exact)
+    saturating = [row for row in word_formats(fixed, *x).values() if row.overflow == "saturate"]
+    assert isinstance(case.block, b.Quantizer) or not any(row.overflows for row in saturating)

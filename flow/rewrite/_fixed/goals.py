@@ -1,0 +1,73 @@
+"""Keeping the rounded coefficients of a design within the user's goals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from flow._errors import GraphError, quoted
+from flow._fit.goal import Goal
+from flow._ir.queries import reachable
+from flow._wire.names import wire_named
+from flow.rewrite._fixed.design import Design, Values
+from flow.rewrite._fixed.neighbors import Found, Neighbors
+from flow.rewrite._fixed.words import Plan
+
+_FIRST_TRIED = (
+    6  # bits; shorter coefficients seldom meet a goal, and each length that is tried takes a search
+)
+
+
+class GoalKeeper:
+    """Finds coefficients of at most `most` bits that meet the `goals`."""
+
+    def __init__(self, design: Design, goals: Sequence[Goal], most: int) -> None:
+        net, self._most = design.net, most
+        ends = [
+            y
+            for goal in goals
+            for y in ([wire_named(net, goal.output)] if goal.output else net.outputs.values())
+        ]
+        before = reachable(ends, lambda wire: wire.source.inputs if wire.source else [])
+        self._words = [
+            word for word in design.coefficients if word.node.outputs[0] in before and word.is_linear
+        ]
+        self._found: dict[tuple[int, ...], Found] = {}
+        if not goals:
+            return
+        dtype = complex if any(wire.shape.complex for wire in net.inputs.values()) else float
+        self._neighbors = Neighbors(
+            net, {word.node: word.exact_values() for word in self._words}, goals, dtype
+        )
+        if not self._words and not (exact := self._neighbors.unrounded()).met:
+            raise self._refusal(exact, None)
+
+    def met(self, plan: Plan) -> tuple[Plan, Values]:
+        """Return the plan with coefficients that are long enough to meet the goals, and their values."""
+        if not self._words:
+            return plan, {}
+        lengths = [max(plan[word], min(_FIRST_TRIED, self._most)) for word in self._words]
+        while not (found := self._search(tuple(lengths))).met:
+            shortest = min(lengths)
+            if shortest >= min(self._most, self._words[0].most):
+                raise self._refusal(found, shortest)
+            if not (exact := self._neighbors.unrounded()).met:
+                raise self._refusal(exact, None)
+            lengths = [max(bits, shortest + 1) for bits in lengths]
+        values = {word: found.numbers[word.node] for word in self._words}
+        return plan | dict(zip(self._words, lengths, strict=True)), values
+
+    def _search(self, lengths: tuple[int, ...]) -> Found:
+        if lengths not in self._found:
+            steps = {word.node: word.steps(bits) for word, bits in zip(self._words, lengths, strict=True)}
+            scales = {word.node: word.full_scales for word in self._words}
+            self._found[lengths] = self._neighbors.words(steps, scales, until_met=True)
+        return self._found[lengths]
+
+    def _refusal(self, found: Found, bits: int | None) -> GraphError:
+        names = [word.name for word in self._words]
+        cause = "before any rounding; design the graph to meet it, as with flow.fit"
+        if bits:
+            cause = f"with {bits}-bit coefficients in {quoted(names)}; allow more bits, or relax the goal"
+        return GraphError(
+            f"cannot keep the {found.worst!r}: the best is {found.figure:.2f} dB {cause}", names
+        )
