@@ -14,6 +14,7 @@ from flow._backend.native.linear.correlation import correlation_kernel
 from flow._backend.native.linear.interpolation import interpolation_kernel
 from flow._backend.native.linear.oscillator import carrier_kernel
 from flow._backend.native.linear.plan import decimated_sum_kernel, matrix_kernel, sum_kernel
+from flow._backend.native.linear.rounded_products import rounded_products_kernel
 from flow._backend.native.linear.tunable import tuned_carrier_kernel, tuned_kernel
 from flow._backend.native.linear.tuned_linear import tuned_linear_kernel
 from flow._backend.native.linear.variable_delay import tap_kernel
@@ -77,6 +78,7 @@ _TABLE: dict[type[Op], _Row] = {
     fused.TunedFunction: _Row(function_kernel),
     fused.Quantize: _Row(_quantize_kernel, inline.QUANTIZER, mixes_types=True),
     fused.Pointwise: _Row(stages_kernel, mixes_types=True),
+    fused.RoundedProducts: _Row(rounded_products_kernel),
     fused.Recode: _Row(recode_kernel, inline.RECODING, mixes_types=True),
     fused.Cascade: _Row(cascade_kernel, mixes_types=True),
     fused.Loop: _Row(_loop_kernel, mixes_types=True),

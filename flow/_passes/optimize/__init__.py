@@ -28,6 +28,7 @@ from flow._passes.optimize.long_loops import gather_long_loops, keep_precision
 from flow._passes.optimize.mixers import fold_mixers
 from flow._passes.optimize.precision import convert_types
 from flow._passes.optimize.pruning import prune_transforms
+from flow._passes.optimize.rounded_products import gather_rounded_products
 from flow._passes.optimize.roundings import fuse_roundings
 from flow._passes.optimize.sections import cascade_sections
 from flow._passes.optimize.shared_inputs import share_inputs
@@ -82,6 +83,7 @@ OPTIMIZED: Pipeline = [
             gather_tight_loops,
         ],
     ),
+    gather_rounded_products,
     free_tuned_maps,
     skip_unread_samples,
     fuse_tuned_maps,

@@ -1,7 +1,7 @@
 """Work out only the samples that are read, around operations that cannot be multiplied with a decimator.
 
-`fuse_linear` does this for fixed maps. Here a decimator passes back through tunable maps, and through the
-fixed ones among them, until it meets a filter, which it leaves in polyphase form.
+`fuse_linear` does this for fixed maps. Here a decimator passes back through tunable maps, sums of rounded
+products and the fixed maps among them, until it meets a filter, which it leaves in polyphase form.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from blocks.model import Array, Linear, Op, Terms
-from flow._ir.fused import TunedLinear
+from flow._ir.fused import RoundedProducts, TunedLinear
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, matrix
 from flow._ir.queries import in_loops, reachable, remembers
@@ -24,7 +24,7 @@ from flow._passes.pipeline import Settings
 
 def skip_unread_samples(net: Lowered, settings: Settings) -> None:
     """Lower the rate of each wire near such an operation, if only every so many of its samples are read."""
-    obstacles = [node for node in net.nodes if isinstance(node.item, TunedLinear)]
+    obstacles = [node for node in net.nodes if isinstance(node.item, TunedLinear | RoundedProducts)]
     if not obstacles:
         return
     near = reachable((node.outputs[0] for node in obstacles), _neighbors)
@@ -90,21 +90,28 @@ def _skip(net: Lowered, node: Node[Op], factor: int) -> None:
 def thinned(net: Lowered, node: Node[Op], factor: int) -> Wire | None:
     """Give a node a new output with every `factor`th sample of the old. Return None if that cannot be."""
     op, (y,) = node.item, node.outputs
-    if not (isinstance(op, TunedLinear) or is_fusable(node)):
+    if isinstance(op, RoundedProducts):
+        node.item = dataclasses.replace(op, down=op.down * factor)
+    elif not (isinstance(op, TunedLinear) or is_fusable(node)) or not _thin_map(net, node, factor):
         return None
+    node.outputs = [y.twin(rate=y.rate / factor, source=node)]
+    return node.outputs[0]
+
+
+def _thin_map(net: Lowered, node: Node[Op], factor: int) -> bool:
+    """Multiply a node's map by a decimator, and say whether that could be done."""
+    op, (y,) = node.item, node.outputs
     whole = op.matrix if isinstance(op, TunedLinear) else matrix(node)
     kept = pairs(_copy(y, up=1, down=factor), [y], {y: (whole, node.inputs)})
     if kept is None or not len(kept.inner):
-        return None
+        return False
     terms = dataclasses.replace(kept.terms, weight=whole.weight[kept.inner], tunable=whole.tunable)
     if isinstance(op, TunedLinear):
         node.item = TunedLinear(terms, op.places[kept.inner], op.pace * factor, op.drawn)
     else:
         node.item = Linear(terms)
     net.rewire(node, kept.wires)
-    fewer = y.twin(rate=y.rate / factor, source=node)
-    node.outputs = [fewer]
-    return fewer
+    return True
 
 
 def interpolator(wire: Wire, factor: int) -> Linear:

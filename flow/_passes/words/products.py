@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import BOUND_MARGIN, INT64_BOUND, Linear, Op
+from blocks.model import BOUND_MARGIN, INT64_BOUND, Linear, Op, Shape
 from flow._ir.fused import Quantize, RoundedProducts
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule
@@ -69,7 +69,9 @@ def _rounded_product(node: Node[Op], addend: Tap, in_integers: bool) -> _Product
     if x.source is None or not as_sum(x.source) or not private(quantizer, x):
         return None
     (sample, lag, weight), *others = taps(x.source)
-    if others or np.iscomplexobj(weight) or not sample.shape == x.shape == word.shape:
+    is_spread = sample.shape == Shape(None, x.shape.complex) and np.size(weight) == x.shape.lanes
+    lane_by_lane = x.shape == word.shape and (sample.shape == x.shape or is_spread)
+    if others or np.iscomplexobj(weight) or not lane_by_lane:
         return None
     in_doubles = not any(op.exact) and op.slack is None and np.int64 not in (word.number, sample.number)
     if not (in_integers or in_doubles):

@@ -25,7 +25,17 @@ _PERIODS = 16  # in a call, so that the past of a wire of frames is seldom moved
 _LONG_PERIOD = 16 << 10  # bytes of input; so many such periods would crowd the second-level cache
 
 
-def _sizes() -> tuple[int, ...]:
+class Summation:
+    """How a sum takes in its products. It starts from `offset`, which is taken off at the end."""
+
+    offset = 0.0
+
+    def add(self, weight: Value, x: Value, total: Value, place: int, chain: int) -> Value:
+        """Add one product, which has this `place` in a `chain` of so many."""
+        return weight.fma(x, total)
+
+
+def sizes() -> tuple[int, ...]:
     """How many vectors of output are summed at once."""
     return (16, 8, 2, 1) if target().registers > 16 else (10, 8, 2, 1)
 
@@ -38,7 +48,7 @@ def along_wire_kernel(
     With `up`, n counts within each period of that many samples. `ports` has a row for each input:
     its numbers per sample and per period.
     """
-    order, ends = _chains(diagonals, vector_lanes(real))
+    order, ends = chains(diagonals, vector_lanes(real))
     data = pack(
         _FIELDS,
         elements=elements,
@@ -50,7 +60,7 @@ def along_wire_kernel(
         **{f"end{length}": end for length, end in zip(CHAINS, ends, strict=True)},
     )
     periods = _PERIODS if ports[:, 1].sum() * np.dtype(real).itemsize < _LONG_PERIOD else _PERIODS // 2
-    batch = periods * up or ceil_div(_sizes()[0] * vector_lanes(real), elements)
+    batch = periods * up or ceil_div(sizes()[0] * vector_lanes(real), elements)
     about = f"weighted sum of {len(diagonals)}"
     return Kernel(compile_emitted(_emit, real), data, scratch=8 * len(ports), batch=batch, about=about)
 
@@ -75,7 +85,7 @@ def diagonal_kernel(terms: Terms, real: type) -> Kernel | None:
     return along_wire_kernel(diagonals, weight[0], terms.out_elements[0], ports, real, up)
 
 
-def _chains(diagonals: Array, vector: int) -> tuple[Array | slice, list[int]]:
+def chains(diagonals: Array, vector: int) -> tuple[Array | slice, list[int]]:
     """An order that puts the diagonals in chains, the longest first, and where each length ends."""
     if len(diagonals) <= 4:
         return slice(None), [0, 0, 0, len(diagonals)]
@@ -126,18 +136,19 @@ def _emit(real: type) -> str:
                 offset = period.value * ports[read * 2 + 1] - step.first(read) * ports[read * 2] + within
                 step.scratch.of(POINTER)[read] = (step.samples(read, kind) + offset).address
             y = step.samples(reads, kind) + (start - first) * elements
-            _stretch(step, y, (end.value - start) * elements, vector_lanes(real))
+            length = (end.value - start) * elements
+            stretch(step, step.array("weights", kind), y, length, vector_lanes(real), Summation())
             done.value = end.value
     return str(code)
 
 
-def _stretch(step: StepView, y: Pointer, length: Value, vector: int) -> None:
+def stretch(step: StepView, weights: Pointer, y: Pointer, length: Value, vector: int, how: Summation) -> None:
     """Compute `length` numbers, with the address of each input's first in scratch."""
     code, kind, wires = y.code, y.kind, step.scratch.of(POINTER)
-    terms, weights = step.array("terms"), step.array("weights", kind)
+    terms = step.array("terms")
     ends = [code.constant(0), *(step[f"end{chain}"] for chain in CHAINS)]
-    for start, size in code.sweep((length + (vector - 1)) // vector, _sizes()):
-        sums, at = [Variable(code.constant(0, kind, vector)) for _ in range(size)], start * vector
+    for start, size in code.sweep((length + (vector - 1)) // vector, sizes()):
+        sums, at = [Variable(code.constant(how.offset, kind, vector)) for _ in range(size)], start * vector
         if size >= 8:
             step.fetch_ahead(ends[-1] * size)
         for chain, low, high in zip(CHAINS, ends, ends[1:], strict=False):
@@ -147,5 +158,8 @@ def _stretch(step: StepView, y: Pointer, length: Value, vector: int) -> None:
                 for row in range(size + chain - 1):
                     value = (x + row * vector).load(vector)
                     for k in range(max(row - size + 1, 0), min(row + 1, chain)):
-                        sums[row - k].value = taps[k].fma(value, sums[row - k].value)
+                        sums[row - k].value = how.add(taps[k], value, sums[row - k].value, k, chain)
+        if how.offset:
+            for total in sums:
+                total.value -= how.offset
         store_sums(y + at, sums, length - at)

@@ -34,16 +34,21 @@ def word_function(word: Rounding) -> Callable[..., Value]:
 
 
 def _word(rounding: str, overflow: str, steps: Value, levels: Value, slack: Value | None = None) -> Value:
-    steps = snapped(steps, slack)
-    word = steps.apply(_INTRINSICS[rounding])
-    if rounding == "half_up":  # adding a half first would carry the largest number under a half up to 1
-        word = (steps - word >= 0.5).choose(word + 1, word)
+    word = rounded(rounding, snapped(steps, slack))
     if overflow == "saturate":
         word = (word < -levels).choose(-levels, word)
         return (word > levels - 1).choose(levels - 1, word)
     if overflow == "wrap":
         word = word - (word * (levels.code.constant(0.5, DOUBLE) / levels)).apply("rint") * (levels * 2)
         return word.equals(levels).choose(-levels, word)
+    return word
+
+
+def rounded(rounding: str, steps: Value) -> Value:
+    """The whole number that a double comes to in one of a quantizer's modes of rounding."""
+    word = steps.apply(_INTRINSICS[rounding])
+    if rounding == "half_up":  # adding a half first would carry the largest number under a half up to 1
+        return (steps - word >= 0.5).choose(word + 1, word)
     return word
 
 
