@@ -186,8 +186,9 @@ class Graph:
         workers : int
             Threads to share long chunks between, by channel or, if nothing is recursive, by time.
         exact_chunking : bool
-            False lets filters of up to 256 taps use the FFT where that is faster. Their output then
-            depends on the chunking, by rounding errors, as that of longer filters does.
+            False lets filters of up to 256 taps use the FFT, and recursive filters of low order work on
+            several stretches of time at once, where that is faster. Their output then depends on the
+            chunking, by rounding errors, as that of longer filters does.
         tunable : sequence of str
             Names of blocks, or of nested graphs, that `Stream.retune` can change in microseconds. A
             tunable filter keeps its polyphase or FFT form.

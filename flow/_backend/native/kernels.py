@@ -22,6 +22,7 @@ from flow._backend.native.loop import inline
 from flow._backend.native.loop.cascade import cascade_kernel
 from flow._backend.native.loop.long_delay import long_loop_kernel
 from flow._backend.native.loop.per_sample import MemberCode, loop_kernel, quantize_kernel
+from flow._backend.native.loop.segments.kernel import in_segments
 from flow._backend.native.loop.wide.kernel import wide_loop_kernel
 from flow._backend.native.math.lookup import table_kernel
 from flow._backend.native.math.order import order_kernel
@@ -39,7 +40,11 @@ class _Row(NamedTuple):
 
 
 def _loop_kernel(node: Node[fused.Loop], real: type) -> Kernel:
-    return loop_kernel(node.item, real, MemberCode(inline_form, kernel_of))
+    return in_segments(node, real, loop_kernel(node.item, real, MemberCode(inline_form, kernel_of)))
+
+
+def _cascade_kernel(node: Node[fused.Cascade], real: type) -> Kernel:
+    return in_segments(node, real, cascade_kernel(node, real))
 
 
 def _wide_loop_kernel(node: Node[fused.WideLoop], real: type) -> Kernel:
@@ -80,7 +85,7 @@ _TABLE: dict[type[Op], _Row] = {
     fused.Pointwise: _Row(stages_kernel, mixes_types=True),
     fused.RoundedProducts: _Row(rounded_products_kernel),
     fused.Recode: _Row(recode_kernel, inline.RECODING, mixes_types=True),
-    fused.Cascade: _Row(cascade_kernel, mixes_types=True),
+    fused.Cascade: _Row(_cascade_kernel, mixes_types=True),
     fused.Loop: _Row(_loop_kernel, mixes_types=True),
     fused.WideLoop: _Row(_wide_loop_kernel, mixes_types=True),
     fused.LongLoop: _Row(_long_loop_kernel, mixes_types=True),

@@ -25,6 +25,8 @@ Recurrence = dict[tuple[int, int], Array]
 class Recursion(Op):
     """An operation that goes round a loop by itself, so reading its own wires puts it on no other loop."""
 
+    may_jump = False  # whether its state may be worked out many samples ahead, which rounds differently
+
     def reach(self, read: int) -> None:
         return None
 

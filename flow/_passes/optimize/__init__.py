@@ -22,6 +22,7 @@ from flow._passes.optimize.compose import fuse_linear
 from flow._passes.optimize.decimation import skip_unread_samples
 from flow._passes.optimize.feedback import gather_drawn_loops, gather_tight_loops
 from flow._passes.optimize.formulas import fuse_formulas
+from flow._passes.optimize.jumps import allow_jumps
 from flow._passes.optimize.lanes import split_lanes
 from flow._passes.optimize.long_filters import convolve_by_fft
 from flow._passes.optimize.long_loops import gather_long_loops, keep_precision
@@ -81,6 +82,7 @@ OPTIMIZED: Pipeline = [
             cascade_sections,
             gather_wide_loops,
             gather_tight_loops,
+            allow_jumps,
         ],
     ),
     gather_rounded_products,

@@ -1,0 +1,1 @@
+"""A small linear recursion, run on several segments of time at once."""
