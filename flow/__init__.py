@@ -8,7 +8,13 @@ from flow import _own_blocks  # noqa: F401 (it must come before anything that im
 
 # isort: on
 from flow import goals, io, rewrite
+from flow._analysis.banks.filters import analysis_taps as analysis_taps
+from flow._analysis.banks.filters import channel_factors as channel_factors
+from flow._analysis.banks.filters import synthesis_taps as synthesis_taps
+from flow._analysis.banks.halves import cut_round_trip as cut_round_trip
+from flow._analysis.banks.halves import is_round_trip as is_round_trip
 from flow._analysis.checks.channel_shapes import ChannelShapes, channel_shapes
+from flow._analysis.checks.coding_gain import coding_gain
 from flow._analysis.checks.equivalence import Equivalence, check_equivalent
 from flow._analysis.checks.frame_bounds import FrameBounds, frame_bounds
 from flow._analysis.checks.properties import (
@@ -77,6 +83,7 @@ __all__ = [
     "channel_shapes",
     "check_equivalent",
     "check_reconstruction",
+    "coding_gain",
     "cost",
     "fit",
     "frame_bounds",
@@ -107,6 +114,9 @@ __all__ = [
     "word_formats",
     "worst_case_gain",
 ]
+
+INTERNAL = ("analysis_taps", "channel_factors", "cut_round_trip", "is_round_trip", "synthesis_taps")
+"""Helpers that can be imported only because `graphs.Bank` and the command line are built on them."""
 
 
 def __getattr__(name: str) -> Any:

@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+import flow
 from blocks import Block
 from blocks.model import Array, printable, sample_rate, whole, with_cures
 from flow import Graph, GraphError
 from flow.records import checked_mode
+from graphs._factored.forms import FORMS, factored
 from graphs._records.any_bank import AnyBankRecords
 from graphs._records.arguments import Records
 from graphs._records.wavelets import Wavelet, WaveletRecords
+from graphs.design._multirate.fidelity import Fidelity
+from graphs.design._multirate.polyphase import centroids
 
 _LONGEST_RECORD = 1 << 62
-_KEPT = "_kept_records"  # the attribute with what runs a bank's records, which copies and pickles leave out
+_KEPT = "_kept_records"  # the attribute with what runs a bank's records
+_NOT_STORED = (_KEPT, "_analysis_filters", "_synthesis_filters")  # by copies and pickles
+_NO_DELAY_DB = -20.0  # a round trip that bends the phase and has a larger error than this is no delay at all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +66,104 @@ class Bank:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fs", sample_rate(self.fs, "the bank's"))
+
+    @staticmethod
+    def of(
+        graph: Graph | Block | Bank,
+        channels: str | Sequence[str] | None = None,
+        *,
+        fs: float = 1.0,
+        dtype: DTypeLike | None = None,
+    ) -> Bank:
+        """A wired round trip as a bank, with its delay, gain and verdict measured.
+
+        Scalar channels of one rate and type become one vector, and others an output each.
+        `analysis.steps` says where the graph was cut.
+
+        Parameters
+        ----------
+        graph : Graph or Block
+            Its first input is the signal. A `Bank` is returned as it is, unless `channels` are given.
+        channels : str or sequence of str, optional
+            The named wires or blocks that carry the channels, in order. By default each branch is cut at
+            its lowest rate. Where blocks of both halves run at that rate, as in a polyphase, lifted or
+            transform bank, the cut is where the analysis has mixed its input most.
+        fs : float
+            The sample rate, for `centers`.
+        dtype : dtype, optional
+            The input type for `flow.check_reconstruction`, such as `np.int16` for integer lifting.
+
+        Examples
+        --------
+        >>> from blocks import FIR, Decimator, Interpolator
+        >>> haar = Graph()
+        >>> x = haar.input("x")
+        >>> low = x >> FIR([0.5, 0.5]) >> Decimator(2) >> Interpolator(2) >> FIR([1, 1])
+        >>> high = x >> FIR([0.5, -0.5]) >> Decimator(2) >> Interpolator(2) >> FIR([-1, 1])
+        >>> haar.output("y", low + high)
+        >>> bank = Bank.of(haar)
+        >>> bank, bank.factors, bank.analysis_filters[1].tolist()
+        (<Bank: 2 channels, delay 1, gain 1, exact>, (2, 2), [0.5, -0.5])
+        """
+        if isinstance(graph, Bank):
+            return graph if channels is None else Bank.of(graph.round_trip, channels, fs=fs, dtype=dtype)
+        bank = Bank(*flow.cut_round_trip(graph, channels))
+        return at_rate(_measured(bank, dtype), fs)
+
+    @cached_property
+    def factors(self) -> tuple[int | Fraction, ...]:
+        """By how much each channel is decimated. The channels are the lanes of each output in turn."""
+        return tuple(flow.channel_factors(self.analysis))
+
+    @property
+    def analysis_filters(self) -> list[Array]:
+        """The taps h_k at the full rate: channel k is the input through h_k and then ↓factors[k].
+
+        A recursive filter is cut where it has fallen to 1e-13 of its peak. A channel that is mixed down
+        gives its band-pass filter. One with the factor q/p gives the filter between ↑p and ↓q.
+        """
+        return self._filters("_analysis_filters", lambda: flow.analysis_taps(self.analysis))
+
+    @property
+    def synthesis_filters(self) -> list[Array]:
+        """The taps f_k at the full rate: the output is the sum of each channel through ↑factors[k] and f_k.
+
+        Where complex channels give a real output, it is the real part of that sum.
+        """
+        synthesis = self._required_synthesis()
+        return self._filters("_synthesis_filters", lambda: flow.synthesis_taps(self.analysis, synthesis))
+
+    def _filters(self, key: str, find: Callable[[], list[Array]]) -> list[Array]:
+        """Return copies of filters that are found once, and kept as `_records` are."""
+        return [taps.copy() for taps in vars(self).get(key) or vars(self).setdefault(key, find())]
+
+    def factored(self, form: str) -> Bank:
+        """The same two-channel FIR bank, with the same filters, delay and gain, wired in another form.
+
+        Either form reconstructs whatever its coefficients are, which `analysis.steps` lists. A bank that
+        has no synthesis gets one.
+
+        Parameters
+        ----------
+        form : {"lifting", "lattice"}
+            Any bank that reconstructs has lifting steps. An orthogonal one has a lattice of rotations too.
+
+        Examples
+        --------
+        >>> from graphs import biorthogonal
+        >>> biorthogonal("5/3").factored("lifting").analysis.steps[:2]
+        ('P₁(z) has the taps [-0.5, -0.5]', 'U₁(z) has the taps [0.25, 0.25]')
+        """
+        if not isinstance(form, str) or form not in FORMS:
+            raise ValueError(f"form must be 'lifting' or 'lattice', not {form!r}")
+        name, factors = repr(self.analysis), tuple(self.factors)
+        if factors != (2, 2):
+            raise GraphError(
+                f"only a bank of two channels at half rate has a {form} form, but {name} has "
+                f"{len(factors)}, decimated by {', '.join(map(str, dict.fromkeys(factors)))}"
+            )
+        filters = self.analysis_filters, None if self.synthesis is None else self.synthesis_filters
+        return Bank(*factored(form, name, *filters), self.centers, exact=True, fs=self.fs)
 
     @printable
     def __repr__(self) -> str:
@@ -187,13 +296,30 @@ class Bank:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != _KEPT}
+        return {key: value for key, value in vars(self).items() if key not in _NOT_STORED}
 
 
 def at_rate(bank: Bank, fs: float) -> Bank:
     """The same bank, with its centers in the units of `fs`."""
     fs = sample_rate(fs, "the bank's")
     return replace(bank, centers=None if bank.centers is None else bank.centers / bank.fs * fs, fs=fs)
+
+
+def _measured(bank: Bank, dtype: DTypeLike | None) -> Bank:
+    """Return the bank with its centers, and with what its round trip is found to do."""
+    centers = None
+    with contextlib.suppress(GraphError), warnings.catch_warnings(action="ignore"):  # it may have no filters
+        ups = [factor.denominator for factor in bank.factors]
+        centers = centroids(flow.analysis_taps(bank.analysis)) * ups
+    try:
+        report = flow.check_reconstruction(bank, dtype=float if dtype is None else dtype)
+    except GraphError:  # it may need complex input
+        report = flow.check_reconstruction(bank, dtype=complex if dtype is None else dtype)
+    note = "; ".join(report.notes)
+    if math.isnan(report.error_db) or (report.fault == "phase" and report.error_db > _NO_DELAY_DB):
+        return replace(bank, centers=centers, note=note)
+    fit = Fidelity.of(report.delay, complex(report.gain), report.error_db, report.perfect)
+    return replace(bank, delay=fit.delay, gain=fit.gain, centers=centers, exact=fit.exact, note=note)
 
 
 def _several(signals: Any) -> tuple[Any, ...]:

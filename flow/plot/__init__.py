@@ -5,5 +5,14 @@ from flow.plot._impulse import impulse_response
 from flow.plot._responses import group_delay, responses
 from flow.plot._roots import poles_zeros
 from flow.plot._time_frequency import time_frequency
+from flow.plot._wavelet import wavelet
 
-__all__ = ["distortion", "group_delay", "impulse_response", "poles_zeros", "responses", "time_frequency"]
+__all__ = [
+    "distortion",
+    "group_delay",
+    "impulse_response",
+    "poles_zeros",
+    "responses",
+    "time_frequency",
+    "wavelet",
+]

@@ -19,7 +19,6 @@ from graphs._multirate.parts import (
     MAGNIFIED,
     analysis_graph,
     analyze,
-    centroids,
     flagged,
     measured,
     measured_filters,
@@ -29,6 +28,7 @@ from graphs._multirate.parts import (
 from graphs.design._multirate import polyphase
 from graphs.design._multirate.fidelity import Fidelity
 from graphs.design._multirate.inverse import fir_inverse, undecided
+from graphs.design._multirate.polyphase import centroids
 
 _SEARCH = "give the synthesis yourself, or try graphs.derive_synthesis"
 _FEW_DIGITS = "its coefficients have too few digits to be exact; derive_synthesis can make up for that"

@@ -73,15 +73,3 @@ def synthesize(bands: Sequence[Signal], filters: Sequence[Array], factors: Seque
     """Insert zeros, filter with F_k(z), and add."""
     bands = [band >> Interpolator(n) if n > 1 else band for band, n in zip(bands, factors, strict=True)]
     return total([bands[k] >> FIR(taps, name=label("F", k)) for k, taps in enumerate(filters)])
-
-
-def centroids(filters: Sequence[Array]) -> Array:
-    """Where each filter's energy lies: its mean frequency in 0..0.5, or round the circle if complex."""
-    centers: list[float] = []
-    for taps in filters:
-        if np.iscomplexobj(taps):
-            centers.append(np.angle(np.vdot(taps[:-1], taps[1:])) / (2 * np.pi))
-        else:
-            power = abs(np.fft.rfft(taps, 8 * len(taps) + 256)) ** 2
-            centers.append(np.average(np.linspace(0, 0.5, len(power)), weights=power) if taps.any() else 0.25)
-    return np.array(centers)

@@ -16,13 +16,13 @@ from graphs._bank import Bank, at_rate
 from graphs._multirate.parts import (
     analysis_graph,
     analyze,
-    centroids,
     flagged,
     measured_filters,
     synthesis_graph,
     synthesize,
 )
 from graphs.design._multirate.halfband import alternate, cqf_filter, flip, halfband_allpass, qmf_filter
+from graphs.design._multirate.polyphase import centroids
 from graphs.design._multirate.wavelets import biorthogonal_pair
 
 _CENTERS = (0.125, 0.375)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class OctaveBank(Bank):
 
     nominal: Array
     per_octave: int
-    factors: Array
+    factors: Array = field()  # type: ignore[assignment]  # stored, in place of what `Bank` works out
 
 
 def iec_octave_bank(fs: float, low: float = 20, high: float = 20000, per_octave: int = 3) -> OctaveBank:

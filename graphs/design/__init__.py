@@ -5,8 +5,10 @@ from graphs.design._modulated.cosine import elt_window, kbd_window, pqmf_prototy
 from graphs.design._modulated.mpeg import mpeg1_prototype
 from graphs.design._modulated.partition import bands_from_edges, fft_bands, fractional_octave_edges
 from graphs.design._modulated.window_method import fft_bank_filters
-from graphs.design._multirate.halfband import cqf_filter, halfband_allpass, qmf_filter, spectral_factor
+from graphs.design._multirate.factors import linear_phase_splits, spectral_factor
+from graphs.design._multirate.halfband import cqf_filter, halfband_allpass, qmf_filter
 from graphs.design._multirate.lowpass import portnoff_window, resampling_filter
+from graphs.design._multirate.products import halfband
 from graphs.design._multirate.wavelets import (
     biorthogonal_pair,
     daubechies,
@@ -52,8 +54,10 @@ __all__ = [
     "flat_poles",
     "folded_db",
     "fractional_octave_edges",
+    "halfband",
     "halfband_allpass",
     "kbd_window",
+    "linear_phase_splits",
     "mirror",
     "morlet_filter",
     "mpeg1_prototype",

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model import Array, printable, sample_rate
+from flow._analysis.banks.halves import warn_of_round_trip
 from flow._analysis.model.memory import blaming_size
 from flow._analysis.model.view import Names, Subject, View, decibels
 from flow._analysis.response.frequency import channel_gains, cycles
@@ -94,6 +95,7 @@ def channel_shapes(
     """
     fs = sample_rate(fs, "the sample rate")
     tones = Tones.following(View(getattr(graph, "analysis", graph), input, output).scalar_input())
+    warn_of_round_trip(tones.view, output, "channel_shapes")
     count = channel_count(tones.view)
     f, pieces = circle_grid(tones, _FINE if count * tones.view.window[1] < _FINE_LIMIT else _COARSE)
     lobes = [_Lobe(f, magnitude) for magnitude in np.concatenate([np.abs(piece) for piece in pieces]).T]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from blocks import Block
 from blocks.model import Array, coefficients
+from flow._analysis.banks.halves import warn_of_round_trip
 from flow._analysis.checks.singular_values import Budget, Extremes, of_coefficients, of_tones
 from flow._analysis.model.memory import blaming_size
 from flow._analysis.model.view import Names, Subject, View, complex_view
@@ -77,7 +78,7 @@ def frame_bounds(
     >>> [round(bound, 6) for bound in frame_bounds(IIR([1], [1, -0.5]))]
     [0.444444, 4.0]
     """
-    view = analysis_view(graph, input, output)
+    view = analysis_view(graph, input, output, "frame_bounds")
     budget = budget_for(view)
     if view is not None:
         budget.require_columns(view.period * view.source.shape.lanes)
@@ -93,10 +94,14 @@ def frame_bounds(
     return FrameBounds(extremes.low * extremes.low, extremes.high * extremes.high)
 
 
-def analysis_view(subject: Any, input: str | None, output: Names) -> View | None:
-    """The view of `analysis_graph`, if there is one. It must be linear."""
+def analysis_view(subject: Any, input: str | None, output: Names, test: str) -> View | None:
+    """The view of `analysis_graph`, if there is one, for the function `test`. It must be linear."""
     graph = analysis_graph(subject)
-    return None if graph is None else View(graph, input, output).one_input().linear()
+    if graph is None:
+        return None
+    view = View(graph, input, output).one_input().linear()
+    warn_of_round_trip(view, output, test)
+    return view
 
 
 def budget_for(view: View | None) -> Budget:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.model import Array, coefficients, printable, whole
+from flow._analysis.banks.halves import warn_of_round_trip
 from flow._analysis.checks.frame_bounds import (
     analysis_graph,
     analysis_matrix,
@@ -94,7 +95,7 @@ def is_paraunitary(
     >>> is_paraunitary(FIR([[1, 1], [1, -1]]) >> Decimator(2)).value
     2.0
     """
-    view = analysis_view(graph, input, output)
+    view = analysis_view(graph, input, output, "is_paraunitary")
     budget = budget_for(view)
     if extremes := slow_extremes(view, input, output, budget):
         low, high = extremes
@@ -197,7 +198,7 @@ def is_power_complementary(
 
     Parameters
     ----------
-    graph : Graph or Block
+    graph : Graph, Block or Bank
     tol : float, optional
         The largest relative error allowed; by default 1e-10.
     input, output
@@ -214,6 +215,7 @@ def is_power_complementary(
         return _Claim(level * unit * unit, lambda f, gains: (power(gains) - level) / level)
 
     view = View(getattr(graph, "analysis", graph), input, output)
+    warn_of_round_trip(view, output, "is_power_complementary")
     return _everywhere("power-complementary", view, tol, claim_for)
 
 
@@ -227,7 +229,7 @@ def is_linear_phase(
 
     Parameters
     ----------
-    graph : Graph or Block
+    graph : Graph, Block or Bank
     tol : float, optional
         The largest relative error allowed; by default 1e-10.
     input, output
@@ -248,7 +250,9 @@ def is_linear_phase(
 
         return _Claim(delay, departure)
 
-    return _everywhere("linear-phase", View(graph, input, output), tol, claim_for)
+    view = View(getattr(graph, "analysis", graph), input, output)
+    warn_of_round_trip(view, output, "is_linear_phase")
+    return _everywhere("linear-phase", view, tol, claim_for)
 
 
 def is_cola(window: ArrayLike, hop: int, *, tol: float | None = None) -> Property:

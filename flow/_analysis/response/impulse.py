@@ -120,6 +120,26 @@ def impulse_response(
     return view.shaped(results if length else [_trimmed(result) for result in results])
 
 
+def phase_responses(view: View, phases: int) -> list[Array]:
+    """Each target's whole response to an impulse at each of the first samples of a linear view's input.
+
+    The axes are the impulse's time, the target's samples, its lanes and the input's lanes.
+    """
+    _fits(view, phases * phases, "take the bank in parts")
+    model, lanes = None, view.source.shape.lanes
+    with contextlib.suppress(GraphError):  # mixers with a long period have no exact model
+        model = cancelled(
+            View(view.graph, view.input, list(view.targets)) if view.dtype.kind == "c" else view
+        )
+    probe = Probe(view, quiet=model is not None, alone=True)
+    time = phases + _duration(probe, model)
+    _fits(view, phases * time, "take the bank in parts")
+    _afford(view, phases, time, _POLYPHASE_BUDGET)
+    runs = [_response(probe, model, time, phase, lane) for phase, lane in np.ndindex(phases, lanes)]
+    stacks = (np.array(own).reshape(phases, lanes, *own[0].shape) for own in zip(*runs, strict=True))
+    return [np.moveaxis(stack, 1, -1) for stack in stacks]
+
+
 @blaming_size
 def polyphase_matrix(
     graph: Subject, *, phases: int | None = None, input: str | None = None, output: Names = None

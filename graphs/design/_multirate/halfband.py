@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from blocks.model import Array, coefficients, sample_rate, whole
+from blocks.model import Array, sample_rate, whole
 from graphs.design._multirate.lowpass import kaiser_sinc, number
 
 # The first half of each symmetric filter. Johnston's (ICASSP 1980) are as listed by pyrtools,
@@ -91,7 +90,7 @@ def halfband_allpass(order: int = 9, passband: float | None = 0.2, *, fs: float 
     return np.asarray((1 - r) / (1 + r))
 
 
-def _autocorrelation(taps: Array) -> tuple[Array, Array]:
+def autocorrelation(taps: Array) -> tuple[Array, Array]:
     """Its values at lags 0, 1, ..., and their derivatives with respect to the taps."""
     from scipy.linalg import hankel, toeplitz
 
@@ -99,19 +98,20 @@ def _autocorrelation(taps: Array) -> tuple[Array, Array]:
     return jacobian @ taps / 2, jacobian
 
 
-def _depth(product: Array) -> float:
+def depth_below_zero(product: Array) -> float:
     """How far the zero-phase response of symmetric taps goes below zero."""
     half = product[len(product) // 2 :]
     return max(0.0, -float((2 * np.fft.rfft(half, 1 << 18).real - half[0]).min()))
 
 
-def _minimum_phase(lags: Array) -> Array:
+def minimum_phase(lags: Array) -> Array:
+    """The filter with this autocorrelation at lags 0, 1, ...; zeros on the unit circle cost it digits."""
     # Wilson's method: from a minimum-phase start, Newton's steps stay minimum phase and converge.
     # Unlike multiplying out polynomial roots, it loses no accuracy on long filters.
     taps = np.sqrt(lags[0]) * np.eye(1, len(lags))[0]
     best, least = taps, np.inf
     for _ in range(100):
-        found, jacobian = _autocorrelation(taps)
+        found, jacobian = autocorrelation(taps)
         error = abs(found - lags).max()
         if error < least:
             best, least = taps, error
@@ -119,32 +119,6 @@ def _minimum_phase(lags: Array) -> Array:
             break
         taps = taps + np.linalg.solve(jacobian, lags - found)
     return np.asarray(best)
-
-
-def spectral_factor(product: ArrayLike) -> Array:
-    """The minimum-phase h whose autocorrelation is `product`, real and symmetric with 2L − 1 taps.
-
-    Parameters
-    ----------
-    product : array
-        The autocorrelation, from lag 1 − L to L − 1.
-
-    Raises
-    ------
-    ValueError
-        If the response of `product` goes negative, since |H|² cannot.
-    """
-    p = coefficients(product, "product", (1,), real=True)
-    whole(len(p), "the length of product", 1, 2 * _LONGEST_FACTOR - 1)
-    middle = len(p) // 2
-    if len(p) % 2 == 0 or p[middle] <= 0 or abs(p - p[::-1]).max() > 1e-12 * p[middle]:
-        raise ValueError("an autocorrelation is symmetric, of odd length and positive in the middle")
-    if (depth := _depth(p)) > 1e-13 * p[middle]:
-        raise ValueError(
-            f"the response of product falls to {-depth:.2g}, so it has no spectral factor; "
-            "add a little more than that depth to its middle tap"
-        )
-    return _minimum_phase(p[middle:])
 
 
 def cqf_filter(length: int = 32, beta: float = 8.0) -> Array:
@@ -165,9 +139,9 @@ def cqf_filter(length: int = 32, beta: float = 8.0) -> Array:
         raise ValueError(f"an orthogonal two-channel bank has even length; use {length - 1} or {length + 1}")
     product = kaiser_sinc(2 * length - 1, 2, number(beta, "beta", 0, 100))
     lags = product[length - 1 :].copy()
-    lags[0] += 1.01 * _depth(product) + 1e-13
-    taps = _minimum_phase(lags / lags[0])
+    lags[0] += 1.01 * depth_below_zero(product) + 1e-13
+    taps = minimum_phase(lags / lags[0])
     # Reconstruction needs only the even lags, and those can be met to rounding even when zeros
     # crowd the unit circle and the rest cannot.
-    found, jacobian = _autocorrelation(taps)
+    found, jacobian = autocorrelation(taps)
     return np.asarray(taps + np.linalg.lstsq(jacobian[::2], np.eye(1, length // 2)[0] - found[::2])[0])

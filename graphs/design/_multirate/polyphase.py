@@ -77,3 +77,15 @@ def singular_values(matrices: Array) -> Array:
     points = np.exp(2j * np.pi * _PROBES[: 8 if phases <= 128 else 3])
     values = np.array([np.linalg.svd(evaluate(matrices, z), compute_uv=False) for z in points])
     return np.pad(values, [(0, 0), (0, phases - values.shape[1])])
+
+
+def centroids(filters: Sequence[Array]) -> Array:
+    """Where each filter's energy lies: its mean frequency in 0..0.5, or round the circle if complex."""
+    centers: list[float] = []
+    for taps in filters:
+        if np.iscomplexobj(taps):
+            centers.append(np.angle(np.vdot(taps[:-1], taps[1:])) / (2 * np.pi))
+        else:
+            power = abs(np.fft.rfft(taps, 8 * len(taps) + 256)) ** 2
+            centers.append(np.average(np.linspace(0, 0.5, len(power)), weights=power) if taps.any() else 0.25)
+    return np.array(centers)

@@ -1,0 +1,1 @@
+"""A given two-channel bank in lifting or lattice form."""
