@@ -29,6 +29,7 @@ from graphs.design._multirate.polyphase import centroids
 _LONGEST_RECORD = 1 << 62
 _KEPT = "_kept_records"  # the attribute with what runs a bank's records
 _NOT_STORED = (_KEPT, "_analysis_filters", "_synthesis_filters")  # by copies and pickles
+_QUIET = 1 / 16  # an amplitude that leaves headroom in a quantizer of the default full scale
 _NO_DELAY_DB = -20.0  # a round trip that bends the phase and has a larger error than this is no delay at all
 
 
@@ -121,6 +122,7 @@ class Bank:
 
         A recursive filter is cut where it has fallen to 1e-13 of its peak. A channel that is mixed down
         gives its band-pass filter. One with the factor q/p gives the filter between ↑p and ↓q.
+        Quantizers are left out.
         """
         return self._filters("_analysis_filters", lambda: flow.analysis_taps(self.analysis))
 
@@ -311,15 +313,27 @@ def _measured(bank: Bank, dtype: DTypeLike | None) -> Bank:
     with contextlib.suppress(GraphError), warnings.catch_warnings(action="ignore"):  # it may have no filters
         ups = [factor.denominator for factor in bank.factors]
         centers = centroids(flow.analysis_taps(bank.analysis)) * ups
-    try:
-        report = flow.check_reconstruction(bank, dtype=float if dtype is None else dtype)
-    except GraphError:  # it may need complex input
-        report = flow.check_reconstruction(bank, dtype=complex if dtype is None else dtype)
+    report = _verdict(bank, dtype)
     note = "; ".join(report.notes)
     if math.isnan(report.error_db) or (report.fault == "phase" and report.error_db > _NO_DELAY_DB):
         return replace(bank, centers=centers, note=note)
     fit = Fidelity.of(report.delay, complex(report.gain), report.error_db, report.perfect)
     return replace(bank, delay=fit.delay, gain=fit.gain, centers=centers, exact=fit.exact, note=note)
+
+
+def _verdict(bank: Bank, dtype: DTypeLike | None) -> flow.Reconstruction:
+    """Return what the round trip does. A nonlinear one that fails is fitted where it does not overload."""
+    if dtype is not None:
+        return flow.check_reconstruction(bank, dtype=dtype)
+    try:
+        report = flow.check_reconstruction(bank)
+    except GraphError:  # it may need complex input
+        return flow.check_reconstruction(bank, dtype=complex)
+    if report.fault == "nonlinear":
+        quiet = flow.check_reconstruction(bank, amplitudes=[_QUIET])
+        if quiet.error_db < report.error_db:
+            return replace(report, delay=quiet.delay, gain=quiet.gain, error_db=quiet.error_db)
+    return report
 
 
 def _several(signals: Any) -> tuple[Any, ...]:

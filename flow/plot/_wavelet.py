@@ -20,7 +20,8 @@ _MOST_POINTS = 1 << 22
 _MOST_WAVELETS = 3
 _ROUNDING, _FADED = 1e-12, 1e-7  # of the largest tap: what is left out before a filter, and after a long one
 _LONG = 64  # units of time, beyond which a faint tail is left out
-_NO_ZERO = 0.05  # of the dc gain: the low-pass passing more than this at a multiple of 1/M is remarked on
+_VISIBLE = 1e-3  # of a curve's peak: the axis leaves out a long tail that is fainter
+_NO_ZERO = 0.05  # the iteration converges only if each phase of the low-pass sums to 1, to about this
 
 
 def wavelet(bank: Any, ax: Axes | None = None, *, dual: bool = False, levels: int | None = None) -> Axes:
@@ -60,10 +61,11 @@ def wavelet(bank: Any, ax: Axes | None = None, *, dual: bool = False, levels: in
         finer = _refined(low, finer, factor**level)
     names = ["φ", *(f"ψ{subscript(k + 1)}" if len(others) > 1 else "ψ" for k in range(len(others)))]
 
-    ax, entries = axes(ax), []
+    ax, entries, visible = axes(ax), [], 0.0
     for k, (name, taps) in enumerate(zip(names, [low, *others[:_MOST_WAVELETS]], strict=False)):
         values = np.pad(_refined(taps, finer, factor ** (levels - 1)), 1)
         time = np.arange(len(values)) / factor**levels
+        visible = max(visible, time[extent(values, _VISIBLE)[1] - 1])
         label = f"dual {name}(t)" if dual else f"{name}(t)"
         # The scaling function is drawn wider, so that it shows where a wavelet lies on it.
         style: dict[str, Any] = {"color": color(k), "linewidth": 1.1 if k else 1.9}
@@ -75,6 +77,8 @@ def wavelet(bank: Any, ax: Axes | None = None, *, dual: bool = False, levels: in
     phases = np.array([low[phase::factor].sum() for phase in range(factor)])
     notes = [remark("does not converge")] if abs(phases - 1).max() > _NO_ZERO else []
     ax.set(xlabel="Time t", ylabel="Amplitude", xmargin=0.02)
+    if ax.get_xlim()[1] > 2 * visible:
+        ax.set_xlim(-0.02 * visible, 1.2 * visible)
     legend(ax, [*entries, *notes])
     return ax
 

@@ -85,6 +85,7 @@ def _scaled(x: Signal, gain: complex) -> Signal:
     return x if gain == 1 else x >> Gain(gain)
 
 
+@np.errstate(all="ignore")  # steps that are passed over may overflow
 def lifting(matrices: Array, lag: int) -> Lifting:
     """Factor E(z), in long numbers, whose determinant is a constant times z^−lag.
 
@@ -105,7 +106,7 @@ def _growth(form: Lifting) -> float:
         through = np.polyval(taps[::-1], z)[:, None] * rows[:, 1 - line]
         rows[:, line] = z[:, None] ** delay * rows[:, line] + through
         # The determinant has size 1, and the scale of each line does not matter in floating point.
-        worst = max(worst, float(np.linalg.norm(rows, axis=2).max(axis=0).prod()))
+        worst = max(worst, np.nan_to_num(np.linalg.norm(rows, axis=2).max(axis=0).prod(), nan=np.inf))
     return worst
 
 

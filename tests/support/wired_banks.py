@@ -4,6 +4,8 @@ import numpy as np
 
 import blocks as b
 from flow import Graph
+from flow._check import checked
+from flow.rewrite._diagram import to_diagram
 
 H_53 = [np.array([-1, 2, 6, 2, -1]) / 8, np.array([1, -2, 1]) / 2]
 F_53 = [np.array([1, 2, 1]) / 2, np.array([1, 2, -6, 2, 1]) / 8]
@@ -46,10 +48,7 @@ def lifted(steps=STEPS_53, scale=None, rounding=lambda x: x, undone_by=None):
 
 
 def flattened(graph):
-    """The same blocks with no nested graph and no named wire, so that nothing but the wiring shows the halves."""
-    from flow._check import checked
-    from flow.rewrite._diagram import to_diagram
-
+    """The same blocks with no nested graph and no named wire, so that only the wiring shows the halves."""
     net = checked(graph._diagram)
     net.labels = {}
     return Graph._from(to_diagram(net, list(graph._diagram.inputs.values())))

@@ -9,6 +9,8 @@ import graphs
 from bandflow._report import write_report
 from blocks import FIR, IIR, Decimator, Magnitude
 from flow import Graph
+from support.scale import slow
+from support.wired_banks import direct
 
 SECTIONS = ["diagram", "rates", "verdicts", "plots", "cost", "schedule"]
 
@@ -35,7 +37,7 @@ def report(tmp_path):
     def write(subject, title="title", fs=None):
         write_report(subject, tmp_path / "report.html", title=title, fs=fs)
         page = Page(tmp_path / "report.html")
-        assert list(page.text)[1:] == SECTIONS
+        assert [name for name in page.text if name not in ("", "channels")] == SECTIONS
         assert any(tag == "svg" for tag, _ in page.tags)
         return page
 
@@ -47,11 +49,27 @@ def test_a_bank_gets_every_section_in_one_file(report):
     assert "Perfect reconstruction: gain 1, delay 9" in page.text["verdicts"]
     assert "output detail2 1/4 (2,000 Hz)" in page.text["rates"]
     assert "output y 1 (8,000 Hz)" in page.text["rates"]
-    assert len(page.images) == 7
+    assert len(page.images) == 8
     for source in page.images.values():
         assert base64.b64decode(source.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
     links = [v for _, given in page.tags for k, v in given.items() if k.endswith(("src", "href"))]
     assert all(link.startswith(("data:", "#")) for link in links)
+
+
+@slow
+def test_a_wired_bank_is_reported_by_its_channels(report):
+    page = report(direct())
+    for fact in [
+        "cut at 'v0', 'v1'",
+        "Paraunitary no",
+        "Linear phase yes, with the delays 2, 1",
+        "Coding gain 6.277 dB",
+        "H₁ 2 0.5, -1, 0.5",
+        "F₀ 2 0.5, 1, 0.5",
+        "−1/8 + 3/4·z⁻¹ − 1/8·z⁻² 1/4 + 1/4·z⁻¹",
+    ]:
+        assert fact in page.text["channels"]
+    assert {"Channel responses", "Synthesis responses"} <= set(page.images)
 
 
 def test_cost_is_per_input_sample(report):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,11 @@ from flow._analysis.model.view import Subject, View
 from flow._analysis.response.impulse import phase_responses
 from flow._errors import GraphError, quoted, warn
 from flow._graph import Graph
-from flow._ir.net import Wire
 
 _ROUNDING = 1e-14  # of a filter's largest tap: what cancelling paths may leave after its end
 _FADING = 1e-10  # of the largest tap: a filter whose last clear tap is smaller fades, and has no such end
-_VARYING = 1e-6  # of the largest tap: a filter that changes more than this with time is only a mean
+_STEADY = 1e-10  # of the largest tap: a filter that changes less with time is one filter, but for rounding
+_VARYING = 1e-6  # and one that changes more than this draws a warning
 _ONLY_REAL = 1e-13  # of the largest tap: a smaller imaginary part is rounding
 
 
@@ -63,9 +63,7 @@ def analysis_taps(analysis: Subject) -> list[Array]:
     analysis : Graph or Block
     """
     view = _linear(_view(analysis).scalar_input())
-    found = zip(view.targets.items(), _responses(view), strict=True)
-    taps = {name: _filters(view, wire, runs, demodulated=True) for (name, wire), runs in found}
-    return _listed(taps)
+    return _listed(dict(zip(view.targets, _filters(view, demodulated=True), strict=True)))
 
 
 @blaming_size
@@ -82,16 +80,16 @@ def synthesis_taps(analysis: Subject, synthesis: Subject) -> list[Array]:
     for name, wire in channels.targets.items():
         first = _one_channel(channels, Graph.of(synthesis), name, 1 + 1j if wire.shape.complex else 1)
         (target,) = first.targets.values()
-        found, change = _filters(first, target, _responses(first)[0], demodulated=False)
+        found, change = _filters(first, demodulated=False)[0]
         if wire.shape.complex and target.shape.complex:
             found = found / (1 + 1j)
         elif wire.shape.complex:  # the output is Re(f ∗ v), so two values of v give both parts of f
             second = _one_channel(channels, Graph.of(synthesis), name, 1 - 1j)
-            other, _ = _filters(second, target, _responses(second)[0], demodulated=False)
+            other = _filters(second, demodulated=False)[0].taps
             length = max(len(found), len(other))
             found, other = (np.pad(part, [(0, length - len(part)), (0, 0)]) for part in (found, other))
             found = (found + other) / 2 + 1j * (other - found) / 2
-        taps[name] = found, change
+        taps[name] = _Filters(found, change)
     return _listed(taps)
 
 
@@ -110,6 +108,9 @@ def _one_channel(channels: View, synthesis: Graph, name: str, value: complex) ->
 
 
 def _linear(view: View) -> View:
+    """Return the view with each `Quantizer` taken as a wire, unless other blocks are nonlinear too."""
+    if view.nonlinear:
+        view.bypass_quantizers()
     if view.nonlinear:
         raise GraphError(
             f"{view.graph!r} has no fixed filters, because {quoted(view.nonlinear)} may be nonlinear; "
@@ -119,43 +120,55 @@ def _linear(view: View) -> View:
     return view
 
 
-def _responses(view: View) -> list[Array]:
-    """Return `phase_responses` for enough phases to show each filter, and whether it changes with time."""
-    if not view.mixers:
-        return phase_responses(view, view.period)
-    return phase_responses(view, 2 * math.lcm(*(view.rate(wire).denominator for wire in view.net.wires())))
+class _Filters(NamedTuple):
+    """The filters of one output as columns, and by how much of their largest tap they change with time."""
+
+    taps: Array
+    change: float
 
 
-def _filters(view: View, target: Wire, runs: Array, *, demodulated: bool) -> tuple[Array, float]:
-    """Return the filters between ↑up and ↓down as columns, and by how much they change with time.
+def _filters(view: View, *, demodulated: bool) -> list[_Filters]:
+    """Return the filters from the input to each target.
 
     The mixers of a `demodulated` channel are taken to follow its filter, and others to come before it.
+    Where that explains them, a few impulses will do, however seldom the mixers repeat.
     """
-    up, down = view.rate(target).as_integer_ratio()
-    runs = runs.reshape(*runs.shape[:2], -1)
-    if view.mixers and np.iscomplexobj(runs):
-        runs = _unmixed(runs, up, down, demodulated)
+    rates = [view.rate(wire).as_integer_ratio() for wire in view.targets.values()]
+    if view.mixers:
+        step = math.lcm(*(view.rate(wire).denominator for wire in view.net.wires()))
+        responses = zip(phase_responses(view, 3 * step), rates, strict=True)
+        found = [_aligned(_unmixed(runs, *rate, demodulated), *rate) for runs, rate in responses]
+        if all(filters.change < _STEADY for filters in found):
+            return found
+    responses = zip(phase_responses(view, view.period), rates, strict=True)
+    return [_aligned(runs, *rate) for runs, rate in responses]
+
+
+def _aligned(runs: Array, up: int, down: int) -> _Filters:
+    """Return the filters between ↑up and ↓down that give these responses, or else their means."""
     # An impulse at time t gives y[m] = h[m·down − t·up], so every `down` impulses show the whole filter.
     copies = np.zeros((len(runs) // down, runs.shape[1] * down, runs.shape[2]), runs.dtype)
     for time, y in enumerate(runs):
         first = -(-time * up // down)
         copies[time // down, first * down - time * up :: down][: len(y) - first] = y[first:]
     if len(copies) == 1:
-        return copies[0], 0.0
+        return _Filters(copies[0], 0.0)
     offsets = copies - copies[0]
     change = float(abs(offsets).max() / (abs(copies).max() or 1))
-    return (copies[0] + offsets.mean(axis=0) if change > _VARYING else copies[0]), change
+    return _Filters(copies[0] + offsets.mean(axis=0) if change > _STEADY else copies[0], change)
 
 
 def _unmixed(runs: Array, up: int, down: int, demodulated: bool) -> Array:
     """Return the responses without the steady turn that a mixer gives each lane."""
+    if not np.iscomplexobj(runs):
+        return runs
     turns = np.angle((runs[down:, up:] * runs[:-down, :-up].conj()).sum(axis=(0, 1)))
     if demodulated:
         return np.asarray(runs * np.exp(-1j * np.outer(np.arange(runs.shape[1]) / up, turns)))
     return np.asarray(runs * np.exp(-1j * np.outer(np.arange(len(runs)) / down, turns))[:, None])
 
 
-def _listed(taps: dict[str, tuple[Array, float]]) -> list[Array]:
+def _listed(taps: dict[str, _Filters]) -> list[Array]:
     """Return the columns of all the outputs as separate filters, each ending with its last tap."""
     if varying := {name: change for name, (_, change) in taps.items() if change > _VARYING}:
         warn(

@@ -123,9 +123,10 @@ def impulse_response(
 def phase_responses(view: View, phases: int) -> list[Array]:
     """Each target's whole response to an impulse at each of the first samples of a linear view's input.
 
-    The axes are the impulse's time, the target's samples, its lanes and the input's lanes.
+    The axes are the impulse's time, the target's samples, and each of its lanes from each lane of the input.
     """
-    _fits(view, phases * phases, "take the bank in parts")
+    cure = "shorten the period, or take the bank in parts"
+    _fits(view, phases * phases, cure)
     model, lanes = None, view.source.shape.lanes
     with contextlib.suppress(GraphError):  # mixers with a long period have no exact model
         model = cancelled(
@@ -133,11 +134,11 @@ def phase_responses(view: View, phases: int) -> list[Array]:
         )
     probe = Probe(view, quiet=model is not None, alone=True)
     time = phases + _duration(probe, model)
-    _fits(view, phases * time, "take the bank in parts")
+    _fits(view, phases * time, cure)
     _afford(view, phases, time, _POLYPHASE_BUDGET)
     runs = [_response(probe, model, time, phase, lane) for phase, lane in np.ndindex(phases, lanes)]
     stacks = (np.array(own).reshape(phases, lanes, *own[0].shape) for own in zip(*runs, strict=True))
-    return [np.moveaxis(stack, 1, -1) for stack in stacks]
+    return [np.moveaxis(stack, 1, -1).reshape(phases, stack.shape[2], -1) for stack in stacks]
 
 
 @blaming_size

@@ -1,5 +1,7 @@
 """Consumers that analyze a graph. Each calls the analysis first, so that a refusal is the analysis's own."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -170,6 +172,45 @@ def is_pseudo_circulant(case):
     found = flow.is_pseudo_circulant(graph)
     (now,), (later,) = evaluate(graph, case.x[:1]), evaluate(graph, [np.r_[0, case.x[0]]])
     assert found.holds == np.allclose(now, later[1:], rtol=0, atol=1e-12)
+
+
+UNROUNDED = [NONLINEAR._replace(applies=lambda case: not case.linear and not rounds(case)), *FADING[1:]]
+"""What has no filters as a channel of a bank. A quantizer counts as a wire."""
+
+
+def haar_with(case, block=None):
+    """A Haar analysis with a little of the block added to its high-pass."""
+    graph = Graph()
+    x = graph.input("x")
+    y = case.feed([x] + [x >> b.Delay(1)] * (case.block.inputs - 1), block)[0] >> b.LaneSum()
+    if case.period is None and case.block.rate != 1:  # no rate changer could undo its ratio
+        graph.output("y", y)
+        return graph
+    up, down = case.block.rate.as_integer_ratio()
+    high = (x >> b.FIR([1, -1])) + 1e-4 * (y >> b.Interpolator(down) >> b.Decimator(up))
+    graph.output("low", x >> b.FIR([1, 1]) >> b.Decimator(2))
+    graph.output("high", high >> b.Decimator(2))
+    return graph
+
+
+def mean_high_pass(case):
+    """The taps of the second channel by the reference, as a mean over the phases of the period."""
+    graph = haar_with(case, b.Gain(1) if rounds(case) else None)
+    period, taps = flow.period(graph), np.zeros(LENGTH, complex)
+    for time in range(period):
+        y = evaluate(graph, [np.eye(LENGTH + period + 2)[time]])[1]
+        taps[time % 2 :: 2] += y[(time + 1) // 2 :][: LENGTH // 2] * 2 / period
+    return taps
+
+
+@consumer("flow.coding_gain", refuses=UNROUNDED, scalar=True, costly=True)
+def coding_gain(case):
+    graph = haar_with(case)
+    with warnings.catch_warnings(action="ignore"):  # that the filters of a multirate block are means
+        found = flow.coding_gain(graph, 0.5)
+    taps = mean_high_pass(case)
+    variance = taps.conj() @ 0.5 ** abs(np.subtract.outer(range(LENGTH), range(LENGTH))) @ taps
+    assert found == pytest.approx(-5 * np.log10(1.5 * variance.real / np.vdot(taps, taps).real), abs=1e-9)
 
 
 @consumer("flow.channel_shapes", refuses=FOLLOWING, scalar=True, costly=True)

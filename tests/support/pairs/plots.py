@@ -1,11 +1,13 @@
 """Consumers that plot a graph. What they draw is read back from the axes."""
 
+import warnings
+
 import numpy as np
 from matplotlib.figure import Figure
 
 import blocks as b
 from flow import plot
-from support.pairs.analyses import DIFFERENCED, EXACT, FOLLOWING
+from support.pairs.analyses import DIFFERENCED, EXACT, FOLLOWING, UNROUNDED, haar_with, mean_high_pass
 from support.pairs.case import LENGTH
 from support.pairs.consumer import LONG_PERIOD, NONLINEAR, assert_close, consumer
 from support.pairs.responses import responses
@@ -88,6 +90,15 @@ def plot_distortion(case):
     f, level = away_from_poles(case, ax.lines[0])
     wanted = abs(responses(case).alias_terms(f)[0][:, 0]).reshape(len(f), -1)
     assert_close(10 ** (level / 20), [wanted[:, 0]], 1e-9)
+
+
+@consumer("flow.plot.wavelet", refuses=UNROUNDED, costly=True, scalar=True)
+def plot_wavelet(case):
+    """After one iteration the wavelet is the high-pass filter, backwards, between two zeros."""
+    graph = haar_with(case)
+    with warnings.catch_warnings(action="ignore"):  # that the filters of a multirate block are means
+        drawn = plot.wavelet(graph, axes(), levels=1).lines[1].get_ydata()[-2:0:-1]
+    assert_close(np.pad(drawn, (0, LENGTH))[:LENGTH], [mean_high_pass(case).real], 1e-11)
 
 
 @consumer("flow.plot.time_frequency", costly=True, scalar=True)

@@ -23,6 +23,8 @@ table { border-collapse: collapse; margin: .5em 0; font-variant-numeric: tabular
 th, td { padding: 3px 20px 3px 0; text-align: left; vertical-align: top; border-bottom: 1px solid #eee }
 th { overflow-wrap: normal }
 summary { cursor: pointer; color: #0063a0 }
+.matrix table { border: solid #1a1a1a; border-width: 0 2px; border-radius: 6px; border-collapse: separate }
+.matrix td { border: none; padding: 4px 14px; text-align: center }
 .diagram { overflow-x: auto }
 .diagram svg { max-width: 100%; height: auto }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(460px, 100%), 1fr)); gap: 0 24px }
@@ -53,9 +55,17 @@ def box(value: object, good: bool | None = None) -> str:
     return f'<div class="box {"good" if good else "bad"}">{element("b", first)}{newline}{text(rest)}</div>'
 
 
+def attempt(make: Callable[[], str], what: str = "Not available", show: Callable[[str], str] = box) -> str:
+    """What `make` gives, or else the reason why it cannot, by default in a box."""
+    try:
+        return make()
+    except (ValueError, ImportError, MemoryError) as error:  # a GraphError is a ValueError
+        return show(f"{what}: {error}")
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """A table, cut short if it is long."""
-    lines = ["".join(element("th", cell) for cell in header)]
+    lines = ["".join(element("th", cell) for cell in header)] if header else []
     lines += ["".join(element("td", cell) for cell in row) for row in rows[:_MOST_ROWS]]
     more = element("p", f"and {len(rows) - _MOST_ROWS:,} more") if len(rows) > _MOST_ROWS else ""
     return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>" + more

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 from collections.abc import Callable
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 import flow
-from bandflow._report.page import box, element, folded, page, picture, table
+from bandflow._report.channels import channels_section, synthesis_responses
+from bandflow._report.page import attempt, box, element, folded, page, picture, table
 from blocks.model import sample_rate
 from flow import Graph, GraphError, Stream, plot
 from flow.io import Outputs
 from graphs import Bank
 
 _WIDE, _HALF = (11, 3.6), (5.6, 3.4)
+_SYNTHESIS = "Synthesis responses"
 _SWEEP = 1 << 14  # samples, at least
 _SWEEP_VALUES = 1 << 24  # of all channels together, at most
 
@@ -26,7 +29,7 @@ _SWEEP_VALUES = 1 << 24  # of all channels together, at most
 def write_report(
     subject: Bank | Graph, path: str | os.PathLike[str], *, title: str, fs: float | None = None
 ) -> None:
-    """Write the diagram, rates, verdicts, plots, cost and schedule as one HTML file.
+    """Write the diagram, rates, verdicts, channels, plots, cost and schedule as one HTML file.
 
     `fs` is the input's sample rate in hertz. The page needs no other file and holds no script.
     """
@@ -39,6 +42,7 @@ def write_report(
             sections |= {
                 "Rates": report.each(report.rates),
                 "Verdicts": report.verdicts(),
+                **({"Channels": attempt(report.channels)} if report.has_channels else {}),
                 "Plots": report.plots(),
                 "Cost": report.each(report.cost),
                 "Schedule": report.each(report.schedule),
@@ -50,13 +54,6 @@ def write_report(
         about = [report.main.name or "", "" if fs is None else f"input at {rate:,.10g} Hz"]
         subtitle = ", ".join(part for part in about if part and part != title)
         temporary.write_text(page(title, subtitle, sections), "utf-8", "backslashreplace")
-
-
-def _attempt(make: Callable[[], str], what: str = "Not available") -> str:
-    try:
-        return make()
-    except (ValueError, ImportError, MemoryError) as error:  # a GraphError is a ValueError
-        return box(f"{what}: {error}")
 
 
 def _diagram(graph: Graph) -> str:
@@ -78,6 +75,21 @@ class _Report:
             self._compile()
         except GraphError as error:
             self.refusal = error
+        self.is_wired = self.bank is None and self.refusal is None and flow.is_round_trip(self.main)
+        self.has_channels = self.is_wired or self.bank is not None
+
+    @cached_property
+    def halves(self) -> Bank | None:
+        """The bank that was given, or the one that a wired round trip is, if it can be cut."""
+        if self.is_wired:
+            with contextlib.suppress(GraphError):  # whose reason `channels` gives
+                return Bank(*flow.cut_round_trip(self.main))
+        return self.bank
+
+    def channels(self) -> str:
+        bank = self.halves or Bank(*flow.cut_round_trip(self.main))
+        found = element("p", f"The graph was {bank.analysis.steps[0]}.") if self.is_wired else ""
+        return found + channels_section(bank)
 
     def _compile(self) -> None:
         try:
@@ -96,7 +108,7 @@ class _Report:
     def each(self, make: Callable[[Graph], str]) -> str:
         """One piece for the graph, or one each for analysis and synthesis."""
         return "\n".join(
-            element("h3", name) * bool(name) + _attempt(partial(make, graph))
+            element("h3", name) * bool(name) + attempt(partial(make, graph))
             for name, graph in self.parts.items()
         )
 
@@ -122,11 +134,11 @@ class _Report:
 
         parts = [box("Valid: the rates agree and every loop has a delay", True)]
         parts.append(
-            _attempt(lambda: judged(lambda: flow.stability(self.whole or self.main)), "No stability verdict")
+            attempt(lambda: judged(lambda: flow.stability(self.whole or self.main)), "No stability verdict")
         )
         if self.whole is not None:
             check = partial(flow.check_reconstruction, self.whole, dtype=self.dtype)
-            parts.append(_attempt(partial(judged, check), "No reconstruction verdict"))
+            parts.append(attempt(partial(judged, check), "No reconstruction verdict"))
         else:
             why = (
                 "there is no synthesis" if self.bank else "the outputs do not have the input's rate and shape"
@@ -137,29 +149,33 @@ class _Report:
         return "\n".join(parts)
 
     def plots(self) -> str:
-        stream = self.streams[self.main]
-        source = flow.signal_inputs(self.main, dtype=self.dtype)[0]
+        front = self.main if self.halves is None else self.halves.analysis
+        stream = self.streams.get(front) or front.compile(self.dtype)
+        source = flow.signal_inputs(front, dtype=self.dtype)[0]
         options: dict[str, Any] = {"fs": self.fs, "dtype": self.dtype, "input": source}
         lanes = sum(port.width or 1 for port in stream.outputs)
         plots: dict[str, Callable[[Any], object]] = {
-            "Channel responses" if lanes > 1 else "Response": partial(plot.responses, self.main, **options)
+            "Channel responses" if lanes > 1 else "Response": partial(plot.responses, front, **options)
         }
+        if self.halves is not None and self.halves.synthesis is not None:
+            plots[_SYNTHESIS] = partial(synthesis_responses, self.halves, fs=self.fs)
         if self.whole is not None and (
             self.whole is not self.main or flow.period(self.main, dtype=self.dtype) > 1
         ):
             plots["Distortion and aliasing"] = partial(plot.distortion, self.whole, **options)
             plots["Distortion in detail"] = partial(plot.distortion, self.whole, aliases=False, **options)
-        plots["Impulse response"] = partial(plot.impulse_response, self.main, **options)
-        plots["Group delay"] = partial(plot.group_delay, self.main, **options)
-        plots["Poles and zeros"] = partial(plot.poles_zeros, self.main, fs=self.fs, input=source)
+        plots["Impulse response"] = partial(plot.impulse_response, front, **options)
+        plots["Group delay"] = partial(plot.group_delay, front, **options)
+        plots["Poles and zeros"] = partial(plot.poles_zeros, front, fs=self.fs, input=source)
         if lanes > 1 and source == stream.inputs[0].name and stream.inputs[0].width is None:
-            plots["Output for a sweep and a click"] = self._sweep
+            plots["Output for a sweep and a click"] = partial(self._sweep, front, stream)
 
         cells, absent = [], dict[str, list[str]]()
         for k, (name, draw) in enumerate(plots.items()):
             try:
-                image = picture(draw, name, _HALF if k else _WIDE)
-                cells.append(f'<div class="{"half" if k else "wide"}">{element("h3", name)}{image}</div>')
+                wide = k == 0 or name == _SYNTHESIS
+                image = picture(draw, name, _WIDE if wide else _HALF)
+                cells.append(f'<div class="{"wide" if wide else "half"}">{element("h3", name)}{image}</div>')
             except (ValueError, MemoryError) as error:
                 absent.setdefault(str(error), []).append(name.lower())
         reasons = [box(f"Not plotted: {'; '.join(names)}.\nReason: {why}") for why, names in absent.items()]
@@ -167,8 +183,7 @@ class _Report:
             reasons.insert(0, box(f"Seen from the input '{source}', with the others at zero."))
         return "\n".join([*reasons, '<div class="plots">', *cells, "</div>"])
 
-    def _sweep(self, ax: Any) -> None:
-        stream = self.streams[self.main]
+    def _sweep(self, graph: Graph, stream: Stream, ax: Any) -> None:
         rates = [float(port.rate / stream.inputs[0].rate) for port in stream.outputs]
         values = sum(rate * (port.width or 1) for rate, port in zip(rates, stream.outputs, strict=True))
         length = math.ceil(min(max(_SWEEP, 128 / min(rates)), _SWEEP_VALUES / values))
@@ -177,7 +192,7 @@ class _Report:
         first, *rest = stream.inputs
         signals = x.astype(self.dtype), *(_silence(port, 2 * length / first.rate) for port in rest)
         # A bank's own centers may be in other units than this page's, so only its graph is used.
-        plot.time_frequency(self.main, signals if rest else signals[0], ax, self.fs)
+        plot.time_frequency(graph, signals if rest else signals[0], ax, self.fs)
 
     def cost(self, graph: Graph) -> str:
         found = flow.cost(graph, dtype=self.streams[graph].inputs[0].dtype)
