@@ -46,7 +46,7 @@ class WideLoop(Loop):
     """A loop at one rate, whose wide wires are laid out as in `grid`.
 
     `frame_ops` has an entry for each member, which is None unless that reads or writes a wide wire.
-    With several frames, no frame depends on another.
+    `frames_apart` says that there are several frames, and that none depends on another.
     """
 
     def __init__(
@@ -57,9 +57,10 @@ class WideLoop(Loop):
         stored: set[Wire],
         grid: Grid,
         frame_ops: Sequence[FrameOp | None],
+        frames_apart: bool,
     ) -> None:
         super().__init__(members, states, private, stored)
-        self.grid, self.frame_ops = grid, list(frame_ops)
+        self.grid, self.frame_ops, self.frames_apart = grid, list(frame_ops), frames_apart
 
 
 def on_one_lane(node: Node[Op]) -> Node[Op]:

@@ -9,13 +9,13 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 
-from blocks.model import Op
+from blocks.model import LinearMap, Op
 from flow._ir.cycles import tight_loops
-from flow._ir.fused import FrameOp, Grid, Recursion, Sliding, WideLoop, lanes_apart, on_one_lane
+from flow._ir.fused import COPY, FrameOp, Grid, Recursion, Sliding, WideLoop, lanes_apart, on_one_lane
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire
 from flow._ir.queries import reachable, upstream
-from flow._ir.sums import is_delay
+from flow._ir.sums import fusable_matrix, is_delay
 from flow._passes.costs import Costs
 from flow._passes.optimize.feedback import enclosed, in_memory, ordered, replace_all, split_function
 from flow._passes.optimize.frame_ops import frame_op
@@ -26,17 +26,39 @@ _MOST_ROOM = 3  # times the registers that its samples may take, for an ordinary
 
 
 def gather_wide_loops(net: Lowered, settings: Settings) -> None:
-    """Make one node of each such loop."""
+    """Make one node of each such loop, and of each framer that is left with only lane-wise work and sums."""
     loops = tight_loops(net)
     in_loops = {node for group in loops for node in group}
     for group in loops:
-        for grid in _grids(group):
-            found = _Candidate(grid, settings.costs, in_loops)
-            if found.fits(group):
-                members = found.with_feeders(group)
-                if found.gains(members):
-                    _gather(net, members, found)
-                    break
+        _try(net, group, _grids(group), settings.costs, in_loops)
+    for node in list(net.nodes):
+        if node in net.nodes and node not in in_loops and (grid := _frames_of(node)):
+            found = _Candidate(grid, grid.frames > 1, settings.costs, in_loops)
+            members = found.with_readers([node], [node]) if found.slides(node) else []
+            is_private = bool(members) and not _is_seen_outside(node, members)
+            is_nonlinear = not all(member.item.linear for member in members)  # or one matrix does it all
+            if is_private and is_nonlinear and not _between(members, members):
+                _gather(net, members, found)
+    net.prune()
+
+
+def _try(
+    net: Lowered, group: list[Node[Op]], grids: list[Grid], costs: Costs, in_loops: set[Node[Op]]
+) -> None:
+    """Gather a loop in the first way that fits it and gains."""
+    for grid in grids:
+        for frames_apart in [True, False] if grid.frames > 1 else [False]:
+            found = _Candidate(grid, frames_apart, costs, in_loops)
+            if found.fits(group) and found.gains(members := found.with_feeders(group)):
+                return _gather(net, members, found)
+
+
+def _frames_of(node: Node[Op]) -> Grid | None:
+    """How a node's output would divide into frames, if it were a framer with a hop of 1."""
+    if fusable_matrix(node) is None or not node.item.time_invariant or not node.item.history(0):
+        return None
+    frames, lanes = node.reads[0].lanes, node.writes[0].lanes
+    return Grid(frames, lanes // frames) if lanes > frames and lanes % frames == 0 else None
 
 
 def _grids(group: list[Node[Op]]) -> list[Grid]:
@@ -52,8 +74,8 @@ def _grids(group: list[Node[Op]]) -> list[Grid]:
 class _Candidate:
     """Decides which nodes can be members of a loop with this `grid`."""
 
-    def __init__(self, grid: Grid, costs: Costs, in_loops: set[Node[Op]]) -> None:
-        self.grid, self.costs, self._in_loops = grid, costs, in_loops
+    def __init__(self, grid: Grid, frames_apart: bool, costs: Costs, in_loops: set[Node[Op]]) -> None:
+        self.grid, self.frames_apart, self.costs, self._in_loops = grid, frames_apart, costs, in_loops
         self.frame_op: Callable[[Node[Op]], FrameOp | None] = functools.cache(
             lambda node: frame_op(node, grid) if grid.touches(node) else None
         )
@@ -62,14 +84,14 @@ class _Candidate:
         """Whether the loop would have a member written into its code."""
         if self.grid.touches(node):
             return self.frame_op(node) is not None
-        if self.grid.frames == 1:
+        if not self.frames_apart:
             return self.costs.inlines(node)
         per_frame = node.writes[0].lanes == self.grid.frames and lanes_apart([node])
         return per_frame and self.costs.inlines(on_one_lane(node))
 
     def fits(self, group: list[Node[Op]]) -> bool:
-        """Whether a loop of these nodes can be swept. Only with a single frame can it call a kernel."""
-        may_call = self.grid.frames == 1
+        """Whether a loop of these nodes can be swept. One whose frames run apart can call no kernel."""
+        may_call = not self.frames_apart
         return all(self.inlines(node) or (may_call and not self.grid.touches(node)) for node in group)
 
     def gains(self, members: list[Node[Op]]) -> bool:
@@ -83,29 +105,46 @@ class _Candidate:
     def slides(self, node: Node[Op]) -> bool:
         return isinstance(self.frame_op(node), Sliding)
 
+    def is_copied(self, node: Node[Op], members: list[Node[Op]]) -> bool:
+        """Whether a member is a framer of an outside wire, which stays outside too for its other readers."""
+        return self.slides(node) and node.inputs[0].source not in members and _is_seen_outside(node, members)
+
     def with_feeders(self, group: list[Node[Op]]) -> list[Node[Op]]:
         """The loop, with the nodes that make its wide inputs of narrow wires and the others that use those.
 
-        Whatever lies on a path from one of them to another must come in too. If it cannot, none does.
+        Whatever lies on a path from one of them to another must come in too. If it cannot, only
+        the first kind is tried, and then neither.
         """
-        members = dict.fromkeys(group)
-        for wire in [wire for node in group for wire in node.inputs if self.grid.is_wide(wire)]:
-            members |= dict.fromkeys(self._makers(wire, _MOST_MEMBERS) or ())
-        frames = [y for node in members if node not in group for y in node.outputs]
-        if not frames:
+        wide = [wire for node in group for wire in node.inputs if self.grid.is_wide(wire)]
+        makers = list(dict.fromkeys(node for x in wide for node in self._makers(x, _MOST_MEMBERS) or ()))
+        if not makers or not self.gains(group + makers):
             return group
-        made = {y for node in members for y in node.outputs}
-        for wire in frames:  # the list grows as readers are found
-            for reader in wire.readers if self.grid.is_wide(wire) else ():
-                has_frames = made.issuperset(filter(self.grid.is_wide, reader.inputs))
-                if reader not in members and has_frames and self._is_movable(reader):
-                    members[reader] = None
-                    made.update(reader.outputs)
-                    frames += reader.outputs
-        between = _between(list(members))
-        if len(members) + len(between) > _MOST_MEMBERS or not all(map(self._is_movable, between)):
-            return group
-        return [*members, *between]
+        for members in self.with_readers(group + makers, makers), group + makers:
+            between = _between(members, [node for node in members if not self.is_copied(node, members)])
+            if len(members) + len(between) <= _MOST_MEMBERS and all(map(self._is_movable, between)):
+                return members + between
+        return group
+
+    def with_readers(self, members: list[Node[Op]], makers: list[Node[Op]]) -> list[Node[Op]]:
+        """The `members`, with the lane-wise work that leads from the `makers`' wires to sums of lanes."""
+        is_wide, readers = self.grid.is_wide, list[Node[Op]]()
+
+        def has_inputs(node: Node[Op]) -> bool:
+            return all(x.source in members or x.source in readers for x in node.inputs if is_wide(x))
+
+        def is_needless(node: Node[Op]) -> bool:
+            is_written_out = is_wide(node.outputs[0]) and _is_seen_outside(node, members + readers)
+            return is_written_out or not has_inputs(node)
+
+        todo = [node.outputs[0] for node in makers]
+        while todo and len(members) + len(readers) < _MOST_MEMBERS:
+            for node in list(wire.readers) if is_wide(wire := todo.pop(0)) else ():
+                if node not in members + readers and has_inputs(node) and self._is_movable(node):
+                    readers.append(node)
+                    todo += node.outputs
+        while needless := list(filter(is_needless, readers)):
+            readers[:] = [node for node in readers if node not in needless]
+        return members + readers
 
     def _makers(self, wire: Wire, depth: int) -> list[Node[Op]] | None:
         """The nodes, at most `depth` in a row, that make a wide wire of narrow ones, if any do."""
@@ -129,14 +168,21 @@ class _Candidate:
         op = node.item
         if node in self._in_loops or isinstance(op, Recursion) or not op.time_invariant:
             return False
+        if isinstance(op, LinearMap) and not op.fusable:  # it must be rounded just as it was drawn
+            return False
         remembers = any(op.history(read) for read in range(len(node.inputs)))
         return self.inlines(node) and (not remembers or is_delay(node) or self.slides(node))
 
 
-def _between(members: list[Node[Op]]) -> list[Node[Op]]:
-    """The other nodes that lie on a path from one of the members to another."""
+def _is_seen_outside(node: Node[Op], members: list[Node[Op]]) -> bool:
+    y = node.outputs[0]
+    return y.exported or any(reader not in members for reader in y.readers)
+
+
+def _between(members: list[Node[Op]], starts: list[Node[Op]]) -> list[Node[Op]]:
+    """The other nodes that lie on a path to one of the `members` from one of those that are `starts`."""
     before = upstream(wire for node in members for wire in node.inputs)
-    written = [wire for node in members for wire in node.outputs]
+    written = [wire for node in starts for wire in node.outputs]
     found: dict[Node[Op], None] = {}
 
     def following(wire: Wire) -> list[Wire]:
@@ -149,11 +195,27 @@ def _between(members: list[Node[Op]]) -> list[Node[Op]]:
 
 
 def _gather(net: Lowered, group: list[Node[Op]], found: _Candidate) -> None:
+    grid = found.grid
+    group = [_own_framer(net, node, group) if found.is_copied(node, group) else node for node in group]
     parts = [part for node in group for part in split_function(net, node)]
     members, private = enclosed(net, parts, found.inlines)
     members = ordered(net, members)
-    stored = in_memory([node for node in members if not found.grid.touches(node)], found.inlines)
-    stored.update(node.inputs[0] for node in members if found.slides(node))
-    loop = WideLoop(members, net.states, private, stored, found.grid, list(map(found.frame_op, members)))
+    stored = in_memory([node for node in members if not grid.touches(node)], found.inlines)
+    strips_take_turns = grid.frames > 1 and not found.frames_apart  # each then loads its own narrow lanes
+    for node in members:
+        if found.slides(node) or (strips_take_turns and grid.is_wide(node.outputs[0])):
+            stored.update(x for x in node.inputs if not grid.is_wide(x))
+    frame_ops = list(map(found.frame_op, members))
+    loop = WideLoop(members, net.states, private, stored, grid, frame_ops, found.frames_apart)
     net.registers |= loop.carried
     replace_all(net, members, loop, loop.inputs, loop.outputs)
+
+
+def _own_framer(net: Lowered, framer: Node[Op], members: list[Node[Op]]) -> Node[Op]:
+    """Add a copy of a framer, and let the `members` read that."""
+    (x,), (y,) = framer.inputs, framer.outputs
+    own = y.twin()
+    for reader in [node for node in y.readers if node in members]:
+        net.rewire(reader, [own if wire is y else wire for wire in reader.inputs])
+    net.note_image(y, COPY, [own])
+    return net.add(framer.name, framer.item, [x], [own])

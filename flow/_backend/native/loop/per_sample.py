@@ -105,12 +105,13 @@ class LoopEmitter:
             and lanes_apart(loop.members)
             and all(map(self.member_code.inline_form, loop.members))
         ):
-            self.in_strips(lanes, strip)
+            for _ in self.strips(lanes, strip):
+                self.one_rate()
         else:
             self.one_rate()
 
-    def in_strips(self, lanes: int, strip: int) -> None:
-        """Go round for the whole call on `strip` lanes at a time, and then on the lanes that are left."""
+    def strips(self, lanes: int, strip: int) -> Iterator[None]:
+        """Set the turn to work on `strip` lanes at a time, and then on the lanes that are left."""
         turn, start, left = self.turn, self.turn.start, lanes % strip
         for low, high, width in (0, lanes - left, strip), (lanes - left, lanes, left):
             if low == high:
@@ -121,8 +122,8 @@ class LoopEmitter:
                     for wire, at in start.items()
                 }
                 turn.strip, turn.constants.strip = width, samples.Strip(first, width)
-                self.stacked = {}
-                self.one_rate()
+                yield
+        turn.start, turn.strip, turn.constants.strip = start, 0, None
 
     def one_rate(self) -> None:
         loop, turn = self.loop, self.turn
@@ -130,7 +131,7 @@ class LoopEmitter:
         count = turn.clock[rate][COUNT]
         in_integers = not turn.strip and integrators.only_integrates(loop)
         done = integrators.integrate(loop, turn.start, count) if in_integers else 0
-        homes = self.homes(self.in_registers)
+        homes, self.stacked = self.homes(self.in_registers), {}
         past: dict[tuple[Wire, int], Register | Stacked] = {}
         for (wire, lag), home in homes.items():
             sample = samples.load(home, turn.shape(wire))

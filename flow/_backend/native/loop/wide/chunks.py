@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks.model import Formula, Op, Term, WeightedSum
+from blocks.model import Formula, Op, WeightedSum
 from flow._backend.native.emit import numbers
 from flow._backend.native.emit.code import DOUBLE, Code, Value, Variable
 from flow._backend.native.emit.numbers import Number, assemble
@@ -16,12 +16,18 @@ from flow._backend.native.loop import samples
 from flow._backend.native.loop.samples import each
 from flow._backend.native.loop.turn import Turn
 from flow._backend.native.loop.wide.cuts import Chunk, Cut
-from flow._backend.native.loop.wide.order import Key, Order
+from flow._backend.native.loop.wide.order import Key, Order, WideTerm
 from flow._backend.native.math.formulas import formula_of
 from flow._ir.net import Node
 
 Constant = Callable[[Chunk], Number]
 """Gives a chunk of some weights or parameters, or the one number that all lanes share."""
+
+
+def shared_constant(turn: Turn, value: Any, is_fixed: bool) -> Number:
+    """A number for all lanes. One that `is_fixed` is written into the code, where a factor of 1 is free."""
+    is_literal = is_fixed and not np.iscomplexobj(value)
+    return turn.code.constant(float(value), DOUBLE) if is_literal else turn.constants.sample(value)[0]
 
 
 def constants_of(order: Order, turn: Turn, cut: Cut) -> dict[Node[Op], list[Constant]]:
@@ -34,10 +40,7 @@ def constants_of(order: Order, turn: Turn, cut: Cut) -> dict[Node[Op], list[Cons
     def constant(values: Any, is_fixed: bool) -> Constant:
         array = np.ravel(values)
         if array.size < grid.lanes:
-            is_literal = is_fixed and not np.iscomplexobj(array)  # in the code, a weight of 1 costs nothing
-            shared = (
-                turn.code.constant(array[0], DOUBLE) if is_literal else turn.constants.sample(array[0])[0]
-            )
+            shared = shared_constant(turn, array[0], is_fixed)
             return lambda chunk: shared
         is_last = cut.frames == left
         rows = cut.arranged(array[whole_strips:] if is_last else array[:whole_strips])
@@ -70,14 +73,14 @@ class Values:
         known: Mapping[Key, Number],
         fetch: Callable[[Chunk, Key], Number],
     ) -> None:
-        self.order, self.chunk, self._constants = order, chunk, constants
+        self.order, self.chunk, self.constants = order, chunk, constants
         self._lanes, self._known, self._fetch = lanes, dict(known), fetch
 
     def __getitem__(self, key: Key) -> Number:
         if key not in self._known:
             wire, lag = key
             member = self.order.writer.get(wire)
-            is_made_here = not lag and member is not None and member in self._constants
+            is_made_here = not lag and member is not None and member in self.constants
             self._known[key] = (
                 self._worked_out(member) if member and is_made_here else self._fetch(self.chunk, key)
             )
@@ -88,9 +91,10 @@ class Values:
 
     def _worked_out(self, member: Node[Op]) -> Number:
         op, reads = self.order.frame_ops[member], self.order.reads(member)
-        constants = [self._spread(constant(self.chunk)) for constant in self._constants[member]]
+        constants = [self._spread(constant(self.chunk)) for constant in self.constants[member]]
         if isinstance(op, Formula):
-            return formula_of(op)(*(self[key] for key in reads), *constants)
+            formula = formula_of(self.order.with_reciprocals(member, op))
+            return formula(*(self[key] for key in reads), *constants)
         assert isinstance(op, WeightedSum)
         if op.copies:
             return self[reads[0]]
@@ -112,17 +116,12 @@ class Values:
 
 
 class LaneSum:
-    """The partial sums of one wide `term` of a member. A weight that all lanes share comes afterwards."""
+    """The partial sums of one wide `term`, without its weight if all lanes share that."""
 
-    def __init__(
-        self, code: Code, member: Node[Op], term: Term, weight: Constant, cut: Cut, chains: int
-    ) -> None:
-        self.member, self._key = member, (member.inputs[term.read], term.lag)
-        self._code, self._cut, self._weight = code, cut, weight
-        self._is_shared, self._one = np.size(term.weight) == 1, code.constant(1, DOUBLE)
-        is_complex = self._key[0].shape.complex or (term.complex and not self._is_shared)
+    def __init__(self, code: Code, term: WideTerm, cut: Cut, chains: int) -> None:
+        self._code, self._term, self._cut = code, term, cut
         zero = code.constant(0, DOUBLE, cut.vector)
-        self._chains = [[Variable(zero) for _ in range(1 + is_complex)] for _ in range(chains)]
+        self._chains = [[Variable(zero) for _ in range(1 + term.is_complex)] for _ in range(chains)]
 
     def add(self, values: Values, chain: int) -> None:
         """Add a chunk to one of the chains of partial sums."""
@@ -137,20 +136,18 @@ class LaneSum:
 
     def _products(self, values: Values) -> list[tuple[Number, Number]]:
         """The pairs whose products add up to a chunk of the term, each in one fused multiply-add."""
-        if not self._is_shared:
-            return [(self._weight(values.chunk), values[self._key])]
-        if factors := values.order.factors(self._key):
+        term = self._term
+        if not term.is_shared:
+            return [(values.constants[term.member][term.number](values.chunk), values[term.key])]
+        if factors := values.order.factors(term.key):
             return [(values[factors[0]], values[factors[1]])]
-        if squared := values.order.squared(self._key):
+        if squared := values.order.squared(term.key):
             return [(part, part) for part in numbers.parts(values[squared])]
-        return [(self._one, values[self._key])]
+        return [(self._code.constant(1, DOUBLE), values[term.key])]
 
     def total(self) -> Number:
-        """The sum for each frame in hand, which is yet to be multiplied by `weight()`."""
+        """The sum for each frame in hand."""
         sums = [
             samples.tree([variable.value for variable in part]) for part in zip(*self._chains, strict=True)
         ]
         return assemble(sums if self._cut.across else [value.total() for value in sums])
-
-    def weight(self) -> Number:
-        return self._weight(Chunk(self._code.constant(0), 0)) if self._is_shared else self._one

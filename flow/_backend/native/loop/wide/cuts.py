@@ -1,15 +1,15 @@
-"""How a wide loop cuts its frames into registers, and where it keeps them while it runs."""
+"""How a wide loop cuts its frames into registers, and lays them out in working memory."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from blocks.model import Array
 from flow._backend.native.emit import numbers
-from flow._backend.native.emit.code import DOUBLE, Pointer, Value
+from flow._backend.native.emit.code import DOUBLE, Code, Pointer, Value
 from flow._backend.native.emit.numbers import Number, assemble, parts
 from flow._backend.native.emit.target import vector_lanes
 from flow._backend.native.loop import samples
@@ -63,6 +63,17 @@ class Cut(NamedTuple):
     def used(self, chunk: int) -> int:
         """How many lanes of this chunk hold something."""
         return self.frames if self.across else min(self.size - chunk * self.vector, self.vector)
+
+    def all_chunks(self, code: Code, chains: int) -> Iterator[tuple[Chunk, int]]:
+        """Yield every chunk in order, so many in each round of a loop, with the number of its chain."""
+        alike = self.chunks if self.used(self.chunks - 1) == self.used(0) else self.chunks - 1
+        looped = alike - alike % chains
+        if looped:
+            with code.loop(0, looped, chains) as first:
+                for chain in range(chains):
+                    yield Chunk(first + chain, self.used(0)), chain
+        for index in range(looped, self.chunks):
+            yield Chunk(code.constant(index), self.used(index)), index % chains
 
     def load(self, at: Pointer, is_complex: bool, chunk: Chunk) -> Number:
         """Read a chunk from a wire, given where its first frame in hand starts."""

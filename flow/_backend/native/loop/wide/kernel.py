@@ -7,35 +7,38 @@ members run between the sweeps, as in any other loop.
 
 Where it can, the last sweep goes straight on to the first sums of the next turn. An adaptive filter
 then updates each weight and uses it at once, in one sweep for each sample.
+
+Several frames are taken a strip at a time. If none depends on another, each strip runs for the whole
+call. Otherwise every sweep goes through all the strips.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
-from blocks.model import Op
-from flow._backend.native.emit.code import DOUBLE, INT, Pointer, Value
+from blocks.model import Op, Shape
+from flow._backend.native.emit.code import DOUBLE, Pointer, Value
 from flow._backend.native.emit.numbers import Number
 from flow._backend.native.emit.step import Kernel, aligned
 from flow._backend.native.emit.step_view import StepView
 from flow._backend.native.loop import samples
 from flow._backend.native.loop.per_sample import LoopEmitter, MemberCode, loop_kernel
-from flow._backend.native.loop.samples import Product, Register, Sample
-from flow._backend.native.loop.wide.chunks import Constant, LaneSum, Values, constants_of
-from flow._backend.native.loop.wide.cuts import Chunk, Cut, Line, Planes
-from flow._backend.native.loop.wide.order import Key, Order
-from flow._ir.fused import Sliding, WideLoop, on_one_lane
+from flow._backend.native.loop.samples import Product, Sample
+from flow._backend.native.loop.wide.chunks import LaneSum, Values, shared_constant
+from flow._backend.native.loop.wide.cuts import Cut
+from flow._backend.native.loop.wide.order import Key, Order, WideTerm
+from flow._backend.native.loop.wide.storage import InHand, Total, stretch_of
+from flow._ir.fused import WideLoop, on_one_lane
 from flow._ir.net import Node
 
 _CHAINS_ALONG, _CHAINS_ACROSS = 4, 2  # chunks in one round of a sweep, each with partial sums of its own
-_STRETCH_ALONG, _STRETCH_ACROSS = 256, 64  # the fewest turns that a line is filled for
 _BATCH = 128  # turns that make up for moving the loop's memory in and out of its planes
 _BATCH_WITH_WIDE_PORTS = 8  # fewer, so that a tile of those wires stays in the cache
 
 
 def wide_loop_kernel(loop: WideLoop, real: type, member_code: MemberCode) -> Kernel:
-    if loop.grid.frames > 1:  # a few frames are taken at a time, so no member is too wide to write inline
+    if loop.frames_apart:  # a few frames are taken at a time, so no member is too wide to write inline
         form_of = member_code.inline_form
         member_code = member_code._replace(inline_form=lambda node: form_of(on_one_lane(node)))
     kernel = loop_kernel(loop, real, member_code, _WideEmitter)
@@ -56,98 +59,116 @@ class _WideEmitter(LoopEmitter):
         super().__init__(loop, step, real, member_code)
         self.order, self.is_wide = Order(loop), loop.grid.is_wide
         self.in_registers = {wire for wire in loop.carried if not self.is_wide(wire)}
-        self.cut = Cut.best(loop.grid)
-        self.stretch = 0  # turns for which the lines are filled at a time
-        self.time = self.length = self.code.constant(
-            0
-        )  # the present turn within its stretch, and how many it has
-        self.planes: dict[Key, Planes] = {}
-        self.lines: dict[Node[Op], Line] = {}
-        self.constants: dict[Node[Op], list[Constant]] = {}
-        self.early: list[tuple[LaneSum, Register]] = []  # the first sums, which the turn before worked out
+        self.strips_take_turns = loop.grid.frames > 1 and not loop.frames_apart
+        self.time = self.code.constant(0)  # of the present turn, within its stretch
+        self.length = self.code.constant(0)  # of that stretch
+        self.totals: dict[WideTerm, Total] = {}
+        self.in_hand: list[InHand] = []  # the one strip that is run for the whole call, if there is such
+        self._places: dict[Hashable, int] = {}
 
     def emit(self) -> None:
-        if self.loop.grid.frames == 1:
-            self.one_rate()
+        if self.loop.frames_apart:
+            for _ in self.strips(self.loop.grid.frames, Cut.best(self.loop.grid).frames):
+                self.one_rate()
         else:
-            self.in_strips(self.loop.grid.frames, self.cut.frames)
+            self.one_rate()
+
+    def _reserve(self, name: Hashable, doubles: int) -> Pointer:
+        if name not in self._places:
+            self._places[name] = self.scratch_used
+            self.scratch_used += aligned(8 * doubles)
+        return (self.step.scratch + self._places[name]).of(DOUBLE)
+
+    def _each_strip(self) -> Iterator[InHand]:
+        """Take in hand all the frames that the narrow members are working on, a strip at a time."""
+        if not self.strips_take_turns:
+            yield from self.in_hand
+            return
+        turn, known = self.turn, self.turn.known
+        for _ in self.strips(self.loop.grid.frames, Cut.best(self.loop.grid).frames):
+            turn.known = {}
+            yield InHand(self.order, turn, self._reserve)
+        turn.known = known
 
     def one_rate(self) -> None:
-        """Run the frames in hand for the whole call, with what they remember moved into planes."""
-        cut = self.cut = Cut(self.loop.grid.size, self.turn.strip or 1)
-        self.stretch = max(_STRETCH_ACROSS if cut.across else _STRETCH_ALONG, cut.size)
-        homes = self.homes(self.loop.carried - self.in_registers)
-        self.planes = {
-            key: Planes(self._reserve, cut.chunks * cut.vector, key[0].shape.complex) for key in homes
-        }
-        self.lines = {
-            member: Line(self._reserve, cut, op, member.writes[0].complex, self.stretch)
-            for member, op in self.order.frame_ops.items()
-            if isinstance(op, Sliding)
-        }
-        self.constants = constants_of(self.order, self.turn, cut)
-        for key, home in homes.items():
-            for chunk, _ in self._chunks(1):
-                self.planes[key].store(chunk.index * cut.vector, cut.load(home, key[0].shape.complex, chunk))
+        """Run for the whole call, with the wide samples that are remembered moved into planes."""
+        for term in self.order.wide_terms:
+            shape = Shape(self.loop.grid.frames, term.is_complex)
+            room = self._reserve(term, shape.elements) if self.strips_take_turns else None
+            self.totals[term] = Total(self.turn, shape, room)
+        self.in_hand = [] if self.strips_take_turns else [InHand(self.order, self.turn, self._reserve)]
+        remembered = self.loop.carried - self.in_registers
+        for hand in self._each_strip():
+            for key, home in self.homes(remembered).items():
+                for chunk, _ in hand.cut.all_chunks(self.code, 1):
+                    hand.remember(key, chunk, hand.cut.load(home, key[0].shape.complex, chunk))
         super().one_rate()
-        for key, home in homes.items():
-            for chunk, _ in self._chunks(1):
-                cut.store(home, self._fetch(chunk, key), chunk)
-
-    def _reserve(self, doubles: int) -> Pointer:
-        start = self.scratch_used
-        self.scratch_used += aligned(8 * doubles)
-        return (self.step.scratch + start).of(DOUBLE)
+        for hand in self._each_strip():
+            for key, home in self.homes(remembered).items():
+                for chunk, _ in hand.cut.all_chunks(self.code, 1):
+                    hand.cut.store(home, hand.fetch(self.time, chunk, key), chunk)
 
     def turns(self, start: Value | int, stop: Value) -> Iterator[Value]:
         """Go round a stretch at a time, filling the lines before each."""
-        code, turn = self.code, self.turn
-        with code.loop(start, stop, self.stretch) as first:
-            self.length = (stop - first).minimum(self.stretch)
-            for member, line in self.lines.items():
-                (x,) = member.inputs
-                # The loop's own wires are put in their lines as they are worked out.
-                with code.loop(-line.oldest, 0 if x in self.order.writer else self.length) as time:
-                    at = turn.start[x] + (first + time) * x.shape.elements
-                    line.put(time, samples.load(at, turn.shape(x))[0])
-            if self.order.overlaps:
-                self.time, turn.index[self.loop.rates[0]] = code.constant(0), first
-                self.early = [(each, Register([each.total()])) for each in self._sweep(0, {})]
+        code, turn, stretch = self.code, self.turn, stretch_of(self.order)
+        with code.loop(start, stop, stretch) as first:
+            self.time, self.length = code.constant(0), (stop - first).minimum(stretch)
+            turn.index[self.loop.rates[0]] = first
+            for hand in self._each_strip():
+                for member, line in hand.lines.items():
+                    (x,) = member.inputs
+                    # The loop's own wires are put in their lines as they are worked out.
+                    with code.loop(-line.oldest, 0 if x in self.order.writer else self.length) as time:
+                        line.put(
+                            time, samples.load(turn.place(x) + time * x.shape.elements, turn.shape(x))[0]
+                        )
+                if self.order.overlaps:
+                    self._sweep(hand, 0, {})
             with code.loop(0, self.length) as self.time:
                 yield first + self.time
 
     def go_round(self) -> None:
-        order, turn = self.order, self.turn
-        totals = [(each, register.get()[0]) for each, register in self.early]
-        for sweep in range(order.sweeps + 1):
-            for member in self.loop.members:
-                y = member.outputs[0]
-                if self.is_wide(y) or order.ready[y] != sweep:
-                    continue
-                if member in order.summed_in:
-                    self.note(y, self._finished_sum(member, totals))
-                else:
-                    self.member(member)
-                list(turn.known.get((y, 0), ()))  # emit it here, and not inside the sweep that first uses it
-                for framer, line in self.lines.items():
-                    if framer.inputs[0] in member.outputs:
-                        line.put(self.time, turn.read(framer.inputs[0])[0])
-            if sweep < order.sweeps and (sweep or not order.overlaps):
-                totals += [(each, each.total()) for each in self._sweep(sweep, self._narrow_inputs(sweep))]
+        order = self.order
+        totals: dict[WideTerm, Sample] = {}
+        for sweep in range(order.sweeps):
+            self._narrow_members(sweep, totals)
+            if sweep or not order.overlaps:
+                for hand in self._each_strip():
+                    self._sweep(hand, sweep, self._narrow_inputs(sweep))
+            totals |= {term: self.totals[term].get() for term in order.wide_terms if term.sweep == sweep}
+        self._narrow_members(order.sweeps, totals)
 
-    def _finished_sum(self, member: Node[Op], totals: list[tuple[LaneSum, Number]]) -> Sample:
+    def _narrow_members(self, sweeps_over: int, totals: dict[WideTerm, Sample]) -> None:
+        """Emit the narrow members that have been waiting for so many sweeps."""
+        order, turn = self.order, self.turn
+        for member in self.loop.members:
+            y = member.outputs[0]
+            if self.is_wide(y) or order.ready[y] != sweeps_over:
+                continue
+            if self.loop.grid.touches(member):
+                self.note(y, self._finished_sum(member, totals))
+            else:
+                self.member(member)
+            list(turn.known.get((y, 0), ()))  # emit it here, and not inside the sweep that first uses it
+            for framer in order.framers:
+                if framer.inputs[0] in member.outputs:
+                    for hand in self._each_strip():
+                        hand.lines[framer].put(self.time, turn.read(framer.inputs[0])[0])
+
+    def _finished_sum(self, member: Node[Op], totals: dict[WideTerm, Sample]) -> Sample:
         """Add a member's narrow terms to the `totals` of its wide ones."""
-        turn, products = self.turn, []
-        for read, lag, weight in self.order.terms(member):
-            x = member.inputs[read]
-            if not self.is_wide(x):
-                products.append(
-                    Product(turn.constants.sample(weight), turn.read(x, lag), turn.shape(x).lanes)
-                )
-        for each, total in totals:
-            if each.member is member:
-                products.append(Product([each.weight()], [total], self.cut.frames))
-        return samples.weighted_sum(products, turn.shape(member.outputs[0]))
+        turn, op, y = self.turn, self.order.sum_of(member), self.turn.shape(member.outputs[0])
+        products = [
+            Product(turn.constants.sample(weight), turn.read(x, lag), turn.shape(x).lanes)
+            for x, lag, weight in ((member.inputs[read], lag, weight) for read, lag, weight in op.parts)
+            if not self.is_wide(x)
+        ]
+        for term, total in totals.items():
+            if term.member is member:
+                weight = op.parts[term.number].weight if term.is_shared else 1.0
+                is_fixed = not (op.tunable and term.is_shared)
+                products.append(Product([shared_constant(turn, weight, is_fixed)], total, y.lanes))
+        return samples.weighted_sum(products, y)
 
     def _narrow_inputs(self, sweep: int) -> dict[Key, Number]:
         """Load the narrow samples that the wide members may use in this sweep."""
@@ -159,77 +180,42 @@ class _WideEmitter(LoopEmitter):
             if not self.is_wide(x)
         }
 
-    def _chunks(self, chains: int) -> Iterator[tuple[Chunk, int]]:
-        """Yield every chunk in order, so many in each round of a loop, with the number of its chain."""
-        cut = self.cut
-        alike = cut.chunks if cut.used(cut.chunks - 1) == cut.used(0) else cut.chunks - 1
-        looped = alike - alike % chains
-        if looped:
-            with self.code.loop(0, looped, chains) as first:
-                for chain in range(chains):
-                    yield Chunk(first + chain, cut.used(0)), chain
-        for index in range(looped, cut.chunks):
-            yield Chunk(self.code.constant(index), cut.used(index)), index % chains
-
-    def _sums(self, sweep: int, chains: int) -> list[LaneSum]:
-        return [
-            LaneSum(self.code, member, term, weight, self.cut, chains)
-            for member, number in self.order.summed_in.items()
-            if number == sweep
-            for term, weight in zip(self.order.terms(member), self.constants[member], strict=True)
-            if self.is_wide(member.inputs[term.read])
-        ]
-
-    def _sweep(self, sweep: int, narrow: dict[Key, Number]) -> list[LaneSum]:
-        """Emit one sweep, and return the sums that it has made for this turn."""
-        cut, order = self.cut, self.order
+    def _sweep(self, hand: InHand, sweep: int, narrow: dict[Key, Number]) -> None:
+        """Emit one sweep over the frames in hand, which sets the totals of its terms."""
+        cut, order = hand.cut, self.order
         chains = min(_CHAINS_ACROSS if cut.across else _CHAINS_ALONG, cut.chunks)
         is_last = sweep == order.sweeps - 1
         looks_ahead = is_last and order.overlaps
-        sums, next_sums = self._sums(sweep, chains), self._sums(0, chains) if looks_ahead else []
-        pairs = {
-            (member.outputs[0], 0): line.with_next(self.time)
-            for member, line in self.lines.items()
-            if looks_ahead
+        sums = {
+            term: LaneSum(self.code, term, cut, chains) for term in order.wide_terms if term.sweep == sweep
         }
-        for chunk, chain in self._chunks(chains):
-            values = functools.partial(Values, order, self.constants, chunk, cut.vector)
+        first_terms = [term for term in order.wide_terms if looks_ahead and term.sweep == 0]
+        next_sums = {term: LaneSum(self.code, term, cut, chains) for term in first_terms}
+        pairs = {
+            (m.outputs[0], 0): line.with_next(self.time) for m, line in hand.lines.items() if looks_ahead
+        }
+        fetch = functools.partial(hand.fetch, self.time)
+        fetch_next = functools.partial(hand.fetch_next, self.time + 1 < self.length)
+        for chunk, chain in cut.all_chunks(self.code, chains):
+            values = functools.partial(Values, order, hand.constants, chunk, cut.vector)
             frames = {key: pair(chunk) for key, pair in pairs.items()}
-            now = values(narrow | {key: frame for key, (frame, _) in frames.items()}, self._fetch)
-            for each in sums:
-                each.add(now, chain)
-            remembered = self._store(now) if is_last else {}
-            following = values(
-                remembered | {key: frame for key, (_, frame) in frames.items()}, self._fetch_next
-            )
-            for each in next_sums:
-                each.add(following, chain)
-        for each, (_, register) in zip(next_sums, self.early, strict=False):
-            register.set([each.total()])
-        return sums
+            now = values(narrow | {key: frame for key, (frame, _) in frames.items()}, fetch)
+            for lane_sum in sums.values():
+                lane_sum.add(now, chain)
+            remembered = self._store(hand, now) if is_last else {}
+            following = values(remembered | {key: frame for key, (_, frame) in frames.items()}, fetch_next)
+            for lane_sum in next_sums.values():
+                lane_sum.add(following, chain)
+        for term, lane_sum in (sums | next_sums).items():
+            self.totals[term].set(lane_sum.total())
 
-    def _fetch(self, chunk: Chunk, key: Key) -> Number:
-        """Load a chunk of a sample from its plane, its line or its wire."""
-        wire, lag = key
-        if key in self.planes:
-            return self.planes[key].load(chunk.index * self.cut.vector, self.cut.vector)
-        if not lag and wire in self.order.writer:
-            return self.lines[self.order.writer[wire]].chunk(self.time, chunk)
-        return self.cut.load(self.turn.place(wire, lag), wire.shape.complex, chunk)
-
-    def _fetch_next(self, chunk: Chunk, key: Key) -> Number:
-        """Load a chunk of an input for the next turn. If the stretch has none, this turn's stands in."""
-        wire, lag = key
-        ahead = (self.time + 1 < self.length).choose(self.code.constant(wire.shape.elements, INT), 0)
-        return self.cut.load(self.turn.place(wire, lag) + ahead, wire.shape.complex, chunk)
-
-    def _store(self, now: Values) -> dict[Key, Number]:
+    def _store(self, hand: InHand, now: Values) -> dict[Key, Number]:
         """Store a chunk of each kept wire, and return what the planes then hold."""
         # All are worked out first, since each may need another's past.
         seen = {y: now[y, 0] for y in self.order.kept if y not in self.loop.carried}
-        remembered = {(wire, lag): now[wire, lag - 1] for wire, lag in self.planes}
+        remembered = {(wire, lag): now[wire, lag - 1] for wire, lag in hand.planes}
         for y, number in seen.items():
-            self.cut.store(self.turn.place(y), number, now.chunk)
+            hand.cut.store(self.turn.place(y), number, now.chunk)
         for key, number in remembered.items():
-            self.planes[key].store(now.chunk.index * self.cut.vector, number)
+            hand.remember(key, now.chunk, number)
         return remembered

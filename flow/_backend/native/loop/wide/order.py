@@ -3,16 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from blocks.model import Expression, Formula, Op, Term, WeightedSum
+import numpy as np
+
+from blocks.model import Expression, Formula, Op, WeightedSum
 from flow._ir.fused import Sliding, WideLoop
 from flow._ir.net import Node, Wire
 
-_INPUT, _TWO = Expression("input"), Expression("integer", position=2)
+_INPUT = Expression("input")
+_ONE, _TWO = Expression("integer", position=1), Expression("integer", position=2)
 _SQUARE, _ENERGY = (Expression("power", (x, _TWO)) for x in (_INPUT, Expression("abs", (_INPUT,))))
 
 Key = tuple[Wire, int]
 """The sample that was on a wire so many samples ago."""
+
+
+class WideTerm(NamedTuple):
+    """The term of this `number` in a `member` that adds up the lanes of the sample `key`, in this `sweep`."""
+
+    member: Node[Op]
+    number: int
+    key: Key
+    sweep: int
+    is_shared: bool  # whether all lanes have one weight, which is then applied to their sum
+    is_complex: bool  # whether that sum is
 
 
 class Order:
@@ -22,8 +37,7 @@ class Order:
     ----------
     ready : dict
         For each of the loop's wires, how many sweeps must be over before its present sample is known.
-    summed_in : dict
-        For each member that adds up lanes, the number of the sweep that does so.
+    wide_terms : list of WideTerm
     kept : list of Wire
         The wide wires that are remembered or seen outside. The last sweep stores them.
     sweeps : int
@@ -34,28 +48,46 @@ class Order:
     def __init__(self, loop: WideLoop) -> None:
         self.loop, self.is_wide = loop, loop.grid.is_wide
         self.frame_ops = dict(zip(loop.members, loop.frame_ops, strict=True))
+        self.framers = [member for member, op in self.frame_ops.items() if isinstance(op, Sliding)]
         self.writer = {y: member for member in loop.members for y in member.outputs}
         self.ready: dict[Wire, int] = {}
-        self.summed_in: dict[Node[Op], int] = {}
+        self.wide_terms: list[WideTerm] = []
+        self._even: set[Wire] = set()  # the wide wires whose lanes are all alike within a frame
         for member in loop.members:
             present = [x for read, x in enumerate(member.inputs) if member.item.instant(read)]
-            after = self._after(present)
-            if loop.grid.touches(member) and not self.is_wide(member.outputs[0]):
-                self.summed_in[member] = self._after(list(filter(self.is_wide, present)))
-                after = max(after, self.summed_in[member] + 1)
+            after, y = self._after(present), member.outputs[0]
+            if loop.grid.touches(member) and not self.is_wide(y):
+                sweep = self._after(list(filter(self.is_wide, present)))
+                self.wide_terms += self._wide_terms(member, sweep)
+                after = max(after, sweep + 1)
+            elif self._spreads(member):
+                self._even.add(y)
             self.ready |= dict.fromkeys(member.outputs, after)
         wide = filter(self.is_wide, loop.outputs)
         self.kept = [y for y in wide if loop.depth.get(y) or y not in loop.carried]
-        self.sweeps = 1 + max([self._after(self.kept), *self.summed_in.values()])
+        self.sweeps = 1 + max([self._after(self.kept), *(term.sweep for term in self.wide_terms)])
         self.overlaps = self.sweeps > 1 and all(map(self._is_known_early, self._used_first()))
 
     def _after(self, wires: Sequence[Wire]) -> int:
         return max((self.ready.get(wire, 0) for wire in wires), default=0)
 
+    def _wide_terms(self, member: Node[Op], sweep: int) -> list[WideTerm]:
+        found = []
+        for number, part in enumerate(self.sum_of(member).parts):
+            x, is_shared = member.inputs[part.read], np.size(part.weight) == 1
+            if self.is_wide(x):
+                is_complex = x.shape.complex or (part.complex and not is_shared)
+                found.append(WideTerm(member, number, (x, part.lag), sweep, is_shared, is_complex))
+        return found
+
+    def _spreads(self, member: Node[Op]) -> bool:
+        op = self.frame_ops[member]
+        is_even = isinstance(op, WeightedSum) and all(np.size(part.weight) == 1 for part in op.parts)
+        return is_even and not any(map(self.is_wide, member.inputs))
+
     def _used_first(self) -> set[Key]:
         """Every sample that goes into the first sweep."""
-        first = [member for member, sweep in self.summed_in.items() if sweep == 0]
-        todo = [key for member in first for key in self.reads(member) if self.is_wide(key[0])]
+        todo = [term.key for term in self.wide_terms if term.sweep == 0]
         found: set[Key] = set()
         while todo:
             wire, lag = key = todo.pop()
@@ -74,13 +106,13 @@ class Order:
         member = self.writer[wire]
         if lag:
             return wire in self.loop.carried
-        return not isinstance(self.frame_ops[member], Sliding) or member.inputs[0] not in self.writer
+        return member not in self.framers or member.inputs[0] not in self.writer
 
-    def terms(self, member: Node[Op]) -> Sequence[Term]:
-        """The terms of a member that adds up lanes."""
+    def sum_of(self, member: Node[Op]) -> WeightedSum:
+        """What a member that adds up lanes does to each frame."""
         op = self.frame_ops[member]
         assert isinstance(op, WeightedSum)
-        return op.parts
+        return op
 
     def reads(self, member: Node[Op]) -> list[Key]:
         """The sample for each input of a formula, or for each term of a sum, that works on wide wires."""
@@ -104,6 +136,24 @@ class Order:
         x = self.reads(self.writer[key[0]])[0]
         is_square = op.expression == _ENERGY or (op.expression == _SQUARE and not x[0].shape.complex)
         return x if is_square else None
+
+    def with_reciprocals(self, member: Node[Op], op: Formula) -> Formula:
+        """A member's formula, which multiplies by the reciprocal where a whole frame has one divisor."""
+
+        def varies(tree: Expression) -> bool:
+            leaves = list(tree.walk())
+            wires = {member.inputs[leaf.position] for leaf in leaves if leaf.function == "input"}
+            values = [op.parameters[leaf.position] for leaf in leaves if leaf.function == "parameter"]
+            return any(map(self.is_wide, wires - self._even)) or any(np.size(value) > 1 for value in values)
+
+        def rewritten(tree: Expression) -> Expression:
+            arguments = tuple(map(rewritten, tree.arguments))
+            if tree.function == "divide" and varies(arguments[0]) and not varies(arguments[1]):
+                return Expression("multiply", (arguments[0], Expression("divide", (_ONE, arguments[1]))))
+            return tree._replace(arguments=arguments)
+
+        may_round_again = self._formula((member.outputs[0], 0)) is not None
+        return Formula(rewritten(op.expression), op.parameters, op.lags) if may_round_again else op
 
     def _formula(self, key: Key) -> Formula | None:
         """The formula that gives this sample in a sweep, unless its last bits matter."""

@@ -151,11 +151,21 @@ LOOPS = {
     "proportionate": rule(lambda w, u, e: w + 0.02 * e * (0.1 + abs(w)) / (1 + total(abs(w))) * np.conj(u)),
     "normalized weights": rule(lambda w, u, e: (v := w + 0.01 * e * np.conj(u)) / np.sqrt(1 + energy(v))),
     "smoothed power": rule(with_smoothed_power),
+    "divided": rule(lambda w, u, e: 0.99 * w + 0.5 * e * np.conj(u) / (1 + energy(u))),
+    "power of all bands": rule(lambda w, u, e: w + 0.5 * e / (1 + total(energy(u))) * np.conj(u)),
+    "error of all bands": rule(lambda w, u, e: w + 0.02 * e / (1 + total(abs(e) ** 2)) * np.conj(u)),
+    "leak from all bands": lambda taps, bands: adaptive(
+        lambda w, u, e: (w >> b.Gain(per_lane(taps, bands))) / (1 + 0.01 * total(energy(w))) + 0.01 * e * u,
+        taps,
+        bands,
+        seen=("w",),
+    ),
     "wide outputs": rule(nlms, seen=("w", "u")),
     "feedback taps": with_feedback_taps,
     "wide input": beamformer,
 }
 QUICK = [("a leak for each lane", 5, 11, np.complex64), ("feedback taps", 19, None, float)]
+QUICK += [("error of all bands", 5, 19, complex)]
 SHAPES = [(37, None, float), (9, None, complex), (5, 11, complex), (150, 2, np.float32)]
 
 
