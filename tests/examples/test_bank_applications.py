@@ -66,6 +66,14 @@ def test_only_the_right_key_descrambles(load, sound):
     assert abs(db(scrambled, sound[0])) < 1
 
 
+def test_the_echo_canceller_learns_the_room_and_lets_the_near_talker_through(load, sound):
+    (x, fs), example = sound, load("echo_canceller")
+    _, figures = example.echo_canceller(x, fs)
+    assert figures["echo removed in the last third, dB"] > 20
+    graph, delay = example.canceller()
+    np.testing.assert_allclose(graph.run(0 * x, x)[delay : len(x)], x[:-delay], atol=1e-12)
+
+
 def test_the_equalizer_follows_its_sliders(load, sound):
     x, fs = sound
     y, figures = load("graphic_equalizer").graphic_equalizer(x, fs)

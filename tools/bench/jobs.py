@@ -144,6 +144,17 @@ def _correlator(antennas: int, frames: int, dumps: int = 32) -> list[Contender]:
     return [ours(graph, x, view=lambda y: y[1:]), Contender("NumPy matmul", peer, x.size)]
 
 
+def _boxcar(lanes: int, frames: int, dumps: int = 12) -> list[Contender]:
+    graph = Graph("boxcar")
+    graph.output("y", graph.input("x", width=lanes) >> FIR(np.ones(frames)) >> Decimator(frames))
+    x = aligned_noise(dumps * frames * lanes).reshape(-1, lanes)
+
+    def peer() -> Array:
+        return np.asarray(x[1 : 1 + (dumps - 1) * frames].reshape(-1, frames, lanes).sum(axis=1))
+
+    return [ours(graph, x, view=lambda y: y[1:]), Contender("NumPy sum", peer, x.size)]
+
+
 def _tunable(chain: Block, length: int) -> list[Contender]:
     x = aligned_noise(length)
     return [ours(chain, x, tunable=["filter"]), ours(chain, x, "not tunable")]
@@ -200,6 +211,7 @@ _JOBS = (
     _job("NLMS, 512 taps", 0.9, _nlms, 512, None, float),
     _job("NLMS, 20 taps in each of 129 subbands", 0.9, _nlms, 20, 129, complex),
     _job("Correlator, 32 antennas over 256 frames", 1.0, _correlator, 32, 256),
+    _job("Boxcar of 1,000 frames on 4,096 lanes", 0.4, _boxcar, 4096, 1000),
     _job("Tunable FIR of 513 taps before ↓32", 0.5, _tunable_decimator, 513, 32),
     _job("Tunable FIR of 20,000 taps", 0.5, _tunable_room, 20_000),
     _job("Quantized FIR of 1,023 taps before ↓8, each product rounded", 0.7, _rounded_products, 1023, 8),

@@ -45,10 +45,15 @@ print((kib("VmHWM") - before) / 1024 - (x.nbytes + y.nbytes) / 2**20)
 """
 _PEAK_MEMORY = """
 import numpy as np
-from blocks import Delay, Matrix
+from blocks import FIR, Decimator, Delay, Matrix
 from flow import Graph
 {}
 print(next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM")) / 1024)
+"""
+_BOXCAR = """
+graph = Graph()
+graph.output("y", graph.input("x", width=4096) >> FIR(np.ones(1000)) >> Decimator(1000))
+graph.compile(np.float32)
 """
 _KEPT_BY_A_LOOP = """
 import numpy as np
@@ -109,6 +114,12 @@ def _ladder() -> None:
     wired(lambda _, x: direct_form(x, np.arange(3334) % 50 == 0)).compile()
 
 
+def _boxcar() -> None:
+    graph = Graph()
+    graph.output("y", graph.input("x", width=4096) >> FIR(np.ones(1000)) >> Decimator(1000))
+    graph.compile(np.float32)
+
+
 def _latency(graph: Any, **options: Any) -> float:
     call = functools.partial(Graph.of(graph).compile(np.float32).process, noise(64, np.float32), **options)
     return min(timeit.repeat(call, number=5000, repeat=100)) / 5000 * 1e6
@@ -151,6 +162,8 @@ def report() -> Iterator[str]:
             min(seconds(functools.partial(_ready, size)) for _ in range(_TRIES)),
             "s",
         )
+    boxcar = min(seconds(_boxcar) for _ in range(_TRIES))
+    yield row("wire and compile a boxcar of 1,000 frames on 4,096 lanes", boxcar, "s")
     ladder = min(seconds(_ladder) for _ in range(_TRIES))
     yield row("wire and compile a 10,000-block direct-form FIR", ladder, "s")
     for title, code in (
@@ -180,6 +193,7 @@ def report() -> Iterator[str]:
     for title, code in (
         ("compile a 4096 × 4096 matrix", "Graph.of(Matrix(np.ones((4096, 4096)))).compile()"),
         ("compile a complex one", "Graph.of(Matrix(np.full((4096, 4096), 1 + 1j))).compile(complex)"),
+        ("compile a boxcar of 1,000 frames on 4,096 lanes", _BOXCAR),
         ("copy a new delay of 2^27 samples", "Graph.of(Delay(2**27)).compile().copy()"),
     ):
         yield row(f"peak memory to {title}", float(_python(_PEAK_MEMORY.format(code))), "MiB")
