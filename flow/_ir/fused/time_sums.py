@@ -118,5 +118,5 @@ class Correlation(Op):
             if weight:
                 sums += weight * numbers(0, left, when) * numbers(1, right, when)
         result = np.zeros((len(times), y.elements))
-        np.add.at(result, (slice(None), row), sums * sign)
+        np.add.at(result.T, row, (sums * sign).T)
         return [result.view(complex) if y.complex else result]

@@ -27,7 +27,7 @@ def frame_op(node: Node[Op], grid: Grid) -> FrameOp | None:
     if isinstance(op, WeightedSum):
         return op if len(op.parts) <= _MOST_PARTS else None
     terms = fusable_matrix(node)
-    if terms is None or not len(terms.row):
+    if terms is None or not 0 < len(terms.row) <= 2 * _MOST_PARTS * grid.lanes:
         return None
     if conjugates(terms, node):
         return CONJUGATE

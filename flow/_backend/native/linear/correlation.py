@@ -90,7 +90,8 @@ def correlation_kernel(node: Node[Correlation], real: type) -> Kernel:
     # Each output takes two entries. One that has a single product takes the 0 after the last tile too.
     is_second = np.ones(len(row), np.int64)
     is_second[np.unique(row, return_index=True)[1]] = 0
-    entries, factors = np.full((elements, 2), size), np.zeros((elements, 2), real)
+    entries = np.full((elements, 2), size)
+    factors: Array = np.zeros((elements, 2), real)
     entries[row, is_second] = tiling.places
     factors[row, is_second] = op.products.sign * (weights[0] if is_boxcar else 1)
     reads = tiling.first, 1 - tiling.first

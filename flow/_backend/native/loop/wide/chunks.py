@@ -47,7 +47,7 @@ def constants_of(order: Order, turn: Turn, cut: Cut) -> dict[Node[Op], list[Cons
         start = strip.first // cut.frames * rows[0].size if strip and not is_last else 0
         given = [rows.real, rows.imag] if np.iscomplexobj(rows) else [rows]
         tables = [turn.constants.place(part.astype(float).tobytes()) + start for part in given]
-        return lambda chunk: assemble([(at + chunk.index * cut.vector).load(cut.vector) for at in tables])
+        return lambda chunk: assemble([(at + chunk.number * cut.vector).load(cut.vector) for at in tables])
 
     found = {}
     for member, op in order.frame_ops.items():
@@ -105,14 +105,14 @@ class Values:
             if (part.read, part.lag) in late:
                 numbers.accumulate(total, weight, samples.unless_zero([weight], [self[key]])[0])
             elif factors := self.order.factors(key):
-                products.append((weight, *factors))
+                products.append((weight, factors))
             else:
                 numbers.accumulate(total, weight, self[key])
-        for weight, a, b in products:  # these come last, where each is one fused multiply-add
+        for weight, pair in products:  # these come last, where each is one fused multiply-add
             # The weight goes with the factor that all lanes share, if there is one, outside the sweep.
-            a, b = (a, b) if self.order.is_wide(b[0]) else (b, a)
+            a, b = pair if self.order.is_wide(pair[1][0]) else pair[::-1]
             numbers.accumulate(total, numbers.product(weight, self[a]), self[b])
-        return assemble([value or self.chunk.index.code.constant(0, DOUBLE, self._lanes) for value in total])
+        return assemble([value or self.chunk.number.code.constant(0, DOUBLE, self._lanes) for value in total])
 
 
 class LaneSum:

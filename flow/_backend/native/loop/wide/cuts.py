@@ -24,7 +24,7 @@ _LONGEST_ACROSS = 128  # lanes in a frame, past which a register of frames overf
 class Chunk(NamedTuple):
     """One register of a wide sample: its number, and how many of its lanes are in use."""
 
-    index: Value
+    number: Value
     used: int
 
 
@@ -78,7 +78,7 @@ class Cut(NamedTuple):
     def load(self, at: Pointer, is_complex: bool, chunk: Chunk) -> Number:
         """Read a chunk from a wire, given where its first frame in hand starts."""
         if not self.across:
-            start = at + chunk.index * (self.vector * (1 + is_complex))
+            start = at + chunk.number * (self.vector * (1 + is_complex))
             return numbers.load(start, is_complex, self.vector, chunk.used).to(DOUBLE)
         found = [at.code.constant(0, DOUBLE, self.vector)] * (1 + is_complex)
         for frame, place in enumerate(self._places(at, is_complex, chunk)):
@@ -89,13 +89,13 @@ class Cut(NamedTuple):
         """The inverse of `load`."""
         values = parts(number)
         if not self.across:
-            numbers.store(at + chunk.index * (self.vector * len(values)), number, chunk.used)
+            numbers.store(at + chunk.number * (self.vector * len(values)), number, chunk.used)
             return
         for frame, place in enumerate(self._places(at, len(values) > 1, chunk)):
             numbers.store(place, assemble([value.lane(frame) for value in values]))
 
     def _places(self, at: Pointer, is_complex: bool, chunk: Chunk) -> list[Pointer]:
-        first = at + chunk.index * (1 + is_complex)
+        first = at + chunk.number * (1 + is_complex)
         return [first + frame * self.size * (1 + is_complex) for frame in range(self.frames)]
 
     def arranged(self, values: Array) -> Array:
@@ -145,7 +145,7 @@ class Line:
     def chunk(self, time: Value, chunk: Chunk) -> Number:
         """A chunk of the frame of this time."""
         vector = self._cut.vector
-        return self._planes.load(self._offset(time - self._frame.lag) + chunk.index * vector, vector)
+        return self._planes.load(self._offset(time - self._frame.lag) + chunk.number * vector, vector)
 
     def with_next(self, time: Value) -> Callable[[Chunk], tuple[Number, Number]]:
         """Return a function that gives a chunk of the frames of this time and the next. Call it in order.
@@ -160,7 +160,7 @@ class Line:
             return low.shuffle(range(self._pitch, self._pitch + vector), high)
 
         def pair(chunk: Chunk) -> tuple[Number, Number]:
-            (low,), high = loaded.get(), self._planes.load(start + (chunk.index + 1) * vector, vector)
+            (low,), high = loaded.get(), self._planes.load(start + (chunk.number + 1) * vector, vector)
             loaded.set([high])
             shifted = each(moved_on, low, high)
             return (low, shifted) if oldest_first else (shifted, low)

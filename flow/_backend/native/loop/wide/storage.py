@@ -63,7 +63,7 @@ class InHand:
         """Load a chunk of a sample from its plane, its line or its wire. `time` counts within the stretch."""
         wire, lag = key
         if key in self.planes:
-            return self.planes[key].load(chunk.index * self.cut.vector, self.cut.vector)
+            return self.planes[key].load(chunk.number * self.cut.vector, self.cut.vector)
         if not lag and wire in self._order.writer:
             return self.lines[self._order.writer[wire]].chunk(time, chunk)
         return self.cut.load(self._turn.place(wire, lag), wire.shape.complex, chunk)
@@ -75,7 +75,7 @@ class InHand:
         return self.cut.load(self._turn.place(wire, lag) + ahead, wire.shape.complex, chunk)
 
     def remember(self, key: Key, chunk: Chunk, number: Number) -> None:
-        self.planes[key].store(chunk.index * self.cut.vector, number)
+        self.planes[key].store(chunk.number * self.cut.vector, number)
 
 
 class Total:
