@@ -173,7 +173,7 @@ class Sweep:
         starts = indices[0] + _FINE_TURNS * np.arange(coarse[-1] + 1)
         turns = self._turns(starts * spacing, some).take(coarse, axis=0)
         turns *= self._turns(np.arange(_FINE_TURNS) * spacing, some).take(fine, axis=0)
-        return turns
+        return np.asarray(turns)
 
     def _through(self, node: Node[Op]) -> Tones:
         op, inputs = node.item, [self._tones.get(x) for x in node.inputs]

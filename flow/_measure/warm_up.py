@@ -11,7 +11,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -177,11 +176,22 @@ def fixed_settling_time(stream: Runnable, net: Net[Op]) -> int | None:
     return settling_time(stream, silence(stream))
 
 
-def settling_time(stream: Runnable, values: Sequence[Array], excerpt: Sequence[Array] | None = None) -> int:
+def watched_twin(stream: Runnable) -> Runnable:
+    """Return the stream on which a nonlinear graph is timed. Its carriers stand still, so its state can."""
+    return stream._twin(carriers_stopped(stream))
+
+
+def settling_time(
+    stream: Runnable,
+    values: Sequence[Array],
+    excerpt: Sequence[Array] | None = None,
+    twin: Runnable | None = None,
+) -> int:
     """Return the samples of the first input after which the start of a graph no longer matters.
 
     A nonlinear graph is timed on inputs that are held at the `values`. For a signal that varies it is
-    timed on an `excerpt` of that instead, as a level meter needs.
+    timed on an `excerpt` of that instead, as a level meter needs. A caller that asks often may keep
+    a `watched_twin`, and pass it as `twin`.
     """
     if stream.memory is not None:
         return math.ceil(stream.memory)
@@ -189,9 +199,10 @@ def settling_time(stream: Runnable, values: Sequence[Array], excerpt: Sequence[A
     if _is_linear(net):
         found = _ringing(stream, net, _LONGEST_SETTLING, float(np.finfo(stream.outputs[0].dtype).eps))
     else:
-        if excerpt is not None and (found := _time_to_forget(stream, net, excerpt)) is not None:
+        twin = twin or watched_twin(stream)
+        if excerpt is not None and (found := _time_to_forget(twin, net, excerpt)) is not None:
             return found
-        found = _Stillness(stream, net).time_to_settle(values)
+        found = _Stillness(twin, net).time_to_settle(values)
         if found is not None and excerpt is not None:
             warn(
                 f"{graph} does not come to rest on a loud input, so its first outputs may depend on how "
@@ -208,18 +219,18 @@ def settling_time(stream: Runnable, values: Sequence[Array], excerpt: Sequence[A
     return found
 
 
-def _time_to_forget(stream: Runnable, net: Net[Op], excerpt: Sequence[Array]) -> int | None:
+def _time_to_forget(twin: Runnable, net: Net[Op], excerpt: Sequence[Array]) -> int | None:
     """Return the longest that a graph takes to rise to a signal's peak, to forget the signal, and to fall.
 
     No constant alone would do: a meter of zero crossings, or of one half wave, may not stir for it.
     """
-    watch, loudest = _Stillness(stream, net), [*map(_loudest, excerpt)]
+    watch, loudest = _Stillness(twin, net), [*map(_loudest, excerpt)]
     rising = watch.time_to_settle(loudest)
     if rising is None:
         return None
     watch.disturb(excerpt)
     # An automatic gain may grow for as long as there is silence, which a signal ends.
-    return max(rising, watch.time_to_settle(loudest) or 0, watch.time_to_settle(silence(stream)) or 0)
+    return max(rising, watch.time_to_settle(loudest) or 0, watch.time_to_settle(silence(twin)) or 0)
 
 
 def _loudest(x: Array) -> Array:
@@ -229,7 +240,7 @@ def _loudest(x: Array) -> Array:
 
 
 class _Stillness:
-    """Holds the inputs of a nonlinear graph still, and watches how much its state goes on changing."""
+    """Holds the inputs of a `watched_twin` still, and watches how much its state goes on changing."""
 
     def __init__(self, stream: Runnable, net: Net[Op]) -> None:
         period, eps = period_of(stream), float(np.finfo(stream.outputs[0].dtype).eps)
@@ -238,12 +249,8 @@ class _Stillness:
         self._tol = eps**0.6  # the time is then doubled, which takes the error below rounding
         delays = math.ceil(longest_silence(net) * stream.inputs[0].rate)
         self._quiet = delays + (_SHORTEST_BURST if repeats else _LONGEST_CYCLE)
-        self._stream, self._time, self._largest = stream, 0, 0.0
-
-    @cached_property
-    def _twin(self) -> Runnable:
-        """The stream that is watched. Its carriers stand still too, or its state never could."""
-        return self._stream._twin(carriers_stopped(self._stream))
+        self._twin, self._time, self._largest = stream, 0, 0.0
+        stream.reset()
 
     def disturb(self, excerpt: Sequence[Array]) -> None:
         """Feed these samples, repeated as far as is needed to end on a whole period."""

@@ -15,7 +15,7 @@ from flow._ir.net import Net
 from flow._measure.probe import counts, effort, operations
 from flow._measure.side_streams import index_inputs
 from flow._measure.steady_state import started_later, whole_periods
-from flow._measure.warm_up import fixed_settling_time, settling_time
+from flow._measure.warm_up import fixed_settling_time, settling_time, watched_twin
 from flow._run.alignment import Alignment, Delays, alignment
 from flow._run.chunks import accept, several
 from flow._run.extension import beyond, checked_mode
@@ -94,6 +94,7 @@ class RecordPlan:
         tails = [math.ceil((late + 1) * stream.inputs[0].rate / port.rate) for late, port in ends]
         self._tail = max(tails) if aligned else 0
         self._start = self._fixed_start(net)
+        self._watched = watched_twin(stream) if self._start is None else None
         self._at_once = self._start is not None and not self._orders and self._is_short(self._start)
 
     def _fixed_start(self, net: Net[Op]) -> _Start | None:
@@ -105,7 +106,7 @@ class RecordPlan:
 
     def _start_for(self, signal: PaddedSignal) -> _Start:
         excerpt = None if self._mode == "constant" else signal.excerpt()
-        settling = settling_time(self._stream, signal.first_samples(), excerpt)
+        settling = settling_time(self._stream, signal.first_samples(), excerpt, self._watched)
         return self._start_with(operations(self._stream), settling + 1)
 
     def _start_with(self, net: Net[Op], lead: int) -> _Start:

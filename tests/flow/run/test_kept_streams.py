@@ -81,6 +81,15 @@ def test_a_recursive_graph_is_measured_once_and_starts_at_rest(compiled):
     assert len(compiled) == 3  # one for each kind of call, and one that timed the decay
 
 
+def test_a_nonlinear_meter_is_timed_on_each_signal_without_compiling(compiled):
+    graph = Graph()
+    graph.output("y", abs(graph.input("x")) >> SOS(sos := signal.butter(2, 0.3, output="sos")))
+    for x in X, 1e6 * X[:90]:
+        wanted = signal.sosfilt(sos, abs(np.pad(x, (500, 0), "wrap")))[500:]
+        np.testing.assert_allclose(graph.run(x, edges="wrap"), wanted, rtol=1e-10)
+    assert len(compiled) == 2
+
+
 def test_types_shapes_and_options_are_told_apart():
     graph = Graph()
     graph.output("y", graph.input("x") >> Gain(2, name="double") >> Delay(1))
