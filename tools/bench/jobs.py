@@ -226,7 +226,7 @@ _JOBS = (
 _FIRST_RUN = """
 import time, numpy as np, graphs
 x = np.ones(44_100, np.float32)
-for _ in range(2):
+for _ in range(3):
     graph, start = {graph}, time.process_time()
     graph.run(x, align=True, edges="reflect")
     print(1e3 * (time.process_time() - start))
@@ -245,7 +245,8 @@ def _first_runs() -> Iterator[str]:
     for title, graph in _FIRST_RUNS.items():
         command = [sys.executable, "-c", _FIRST_RUN.format(graph=graph)]
         times = [subprocess.check_output(command, text=True).split() for _ in range(_PROCESSES)]
-        yield row(title, *np.array(times, float).min(axis=0))
+        first, *later = np.array(times, float).min(axis=0)
+        yield row(title, first, min(later))
 
 
 def report(*words: str) -> Iterator[str]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from blocks.model import Array
 from flow._backend.native.emit import shuffles
-from flow._backend.native.emit.code import INT, POINTER, Code, Pointer, Variable, kind_of
+from flow._backend.native.emit.code import INT, POINTER, Code, Pointer, Value, Variable, kind_of
 from flow._backend.native.emit.numbers import Complex
 from flow._backend.native.emit.step import ALIGNMENT, Kernel, aligned, pack
 from flow._backend.native.emit.step_view import StepView
@@ -204,14 +204,14 @@ def _emit_first(
 
 def _quartered(code: Code, slots: dict[int, Complex]) -> Iterator[tuple[int, Complex]]:
     """Do what the pass `_quartering` does, to all the slots of a frame, which are given by their bins."""
-    kind = slots[0].real.kind
+
+    def constant(numbers: Array) -> Value:
+        return code.constants(numbers.tolist(), slots[0].real.kind)
+
     for first in range(0, len(slots), _QUARTER):
         bins = first + np.arange(_QUARTER**2) % _QUARTER
         turns = [roots(bins * k, _QUARTER * len(slots)) for k in range(1, _QUARTER)]
-        twiddles = [
-            None,
-            *(Complex(code.constants(w.real, kind), code.constants(w.imag, kind)) for w in turns),
-        ]
+        twiddles = [None, *(Complex(constant(w.real), constant(w.imag)) for w in turns)]
         points = transposed([slots[first + k] for k in range(_QUARTER)])
         for k, value in dft(range(_QUARTER), points.__getitem__, twiddles.__getitem__):
             yield first + k, value
