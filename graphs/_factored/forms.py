@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +13,14 @@ import flow
 from blocks import Delay, Gain
 from blocks.model import Array
 from flow import Graph, GraphError
-from graphs._factored.lattice import lattice
-from graphs._factored.lifting import lifting
+from graphs._factored.lattice import Lattice, lattice
+from graphs._factored.lifting import Lifting, lifting
 from graphs._factored.matrix import determinant, lengthened, made_invertible
 from graphs.design._multirate.fidelity import Fidelity
 from graphs.design._multirate.halfband import alternate
 from graphs.design._multirate.polyphase import analysis_matrices, stacked
 
-FORMS = {"lifting": lifting, "lattice": lattice}
+FORMS: dict[str, Callable[[Array, int], Lifting | Lattice]] = {"lifting": lifting, "lattice": lattice}
 
 _MOST_TAPS = 256
 _SAME = 1e-9  # of the largest tap: filters that differ by more are reported
@@ -30,7 +31,7 @@ _ROUNDING = 1e-14  # of the largest tap: what paths that cancel may leave in pla
 
 def factored(
     form: str, name: str, h: Sequence[Array], f: Sequence[Array] | None
-) -> tuple[Graph, Graph, int, complex]:
+) -> tuple[Graph, Graph, int, Any]:
     """Return the analysis, synthesis, delay and gain that these filters have in one of the `FORMS`."""
     if (longest := max(map(len, h))) > _MOST_TAPS:
         raise GraphError(f"{name} has a filter of {longest:,} taps, and at most {_MOST_TAPS} can be factored")

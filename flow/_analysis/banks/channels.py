@@ -165,7 +165,7 @@ def _costs(net: Flat, source: Wire) -> dict[Wire, float]:
     costs = {}
     for label, wire in wires.items():
         twin = operations.labels[label]
-        mixing = min(gathered[twin].count(source), spread.get(twin, _ONE).count(source))
+        mixing = min(gathered[twin].linked(source), spread.get(twin, _ONE).linked(source))
         cost = float(wire.rate / source.rate) * wire.shape.lanes / mixing
         cost *= _NAMED if wire in given else _BORDER if wire in outermost else 1
         costs[wire] = cost * _SCALED if _ends_in_scaling(wire) else cost
@@ -191,15 +191,15 @@ class _Mixing(NamedTuple):
     soonest: float
     latest: float
 
-    def count(self, source: Wire) -> float:
+    def linked(self, source: Wire) -> float:
         """Return about how many samples at that end it is linked with."""
         return max(1.0, min(self.paths, (self.latest - self.soonest) * float(source.rate) + 1))
 
     def through(self, node: Node[Op], read: int, share: float) -> _Mixing:
         """Return it as it is on the other side of an operation."""
-        step, reach = 1 / float(node.inputs[read].rate), node.item.reach(read)
-        reach = _VAST if reach is None else reach
-        lead = min(node.item.lead(read), reach)
+        step, memory = 1 / float(node.inputs[read].rate), node.item.reach(read)
+        reach = _VAST if memory is None else float(memory)
+        lead = min(float(node.item.lead(read)), reach)
         return _Mixing(self.paths * share, self.soonest + step * lead, self.latest + step * reach)
 
 

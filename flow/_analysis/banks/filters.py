@@ -35,8 +35,8 @@ def halves_of(subject: Any) -> tuple[Graph, Graph | None]:
 def _view(graph: Subject) -> View:
     """Return the view from the first input to the outputs that are no side streams."""
     graph = Graph.of(graph)
-    outputs = [name for name in graph.outputs if name not in graph.inputs[1:]]
-    outputs = None if len(outputs) == len(graph.outputs) else outputs
+    signals = [name for name in graph.outputs if name not in graph.inputs[1:]]
+    outputs = None if len(signals) == len(graph.outputs) else signals
     with contextlib.suppress(GraphError):  # it may need complex input
         return View(graph, graph.inputs[0], outputs)
     return View(graph, graph.inputs[0], outputs, complex)

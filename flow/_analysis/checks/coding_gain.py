@@ -82,6 +82,8 @@ def _energy(taps: Array) -> float:
 def _require_orthogonal(analysis: Graph, scales: list[float]) -> None:
     """Refuse an analysis whose channels are not orthogonal, once their powers are multiplied by `scales`."""
     view = View(analysis)
+    if view.nonlinear:
+        view.bypass_quantizers()
     rows: list[float] = []  # those of E(z): each output's samples in a period, with lanes counting fastest
     for wire in view.targets.values():
         own, scales = scales[: wire.shape.lanes], scales[wire.shape.lanes :]

@@ -20,7 +20,7 @@ from graphs import Bank
 _MOST_TAPS_SHOWN = 64  # of one filter
 _MOST_TAPS_UNFOLDED = 160  # of all the filters in a table
 _MOST_ENTRIES, _MOST_TERMS = 64, 256  # of a polyphase matrix that is written out
-_MOST_ENTRIES_JUDGED = 1 << 14  # of one whose properties take no more than some seconds
+_MOST_ENTRIES_JUDGED, _MOST_ENTRIES_BOUNDED = 1 << 12, 1 << 8  # of one whose tests take only seconds
 _MOST_TAPS_PLOTTED = 1 << 18
 _MOST_CURVES_NAMED = 32
 _LONGEST_FRACTION = 4096  # a larger denominator comes from a decimal, and is shown as one
@@ -47,11 +47,15 @@ def _name(letter: str, channel: int) -> str:
 
 
 def _properties(bank: Bank) -> str:
-    def judged(test: Callable[[Bank], flow.Property], value: str) -> str:
+    entries = len(bank.factors) * max(bank.factors)
+
+    def judged(test: Callable[[Any], Any], value: str, most: int = _MOST_ENTRIES_JUDGED) -> str:
+        if entries > most:
+            return f"left out for a bank this large; flow.{test.__name__} gives it"
         found = test(bank)
-        if not found:
-            return f"no (error {found.error:.2g})"
-        return f"yes, {value} {_numbers(np.ravel(found.value))}"
+        if isinstance(found, flow.FrameBounds):
+            return f"{found.lower:.6g} and {found.upper:.6g}"
+        return f"yes, {value} {_numbers(np.ravel(found.value))}" if found else f"no (error {found.error:.2g})"
 
     rows: dict[str, Callable[[], str]] = {
         "Channels": lambda: f"{len(bank.factors):,}",
@@ -59,15 +63,9 @@ def _properties(bank: Bank) -> str:
         "Paraunitary": partial(judged, flow.is_paraunitary, "with the constant"),
         "Power complementary": partial(judged, flow.is_power_complementary, "with the sum"),
         "Linear phase": partial(judged, flow.is_linear_phase, "with the delays"),
-        "Frame bounds": lambda: "{:.6g} and {:.6g}".format(*flow.frame_bounds(bank)),
+        "Frame bounds": partial(judged, flow.frame_bounds, "", _MOST_ENTRIES_BOUNDED),
         "Coding gain": lambda: f"{flow.coding_gain(bank):.3f} dB, for a correlation of 0.95",
     }
-    if len(bank.factors) * max(bank.factors) > _MOST_ENTRIES_JUDGED:
-        left = "left out for a bank this large; flow.{} gives it".format
-        rows["Paraunitary"] = partial(left, "is_paraunitary")
-        rows["Power complementary"] = partial(left, "is_power_complementary")
-        rows["Linear phase"] = partial(left, "is_linear_phase")
-        rows["Frame bounds"] = partial(left, "frame_bounds")
     answers = [(name, attempt(make, "not available", str)) for name, make in rows.items()]
     return table(("Property", "Of the analysis"), answers)
 
