@@ -15,7 +15,8 @@ from flow._backend.native.linear.interpolation import interpolation_kernel
 from flow._backend.native.linear.oscillator import carrier_kernel
 from flow._backend.native.linear.plan import decimated_sum_kernel, matrix_kernel, sum_kernel
 from flow._backend.native.linear.rounded_products import rounded_products_kernel
-from flow._backend.native.linear.tunable import tuned_carrier_kernel, tuned_kernel
+from flow._backend.native.linear.tunable import tuned_kernel
+from flow._backend.native.linear.tuned_carrier import tuned_carrier_kernel
 from flow._backend.native.linear.tuned_linear import tuned_linear_kernel
 from flow._backend.native.linear.variable_delay import tap_kernel
 from flow._backend.native.loop import inline

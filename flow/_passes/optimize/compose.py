@@ -61,7 +61,7 @@ def fuse_linear(net: Lowered, settings: Settings) -> None:
     apply_rule(net, fuse_into_decimator)
     apply_rule(net, lambda node: _fuse_sources(net, node, _is_only_moved))
     apply_rule(net, lambda node: _fuse_sources(net, node, _is_beside_matrix))
-    apply_rule(net, lambda node: _drop_identity(net, node))
+    apply_rule(net, lambda node: drop_identity(net, node))
     net.prune()
 
 
@@ -160,7 +160,7 @@ def _past(terms: Terms) -> int:
     return sum(memory.history * size for memory, size in zip(terms.memory, terms.in_elements, strict=True))
 
 
-def _drop_identity(net: Lowered, node: Node[Op]) -> None:
+def drop_identity(net: Lowered, node: Node[Op]) -> None:
     """Remove a matrix that gives just what it is given."""
     terms = fusable_matrix(node)
     if terms is None or node.reads != node.writes or not routes(node):

@@ -17,7 +17,7 @@ from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, matrix
 from flow._ir.queries import in_loops, reachable, remembers
 from flow._ir.sums import fusable_matrix
-from flow._passes.optimize.compose import is_fusable
+from flow._passes.optimize.compose import drop_identity, is_fusable
 from flow._passes.optimize.product import pairs
 from flow._passes.pipeline import Settings
 
@@ -85,6 +85,9 @@ def _skip(net: Lowered, node: Node[Op], factor: int) -> None:
         reader.item = dataclasses.replace(reader.item, matrix=terms)
         net.rewire(reader, [fewer if x is y else x for x in reader.inputs])
         node.absorb(reader)  # so that a retune of the node compiles it beside the decimator again
+        drop_identity(net, reader)
+        if reader not in net.nodes:
+            fewer.name = reader.outputs[0].name
 
 
 def thinned(net: Lowered, node: Node[Op], factor: int) -> Wire | None:

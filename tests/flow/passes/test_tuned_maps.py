@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from blocks import FIR, SOS, Decimator, Delay, Framer, Gain, Interpolator, Window
+from blocks import FIR, SOS, Decimator, Delay, Framer, Gain, Interpolator, Mixer, Window
 from flow import Graph, Stream
 
 RANDOM = np.random.default_rng(5)
@@ -142,3 +142,15 @@ def test_a_copy_has_the_whole_past_of_a_wire_that_is_also_worked_out_for_another
     stream.process(X[:100])
     long, _ = stream.copy().process(X[100:200])
     np.testing.assert_allclose(long, signal.upfirdn(H, X[:200], 3)[300:600], atol=1e-12)
+
+
+def test_a_tunable_mixer_has_the_same_bits_in_any_chunks_as_it_comes_to_rest():
+    results = []
+    for pieces in 1, 97:
+        stream = Graph.of(Mixer(0.1234, name="dial")).compile(np.complex64, tunable=["dial"])
+        stream.process(Z[:300])
+        stream.retune("dial", frequency=0.31, ramp=1001)
+        results.append(np.concatenate([stream.process(x) for x in np.array_split(Z, pieces)]))
+    np.testing.assert_array_equal(*results)
+    carrier = results[0] / Z
+    np.testing.assert_allclose(carrier[1002:] / carrier[1001:-1], np.exp(2j * np.pi * 0.31), atol=1e-6)

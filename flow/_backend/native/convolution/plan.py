@@ -134,7 +134,7 @@ def _stage(
     if tuned:
         spectrum, lag = np.nonzero(taps)
         place = spectrum * pitch + spectra.folded(lag, size, real)
-        listed = np.column_stack([place, abs(taps[spectrum, lag])]).astype(np.int32)
+        listed: Array = np.column_stack([place, abs(taps[spectrum, lag])]).astype(np.int32)
         transformed: Array = np.zeros((len(taps), pitch), real)
     else:
         listed, transformed = np.zeros(0), np.pad(plan.spectra(taps, real), ((0, 0), (0, pitch - size)))

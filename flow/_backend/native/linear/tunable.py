@@ -1,20 +1,15 @@
-"""The kernels of tunable blocks, which read their coefficients from the caller's memory as they run."""
+"""The plain kernel of a tunable map, which reads each weight from the caller's memory as it needs it."""
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from flow._backend.native.emit import numbers
 from flow._backend.native.emit.code import DOUBLE, INT, POINTER, Code, Pointer, Value, Variable, kind_of
-from flow._backend.native.emit.numbers import Complex
 from flow._backend.native.emit.step import Kernel, pack
 from flow._backend.native.emit.step_view import StepView
 from flow._backend.native.emit.target import vector_lanes
-from flow._backend.native.math.trigonometry import sin_and_cos
 from flow._backend.native.runtime.jit import compile_emitted
-from flow._ir.fused import Tuned, TunedCarrier
+from flow._ir.fused import Tuned
 from flow._ir.net import Node
 
 _FIELDS = ("control", "first", "size", "up", "reads", "elements", "inputs", "starts", "terms")
@@ -104,31 +99,3 @@ class _Rows:
                     samples = (x + stride * (j * (lanes or 1))).load(lanes)
                     total.value = weight.fma(samples.to(DOUBLE), total.value)
         return [total.value for total in totals]
-
-
-def tuned_carrier_kernel(node: Node[TunedCarrier], real: type) -> Kernel:
-    op, (x,), (y,) = node.item, node.reads, node.writes
-    data = pack(_FIELDS, control=op.control.ctypes.data, size=y.lanes, elements=x.lanes)
-    address = compile_emitted(_emit_carrier, real, x.complex, op.mixes, y.lanes > 1)
-    return Kernel(address, data, about="tunable oscillator")
-
-
-def _emit_carrier(real: type, complex_input: bool, mixes: bool, wide: bool) -> str:
-    code, kind, vector = Code(), kind_of(real), 0 if wide else vector_lanes(np.float64)
-    with code.function("kernel", POINTER) as (address,):
-        step = StepView(address, _FIELDS)
-        control, count = step["control"].array(DOUBLE), step.count(1)
-        lanes, in_lanes = step["size"], step["elements"]
-        with code.loop(0, lanes) as lane, code.loop(0, count, vector or 1) as time:
-            own = control + (lane * 4 + 1)  # the lane's step, phase, a and b; see `TunedCarrier`
-            rest = count - time if vector else None
-            sample = step.first(1) + time + (code.constants(range(vector), INT) if vector else 0)
-            left, turns = samples_left(control, sample), (sample * own.of(INT)[0]).to(DOUBLE)
-            angle = turns * (2 * math.pi / 2**64) + own[1] + left * (own[2] - own[3] * (left + 1))
-            sine, cosine = sin_and_cos(angle)
-            value = Complex(cosine, sine)
-            if mixes:
-                at = step.samples(0, kind) + (time * in_lanes + lane % in_lanes) * (1 + complex_input)
-                value = value * numbers.load(at, complex_input, vector, rest).to(DOUBLE)
-            numbers.store(step.samples(1, kind) + (time * lanes + lane) * 2, value, rest)
-    return str(code)

@@ -60,7 +60,8 @@ def retunable(
     terms, runs, places = _numbered(op)
     inner = plan(terms, real)
     # The numbers that change sign with the weights are the weights.
-    data, negated = np.frombuffer(inner.data, real), plan(terms.weighted(-terms.weight), real).data
+    data: Array = np.frombuffer(inner.data, real)
+    negated = plan(terms.weighted(-terms.weight), real).data
     bits = f"u{data.itemsize}"
     slots = np.flatnonzero(data.view(bits) != np.frombuffer(negated, bits))
     elements, lent = terms.out_elements[0], aligned(8 * (PORTS + 2 * len(terms.down) + 2))

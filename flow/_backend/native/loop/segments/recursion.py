@@ -67,7 +67,7 @@ def written_out(node: Node[Loop] | Node[Cascade], real: type) -> tuple[Outline, 
         wires, members = [*op.inputs, *op.outputs], op.members
         registers = {wire: op.depth.get(wire, 0) for wire in op.carried}
     else:
-        wires, members = [*node.inputs, *node.outputs], _sections(op, node)
+        wires, members = [*node.inputs, *node.outputs], _sections(op, node.name, node.inputs[0], node.outputs)
         registers = dict.fromkeys(node.outputs[1:], op.depth)
     plain = all(wire.format.plain and wire.number is not np.int64 for wire in wires)
     if not plain or len({wire.rate for wire in wires}) > 1 or sum(map(_size, members)) > _MOST_TERMS:
@@ -100,11 +100,11 @@ def _size(member: Node[Op]) -> float:
     return np.inf
 
 
-def _sections(op: Cascade, node: Node[Cascade]) -> list[Node[Op]]:
+def _sections(op: Cascade, name: str, feed: Wire, outputs: Sequence[Wire]) -> list[Node[Op]]:
     """Return a sum for each wire of a cascade."""
-    feed, size, members = node.inputs[0], len(op.recurrences), list[Node[Op]]()
+    size, members = len(op.recurrences), list[Node[Op]]()
     for section in range(op.sections):
-        own = node.outputs[1 + section * size :][:size]
+        own = outputs[1 + section * size :][:size]
         for wire, recurrence in zip(own, op.recurrences, strict=True):
             parts = [
                 Term(
@@ -112,9 +112,9 @@ def _sections(op: Cascade, node: Node[Cascade]) -> list[Node[Op]]:
                 )
                 for (read, lag), weights in recurrence.items()
             ]
-            members.append(Node(node.name, WeightedSum(parts), [*own, feed], [wire]))
+            members.append(Node(name, WeightedSum(parts), [*own, feed], [wire]))
         feed = own[op.result]
-    return [*members, Node(node.name, COPY, [feed], [node.outputs[0]])]
+    return [*members, Node(name, COPY, [feed], [outputs[0]])]
 
 
 def _sums(members: Sequence[Node[Op]], port: Mapping[Wire, int]) -> tuple[tuple[Sum, ...], Array]:
