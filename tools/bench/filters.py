@@ -87,7 +87,6 @@ def _frames() -> Iterator[str]:
     yield heading("Round trip, one frame a call", "Samples", "µs a call", "µs a frame in bulk")
     cycle = np.resize(np.arange(4, dtype=_F32), 128)  # long, start, short, stop
     for title, graph, hop, side in (
-        ("STFT 1024/256", stft_round_trip(1024)[0], 256, []),
         ("STFT 400/100", stft_round_trip(400)[0], 100, []),
         ("MDCT", graphs.mdct("sine", channels=256).round_trip, 256, []),
         ("Layer III", graphs.layer3().round_trip, 576, []),
