@@ -24,6 +24,7 @@ from flow.rewrite._edit import finished, opened
 from flow.rewrite._equations import is_filter, maps, operations
 from flow.rewrite._expand import open_block
 from flow.rewrite._fixed.neighbors import Neighbors
+from flow.rewrite._fixed.words import Parameter, put_in
 from flow.rewrite._rebuild import splice
 from flow.rewrite._ruin import Change, check_coefficients
 
@@ -104,14 +105,16 @@ def _search(
 ) -> str:
     """Give each filter that was rounded whole the words near those `drawn` that meet the goals best."""
     exact = {
-        node: (drawn[node].rounded(np.array) or drawn[node]).coefficients()
+        Parameter(node, key): values
         for node in net.nodes
         if node in drawn and is_filter(node) and _rounded(node, rounded) is not None
+        for key, values in (drawn[node].rounded(np.array) or drawn[node]).coefficients().items()
     }
-    steps = {node: dict.fromkeys(values, np.array(step)) for node, values in exact.items()}
-    found = Neighbors(net, exact, goals, float).words(steps)
-    for node, values in found.numbers.items():
-        node.item = node.item.replace(**{key: rounded(numbers) for key, numbers in values.items()})
+    found = Neighbors(net, exact, goals, float).words(dict.fromkeys(exact, np.array(step)))
+    put_in(
+        {place: rounded(values) for place, values in found.numbers.items()},
+        {node: node for node in net.nodes},
+    )
     outcome = f"the {found.worst.name} comes to {found.figure:.2f} dB, against {found.worst.db:.2f} dB"
     if not found.met:
         warn(f"no words were found that meet the goals: {outcome}; allow more bits")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,15 +11,15 @@ import numpy as np
 
 from blocks import Block
 from blocks.model import Array
-from flow._analysis.poles.stability import stability
 from flow._backend.c.pipeline import lower_to_integers
 from flow._check.lower import lower
-from flow._errors import GraphError
+from flow._errors import GraphError, warn
 from flow._fit.goal import Goal
 from flow._ir.net import Net, is_loop
 from flow.rewrite._fixed.compensation import compensated
-from flow.rewrite._fixed.design import LONGEST_WORD, Values
+from flow.rewrite._fixed.design import LONGEST_WORD
 from flow.rewrite._fixed.goals import GoalKeeper
+from flow.rewrite._fixed.loops import slowest_loop
 from flow.rewrite._fixed.noise import BIT_DB, Costs
 from flow.rewrite._fixed.ranges import worst_case
 from flow.rewrite._fixed.scaling import Scaling
@@ -33,10 +32,11 @@ from flow.rewrite._fixed.search import (
     predicted,
     search,
     shortest_plan,
+    trimmed,
 )
-from flow.rewrite._fixed.simulation import Simulation, graph_of, power
-from flow.rewrite._fixed.wires import integrator_wires, power_of_two_above
-from flow.rewrite._fixed.words import CoefficientWord, Plan, WireWord, Word
+from flow.rewrite._fixed.simulation import Simulation, power
+from flow.rewrite._fixed.wires import power_of_two_above
+from flow.rewrite._fixed.words import CoefficientWord, Numbers, Plan, WireWord, Word
 
 # The longest words that are tried, in turn. The first keeps every word within an int32. The second is for
 # when sums of those are too wide to export, and the last for when the ratio needs more.
@@ -82,6 +82,7 @@ class Choice:
             if self._ratios(self._design.build({}).net).min() > target.expected + _NEGLIGIBLE:
                 break
         self.steps = self._scaled.steps
+        self._outputs = [word for word in self._design.wires if word.wire.exported]
         self._goals = GoalKeeper(self._design, target.goals, target.bits or LONGEST_WORD)
 
     def _ratios(self, net: Net[Block]) -> Array:
@@ -99,10 +100,10 @@ class Choice:
             trial = self._of_one_length() if self._target.snr is None else self._for_ratio(self._target.snr)
             if not self._widen(trial):
                 break
-        self._check_stable(trial)
+        self._check_loops(trial)
         return trial
 
-    def _run(self, plan: Plan, values: Values | None = None, *, error_feedback: bool = False) -> Trial:
+    def _run(self, plan: Plan, values: Numbers | None = None, *, error_feedback: bool = False) -> Trial:
         if values is None:
             plan, values = self._goals.met(plan)
         built = self._design.build(plan, values, error_feedback=error_feedback)
@@ -129,7 +130,7 @@ class Choice:
                 break
             learned.add(worst)
             self._costs.include(Costs(self._design, self._signals[worst], snr))
-        return best_of(trials, snr)
+        return trimmed(self._costs, self._powers[0], snr, best_of(trials, snr), self._outputs, self._run)
 
     def _most(self, cap: int) -> Plan:
         return {word: longest(word, cap) for word in self._design.words}
@@ -209,25 +210,31 @@ class Choice:
         widened = False
         for word in words:
             reach = bounds[twin[word.wire]] * _CHECKED_HEADROOM + word.step(trial.plan[word]) / 2
+            if word.exact and math.isinf(reach):
+                raise GraphError(
+                    f"with their coefficients rounded, the zeros before '{word.name}' no longer cancel its "
+                    "poles; draw them as whole numbers, and any gain as a block of its own",
+                    [word.name],
+                )
             if word.full_scale < reach < math.inf:
                 word.full_scale, widened = power_of_two_above(reach), True
         return widened
 
-    def _check_stable(self, trial: Trial) -> None:
-        """Refuse rounded coefficients that make a linear loop unstable, which a short trial may not show."""
-        net = self._design.copy(trial.plan, trial.values).net
-        loops = [group for group in net.components() if is_loop(group)]
-        if not loops or integrator_wires(net) or not all(node.item.linear for node in net.nodes):
-            return
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                verdict = stability(graph_of(net))
-        except GraphError:  # it is too large to tell
-            return
-        if not verdict and verdict.radius > 1:
-            raise GraphError(
-                f"with its coefficients rounded, the graph is not stable. {verdict}", verdict.blocks
+    def _check_loops(self, trial: Trial) -> None:
+        """Look for what a trial may be too short to show: a linear loop in which errors build up."""
+        drawn = slowest_loop(self._design.net)
+        if drawn and not drawn.verdict:
+            warn(
+                f"{drawn.verdict}. It never forgets an error, so the ratio falls once a signal is longer "
+                f"than the {len(self._inputs[0]):,} samples that were tried; damp the loop"
             )
+        elif drawn:
+            rounded = slowest_loop(self._design.copy(trial.plan, trial.values).net)
+            if rounded and not rounded.verdict:
+                raise GraphError(
+                    f"these words are too short for the coefficients. {rounded.verdict}",
+                    rounded.verdict.blocks,
+                )
 
 
 def _check_export(net: Net[Block]) -> None:

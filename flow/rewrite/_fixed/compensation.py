@@ -12,10 +12,10 @@ import numpy as np
 
 from blocks.model import Array
 from flow._ir.net import is_loop
-from flow.rewrite._fixed.design import Design, Values
+from flow.rewrite._fixed.design import Design
 from flow.rewrite._fixed.simulation import Simulation, duration_of, largest_part, white_noise
 from flow.rewrite._fixed.ties import Ties
-from flow.rewrite._fixed.words import Plan
+from flow.rewrite._fixed.words import Numbers, Plan, merged
 
 _MOST_PARAMETERS = 64  # since each takes a run
 _MOST_SAMPLES = 1 << 15  # of each output that are kept
@@ -23,20 +23,20 @@ _NUDGE = 2.0**-6  # of a step
 _DAMPING = 1e-5  # of each coefficient's own sensitivity, which keeps it from moving far for a small gain
 
 
-def compensated(design: Design, plan: Plan, inputs: Sequence[Array]) -> Values:
+def compensated(design: Design, plan: Plan, inputs: Sequence[Array]) -> Numbers:
     """Return such coefficients for the loops of a linear design, if they are few enough, and else none."""
     net = design.net
     looping = {node for group in net.components() if is_loop(group) for node in group}
     words = [
         word
         for word in design.coefficients
-        if word.is_linear and looping & {word.node, *word.node.outputs[0].readers}
+        if word.node.item.linear and looping & {word.node, *word.node.outputs[0].readers}
     ]
-    ties = Ties({word.node: word.exact_values() for word in words})
+    ties = Ties(merged(word.exact_values() for word in words))
     if not words or len(ties.start) > _MOST_PARAMETERS or not all(node.item.linear for node in net.nodes):
         return {}
     step, largest = ties.grid(
-        {word.node: word.steps(plan[word]) for word in words}, {word.node: word.full_scales for word in words}
+        merged(word.steps(plan[word]) for word in words), merged(word.full_scales for word in words)
     )
 
     # White noise counts as much as the signal does, so that no other part of the response is given up for it.
@@ -44,12 +44,8 @@ def compensated(design: Design, plan: Plan, inputs: Sequence[Array]) -> Values:
     ports = zip(net.inputs.values(), inputs, strict=True)
     noise = [white_noise(wire, duration, largest_part(x), random) for wire, x in ports]
 
-    def values(counts: Array) -> Values:
-        numbers = ties.numbers(counts * step)
-        return {word: numbers[word.node] for word in words}
-
     def outputs(counts: Array) -> list[Array]:
-        simulation = Simulation(design.build({}, values(counts)).net)
+        simulation = Simulation(design.build({}, ties.numbers(counts * step)).net)
         results = [y.ravel() for signal in (inputs, noise) for y in simulation.run(signal)]
         return [np.array(y[:: 1 + len(y) // _MOST_SAMPLES]).view(float) for y in results]
 
@@ -69,4 +65,4 @@ def compensated(design: Design, plan: Plan, inputs: Sequence[Array]) -> Values:
         error = np.clip(np.rint(counts[k]), -largest[k], largest[k]) - counts[k]
         counts[k] = np.rint(counts[k] + error)
         counts[free] -= np.linalg.solve(gram[np.ix_(free, free)], gram[free, k]) * error
-    return values(counts)
+    return ties.numbers(counts * step)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks import Block
+from blocks import Block, Quantizer
 from blocks.model import Array, Rounding, coefficients, whole
 from flow._check.flatten import Flat
 from flow._errors import warn
@@ -18,8 +18,10 @@ from flow._graph import Graph
 from flow._ir.net import Wire
 from flow._wire.names import wire_named
 from flow.rewrite._diagram import to_diagram
-from flow.rewrite._edit import opened
+from flow.rewrite._edit import opened, through
 from flow.rewrite._fixed.choice import Choice, Target
+from flow.rewrite._fixed.design import PASSING
+from flow.rewrite._fixed.integrators import unwrap
 from flow.rewrite._fixed.opening import open_blocks
 from flow.rewrite._fixed.scaling import Headroom, Scaling, Stated
 from flow.rewrite._fixed.simulation import copied, largest_part
@@ -99,7 +101,9 @@ def fixed_point(
     net = opened(graph, complex_inputs=kinds)
     original = copied(net).net
     _keep_names(net, [goal.output for goal in target.goals if goal.output])
-    steps = open_blocks(net)
+    steps = open_blocks(net) + unwrap(net)
+    if target.snr is not None:
+        _set_outputs_apart(net)
     stated = _stated(net, formats or {})
     stimuli = Stimuli(net)
     sizes = _state_inputs(net, stimuli, stated, input_bits, typical)
@@ -148,6 +152,14 @@ def _headroom(target: Target) -> Headroom:
     """Leave room above a bound for the errors of rounding, which are larger where the ratio is lower."""
     worst_case = np.clip(1 + _ROUND_OFF_PEAK * 10 ** (-target.expected / 20), _LEAST_HEADROOM, _MOST_HEADROOM)
     return Headroom(float(worst_case), _TIGHT_PEAK_HEADROOM if target.snr is None else _PEAK_HEADROOM)
+
+
+def _set_outputs_apart(net: Flat) -> None:
+    """Let an output have a shorter word than the input, or the state of a loop, that it is."""
+    for name, wire in list(net.outputs.items()):
+        if wire.source is None or (wire.readers and not isinstance(wire.source.item, Quantizer)):
+            net.export(name, through(net, wire, PASSING))
+            net.outputs[name].name, wire.exported = name, False
 
 
 def _keep_names(net: Flat, names: Sequence[str]) -> None:

@@ -6,30 +6,33 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from blocks import Block, Formula, Lookup
+from blocks import Block, Gain
 from blocks.model import Array, Carrier, Format, LinearMap, NotWordsError, Rounding, Table, lowest_bits
 from flow._ir.net import Net, Node, Wire, components
-from flow._measure.side_streams import side_streams_of_blocks
+from flow.rewrite._edit import substitute
 from flow.rewrite._fixed.error_feedback import feed_error_back
-from flow.rewrite._fixed.simulation import Copy, Level, Simulation, copied, largest_part, levels
-from flow.rewrite._fixed.wires import are_shifts, function_of, operation, power_of_two_above
-from flow.rewrite._fixed.words import WIDEST_WRAP, CarrierWord, CoefficientWord, Plan, WireWord, Word
+from flow.rewrite._fixed.simulation import Copy, Level, Simulation, copied, levels
+from flow.rewrite._fixed.wires import operation
+from flow.rewrite._fixed.words import (
+    WIDEST_WRAP,
+    CarrierWord,
+    CoefficientWord,
+    Numbers,
+    Plan,
+    WireWord,
+    Word,
+    merged,
+    put_in,
+)
 from flow.rewrite._oscillators import open_mixers
 
 LONGEST_WORD = 44
 """The most bits that are ever chosen for a wire. A formula needs a few more, and has 53."""
 
-_LONGEST_COEFFICIENT = 38  # bits; much more would not be taken for a word
-_SHORTEST_COEFFICIENT = 3
-_SHORT_ENOUGH = 7  # bits; coefficients that are exact in so few are left as they are
-_SHORTEST_TABLE, _LONGEST_TABLE = 4, 30  # bits in a mixer's tables; the product of two must fit 64
-_SMALLEST_KEPT = 2.0**-20  # of the numbers beside it; a smaller power of two is rounded like any other number
-_LANE_SPREAD = 2.0**-12  # the least full scale of one lane's coefficients, over that of the largest lane
+PASSING = Gain(1.0)
+"""A block that only sets one wire apart from another, and is left out of what is built."""
 
-Values = Mapping[CoefficientWord, Mapping[str, Array]]
-"""Coefficients to use in place of the nearest words."""
+_SHORTEST_TABLE, _LONGEST_TABLE = 4, 30  # bits in a mixer's tables; the product of two must fit 64
 
 
 class Built(NamedTuple):
@@ -40,45 +43,27 @@ class Built(NamedTuple):
 
 
 class Design:
-    """A `net` in floating point, and all its `words`.
+    """A `net` in floating point, with the words of its `wires`, `coefficients` and `carriers`."""
 
-    `bounds` has a bound for each wire that a formula reads. The coefficients of the blocks that write the
-    wires `unrounded` are left as they are.
-    """
-
-    def __init__(
-        self, net: Net[Block], wires: list[WireWord], bounds: Mapping[Wire, float], unrounded: set[Wire]
-    ) -> None:
-        self.net, self.wires = net, wires
-        self._ops = {node: operation(node) for node in net.nodes}
-        self._indices = {node.inputs[0] for node, op in self._ops.items() if isinstance(op, Table)}
-        sides = side_streams_of_blocks(net)
-        self.coefficients = [
-            CoefficientWord(node.name, _SHORTEST_COEFFICIENT, _LONGEST_COEFFICIENT, node, scales)
-            for node in net.nodes
-            if node.outputs[0] not in unrounded and (scales := _full_scales(node, bounds))
-        ]
-        self.coefficients = [
-            word
-            for word in self.coefficients
-            if word.error(_LONGEST_COEFFICIENT if word.node.outputs[0] in sides else _SHORT_ENOUGH)
-        ]
+    def __init__(self, net: Net[Block], wires: list[WireWord], coefficients: list[CoefficientWord]) -> None:
+        self.net, self.wires, self.coefficients = net, wires, coefficients
+        ops = {node: operation(node) for node in net.nodes}
+        self._indices = {node.inputs[0] for node, op in ops.items() if isinstance(op, Table)}
         self.carriers = [
             CarrierWord(node.name, _SHORTEST_TABLE, _LONGEST_TABLE, node)
-            for node, op in self._ops.items()
+            for node, op in ops.items()
             if isinstance(op, Carrier)
         ]
         self.words: list[Word] = [*self.wires, *self.coefficients, *self.carriers]
 
-    def copy(self, plan: Plan, values: Values | None = None) -> Copy:
-        """Return a copy of the net with the coefficients of a plan, and no quantizers yet."""
+    def copy(self, plan: Plan, values: Numbers | None = None) -> Copy:
+        """Return a copy with the coefficients of a plan, or other `values`, and no quantizers yet."""
         copy = copied(self.net)
-        given = {word: word.rounded(plan[word]) for word in self.coefficients if word in plan}
-        for word, numbers in {**given, **(values or {})}.items():
-            copy.nodes[word.node].item = word.node.item.replace(**numbers)
+        nearest = [word.rounded(plan[word]) for word in self.coefficients if word in plan]
+        put_in(merged([*nearest, values or {}]), copy.nodes)
         return copy
 
-    def build(self, plan: Plan, values: Values | None = None, *, error_feedback: bool = False) -> Built:
+    def build(self, plan: Plan, values: Numbers | None = None, *, error_feedback: bool = False) -> Built:
         """Return the net with the words of a plan. A CIC wraps even if the plan leaves it out."""
         copy = self.copy(plan, values)
         net, steps = self.quantized(copy, plan)
@@ -86,6 +71,9 @@ class Design:
             (quantizer,) = copy.wires[word.wire].readers
             if not (word.wraps or word.exact) and feed_error_back(net, quantizer, word.name):
                 steps.append(f"fed the round-off of '{word.name}' back")
+        for node in list(net.nodes):
+            if node.item == PASSING and node.reads == node.writes:
+                substitute(net, node, node.inputs[0])
         return Built(net, steps)
 
     def levels(self, words: Sequence[WireWord], inputs: Sequence[Array]) -> list[Level]:
@@ -156,36 +144,3 @@ class Design:
                 for y in node.outputs:
                     settle(y, unit_after(node))
         return {word: 1 + round(math.log2(word.full_scale / units[word.wire])) for word in lengths}
-
-
-def _full_scales(node: Node[Block], bounds: Mapping[Wire, float]) -> dict[str, Array]:
-    """Return the full scale of each parameter of a block that may need rounding. Shifts need none."""
-    block = node.item
-    if isinstance(block, Lookup):
-        return {"table": np.array(power_of_two_above(largest_part(block.table + 0j)))}
-    if isinstance(block, Formula):
-        # A constant is added to its other operands, or compared with them, and so needs no finer steps.
-        operands = node.inputs[function_of(node) == "where" :]
-        size = max((bounds[x] for x in operands), default=0.0)
-        return {
-            key: np.array(power_of_two_above(max(size, largest_part(values + 0j))))
-            for key, values in block.coefficients().items()
-            if (np.abs(values[values != 0]) < size * _SMALLEST_KEPT).any()
-            or not are_shifts(np.array([values.real, values.imag]))
-        }
-    op = operation(node)
-    if not isinstance(op, LinearMap):
-        return {}
-    sizes = np.abs(op.weights[op.weights != 0])
-    if are_shifts(sizes) and sizes.min(initial=1) >= sizes.max(initial=0) * _SMALLEST_KEPT:
-        return {}
-    return {key: _by_lane(block, values) for key, values in block.coefficients().items()}
-
-
-def _by_lane(block: Block, values: Array) -> Array:
-    """Return one full scale for some coefficients, or one for each lane if each has a filter of its own."""
-    top = power_of_two_above(largest_part(values + 0j))
-    if not block.coefficient_lanes or values.ndim != 2:
-        return np.array(top)
-    lanes = [power_of_two_above(largest_part(lane + 0j) or top / 2) for lane in values]
-    return np.asarray(np.maximum(lanes, top * _LANE_SPREAD)[:, None])

@@ -8,13 +8,11 @@ from flow._errors import GraphError, quoted
 from flow._fit.goal import Goal
 from flow._ir.queries import reachable
 from flow._wire.names import wire_named
-from flow.rewrite._fixed.design import Design, Values
+from flow.rewrite._fixed.design import Design
 from flow.rewrite._fixed.neighbors import Found, Neighbors
-from flow.rewrite._fixed.words import Plan
+from flow.rewrite._fixed.words import CoefficientWord, Numbers, Plan, merged
 
-_FIRST_TRIED = (
-    6  # bits; shorter coefficients seldom meet a goal, and each length that is tried takes a search
-)
+_FIRST_TRIED = 6  # bits; shorter coefficients seldom meet a goal, and each length takes a search
 
 
 class GoalKeeper:
@@ -29,19 +27,17 @@ class GoalKeeper:
         ]
         before = reachable(ends, lambda wire: wire.source.inputs if wire.source else [])
         self._words = [
-            word for word in design.coefficients if word.node.outputs[0] in before and word.is_linear
+            word for word in design.coefficients if word.node.outputs[0] in before and word.node.item.linear
         ]
         self._found: dict[tuple[int, ...], Found] = {}
         if not goals:
             return
         dtype = complex if any(wire.shape.complex for wire in net.inputs.values()) else float
-        self._neighbors = Neighbors(
-            net, {word.node: word.exact_values() for word in self._words}, goals, dtype
-        )
+        self._neighbors = Neighbors(net, merged(word.exact_values() for word in self._words), goals, dtype)
         if not self._words and not (exact := self._neighbors.unrounded()).met:
             raise self._refusal(exact, None)
 
-    def met(self, plan: Plan) -> tuple[Plan, Values]:
+    def met(self, plan: Plan) -> tuple[Plan, Numbers]:
         """Return the plan with coefficients that are long enough to meet the goals, and their values."""
         if not self._words:
             return plan, {}
@@ -53,13 +49,12 @@ class GoalKeeper:
             if not (exact := self._neighbors.unrounded()).met:
                 raise self._refusal(exact, None)
             lengths = [max(bits, shortest + 1) for bits in lengths]
-        values = {word: found.numbers[word.node] for word in self._words}
-        return plan | dict(zip(self._words, lengths, strict=True)), values
+        return plan | dict(zip(self._words, lengths, strict=True)), found.numbers
 
     def _search(self, lengths: tuple[int, ...]) -> Found:
         if lengths not in self._found:
-            steps = {word.node: word.steps(bits) for word, bits in zip(self._words, lengths, strict=True)}
-            scales = {word.node: word.full_scales for word in self._words}
+            steps = merged(map(CoefficientWord.steps, self._words, lengths))
+            scales = merged(word.full_scales for word in self._words)
             self._found[lengths] = self._neighbors.words(steps, scales, until_met=True)
         return self._found[lengths]
 

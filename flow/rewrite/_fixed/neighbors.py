@@ -19,9 +19,10 @@ from flow._fit.goal import Goal
 from flow._fit.measure import Model
 from flow._fit.problem import Point
 from flow._graph import Graph
-from flow._ir.net import Net, Node
+from flow._ir.net import Net
 from flow.rewrite._fixed.simulation import copied, graph_of
-from flow.rewrite._fixed.ties import Numbers, Ties
+from flow.rewrite._fixed.ties import Ties
+from flow.rewrite._fixed.words import Numbers, put_in
 
 _ROUNDS = 3  # of making the linear models again
 _SEARCH_BUDGET = 2e8  # numbers worked out in one round
@@ -33,7 +34,7 @@ _PATIENCE = 200  # moves that find nothing better, after which the search goes b
 class Found(NamedTuple):
     """Some coefficients, the goal that they come off `worst` in, and its `figure` in dB."""
 
-    numbers: dict[Node[Block], dict[str, Array]]
+    numbers: Numbers
     worst: Goal
     figure: float
     met: bool
@@ -50,8 +51,7 @@ class Neighbors:
         self._problem = problem_of_limits(self._graph, self._ties.start, goals, dtype)
 
     def _graph(self, parameters: Array) -> Graph:
-        for node, values in self._ties.numbers(parameters).items():
-            self._copy.nodes[node].item = node.item.replace(**values)
+        put_in(self._ties.numbers(parameters), self._copy.nodes)
         return graph_of(self._copy.net)
 
     def _worst_ratio(self, point: Point | None) -> float:

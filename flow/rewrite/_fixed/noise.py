@@ -18,7 +18,7 @@ from flow._ir.net import Net, Wire, is_loop
 from flow._ir.queries import reachable
 from flow.rewrite._fixed.design import Design
 from flow.rewrite._fixed.simulation import Simulation, numbers_per_time, power, white_noise
-from flow.rewrite._fixed.words import CoefficientWord, Word, by_parts
+from flow.rewrite._fixed.words import CoefficientWord, Numbers, Word, by_parts, merged
 
 Thing = TypeVar("Thing")
 
@@ -114,7 +114,7 @@ class Costs:
         design, random = self._design, np.random.default_rng(2)
         looping = {node for group in design.net.components() if is_loop(group) for node in group}
 
-        def nudged(word: CoefficientWord) -> dict[str, Array]:
+        def nudged(word: CoefficientWord) -> Numbers:
             """Move at random each number that rounding would move."""
             bits = round(self._snr / BIT_DB) + (_PROBE_BITS_IN_LOOP if word.node in looping else _PROBE_BITS)
             steps = word.steps(min(bits, word.most))
@@ -132,9 +132,9 @@ class Costs:
             draws = 3 if len(design.coefficients) <= runs // 2 and group[0].node in looping else 1
             powers, distances = np.zeros(len(self._ideal)), np.zeros(len(group))
             for _ in range(draws):
-                values = {word: nudged(word) for word in group}
+                values = merged(map(nudged, group))
                 powers += Simulation(design.build({}, values).net).errors(self._inputs, self._ideal)
-                distances += [word.distance(values[word]) for word in group]
+                distances += [word.distance(values) for word in group]
             for word, distance in zip(group, distances, strict=True):
                 gain = powers / len(group) / distance if distance else 0 * powers
                 self._note(word, word.node.outputs[0], gain, 1.0)

@@ -9,19 +9,18 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import numpy as np
 
 from blocks import Block, Imaginary, Real
-from blocks.model import Array, Carrier, Expression, Formula, LinearMap, Rounding, Shape, Table, lowest_bits
+from blocks.model import Array, Carrier, Expression, Formula, LinearMap, Rounding, Shape, Table
 from flow._analysis.model.view import View
 from flow._analysis.response.impulse import absolute_sums
 from flow._errors import GraphError
 from flow._ir.net import Net, Node, Wire
 from flow._ir.queries import reachable
 from flow.rewrite._edit import through
-from flow.rewrite._fixed.formulas import Arithmetic
-from flow.rewrite._fixed.simulation import Simulation, graph_of, largest_part, levels
+from flow.rewrite._fixed.simulation import Simulation, graph_of, largest_part, levels, part_of
 from flow.rewrite._fixed.stimuli import Stimuli
-from flow.rewrite._fixed.wires import TRUTHS, operation, power_of_two_above
+from flow.rewrite._fixed.wires import TRUTHS, operation
 
-_MOST_ROUNDS = 300  # of a nonlinear loop, after which a bound that still rises is taken to be infinite
+_MOST_ROUNDS = 300  # of a nonlinear loop, after which a bound that still rises is that for any input
 _SETTLED = 1e-9  # the relative rise below which it has stopped
 _LARGEST_EXPONENT = 700  # whose exponential is still a float
 _FIXED_BOUNDS = {"sin": 1, "cos": 1, "sign": 1, "arctan2": math.pi, **dict.fromkeys(TRUTHS, 1)}
@@ -55,9 +54,10 @@ def worst_case(net: Net[Block], known: Mapping[Wire, float], wanted: Collection[
         settled = True
         for node, op in others.items():
             (y,) = node.outputs
-            size = bound_after(op, [bound(x) for x in node.inputs], node.reads)
-            if size > bounds[y] * (1 + _SETTLED):
-                bounds[y], settled = math.inf if count == _MOST_ROUNDS else size, False
+            given = [bound(x) for x in node.inputs]
+            if bound_after(op, given, node.reads) > bounds[y] * (1 + _SETTLED):
+                given = given if count < _MOST_ROUNDS else [math.inf] * len(given)
+                bounds[y], settled = bound_after(op, given, node.reads), False
         if settled:
             break
     return {wire: bound(wire) for wire in targets}
@@ -72,13 +72,8 @@ def _gains(net: Net[Block], linear: set[Node[Block]], source: Wire, targets: set
         return gains
 
     # The part that it reaches becomes a graph of its own, with real inputs and outputs.
-    part = Net[Block]()
-    wires = {wire: wire.twin() for wire in reached if wire is not source}
-    nodes = [node for node in net.nodes if node.outputs[0] in wires]
-    for x in dict.fromkeys([source, *(x for node in nodes for x in node.inputs if x not in wires)]):
-        wires[x] = _new_input(part, x)
-    for node in nodes:
-        part.add(node.name, node.item, [wires[x] for x in node.inputs], [wires[y] for y in node.outputs])
+    reached.remove(source)
+    part, wires = part_of([node for node in net.nodes if node.outputs[0] in reached], [source])
     planes = [[Real(), Imaginary()] if wire.shape.complex else [Real()] for wire in ends]
     taps = [
         through(part, wires[wire], plane) for wire, own in zip(ends, planes, strict=True) for plane in own
@@ -91,17 +86,6 @@ def _gains(net: Net[Block], linear: set[Node[Block]], source: Wire, targets: set
         return gains | dict.fromkeys(ends, math.inf)
     largest = iter(float(np.sum(each, axis=0).max()) for each in zip(*sums, strict=True))
     return gains | {wire: max(next(largest) for _ in own) for wire, own in zip(ends, planes, strict=True)}
-
-
-def _new_input(net: Net[Block], like: Wire) -> Wire:
-    """Return a wire with the rate and shape of another, made of one new real input or two."""
-    planes = [Wire("in", like.rate, Shape(like.shape.width)) for _ in range(1 + like.shape.complex)]
-    for plane in planes:
-        net.inputs[f"in {len(net.inputs)}"] = plane
-    if not like.shape.complex:
-        return planes[0]
-    arithmetic = Arithmetic(net, "in")
-    return arithmetic.apply("add", planes[0], arithmetic.times(planes[1], 1j))
 
 
 def bound_after(op: object, given: Sequence[float], reads: Sequence[Shape]) -> float:
@@ -143,41 +127,6 @@ def _bound_of(tree: Expression, parameters: Sequence[Array], given: Sequence[flo
     return {"sqrt": math.sqrt(sizes[0]), "tanh": math.tanh(sizes[0])}.get(function, math.inf)
 
 
-def wrapping_ranges(bounds: Mapping[Wire, float], integrators: set[Wire], margin: float) -> dict[Wire, float]:
-    """Return the range within which each wire of a CIC may wrap, from its integrators to its last comb.
-
-    Sums of whole multiples are right modulo that range, and so the result, which lies within it, is right
-    (E. B. Hogenauer, IEEE Trans. Acoust. Speech Signal Process. 29, 1981).
-    """
-
-    def after(wire: Wire) -> list[Wire]:
-        return [y for node in wire.readers for y in node.outputs] if math.isinf(bounds[wire]) else []
-
-    def cancels(wire: Wire) -> bool:
-        """Whether all that an endless wire goes into is sums of words, and it is not an output."""
-        ops = [operation(node) for node in wire.readers]
-        return not wire.exported and all(
-            isinstance(op, LinearMap) and lowest_bits(op.weights).all() for op in ops
-        )
-
-    regions = [reachable([wire], after) for wire in integrators if math.isinf(bounds[wire])]
-    sound = [own for own in regions if all(cancels(wire) for wire in own if math.isinf(bounds[wire]))]
-    region = set[Wire]().union(*sound)
-    ranges = {wire: power_of_two_above(bounds[wire] * margin) for wire in region if bounds[wire] < math.inf}
-    todo = list(ranges)
-    while todo:
-        y = todo.pop()
-        assert y.source is not None
-        op = operation(y.source)
-        assert isinstance(op, LinearMap)
-        size = ranges[y] / float(lowest_bits(op.weights).min())
-        for x in y.source.inputs:
-            if x in region and math.isinf(bounds[x]) and ranges.get(x, 0) < size:
-                ranges[x] = size
-                todo.append(x)
-    return ranges
-
-
 def tried_bounds(
     net: Net[Block], stimuli: Stimuli, sizes: Mapping[Wire, float], wires: Sequence[Wire]
 ) -> list[float]:
@@ -194,7 +143,8 @@ def tried_bounds(
         if math.isinf(level.peak) or (peak > _GROWTH * first_peak and peak > _GROWTH * level.peak):
             raise GraphError(
                 f"'{wire.name}' has no bound for inputs within their full scale, so no word can hold it; "
-                "limit it, make its loop stable, or give a typical input as signal=",
+                "limit it, make its loop stable, or give a typical input as signal=. If it is the integrator "
+                "of a CIC, put any gain that is not a whole number or a shift after the last comb",
                 [wire.name],
             )
     return list(map(float, peaks))

@@ -13,14 +13,14 @@ from blocks.model import Array, LinearMap
 from flow._errors import GraphError
 from flow._ir.net import Net, Wire
 from flow._measure.side_streams import side_streams_of_blocks
+from flow.rewrite._fixed.coefficients import coefficient_words
 from flow.rewrite._fixed.design import LONGEST_WORD, Design
 from flow.rewrite._fixed.functions import approximate_functions
-from flow.rewrite._fixed.ranges import tried_bounds, worst_case, wrapping_ranges
+from flow.rewrite._fixed.integrators import cancelling_wires, integrator_wires, wrapping_ranges
+from flow.rewrite._fixed.ranges import tried_bounds, worst_case
 from flow.rewrite._fixed.simulation import Copy, Simulation, copied, levels
 from flow.rewrite._fixed.stimuli import Stimuli
 from flow.rewrite._fixed.wires import (
-    cancelling_wires,
-    integrator_wires,
     makes_whole_numbers,
     operation,
     power_of_two_above,
@@ -130,7 +130,7 @@ class Scaling:
             for wire in stored_wires(self._net, self._exits)
             if wire in self._wrapping
         ]
-        design = Design(self._net, words, {}, set(self._net.wires()))
+        design = Design(self._net, words, [])
         copy = design.copy({})
         design.quantized(copy, {})
         return copy
@@ -149,7 +149,8 @@ class Scaling:
         steps = approximate_functions(net, bounds, function_error)
         stated = {net.labels.pop(f"stated {k}"): word for k, word in enumerate(self._stated.values())}
         wrapping = {twin[wire] for wire in self._wrapping}
-        exact = {twin[wire] for wire in self._cancelling} | set(side_streams_of_blocks(net))
+        whole = {twin[wire] for wire in self._cancelling}
+        exact = whole | set(side_streams_of_blocks(net))
 
         words = []
         for wire in [*net.inputs.values(), *stored_wires(net, [*stated, *(twin[x] for x in self._exits)])]:
@@ -167,7 +168,7 @@ class Scaling:
             for wire in self._wrapping
             if wire.source and set(wire.source.inputs) & self._wrapping.keys()
         }
-        design = Design(net, words, bounds, endless | {twin[wire] for wire in self._cancelling})
+        design = Design(net, words, coefficient_words(net, bounds, endless | whole))
         known = {wire: bounds[wire] for wire in bounds if wire not in before or wire.source is None}
         proven = {twin[wire] for wire in self._proven} - wrapping
         return Scaled(

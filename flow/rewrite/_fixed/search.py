@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.model import Array
-from flow.rewrite._fixed.design import Built, Values
+from flow.rewrite._fixed.design import Built
 from flow.rewrite._fixed.noise import Costs
-from flow.rewrite._fixed.words import Plan, WireWord, Word
+from flow.rewrite._fixed.words import Numbers, Plan, WireWord, Word
 
 # In decibels above the ratio that is asked for. Another signal gives a slightly different ratio, so the aim
 # is the middle of the 6 dB that one bit is worth.
@@ -33,7 +33,7 @@ class Trial(NamedTuple):
     """
 
     plan: Plan
-    values: Values
+    values: Numbers
     built: Built
     ratios: Array
     worst_signal: int
@@ -50,14 +50,17 @@ def predicted(costs: Costs, plan: Plan) -> Array:
     return np.array([costs.gains[word] * word.error(bits) for word, bits in plan.items()])
 
 
-def shortest_plan(costs: Costs, allowed: Array, most: Plan, free: Sequence[Word]) -> Plan:
+def shortest_plan(
+    costs: Costs, allowed: Array, most: Plan, free: Sequence[Word], least_room: float = _LEAST_ROOM
+) -> Plan:
     """Return short lengths for the `free` words, with which each output's noise is predicted to be `allowed`.
 
     Bit after bit is taken from the word that it costs least to shorten, for as long as there is room.
+    If the words as they are leave none, there is taken to be `least_room` times their noise.
     """
     plan = dict(most)
     floor = predicted(costs, plan).sum(axis=0)
-    room = np.maximum(allowed - floor, _LEAST_ROOM * floor) + np.finfo(float).tiny
+    room = np.maximum(allowed - floor, least_room * floor) + np.finfo(float).tiny
     free = [word for word in free if word.least < plan[word]]
 
     def extra(word: Word, bits: int, before: int) -> Array:
@@ -110,6 +113,26 @@ def search(costs: Costs, powers: Array, snr: float, most: Plan, run: Callable[[P
     if all(trial.ratios.min() < snr for trial in trials.values()) and tuple(most.values()) not in trials:
         return best_of([*trials.values(), run(most)], snr)
     return best_of(list(trials.values()), snr)
+
+
+def trimmed(
+    costs: Costs,
+    powers: Array,
+    snr: float,
+    trial: Trial,
+    outputs: Sequence[Word],
+    run: Callable[[Plan], Trial],
+) -> Trial:
+    """Shorten the words of `outputs` that are still far too good, as where an inner word must be exact."""
+    trials = [trial]
+    for aim in _AIM, _SAFE:
+        excess = best_of(trials, snr).ratios - snr
+        if excess.min() < 0 or not (excess > _TOO_HIGH).any():
+            break
+        room = powers * (10 ** (-(snr + aim) / 10) - 10 ** (-trial.ratios / 10))
+        allowed = predicted(costs, trial.plan).sum(axis=0) + room
+        trials.append(run(shortest_plan(costs, allowed, trial.plan, outputs, least_room=0)))
+    return best_of(trials, snr)
 
 
 def is_on_target(excess: Array) -> Array:

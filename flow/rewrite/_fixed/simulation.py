@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks import Block
-from blocks.model import Array
+from blocks import Block, Gain
+from blocks.model import Array, Shape
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire
 from flow._wire.diagram import Input
 from flow.rewrite._diagram import to_diagram
+from flow.rewrite._edit import through, total
 
 _NUMBERS_AT_ONCE = 1 << 20  # over all inputs and outputs
 
@@ -133,3 +134,21 @@ def white_noise(wire: Wire, duration: Fraction, size: float, random: np.random.G
     """Return samples for a wire, each part of which is uniform within ±`size`."""
     numbers = random.uniform(-size, size, (math.ceil(duration * wire.rate), wire.shape.elements))
     return numbers.view(complex) if wire.shape.complex else numbers
+
+
+def part_of(nodes: Sequence[Node[Block]], first: Sequence[Wire] = ()) -> tuple[Net[Block], dict[Wire, Wire]]:
+    """Return a net of some nodes alone, and its counterpart of each wire that they read or write.
+
+    Each wire from outside is made of one real input, or of two if it is complex. Those `first` come first.
+    """
+    part = Net[Block]()
+    wires = {y: y.twin() for node in nodes for y in node.outputs}
+    for x in dict.fromkeys([*first, *(x for node in nodes for x in node.inputs if x not in wires)]):
+        real, *imaginary = planes = [
+            Wire(x.name, x.rate, Shape(x.shape.width)) for _ in range(1 + x.shape.complex)
+        ]
+        part.inputs |= {f"input {len(part.inputs) + k}": plane for k, plane in enumerate(planes)}
+        wires[x] = total(part, [real, *(through(part, plane, Gain(1j)) for plane in imaginary)])
+    for node in nodes:
+        part.add(node.name, node.item, [wires[x] for x in node.inputs], [wires[y] for y in node.outputs])
+    return part, wires

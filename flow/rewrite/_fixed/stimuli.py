@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -15,19 +14,21 @@ from blocks.model import Array
 from flow._check.lower import lower
 from flow._graph import Graph
 from flow._ir.net import Net, Wire
+from flow._ir.queries import memory
 from flow._measure.side_streams import index_inputs
-from flow._measure.warm_up import longest_silence, overlap
+from flow._measure.warm_up import longest_silence
 from flow._run.once import stream_for
-from flow.rewrite._fixed.simulation import duration_of, graph_of, numbers_per_time, power, white_noise
+from flow.rewrite._fixed.loops import slowest_loop
+from flow.rewrite._fixed.simulation import duration_of, numbers_per_time, power, white_noise
+from flow.rewrite._fixed.wires import integrates
 
 _FEWEST_NUMBERS = 1 << 14  # on each output, which give its power to about 0.1 dB if they are independent
 _MEMORIES = 8  # that a trial lasts for, so that its start does not count for much
 _RINGS = 64  # likewise, of the time that a loop takes to forget, since its samples are far from independent
-_LONGEST_RINGING = 1 << 17  # samples
-_FORGOTTEN = 1e-2  # of its first size, when a response is over
 _MOST_NUMBERS = 1 << 23  # on the inputs and outputs of one trial
 _LEAST_REPEAT_GAIN = 0.9  # a short signal is repeated at other levels, at which it is rounded differently
 _MOST_OTHERS, _LEAST_OTHER_GAIN = 15, 0.97  # of the further signals for a graph that is not linear
+_OTHERS_BUDGET = 1 << 26  # numbers on all wires, for all of those
 _CANDIDATES = 16  # stretches of a long signal, of which the most typical is taken
 
 
@@ -74,6 +75,8 @@ class Stimuli:
         The inputs.
     indices : dict
         For each input that takes indices, which of them may follow which.
+    loop : Ringing or None
+        The linear loop that rings longest.
     duration : Fraction
         The time that a trial needs.
     """
@@ -84,20 +87,19 @@ class Stimuli:
         self.indices = {net.inputs[name]: rule for name, rule in index_inputs(operations).items()}
         ports = [*net.inputs.values(), *net.outputs.values()]
         self._longest = Fraction(math.ceil(_MOST_NUMBERS / numbers_per_time(ports)))
-        with warnings.catch_warnings(action="ignore"):
-            stream = graph_of(net).compile(
-                [complex if x.shape.complex else float for x in net.inputs.values()]
-            )
-        memory, ringing, self._forgets = longest_silence(operations), Fraction(0), True
-        if stream.memory is not None:
-            memory = stream.memory / ports[0].rate
-        elif (samples := overlap(stream, _LONGEST_RINGING, _FORGOTTEN)) is not None:
-            ringing = samples / ports[0].rate
-        else:
-            self._forgets = False
+        spans = memory(operations)
+        is_finite = all(spans[y] is not None for y in operations.outputs.values())
+        delays = (
+            max(spans[y] or 0 for y in operations.outputs.values())
+            if is_finite
+            else longest_silence(operations)
+        )
+        self.loop = slowest_loop(net)
+        ringing = self.loop.time if self.loop else 0
+        self._forgets = ringing < math.inf and not any(map(integrates, net.components()))
         enough = max(_FEWEST_NUMBERS / (y.rate * y.shape.elements) for y in net.outputs.values())
-        wanted = max(_MEMORIES * memory, _RINGS * ringing, enough)
-        self.duration = Fraction(math.ceil(max(min(wanted, self._longest), 2 * memory)))
+        wanted = max(_MEMORIES * delays, _RINGS * ringing, enough)
+        self.duration = Fraction(math.ceil(max(min(wanted, self._longest), 2 * delays)))
 
     def noise(self, sizes: Mapping[Wire, float], seed: int = 0) -> list[Array]:
         """Return uniform white noise of these sizes, and a legal random walk for each input of indices."""
@@ -117,7 +119,7 @@ class Stimuli:
         """
         if all(node.item.linear for node in self._net.nodes):
             return []
-        room = int(_MOST_NUMBERS / sum(x.size for x in inputs))
+        room = int(_OTHERS_BUDGET / (duration_of(self._net, inputs) * numbers_per_time(self._net.wires())))
         count = min(_MOST_OTHERS, room)
         return [
             [

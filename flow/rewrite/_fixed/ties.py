@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from blocks import Block
 from blocks.model import Array
-from flow._ir.net import Node
-
-Numbers = Mapping[Node[Block], Mapping[str, Array]]
-"""A value for each coefficient of some blocks, by the name of the block's parameter."""
+from flow.rewrite._fixed.words import Numbers
 
 _SAME = 1e-11  # of the largest coefficient; two that differ by less are one number, and a smaller one is zero
 
@@ -37,22 +31,19 @@ class Ties:
 
     def _flattened(self, numbers: Numbers) -> Array:
         """Return one real number for each real coefficient, and two for each complex one."""
-        parts = [np.zeros(0)]
-        for node, own in self._exact.items():
-            for key, like in own.items():
-                values = np.broadcast_to(numbers[node][key], like.shape)
-                parts.append(np.array(values, like.dtype).ravel().view(float))
-        return np.concatenate(parts)
+        parts = [
+            np.array(np.broadcast_to(numbers[place], like.shape), like.dtype).ravel().view(float)
+            for place, like in self._exact.items()
+        ]
+        return np.concatenate([np.zeros(0), *parts])
 
-    def numbers(self, parameters: Array) -> dict[Node[Block], dict[str, Array]]:
+    def numbers(self, parameters: Array) -> Numbers:
         """Return the coefficients for some parameters."""
-        flat, start = self._flat.copy(), 0
+        flat, found, start = self._flat.copy(), {}, 0
         flat[self._free] = np.sign(flat[self._free]) * parameters[self._parameter]
-        found: dict[Node[Block], dict[str, Array]] = {node: {} for node in self._exact}
-        for node, own in self._exact.items():
-            for key, like in own.items():
-                stop = start + like.nbytes // flat.itemsize
-                found[node][key], start = flat[start:stop].view(like.dtype).reshape(like.shape), stop
+        for place, like in self._exact.items():
+            stop = start + like.nbytes // flat.itemsize
+            found[place], start = flat[start:stop].view(like.dtype).reshape(like.shape), stop
         return found
 
     def grid(self, steps: Numbers, full_scales: Numbers | None) -> tuple[Array, Array]:
@@ -68,7 +59,7 @@ class Ties:
     def _of_free(self, numbers: Numbers) -> Array:
         """Return, for each free number, a real value that is given for its coefficient."""
         for_both_parts = {
-            node: {key: numbers[node][key] * (1 + 1j if np.iscomplexobj(x) else 1) for key, x in own.items()}
-            for node, own in self._exact.items()
+            place: numbers[place] * (1 + 1j if np.iscomplexobj(like) else 1)
+            for place, like in self._exact.items()
         }
         return np.asarray(self._flattened(for_both_parts)[self._free])

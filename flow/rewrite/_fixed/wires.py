@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from blocks import Block, Quantizer
 from blocks.model import Array, Formula, LinearMap, Op, Rounding, Table
 from flow._ir.net import Net, Node, Wire, is_loop
-from flow._ir.queries import reachable
 from flow.rewrite._equations import has_memory, operations
 
 TRUTHS = (
@@ -94,22 +93,6 @@ def _accumulates(node: Node[Block]) -> bool:
     return are_shifts(terms.weight) and len(np.unique(used, axis=0)) == len(used)
 
 
-def integrator_wires(net: Net[Block]) -> set[Wire]:
-    """Return the wires of the loops that only add whole multiples, and so never forget."""
-    return {
-        wire
-        for group in net.components()
-        if is_loop(group) and all(map(has_whole_weights, group))
-        for node in group
-        for wire in node.outputs
-    }
-
-
-def cancelling_wires(integrators: Collection[Wire]) -> set[Wire]:
-    """Return the wires of some integrators, and of the combs and other whole sums that lead up to them."""
-
-    def before(wire: Wire) -> list[Wire]:
-        inputs = wire.source.inputs if wire.source else []
-        return [x for x in inputs if x.source and has_whole_weights(x.source)]
-
-    return reachable(integrators, before)
+def integrates(group: Sequence[Node[Block]]) -> bool:
+    """Whether one of a net's components is a loop that only adds whole multiples, and so never forgets."""
+    return is_loop(group) and all(map(has_whole_weights, group))

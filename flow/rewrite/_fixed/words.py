@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,26 +61,46 @@ class WireWord(Word):
         return Quantizer(bits, self.full_scale, overflow="wrap" if self.wraps else "saturate")
 
 
-@dataclass(eq=False)
-class CoefficientWord(Word):
-    """The coefficients of a block, with the full scale of each of its parameters that is to be rounded."""
+class Parameter(NamedTuple):
+    """The argument called `key` of a `node`'s block."""
 
     node: Node[Block]
-    full_scales: Mapping[str, Array]
+    key: str
+
+
+Numbers = Mapping[Parameter, Array]
+"""A value for each coefficient in some parameters."""
+
+
+def merged(parts: Iterable[Numbers]) -> Numbers:
+    return {place: values for part in parts for place, values in part.items()}
+
+
+def put_in(numbers: Numbers, nodes: Mapping[Node[Block], Node[Block]]) -> None:
+    """Give some coefficients to the `nodes` that stand for their own in a copy of the net."""
+    for (node, key), values in numbers.items():
+        nodes[node].item = nodes[node].item.replace(**{key: values})
+
+
+@dataclass(eq=False)
+class CoefficientWord(Word):
+    """Some coefficients of one block, or the gains of one delay line, with their `full_scales`."""
+
+    full_scales: Numbers
     _errors: dict[int, float] = field(default_factory=dict)
 
     @property
-    def is_linear(self) -> bool:
-        """Whether they are the weights of a sum, and not a table or the constants of a formula."""
-        return self.node.item.linear
+    def node(self) -> Node[Block]:
+        """The first of its blocks."""
+        return next(iter(self.full_scales)).node
 
-    def exact_values(self) -> dict[str, Array]:
-        return {key: self.node.item.parameters()[key] for key in self.full_scales}
+    def exact_values(self) -> Numbers:
+        return {place: place.node.item.parameters()[place.key] for place in self.full_scales}
 
-    def steps(self, bits: int) -> dict[str, Array]:
-        return {key: np.ldexp(size, 1 - bits) for key, size in self.full_scales.items()}
+    def steps(self, bits: int) -> Numbers:
+        return {place: np.ldexp(size, 1 - bits) for place, size in self.full_scales.items()}
 
-    def rounded(self, bits: int) -> dict[str, Array]:
+    def rounded(self, bits: int) -> Numbers:
         """Return the nearest words. They reach as far up as down, so that antisymmetric taps stay so."""
         steps, largest = self.steps(bits), 2.0 ** (bits - 1) - 1
         # A formula's small constant may be what keeps it from dividing by zero, so that never vanishes.
@@ -88,13 +109,16 @@ class CoefficientWord(Word):
         def counts(part: Array) -> Array:
             return np.asarray(np.sign(part) * np.clip(np.rint(np.abs(part)), least, largest) + 0.0)
 
-        return {key: by_parts(counts, x / steps[key]) * steps[key] for key, x in self.exact_values().items()}
+        return {
+            place: by_parts(counts, x / steps[place]) * steps[place]
+            for place, x in self.exact_values().items()
+        }
 
-    def distance(self, values: Mapping[str, Array]) -> float:
+    def distance(self, values: Numbers) -> float:
         """Return the sum of the squares of the differences from the exact values, over their full scales."""
         return sum(
-            float(np.sum(np.abs((values[key] - exact) / self.full_scales[key]) ** 2))
-            for key, exact in self.exact_values().items()
+            float(np.sum(np.abs((values[place] - exact) / self.full_scales[place]) ** 2))
+            for place, exact in self.exact_values().items()
         )
 
     def error(self, bits: int) -> float:
