@@ -26,7 +26,7 @@ _FIELDS = (
     *("tile_count", "tiles", "entries", "factors"),
 )
 _TAPS_AT_ONCE = 128  # that go through every tile before the next do, so that their samples stay in the cache
-_PERIODS = 8  # in a call, so that the input can be read where it lies
+_PASTS_IN_TILE = 4  # so that the input can be read where it lies
 # Costs, in vector operations.
 _FEWEST_OPERATIONS = 8  # that one tap takes in a tile, since each sum waits for its last product
 _OUTPUT_COST = 5  # of picking one number out of the matrix
@@ -112,7 +112,7 @@ def correlation_kernel(node: Node[Correlation], real: type) -> Kernel:
         compile_emitted(_emit, real, tiling.rows, tiling.vectors, is_boxcar),
         data,
         scratch=size * item + ALIGNMENT,
-        batch=_PERIODS * ceil_div(len(op.total.lags), op.total.down),
+        batch=_PASTS_IN_TILE * ceil_div(len(op.total.lags), op.total.down),
         about=f"sums of {len(taps)} products, in blocks of {tiling.rows} × {width}",
         margin=(width + tiling.rows) * item + 2 * ALIGNMENT,
     )

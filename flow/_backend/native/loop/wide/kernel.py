@@ -14,10 +14,11 @@ call. Otherwise every sweep goes through all the strips.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Hashable, Iterator
 
-from blocks.model import Op, Shape
+from blocks.model import Formula, Op, Shape
 from flow._backend.native.emit.code import DOUBLE, Pointer, Value
 from flow._backend.native.emit.numbers import Number
 from flow._backend.native.emit.step import Kernel, aligned
@@ -147,6 +148,8 @@ class _WideEmitter(LoopEmitter):
                 continue
             if self.loop.grid.touches(member):
                 self.note(y, self._finished_sum(member, totals))
+            elif isinstance(member.item, Formula):
+                self.member(dataclasses.replace(member, item=order.with_reciprocals(member, member.item)))
             else:
                 self.member(member)
             list(turn.known.get((y, 0), ()))  # emit it here, and not inside the sweep that first uses it

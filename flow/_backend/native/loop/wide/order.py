@@ -53,7 +53,11 @@ class Order:
         self.ready: dict[Wire, int] = {}
         self.wide_terms: list[WideTerm] = []
         self._even: set[Wire] = set()  # the wide wires whose lanes are all alike within a frame
+        self._fed_back: set[Wire] = set()  # the wires that depend on the loop's own past
+        self._has_words = any(wire.format.last_bits_matter for wire in (*loop.inputs, *loop.outputs))
         for member in loop.members:
+            if any(x in self._fed_back or (x in self.writer and loop.depth[x]) for x in member.inputs):
+                self._fed_back.update(member.outputs)
             present = [x for read, x in enumerate(member.inputs) if member.item.instant(read)]
             after, y = self._after(present), member.outputs[0]
             if loop.grid.touches(member) and not self.is_wide(y):
@@ -138,22 +142,30 @@ class Order:
         return x if is_square else None
 
     def with_reciprocals(self, member: Node[Op], op: Formula) -> Formula:
-        """A member's formula, which multiplies by the reciprocal where a whole frame has one divisor."""
+        """A member's formula, which multiplies by a reciprocal where that takes the division out of the way.
 
-        def varies(tree: Expression) -> bool:
+        In a sweep that is where a whole frame has one divisor. Between sweeps it is where the dividend waits
+        for the turn before and the divisor does not.
+        """
+        is_wide = self.is_wide(member.outputs[0])
+
+        def holds_up(tree: Expression) -> bool:
             leaves = list(tree.walk())
             wires = {member.inputs[leaf.position] for leaf in leaves if leaf.function == "input"}
+            if not is_wide:
+                return not wires.isdisjoint(self._fed_back)
             values = [op.parameters[leaf.position] for leaf in leaves if leaf.function == "parameter"]
             return any(map(self.is_wide, wires - self._even)) or any(np.size(value) > 1 for value in values)
 
         def rewritten(tree: Expression) -> Expression:
             arguments = tuple(map(rewritten, tree.arguments))
-            if tree.function == "divide" and varies(arguments[0]) and not varies(arguments[1]):
+            if tree.function == "divide" and holds_up(arguments[0]) and not holds_up(arguments[1]):
                 return Expression("multiply", (arguments[0], Expression("divide", (_ONE, arguments[1]))))
             return tree._replace(arguments=arguments)
 
-        may_round_again = self._formula((member.outputs[0], 0)) is not None
-        return Formula(rewritten(op.expression), op.parameters, op.lags) if may_round_again else op
+        if self._has_words:  # a quotient that is a word, or a tie, must stay one
+            return op
+        return Formula(rewritten(op.expression), op.parameters, op.lags)
 
     def _formula(self, key: Key) -> Formula | None:
         """The formula that gives this sample in a sweep, unless its last bits matter."""
