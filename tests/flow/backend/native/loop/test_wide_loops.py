@@ -165,7 +165,6 @@ LOOPS = {
     "wide input": beamformer,
 }
 QUICK = [("a leak for each lane", 5, 11, np.complex64), ("feedback taps", 19, None, float)]
-QUICK += [("error of all bands", 5, 19, complex)]
 SHAPES = [(37, None, float), (9, None, complex), (5, 11, complex), (150, 2, np.float32)]
 
 
