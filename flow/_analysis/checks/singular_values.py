@@ -123,7 +123,8 @@ def of_gram(lags: Array, budget: Budget) -> Extremes:
 
     curves = _PolynomialCurves(half, eigenvalues, products, budget)
     f, values = curves.on_grid()
-    noise = _ROUNDING * float(values.max())
+    # Rounding grows with the matrix. Were it put too low, a flat curve's noise would be searched for peaks.
+    noise = _ROUNDING * math.sqrt(2 * values.shape[1]) * float(values.max())
     top = -least(f, -values[:, ::-1], lambda f: -curves(f)[:, ::-1], lambda _: noise, finest=EPSILON / 2)
     bottom = least(
         f, values, curves, lambda _: noise, finest=EPSILON / 2, enough=_SQUARING_LIMIT**2 * top / 2

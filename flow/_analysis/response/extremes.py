@@ -78,7 +78,7 @@ def least(
         The search ends at a value as low as this.
     """
     best = float(values.min())
-    waiting = [_grid_steps(f, values, best - negligible(best))]
+    waiting = [_grid_steps(f, values, best - negligible(best), negligible(best))]
     batch = _FIRST_BATCH
     while waiting and best > enough:
         steps = waiting.pop()
@@ -90,27 +90,28 @@ def least(
         if len(promising) > batch:
             waiting.append(steps.chosen(promising[batch:]))
         if len(promising):
-            waiting.append(_divided(steps.chosen(promising[:batch]), curves))
+            waiting.append(_divided(steps.chosen(promising[:batch]), curves, negligible(best)))
             best = min(best, float(waiting[-1].first.min()))
         else:
             batch = min(batch * _BATCH_GROWTH, max(1, _PIECE // values.shape[1]))
     return best
 
 
-def _sags(bends: Array, limit: Array | float) -> tuple[Array, Array]:
+def _sags(bends: Array, limit: Array | float, noise: float) -> tuple[Array, Array]:
     """The `sag` and `most_sag` of steps over which the curves have these second differences.
 
     Where sorted curves cross, a dip passes from one to the next on its way down, and each shows only a
     part of it. So a curve is charged with the bends of those below it as well. The highest curve that
     shows a dip is the one that holds it a step further out, where it is that much higher.
+    Bends within the `noise` are left out, or those of many flat curves would add up to a dip.
     """
-    sag = _SAFETY * np.cumsum(np.maximum(bends, 0), axis=1) / 8
+    sag = _SAFETY * np.cumsum(np.where(bends > noise, bends, 0), axis=1) / 8
     most_sag = np.minimum(sag[:, -1], limit)
     sag[:, 1:] *= _CROSSING
     return sag, most_sag
 
 
-def _grid_steps(f: Array, values: Array, ceiling: float) -> _Steps:
+def _grid_steps(f: Array, values: Array, ceiling: float, noise: float) -> _Steps:
     """The steps of the grid within which a curve may fall below `ceiling`."""
     most_sag = _MOST_SAG * float(values.max() - values.min())
     low = np.flatnonzero(np.minimum(values[:-1, 0], values[1:, 0]) - most_sag < ceiling)
@@ -125,19 +126,19 @@ def _grid_steps(f: Array, values: Array, ceiling: float) -> _Steps:
     for k in np.array_split(low, 1 + len(low) * values.shape[1] // _PIECE):
         width = f[k + 1] - f[k]
         bends = np.maximum(bend(k), bend(k + 1)) * width[:, None] ** 2
-        steps = _Steps(f[k], width, values[k], values[k + 1], *_sags(bends, most_sag))
+        steps = _Steps(f[k], width, values[k], values[k + 1], *_sags(bends, most_sag, noise))
         groups.append(steps.chosen(steps.floors() < ceiling))
     return _Steps(*map(np.concatenate, zip(*groups, strict=True)))
 
 
-def _divided(steps: _Steps, curves: Callable[[Array], Array]) -> _Steps:
+def _divided(steps: _Steps, curves: Callable[[Array], Array], noise: float) -> _Steps:
     """The equal parts of each step."""
     count, lanes = steps.first.shape
     width = steps.width / _PARTS
     starts = steps.start[:, None] + width[:, None] * np.arange(_PARTS)
     inner = curves(starts[:, 1:].ravel()).reshape(count, _PARTS - 1, lanes)
     values = np.concatenate([steps.first[:, None], inner, steps.last[:, None]], axis=1)
-    sag, most_sag = _sags(np.diff(values, 2, axis=1).max(axis=1), steps.most_sag / _LEAST_SHRINKAGE)
+    sag, most_sag = _sags(np.diff(values, 2, axis=1).max(axis=1), steps.most_sag / _LEAST_SHRINKAGE, noise)
     return _Steps(
         starts.ravel(),
         np.repeat(width, _PARTS),

@@ -19,7 +19,7 @@ from graphs import Bank
 
 _MOST_TAPS_SHOWN = 64  # of one filter
 _MOST_TAPS_UNFOLDED = 160  # of all the filters in a table
-_MOST_ENTRIES, _MOST_TERMS = 64, 256  # of a polyphase matrix that is written out
+_MOST_ENTRIES, _MOST_TERMS, _MOST_STATES = 64, 256, 6  # of a polyphase matrix that is written out
 _MOST_ENTRIES_JUDGED, _MOST_ENTRIES_BOUNDED = 1 << 12, 1 << 8  # of one whose tests take only seconds
 _MOST_TAPS_PLOTTED = 1 << 18
 _MOST_CURVES_NAMED = 32
@@ -92,10 +92,12 @@ def _polyphase(bank: Bank, half: Graph, kind: int) -> str:
     rows = int(sum(Fraction(phases, factor) for factor in bank.factors))
     if rows * phases > _MOST_ENTRIES:
         return box(f"Left out: it has {rows:,} × {phases:,} entries. flow.algebra.polyphase_matrix gives it.")
+    filters = bank.analysis_filters if kind == 1 else bank.synthesis_filters
+    # A recursive filter has many taps, yet its formula is short if it stores few values.
+    if sum(map(len, filters)) > _MOST_TERMS and flow.cost(half).delays > _MOST_STATES:
+        return box("Left out: its entries are long. flow.algebra.polyphase_matrix gives it.")
     matrix = flow.algebra.polyphase_matrix(half, kind=kind)
     cells = [[_formula(entry) for entry in row] for row in matrix.tolist()]
-    if sum(cell.count("z") for row in cells for cell in row) > _MOST_TERMS:
-        return box(f"Left out: it has over {_MOST_TERMS} terms. flow.algebra.polyphase_matrix gives it.")
     return f'<div class="matrix">{table((), cells)}</div>'
 
 

@@ -30,6 +30,15 @@ def test_paraunitary_and_power_complementary():
     assert flow.is_paraunitary(graphs.wavelet_tree(graphs.two_channel(*ORTHOGONAL), 3))
 
 
+def test_flat_singular_values_are_not_searched_for_peaks():
+    """The dc and Nyquist bins of a real STFT leave most singular values level, but for rounding."""
+    analysis = graphs.stft("hann", 16, 64).analysis
+    e = flow.polyphase_matrix(analysis)
+    on_circle = np.fft.fft(np.concatenate([e.real, e.imag], axis=1), 256, axis=0)
+    values = np.linalg.svd(on_circle, compute_uv=False)
+    assert_allclose(flow.frame_bounds(analysis), [values.min() ** 2, values.max() ** 2], 1e-5)
+
+
 def test_frame_bounds():
     window = signal.get_window("hann", 16)
     assert_allclose(flow.frame_bounds(b.Framer(16, 8) >> b.Window(window**0.5) >> b.FFT(16)), [16, 16])
