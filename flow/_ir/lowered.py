@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from blocks.model import Array, Op
 from flow._ir.findings import Finding
-from flow._ir.net import Net, Wire
+from flow._ir.net import Net, Node, Wire
 
 
 class Image(NamedTuple):
@@ -26,6 +26,7 @@ class Lowered(Net[Op]):
         self.states: set[Wire] = set()  # wires that hold a kernel's own state
         self.registers: set[Wire] = set()  # wires stored only as their last few samples, in place
         self.images: dict[Wire, list[Image]] = {}
+        self._read_through: set[Wire] = set()  # the outputs of the delays given to `note_delay`
         self.crossed: set[Wire] = set()  # wires whose past a rewrite did away with, leaving no copy
         self.past: dict[Wire, Array] = {}  # values that a wire must have room for, besides its own
         self.findings: list[Finding] = []  # where its results may not be what the user expects
@@ -38,3 +39,10 @@ class Lowered(Net[Op]):
     def note_image(self, wire: Wire, op: Op, sources: Sequence[Wire], gain: float = 1.0) -> None:
         """Record that a rewrite keeps the past of `wire` in `sources`, of which it is the copy `op`."""
         self.images.setdefault(wire, []).append(Image(op, tuple(sources), gain))
+
+    def note_delay(self, delay: Node[Op]) -> None:
+        """Record, once, that the past of a delay's output is now kept in its input."""
+        (wire,) = delay.outputs
+        if wire not in self._read_through:
+            self._read_through.add(wire)
+            self.note_image(wire, delay.item, delay.inputs)

@@ -155,8 +155,7 @@ class _Builder:
             return self.expression(self.inner[wire])
         delay = wire.source
         if delay and is_delay(delay) and delay.inputs[0].format.plain:
-            if wire not in self.net.images:
-                self.net.note_image(wire, delay.item, delay.inputs)
+            self.net.note_delay(delay)
             self.node.absorb(delay)
             wire, more_lag, _ = taps(delay)[0]
             lag += more_lag

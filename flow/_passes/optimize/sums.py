@@ -65,9 +65,8 @@ def _read_through_delays(net: Lowered, node: Node[Op]) -> None:
     total, inputs = sum_of(parts, op.copies, op.tunable)
     node.item = total if op.fusable else dataclasses.replace(op, parts=total.parts)
     net.rewire(node, inputs)
-    for wire, delay in delays.items():
-        if wire not in net.images:
-            net.note_image(wire, delay.item, delay.inputs)
+    for delay in delays.values():
+        net.note_delay(delay)
         node.absorb(delay)
 
 

@@ -104,8 +104,8 @@ def _accumulate(net: Lowered, node: Node[Op], total: _Sum, integers: _Integers) 
     assert isinstance(word, Rounding)
     for source in total.opened:
         node.absorb(source)
-        if is_delay(source) and source.outputs[0] not in net.images:
-            net.note_image(source.outputs[0], source.item, source.inputs)
+        if is_delay(source):
+            net.note_delay(source)
     op, inputs = sum_of(_in_steps(node, total))
     scale = np.asarray(word.step / y.format.unit)
     node.item = Quantize(word, op, scale, _slack(word, inputs), integers.words, integers.shift)

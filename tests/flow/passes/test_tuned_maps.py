@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from blocks import FIR, SOS, Decimator, Delay, Framer, Gain, Interpolator, Mixer, Window
+from blocks import FIR, SOS, Decimator, Delay, Framer, Gain, Interpolator, Mixer, Quantizer, Window
 from flow import Graph, Stream
 
 RANDOM = np.random.default_rng(5)
@@ -154,3 +154,12 @@ def test_a_tunable_mixer_has_the_same_bits_in_any_chunks_as_it_comes_to_rest():
     np.testing.assert_array_equal(*results)
     carrier = results[0] / Z
     np.testing.assert_allclose(carrier[1002:] / carrier[1001:-1], np.exp(2j * np.pi * 0.31), atol=1e-6)
+
+
+def test_a_delay_of_words_that_a_tunable_gain_reads_in_another_unit_keeps_its_past():
+    graph, word = Graph(), Quantizer(8, 8)
+    once = graph.input("x") >> word >> Delay(1)
+    graph.output("y", ((once >> Gain(0.25, name="t")) + (once >> Delay(1))) >> word)
+    stream = graph.compile(tunable=["t"])
+    stream.process([1, 2])
+    assert stream.copy().process([0, 0]).tolist() == [1.5, 2]
