@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from blocks.model import Formula, Op, Shape, WeightedSum
+from blocks.model import Formula, Op, OrderStatistic, Shape, WeightedSum
 from flow._ir.fused.loops import Loop
 from flow._ir.net import Node, Wire
 
@@ -38,8 +38,11 @@ class Sliding(NamedTuple):
     step: int
 
 
-FrameOp: TypeAlias = WeightedSum | Formula | Sliding
-"""What an operation does to each frame, where a wire with one lane for each frame counts as a scalar."""
+FrameOp: TypeAlias = WeightedSum | Formula | OrderStatistic | Sliding
+"""What an operation does to each frame, where a wire with one lane for each frame counts as a scalar.
+
+An order statistic is the least or the greatest lane.
+"""
 
 
 class WideLoop(Loop):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from blocks.model import Formula, Op, Term, Terms, WeightedSum
+from blocks.model import Formula, Op, OrderStatistic, Term, Terms, WeightedSum
 from flow._ir.fused import FrameOp, Grid, Sliding
 from flow._ir.net import Node
 from flow._ir.sums import fusable_matrix
@@ -14,7 +14,7 @@ _MOST_PARTS = 16  # of a sum, each of which is written out in the code of a swee
 
 
 def frame_op(node: Node[Op], grid: Grid) -> FrameOp | None:
-    """What a node does to each frame, or None if that is not lane-wise work, a sum of lanes or a framer."""
+    """What a node does to each frame, or None if a sweep over the lanes cannot do it."""
     op, wires = node.item, (*node.inputs, *node.outputs)
     if len(node.outputs) > 1 or not op.time_invariant or any(wire.number is np.int64 for wire in wires):
         return None
@@ -24,6 +24,8 @@ def frame_op(node: Node[Op], grid: Grid) -> FrameOp | None:
         return None
     if isinstance(op, Formula):
         return op
+    if isinstance(op, OrderStatistic):
+        return op if op.extreme and op.size == grid.size and grid.is_wide(node.inputs[0]) else None
     if isinstance(op, WeightedSum):
         return op if len(op.parts) <= _MOST_PARTS else None
     terms = fusable_matrix(node)

@@ -17,6 +17,7 @@ from flow._backend.native.loop.samples import each
 from flow._backend.native.loop.turn import Turn
 from flow._backend.native.loop.wide.cuts import Chunk, Cut
 from flow._backend.native.loop.wide.order import Key, Order, WideTerm
+from flow._backend.native.math.floats import is_nan
 from flow._backend.native.math.formulas import formula_of
 from flow._ir.net import Node
 
@@ -151,3 +152,32 @@ class LaneSum:
             samples.tree([variable.value for variable in part]) for part in zip(*self._chains, strict=True)
         ]
         return assemble(sums if self._cut.across else [value.total() for value in sums])
+
+
+class LaneExtreme:
+    """Like `LaneSum`, for the least or the greatest lane. A NaN comes through."""
+
+    def __init__(self, code: Code, term: WideTerm, cut: Cut, chains: int) -> None:
+        self._key, self._cut, self._is_least = term.key, cut, term.extreme == "minimum"
+        self._beaten = code.constant(np.inf if self._is_least else -np.inf, DOUBLE, cut.vector)
+        self._chains = [Variable(self._beaten) for _ in range(chains)]
+
+    def _better(self, a: Value, b: Value) -> Value:
+        return ((b < a if self._is_least else b > a) | is_nan(b)).choose(b, a)
+
+    def add(self, values: Values, chain: int) -> None:
+        (x,) = numbers.parts(values[self._key])
+        in_use = None if self._cut.across else x.code.mask(self._cut.vector, values.chunk.used)
+        best = self._chains[chain]
+        best.value = self._better(best.value, in_use.choose(x, self._beaten) if in_use else x)
+
+    def total(self) -> Number:
+        best = functools.reduce(self._better, [variable.value for variable in self._chains])
+        while not self._cut.across and (half := best.lanes // 2):
+            best = self._better(best.shuffle(range(half)), best.shuffle(range(half, 2 * half)))
+        return best
+
+
+def reduction(code: Code, term: WideTerm, cut: Cut, chains: int) -> LaneSum | LaneExtreme:
+    """What gathers the chunks of a term into one number for each frame."""
+    return (LaneExtreme if term.extreme else LaneSum)(code, term, cut, chains)

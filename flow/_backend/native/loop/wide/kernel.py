@@ -26,7 +26,7 @@ from flow._backend.native.emit.step_view import StepView
 from flow._backend.native.loop import samples
 from flow._backend.native.loop.per_sample import LoopEmitter, MemberCode, loop_kernel
 from flow._backend.native.loop.samples import Product, Sample
-from flow._backend.native.loop.wide.chunks import LaneSum, Values, shared_constant
+from flow._backend.native.loop.wide.chunks import Values, reduction, shared_constant
 from flow._backend.native.loop.wide.cuts import Cut
 from flow._backend.native.loop.wide.order import Key, Order, WideTerm
 from flow._backend.native.loop.wide.storage import InHand, Total, stretch_of
@@ -160,6 +160,9 @@ class _WideEmitter(LoopEmitter):
 
     def _finished_sum(self, member: Node[Op], totals: dict[WideTerm, Sample]) -> Sample:
         """Add a member's narrow terms to the `totals` of its wide ones."""
+        for term, total in totals.items():
+            if term.member is member and term.extreme:
+                return total
         turn, op, y = self.turn, self.order.sum_of(member), self.turn.shape(member.outputs[0])
         products = [
             Product(turn.constants.sample(weight), turn.read(x, lag), turn.shape(x).lanes)
@@ -190,10 +193,10 @@ class _WideEmitter(LoopEmitter):
         is_last = sweep == order.sweeps - 1
         looks_ahead = is_last and order.overlaps
         sums = {
-            term: LaneSum(self.code, term, cut, chains) for term in order.wide_terms if term.sweep == sweep
+            term: reduction(self.code, term, cut, chains) for term in order.wide_terms if term.sweep == sweep
         }
         first_terms = [term for term in order.wide_terms if looks_ahead and term.sweep == 0]
-        next_sums = {term: LaneSum(self.code, term, cut, chains) for term in first_terms}
+        next_sums = {term: reduction(self.code, term, cut, chains) for term in first_terms}
         pairs = {
             (m.outputs[0], 0): line.with_next(self.time) for m, line in hand.lines.items() if looks_ahead
         }

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.model import Expression, Formula, Op, WeightedSum
+from blocks.model import Expression, Formula, Op, OrderStatistic, WeightedSum
 from flow._ir.fused import Sliding, WideLoop
 from flow._ir.net import Node, Wire
 
@@ -28,6 +28,7 @@ class WideTerm(NamedTuple):
     sweep: int
     is_shared: bool  # whether all lanes have one weight, which is then applied to their sum
     is_complex: bool  # whether that sum is
+    extreme: str | None = None  # "minimum" or "maximum", if it finds that in place of the sum
 
 
 class Order:
@@ -76,7 +77,9 @@ class Order:
         return max((self.ready.get(wire, 0) for wire in wires), default=0)
 
     def _wide_terms(self, member: Node[Op], sweep: int) -> list[WideTerm]:
-        found = []
+        op, found = self.frame_ops[member], []
+        if isinstance(op, OrderStatistic):
+            return [WideTerm(member, 0, (member.inputs[0], 0), sweep, True, False, op.extreme)]
         for number, part in enumerate(self.sum_of(member).parts):
             x, is_shared = member.inputs[part.read], np.size(part.weight) == 1
             if self.is_wide(x):

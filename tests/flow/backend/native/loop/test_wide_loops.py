@@ -149,6 +149,10 @@ LOOPS = {
     "long memory": rule(lambda w, u, e: 0.5 * (w + (w >> b.Delay(6))) + 0.01 * e * np.conj(u)),
     "delayed update": rule(lambda w, u, e: w + 0.01 * (e >> b.Delay(2)) * np.conj(u >> b.Delay(2))),
     "proportionate": rule(lambda w, u, e: w + 0.02 * e * (0.1 + abs(w)) / (1 + total(abs(w))) * np.conj(u)),
+    "largest weight": rule(
+        lambda w, u, e: w + 0.02 * e * np.conj(u) / (1 + np.max(abs(w) - 3, axis=-1) ** 2)
+    ),
+    "least sample": rule(lambda w, u, e: w + 0.02 * e * np.conj(u) / np.min(1 + abs(u), axis=-1)),
     "normalized weights": rule(lambda w, u, e: (v := w + 0.01 * e * np.conj(u)) / np.sqrt(1 + energy(v))),
     "smoothed power": rule(with_smoothed_power),
     "divided": rule(lambda w, u, e: 0.99 * w + 0.5 * e * np.conj(u) / (1 + energy(u))),
@@ -226,6 +230,19 @@ def test_a_nan_in_one_band_stays_there_and_channels_stay_apart():
     with np.errstate(invalid="ignore"):
         np.testing.assert_allclose(e[..., 0], nlms_by_definition(spoiled, d, 5), atol=1e-10)
     np.testing.assert_allclose(e[..., 1], nlms_by_definition(x, d, 5), atol=1e-10)
+
+
+@slow
+def test_a_nan_comes_through_the_greatest_lane():
+    graph = Graph()
+    back, u = graph.feedback(), graph.input("x") >> b.Framer(11, 1)
+    y = np.max(u + 0.5 * np.minimum(graph.input("d"), back >> b.Delay(1)), axis=-1)
+    back.close(np.where(y > 0, 1.0, 0.0))
+    graph.output("y", y)
+    stream, (x, d) = graph.compile(), signals(graph, float, 50)
+    x[20] = np.nan
+    assert sweeps(stream)
+    assert np.flatnonzero(np.isnan(stream.process(x, d))).tolist() == list(range(20, 31))
 
 
 @slow
