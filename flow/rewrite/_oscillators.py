@@ -36,11 +36,13 @@ from flow.rewrite._edit import add, as_width, substitute, through
 from flow.rewrite._equations import operations
 
 _INDEX_BITS = 10  # the most that one table takes
+_FEWEST_ROWS = 32  # of a table of whole periods; a shorter one fills no vectors
 _SHORTEST_WORD, _LONGEST_WORD = 3, 40  # bits of a table's words: enough to hold ±1, and a coefficient's most
 _USUAL_PHASE = 48  # bits of an accumulator; a double holds it, and it is 10⁻⁵ radians out after 10⁹ samples
 _LONGEST_PHASE = 64
 _USUAL_WORD = 20  # the longest words for which the usual accumulator drifts too slowly to matter
 _HALF_PHASE = 32  # bits of each of the two constants that add up to a tuning word too long for one
+_ONE = Formula("(x == 0) | 1")  # whatever it is given, even a NaN
 
 
 class _Built(NamedTuple):
@@ -65,7 +67,7 @@ def open_mixers(net: Net[Block], bits: int | Mapping[str, int]) -> list[str]:
             return None
         (x,), (y,) = node.inputs, node.writes
         word = _usable(bits[node.name] if isinstance(bits, Mapping) else bits)
-        built = _carrier(net, op, _ones(net, x, delayed=not op.mixes), word, node.name, node in looped)
+        built = _carrier(net, op, _clock(net, x, delayed=not op.mixes), word, node.name, node in looped)
         if op.mixes:
             (result,) = add(net, Multiplier(), [x, built.carrier], node.name)
         else:
@@ -105,27 +107,24 @@ def _phase_error(bits: int) -> float:
     return (2 * math.pi / 2.0**bits) ** 2 / 12
 
 
-def _ones(net: Net[Block], clock: Wire, delayed: bool) -> Wire:
-    """Return the constant 1 at the rate of `clock`. If it is `delayed`, it can be part of any loop."""
-    if clock.shape.width is not None:
-        clock = through(net, clock, Select(0))
-    if delayed:
-        clock = through(net, clock, Delay(1))
-    return through(net, clock, Formula("(x == 0) | 1"))
+def _clock(net: Net[Block], x: Wire, delayed: bool) -> Wire:
+    """Return a scalar at the rate of `x`. If it is `delayed`, it can be part of any loop."""
+    clock = x if x.shape.width is None else through(net, x, Select(0))
+    return through(net, clock, Delay(1)) if delayed else clock
 
 
-def _carrier(net: Net[Block], op: Carrier, ones: Wire, bits: int, name: str, looped: bool) -> _Built:
+def _carrier(net: Net[Block], op: Carrier, clock: Wire, bits: int, name: str, looped: bool) -> _Built:
     """Build a carrier. One that is `looped` goes sample by sample, which suits only an accumulator."""
     lanes = list(zip(op.cycles, op.phases, strict=True))
     if len(set(lanes)) == 1:
         lanes = lanes[:1]
     if op.period <= 1 << _INDEX_BITS and not looped:
         rows = op.at(np.arange(op.period))
-        return _repeated(net, rows if len(lanes) > 1 else rows[:, 0], ones, bits, name)
+        return _repeated(net, rows if len(lanes) > 1 else rows[:, 0], clock, bits, name)
     if len(lanes) == 1:
-        return _accumulated(net, *lanes[0], ones, bits, name)
+        return _accumulated(net, *lanes[0], clock, bits, name)
     each = [
-        _carrier(net, Carrier([cycles], [phase], op.mixes), ones, bits, f"{name}/lane{k}", looped)
+        _carrier(net, Carrier([cycles], [phase], op.mixes), clock, bits, f"{name}/lane{k}", looped)
         for k, (cycles, phase) in enumerate(lanes)
     ]
     (joined,) = add(net, Join(len(each)), [built.carrier for built in each])
@@ -145,19 +144,23 @@ def _whole(bits: int, rounding: str = "nearest") -> Quantizer:
     return Quantizer(bits, 2.0 ** (bits - 1), rounding=rounding, overflow="wrap")
 
 
-def _repeated(net: Net[Block], rows: Array, ones: Wire, bits: int, name: str) -> _Built:
+def _repeated(net: Net[Block], rows: Array, clock: Wire, bits: int, name: str) -> _Built:
     """Play the `rows` of one period over and over, as a filter's response to a train of impulses."""
-    period, (words, error) = len(rows), _words(rows, bits)
-    table = through(net, ones, Decimator(period), Interpolator(period), FIR(words.T), name=f"{name}/table1")
-    return _Built(table, error, f"a table of its period of {period}")
+    words, error = _words(np.concatenate([rows] * ceil_div(_FEWEST_ROWS, len(rows))), bits)
+    table = through(
+        net, clock, Decimator(len(words)), _ONE, Interpolator(len(words)), FIR(words.T), name=f"{name}/table1"
+    )
+    return _Built(table, error, f"a table of its period of {len(rows)}")
 
 
-def _accumulated(net: Net[Block], cycles: Fraction, start: float, ones: Wire, bits: int, name: str) -> _Built:
+def _accumulated(
+    net: Net[Block], cycles: Fraction, start: float, clock: Wire, bits: int, name: str
+) -> _Built:
     """Add a tuning word to the phase at each sample. The phase at sample 0, `start`, is in the tables."""
     length = _USUAL_PHASE if bits <= _USUAL_WORD else _LONGEST_PHASE
     if (cycles * 2**length).denominator == 1:  # a shorter one may be exact too
         length = max(cycles.denominator.bit_length() - 1, 1)
-    phase = _phase(net, round(cycles * 2**length) % 2**length, length, ones, name)
+    phase = _phase(net, round(cycles * 2**length) % 2**length, length, clock, name)
 
     kept = min(bits, length)
     tables = ceil_div(kept, _INDEX_BITS)
@@ -166,7 +169,7 @@ def _accumulated(net: Net[Block], cycles: Fraction, start: float, ones: Wire, bi
     for k in range(tables):
         width = (kept + k) // tables
         below -= width
-        field = through(net, phase, Gain(2.0**-below), _whole(width, "floor"))
+        field = through(net, phase, Gain(2.0**-below), _whole(width, "floor"), name=f"{name}/index{k + 1}")
         # The field is signed and an index is not, so the two halves of the table change places.
         index = through(net, field, Formula(f"x + {1 << (width - 1)}"))
         counts = np.roll(np.arange(1 << width), 1 << (width - 1)) * 2.0**below
@@ -184,15 +187,19 @@ def _accumulated(net: Net[Block], cycles: Fraction, start: float, ones: Wire, bi
     return _Built(carrier, error, f"a {length}-bit phase accumulator and {tables} table(s)")
 
 
-def _phase(net: Net[Block], tuning_word: int, length: int, ones: Wire, name: str) -> Wire:
+def _phase(net: Net[Block], tuning_word: int, length: int, clock: Wire, name: str) -> Wire:
     """Return n times the tuning word at sample n, wrapped to a word of this `length`."""
-    pieces = [tuning_word]
+    pieces = {"tuning": tuning_word}
     if length > _USUAL_PHASE:
         low = tuning_word % (1 << _HALF_PHASE)
-        pieces = [tuning_word - low, low]
-    following = Wire(f"{name}/phase", ones.rate, Shape())
+        pieces = {"tuning": tuning_word - low, "fine tuning": low}
+    ones = through(net, clock, _ONE, name=f"{name}/clock")
+    following = Wire(f"{name}/phase", clock.rate, Shape())
     phase = through(net, following, Delay(1))
-    steps = [through(net, ones, Formula("x * word", word=float(piece))) for piece in pieces]
+    steps = [
+        through(net, ones, Formula("x * word", word=float(piece)), name=f"{name}/{part}")
+        for part, piece in pieces.items()
+    ]
     (total,) = add(net, Summer("+" * (len(steps) + 1)), [phase, *steps])
     net.add(following.name, _whole(length).replace(name=following.name), [total], [following])
     return phase

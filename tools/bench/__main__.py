@@ -37,6 +37,7 @@ def main() -> None:
         stability,
         sweep,
         wired,
+        words,
         workloads,
     )
 
@@ -69,6 +70,7 @@ def main() -> None:
         "gammatone": auditory.gammatone,
         "music": music.report,
         "export": lambda: exported.report(options.only),
+        "words": words.report,
         "scale": scale.report,
         "analysis": scale.analysis,
         "stability": stability.report,

@@ -23,25 +23,25 @@ from . import native, workloads
 from .timing import Contender, heading, noise, race, row, seconds
 from .workloads import BIQUADS, N, lowpass, standings
 
-_GCC = ["gcc", "-O3", "-march=native"]
+GCC = ["gcc", "-O3", "-march=native"]
 _M4 = ["arm-none-eabi-gcc", "-mcpu=cortex-m4", "-mthumb", "-Os"]
 _TABLE = Path(__file__).parents[2] / "docs" / "banks.md"
 
 
-def _call(*command: object) -> str:
+def run_tool(*command: object) -> str:
     return subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True).stdout
 
 
-def _state_bytes(header: Path) -> int:
+def state_bytes(header: Path) -> int:
     return int(re.findall(r"([\d,]+) bytes of state", header.read_text())[0].replace(",", ""))
 
 
 def _compiled(graph: Graph, x: Array, folder: Path) -> Contender:
     folder = Path(tempfile.mkdtemp(dir=folder))
     source, header = graph.export_c(folder / "bank.c", x.dtype)
-    _call(*_GCC, "-fPIC", "-shared", source, "-o", folder / "bank.so", "-lm")
+    run_tool(*GCC, "-fPIC", "-shared", source, "-o", folder / "bank.so", "-lm")
     library, like = ctypes.CDLL(str(folder / "bank.so")), graph.compile(x.dtype).process(x)
-    state, y = native.aligned(_state_bytes(header), np.uint8), native.aligned(like.shape, like.dtype)
+    state, y = native.aligned(state_bytes(header), np.uint8), native.aligned(like.shape, like.dtype)
     at, given, out = (ctypes.c_void_p(array.ctypes.data) for array in (state, x, y))
     library.bank_reset(at)
 
@@ -81,7 +81,7 @@ def making(folder: Path) -> Iterator[str]:
         graph, start = bank.round_trip if bank.synthesis else bank.analysis, time.perf_counter()
         source, _ = graph.export_c(folder / "bank.c")
         exporting[call] = time.perf_counter() - start
-        compiling[call] = seconds(lambda: _call(*_GCC, "-c", source, "-o", folder / "bank.o"))  # noqa: B023
+        compiling[call] = seconds(lambda: run_tool(*GCC, "-c", source, "-o", folder / "bank.o"))  # noqa: B023
     yield "\n" + heading(f"{len(exporting)} banks", "Median, s", "Slowest, s", "Which is")
     for title, times in ("Exporting", exporting), ("Compiling", compiling):
         worst = max(times, key=times.__getitem__)
@@ -104,13 +104,13 @@ def arm(folder: Path) -> Iterator[str]:
         "Cortex-M4, in bytes", "Code and tables", "State", "State with `tile=1`", "Self-test"
     )
     for title, (graph, dtype) in cases.items():
-        least = _state_bytes(graph.export_c(folder / "bank.c", dtype, tile=1)[1])
+        least = state_bytes(graph.export_c(folder / "bank.c", dtype, tile=1)[1])
         source, header, test = graph.export_c(folder / "bank.c", dtype, self_test=True)
-        _call(*_M4, "-c", source, "-o", folder / "bank.o")
-        code = _call("arm-none-eabi-size", folder / "bank.o").split()[6]
-        _call(_M4[0], "-Os", "--specs=rdimon.specs", source, test, "-o", folder / "test")
-        verdict = _call("qemu-arm", folder / "test").partition(": ")[2].strip()
-        yield row(title, code, _state_bytes(header), least, verdict)
+        run_tool(*_M4, "-c", source, "-o", folder / "bank.o")
+        code = run_tool("arm-none-eabi-size", folder / "bank.o").split()[6]
+        run_tool(_M4[0], "-Os", "--specs=rdimon.specs", source, test, "-o", folder / "test")
+        verdict = run_tool("qemu-arm", folder / "test").partition(": ")[2].strip()
+        yield row(title, code, state_bytes(header), least, verdict)
 
 
 def report(chosen: Sequence[str] = ()) -> Iterator[str]:

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from blocks.model._checks import Array, coefficients, whole
-from blocks.model._format import NO_INTEGER_FORM, Format, NotWordsError
+from blocks.model._format import Format, NotWordsError
 from blocks.model._operations.base import (
     LONGEST_MODEL,
     NEVER,
@@ -29,6 +29,7 @@ from blocks.model._terms import Shape, Terms, check_size
 from blocks.model._tracing import Traced, as_array
 
 _KINDS = ("fft", "ifft", "rfft", "irfft", "dct4")
+_NOT_YET_WORDS = "it has no integer form as it stands; rewrite.fixed_point redraws it in words"
 _LONGEST_PERIOD = 1 << 61  # samples; kernels count a carrier's angle in 64-bit integers
 
 
@@ -91,7 +92,7 @@ class Transform(Op):
         return Work(parts * n_log_n, parts * 1.5 * n_log_n)
 
     def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
-        raise NotWordsError(NO_INTEGER_FORM)
+        raise NotWordsError(_NOT_YET_WORDS)
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)
@@ -182,7 +183,7 @@ class Carrier(Op):
         return Work(4 * lanes, 2 * lanes) if reads[0].complex else Work(2 * lanes)
 
     def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
-        raise NotWordsError(NO_INTEGER_FORM)
+        raise NotWordsError(_NOT_YET_WORDS)
 
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         check_one_rate(ratios)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import fft
 
+import graphs
 from blocks import DCT4, FFT, IFFT, Framer, RealFFT, RealIFFT
 from flow import Graph, rewrite
 from flow._check import checked
@@ -67,3 +68,25 @@ def test_stages_in_words_give_the_same_bits_in_c(tmp_path):
         batch.add(words, [x])
     for (y,), expected in zip(batch.run(), wanted, strict=True):
         assert y.tolist() == expected.tolist()
+
+
+@slow
+@pytest.mark.parametrize(("size", "cmsis"), [(256, 53.5), (1024, 47.8)])
+def test_16_bits_beat_cmsis_by_3_db_even_when_scaled_for_the_worst_case(size, cmsis):
+    graph = Graph()
+    graph.output("y", graph.input("x", width=size) >> FFT(size))
+    x = (np.random.default_rng(0).integers(-(2**14), 2**14, (16, 2 * size)) / 2**15).view(complex)
+    error = rewrite.fixed_point(graph, bits=16, complex=True).run(x) - np.fft.fft(x)
+    assert 10 * np.log10(size * np.mean(abs(x) ** 2) / np.mean(abs(error) ** 2)) > cmsis + 3
+
+
+@slow
+def test_banks_with_transforms_and_mixers_pass_their_self_tests_in_integers(tmp_path):
+    banks = graphs.stft("hann", 10, 20), graphs.mdct("sine", 12), graphs.running_sum_bank(6)
+    batch, x = Batch(tmp_path), np.random.default_rng(0).uniform(-1, 1, 300)
+    for bank in banks:
+        fixed = rewrite.fixed_point(bank.round_trip, bits=16)
+        exact = bank.round_trip.run(x)
+        assert np.abs(fixed.run(x) - exact).max() < 0.01 * np.abs(exact).max()
+        case = batch.add(fixed, [np.zeros(1, np.int16)], self_test=True)
+        assert "passed" in batch.run_self_test(case)
