@@ -2,6 +2,7 @@
 
 The error at the outputs is nearly linear in those of the coefficients. They are rounded one at a time, the
 most sensitive first, and after each the rest are moved to cancel as much of the error as they can.
+The best of many such attempts is kept.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from flow.rewrite._fixed.words import Numbers, Plan, merged
 
 _MOST_PARAMETERS = 64  # since each takes a run
 _MOST_SAMPLES = 1 << 15  # of each output that are kept
+_ATTEMPTS, _MOST_DITHER = 4000, 1.5  # at rounding, each with noise of up to so many steps
 _NUDGE = 2.0**-6  # of a step
 _DAMPING = 1e-5  # of each coefficient's own sensitivity, which keeps it from moving far for a small gain
 
@@ -59,10 +61,22 @@ def compensated(design: Design, plan: Plan, inputs: Sequence[Array]) -> Numbers:
         return {}
     gram += np.diag(_DAMPING * gram.diagonal() + np.finfo(float).tiny)
 
+    return ties.numbers(_nearest(counts, gram, largest, random) * step)
+
+
+def _nearest(exact: Array, gram: Array, largest: Array, random: np.random.Generator) -> Array:
+    """Return whole numbers whose difference d from those `exact` makes d·gram·d small."""
+    counts = np.tile(exact, (_ATTEMPTS, 1))
+    boldness = np.linspace(0, _MOST_DITHER, _ATTEMPTS)  # the first attempt always rounds to the nearest
     free = list(np.argsort(-gram.diagonal()))
     while free:
         k = free.pop(0)
-        error = np.clip(np.rint(counts[k]), -largest[k], largest[k]) - counts[k]
-        counts[k] = np.rint(counts[k] + error)
-        counts[free] -= np.linalg.solve(gram[np.ix_(free, free)], gram[free, k]) * error
-    return ties.numbers(counts * step)
+        rounded = np.clip(
+            np.rint(counts[:, k] + boldness * random.normal(size=_ATTEMPTS)), -largest[k], largest[k]
+        )
+        counts[:, free] -= np.outer(
+            rounded - counts[:, k], np.linalg.solve(gram[np.ix_(free, free)], gram[free, k])
+        )
+        counts[:, k] = rounded
+    misses = counts - exact
+    return np.asarray(counts[((misses @ gram) * misses).sum(axis=1).argmin()])

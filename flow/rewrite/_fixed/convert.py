@@ -16,6 +16,7 @@ from flow._fit.fitting import listed_limits
 from flow._fit.goal import Goal
 from flow._graph import Graph
 from flow._ir.net import Wire
+from flow._measure.side_streams import side_streams_of_blocks
 from flow._wire.names import wire_named
 from flow.rewrite._diagram import to_diagram
 from flow.rewrite._edit import opened, through
@@ -156,8 +157,10 @@ def _headroom(target: Target) -> Headroom:
 
 def _set_outputs_apart(net: Flat) -> None:
     """Let an output have a shorter word than the input, or the state of a loop, that it is."""
+    sides = side_streams_of_blocks(net)
     for name, wire in list(net.outputs.items()):
-        if wire.source is None or (wire.readers and not isinstance(wire.source.item, Quantizer)):
+        is_shared = wire.source is None or (wire.readers and not isinstance(wire.source.item, Quantizer))
+        if is_shared and wire not in sides:
             net.export(name, through(net, wire, PASSING))
             net.outputs[name].name, wire.exported = name, False
 

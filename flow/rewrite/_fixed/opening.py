@@ -77,7 +77,10 @@ def open_blocks(net: Net[Block]) -> list[str]:
 def _is_simple(node: Node[Block]) -> bool:
     if type(node.item) in _WHOLE:
         return True
-    (op, reads, writes, _), *others = equations(node)
+    (op, reads, writes, _), *others = found = equations(node)
+    ports = {f"x{k}" for k in range(len(node.inputs))}
+    if all(isinstance(each.op, LinearMap) and each.op.routes and ports >= set(each.reads) for each in found):
+        return True
     if others or set(reads) & set(writes):
         return False
     if isinstance(op, Rounding):

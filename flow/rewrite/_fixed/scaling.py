@@ -11,7 +11,7 @@ import numpy as np
 from blocks import Block
 from blocks.model import Array, LinearMap
 from flow._errors import GraphError
-from flow._ir.net import Net, Wire
+from flow._ir.net import Net, Node, Wire
 from flow._measure.side_streams import side_streams_of_blocks
 from flow.rewrite._fixed.coefficients import coefficient_words
 from flow.rewrite._fixed.design import LONGEST_WORD, Design
@@ -29,6 +29,7 @@ from flow.rewrite._fixed.wires import (
 from flow.rewrite._fixed.words import WIDEST_WRAP, WireWord
 
 _SHORTEST_WORD, _SHORTEST_OUTPUT = 4, 2
+_FAINT = 2.0**-24  # of the largest wire at a sum; a smaller one is scaled as if it were that large
 _TRIED_HEADROOM = 2.0  # over the largest value that hard inputs gave, where no bound can be worked out
 
 
@@ -78,10 +79,9 @@ class Scaling:
         self._net, self._sizes, self._stated, self._headroom = net, sizes, stated, headroom
         integrators = integrator_wires(net)
         nonlinear = [node for node in net.nodes if not isinstance(operation(node), LinearMap)]
-        wanted = {
-            *stored_wires(net, stated),
-            *(x for node in nonlinear for x in (*node.inputs, *node.outputs)),
-        }
+        joints = [node for node in net.nodes if len(node.inputs) > 1 and node.item.linear]
+        wanted = {*stored_wires(net, stated), *(y for node in nonlinear for y in node.outputs)}
+        wanted |= {x for node in (*nonlinear, *joints) for x in node.inputs}
         worst: dict[Wire, float] = {}
         if integrators or not typical:
             worst = worst_case(net, sizes, net.wires() if integrators else wanted)
@@ -98,6 +98,22 @@ class Scaling:
         self.steps = [f"let {len(self._exits)} chain(s) of integrators and combs wrap"] if self._exits else []
         if rest:
             self._bounds |= self._measured(rest, stimuli, typical)
+        self._faint = self._raise_faint(joints)
+
+    def _raise_faint(self, joints: Sequence[Node[Block]]) -> list[Wire]:
+        """Return the wires that meet far larger ones, with bounds raised so that their sums stay short."""
+        faint = []
+        for node in joints:
+            largest = max(self._bounds[x] for x in node.inputs)
+            for x in node.inputs:
+                if (
+                    x.source
+                    and 0 < self._bounds[x] < largest * _FAINT
+                    and node.outputs[0] not in self._wrapping
+                ):
+                    self._bounds[x] = largest * _FAINT
+                    faint.append(x)
+        return faint
 
     def _measured(
         self, wires: list[Wire], stimuli: Stimuli, typical: Sequence[Sequence[Array]]
@@ -153,7 +169,10 @@ class Scaling:
         exact = whole | set(side_streams_of_blocks(net))
 
         words = []
-        for wire in [*net.inputs.values(), *stored_wires(net, [*stated, *(twin[x] for x in self._exits)])]:
+        for wire in [
+            *net.inputs.values(),
+            *stored_wires(net, [*stated, *(twin[x] for x in (*self._exits, *self._faint))]),
+        ]:
             if wire in stated:
                 bits, full_scale = stated[wire]
                 words.append(

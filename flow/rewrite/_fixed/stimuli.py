@@ -15,7 +15,7 @@ from flow._check.lower import lower
 from flow._graph import Graph
 from flow._ir.net import Net, Wire
 from flow._ir.queries import memory
-from flow._measure.side_streams import index_inputs
+from flow._measure.side_streams import index_inputs, side_streams
 from flow._measure.warm_up import longest_silence
 from flow._run.once import stream_for
 from flow.rewrite._fixed.loops import slowest_loop
@@ -26,6 +26,7 @@ _FEWEST_NUMBERS = 1 << 14  # on each output, which give its power to about 0.1 d
 _MEMORIES = 8  # that a trial lasts for, so that its start does not count for much
 _RINGS = 64  # likewise, of the time that a loop takes to forget, since its samples are far from independent
 _MOST_NUMBERS = 1 << 23  # on the inputs and outputs of one trial
+_MOST_WORK = 1 << 27  # numbers on all its wires
 _LEAST_REPEAT_GAIN = 0.9  # a short signal is repeated at other levels, at which it is rounded differently
 _MOST_OTHERS, _LEAST_OTHER_GAIN = 15, 0.97  # of the further signals for a graph that is not linear
 _OTHERS_BUDGET = 1 << 26  # numbers on all wires, for all of those
@@ -86,7 +87,8 @@ class Stimuli:
         self._net, self.ports = net, list(net.inputs.values())
         self.indices = {net.inputs[name]: rule for name, rule in index_inputs(operations).items()}
         ports = [*net.inputs.values(), *net.outputs.values()]
-        self._longest = Fraction(math.ceil(_MOST_NUMBERS / numbers_per_time(ports)))
+        affordable = _MOST_NUMBERS / numbers_per_time(ports), _MOST_WORK / numbers_per_time(net.wires())
+        self._longest = Fraction(math.ceil(min(affordable)))
         spans = memory(operations)
         is_finite = all(spans[y] is not None for y in operations.outputs.values())
         delays = (
@@ -97,7 +99,9 @@ class Stimuli:
         self.loop = slowest_loop(net)
         ringing = self.loop.time if self.loop else 0
         self._forgets = ringing < math.inf and not any(map(integrates, net.components()))
-        enough = max(_FEWEST_NUMBERS / (y.rate * y.shape.elements) for y in net.outputs.values())
+        sides = side_streams(operations)
+        signals = [y for y in operations.outputs.values() if y not in sides]
+        enough = max((_FEWEST_NUMBERS / (y.rate * y.shape.elements) for y in signals), default=1)
         wanted = max(_MEMORIES * delays, _RINGS * ringing, enough)
         self.duration = Fraction(math.ceil(max(min(wanted, self._longest), 2 * delays)))
 
