@@ -56,7 +56,7 @@ def _speeds() -> Iterator[str]:
         stream, same = Graph.of(chain).compile(np.float32, tunable=["knob"]), block.coefficients()
         times = []
         for _ in range(25):
-            stream.retune("knob", **same)
+            stream.retune("knob", ramp=None, **same)
             times.append(seconds(functools.partial(stream.process, x[:128])))
         stream.reset()
         stream.retune("knob", ramp=_ENDLESS, **same)  # it stays where it is, so its samples can be checked

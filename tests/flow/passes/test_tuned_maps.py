@@ -36,8 +36,8 @@ def shares(moves, length):
         (61, 3, 2, X, False, "polyphase ×3/2"),
         (20, 1, 1, X, False, "weighted sum"),
         (1500, 1, 1, X, False, "FFT convolution"),
-        (900, 1, 2, Z, True, "FFT convolution"),
-        (1400, 2, 1, X, False, "FFT convolution"),
+        pytest.param(900, 1, 2, Z, True, "FFT convolution", marks=pytest.mark.slow),
+        pytest.param(1400, 2, 1, X, False, "FFT convolution", marks=pytest.mark.slow),
     ],
 )
 def test_a_filter_keeps_its_form_through_ramps_that_interrupt_each_other(

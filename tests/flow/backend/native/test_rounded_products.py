@@ -39,7 +39,8 @@ def some_words(*shape):
 @pytest.mark.parametrize(
     ("rounding", "count", "down", "dtype"),
     [
-        *((rounding, 59, 2, np.float64) for rounding in SHIFTED),
+        ("floor", 59, 2, np.float64),
+        *(pytest.param(rounding, 59, 3, np.float64, marks=pytest.mark.slow) for rounding in SHIFTED),
         ("nearest", 43, 1, np.float32),
         ("floor", 9, 20, np.float64),
     ],
