@@ -24,6 +24,7 @@ from blocks.model import (
     short,
     whole,
 )
+from blocks.model._symbol_text import written_matrix
 
 _FIRST, _SECOND = Expression("input"), Expression("input", position=1)
 
@@ -146,6 +147,9 @@ class Matrix(Block):
 
     def label(self) -> str:
         return "{}×{} matrix".format(*self.matrix.shape)
+
+    def _spelled_out(self) -> str | None:
+        return written_matrix(self.matrix)
 
     def shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
         return (self._shape(len(self.matrix), inputs),)

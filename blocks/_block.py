@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from blocks._contract import built_in, example_equations, guard, guard_tunable, is_linear, passed_at_once
+from blocks._parameters import brief, frozen, parameter_names
 from blocks._side_by_side import frame_by_frame
 from blocks._symbolic import substituted, taking_symbols
 from blocks.model import (
@@ -84,8 +85,10 @@ class Block:
     _takes_all_frames: ClassVar[bool] = False  # it sees frames that lie side by side as one vector
     _parts_frames: ClassVar[bool] = False  # it does so if it is as wide as all of them together
     _built_in: ClassVar[bool] = True
-    _exact: Mapping[str, Array] = {}  # coefficients as SymPy expressions, where floats cannot stand for them
-    _symbols: frozenset[Any] = frozenset()
+    _expressions: Mapping[
+        str, Array
+    ] = {}  # coefficients as SymPy expressions, where floats cannot stand for them
+    _free_symbols: frozenset[Any] = frozenset()
     _specimen: Block | None = None  # the same block with numbers for its symbols; see blocks/_symbolic.py
 
     def __init_subclass__(cls) -> None:
@@ -195,7 +198,7 @@ class Block:
 
     def parameters(self) -> dict[str, Any]:
         """The keyword arguments that build this block again, without its name."""
-        return {key: self._kept(key) for key in _parameter_names(type(self).__init__)}
+        return {key: self._kept(key) for key in parameter_names(type(self).__init__)}
 
     def _kept(self, key: str) -> Any:
         if not hasattr(self, key):
@@ -218,21 +221,27 @@ class Block:
     @property
     def free_symbols(self) -> frozenset[Any]:
         """The SymPy symbols in its coefficients."""
-        return self._symbols
+        return self._free_symbols
 
     def subs(self, values: Mapping[Any, Any]) -> Self:
         """A copy with `values` for some of its symbols, as in `Graph.subs`."""
         check_replacements(values, self.free_symbols, type(self).__name__)
         return self._substituted(values)
 
+    def _spelled_out(self) -> str | None:
+        """What it computes in terms of its symbols, if that fits in a box."""
+        return None
+
     def _substituted(self, values: Mapping[Any, Any]) -> Self:
-        if not self._symbols:
+        if not self._free_symbols:
             return self
-        return self.replace(**{key: substituted(array, values)[()] for key, array in self._exact.items()})
+        return self.replace(
+            **{key: substituted(array, values)[()] for key, array in self._expressions.items()}
+        )
 
     def _arguments(self) -> dict[str, Any]:
         """Its parameters and name, once it is sure that they build the same block again."""
-        arguments, kind = {**self.parameters(), **self._exact, "name": self.name}, type(self)
+        arguments, kind = {**self.parameters(), **self._expressions, "name": self.name}, type(self)
         if not self._built_in:
             advice = f"the constructor of {kind.__name__} must take name=, and keep every argument as given"
             try:
@@ -314,7 +323,7 @@ class Block:
         raise AttributeError("blocks are immutable")
 
     def _key(self) -> tuple[object, ...]:
-        return (type(self), self.name, *map(_frozen, {**self.parameters(), **self._exact}.values()))
+        return (type(self), self.name, *map(frozen, {**self.parameters(), **self._expressions}.values()))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Block) and self._key() == other._key()
@@ -327,9 +336,9 @@ class Block:
 
     @printable
     def __repr__(self) -> str:
-        defaults = _parameter_names(type(self).__init__) | {"name": None}
+        defaults = parameter_names(type(self).__init__) | {"name": None}
         shown = [
-            f"{key}={_brief(value)}"
+            f"{key}={brief(value)}"
             for key, value in (self.parameters() | {"name": self.name}).items()
             if isinstance(value, np.ndarray) or value != defaults.get(key, inspect.Parameter.empty)
         ]
@@ -403,27 +412,3 @@ class Chain(Block):
     def __repr__(self) -> str:
         blocks = self.blocks
         return " >> ".join(map(repr, blocks[:8])) + (" >> ..." if len(blocks) > 8 else "")
-
-
-@functools.cache
-def _parameter_names(constructor: Callable[..., None]) -> dict[str, object]:
-    parameters = inspect.signature(constructor).parameters
-    return {key: value.default for key, value in parameters.items() if key not in ("self", "name")}
-
-
-def _frozen(value: object) -> object:
-    if isinstance(value, np.ndarray):
-        return (
-            value.shape,
-            value.dtype.kind,
-            tuple(value.flat) if value.dtype.kind == "O" else value.tobytes(),
-        )
-    if isinstance(value, list | tuple):
-        return tuple(map(_frozen, value))
-    return repr(value) if isinstance(value, slice | dict | set) else value
-
-
-def _brief(value: object) -> str:
-    if isinstance(value, np.ndarray):
-        return repr(value.tolist()) if value.size <= 8 else f"<{'×'.join(map(str, value.shape))} values>"
-    return str(getattr(value, "__name__", repr(value)))

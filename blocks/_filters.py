@@ -28,9 +28,8 @@ from blocks.model import (
     whole,
 )
 from blocks.model._equations import difference, leading_zeros, weighted_sum
-from blocks.model._symbols import written_polynomial
+from blocks.model._symbol_text import written_filter
 
-_LONGEST_LABEL = 36  # characters
 _SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -47,15 +46,6 @@ def _monic(b: Array, a: Array, rounding: Callable[[Array], Array]) -> tuple[Arra
     b, a = rounding(b / a[..., :1]), rounding(a / a[..., :1])
     a[..., 0] = 1
     return b, a
-
-
-def _spelled_out(block: Block, *polynomials: Array) -> str | None:
-    """The formula of a short filter with symbols, from its numerator and any denominator."""
-    if not block.free_symbols or block.coefficient_lanes or max(map(len, polynomials)) > _LONGEST_LABEL:
-        return None
-    parts = [written_polynomial(taps) for taps in polynomials]
-    text = parts[0] if len(parts) == 1 else "/".join(f"({x})" if " " in x else x for x in parts)
-    return text if len(text) <= _LONGEST_LABEL else None
 
 
 def _check_divisor(values: Array, what: str) -> None:
@@ -86,7 +76,10 @@ class FIR(Block):
         super().__init__(name=name)
 
     def label(self) -> str:
-        return _spelled_out(self, self.taps) or ("Hₖ(z)" if self.coefficient_lanes else "H(z)")
+        return self._spelled_out() or ("Hₖ(z)" if self.coefficient_lanes else "H(z)")
+
+    def _spelled_out(self) -> str | None:
+        return written_filter(self.taps) if self.free_symbols else None
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         return [difference(self.taps, None, inputs[0])]
@@ -124,10 +117,15 @@ class PolyphaseBranch(Block):
     def label(self) -> str:
         return f"{'ER'[self.kind - 1]}{str(self.index).translate(_SUBSCRIPT)}(z)"
 
-    def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+    def _own_taps(self) -> Array:
         phase = self.index if self.kind == 1 else self.branches - 1 - self.index
-        taps = self.taps[phase :: self.branches] if phase < len(self.taps) else np.zeros(1)
-        return [difference(taps, None, inputs[0])]
+        return self.taps[phase :: self.branches] if phase < len(self.taps) else np.zeros(1)
+
+    def _spelled_out(self) -> str | None:
+        return written_filter(self._own_taps())
+
+    def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
+        return [difference(self._own_taps(), None, inputs[0])]
 
     def rounded(self, rounding: Callable[[Array], Array]) -> Block:
         return self.replace(taps=rounding(self.taps))
@@ -154,7 +152,10 @@ class IIR(Block):
         super().__init__(name=name)
 
     def label(self) -> str:
-        return _spelled_out(self, self.b, self.a) or "B(z)/A(z)"
+        return self._spelled_out() or "B(z)/A(z)"
+
+    def _spelled_out(self) -> str | None:
+        return written_filter(self.b, self.a) if self.free_symbols else None
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         return [difference(self.b, self.a, inputs[0])]

@@ -60,8 +60,14 @@ def _construct(block: Any, constructor: Callable[..., None], call: inspect.Bound
 
     if not symbolic:
         build(block, {})
-        vars(block)["_exact"] = _lost_to_floats(block, arrays)
+        vars(block)["_expressions"] = _lost_to_floats(block, arrays)
         return
+    for key in symbolic:
+        if any(isinstance(item, list | tuple | str) or np.ndim(item) for item in arrays[key].flat):
+            raise ValueError(
+                f"{kind} {key} must be numbers and SymPy expressions, in rows of equal length; "
+                f"got {given[key]!r:.60}"
+            )
     everything, errors = frozenset().union(*symbols.values()), []
     for low, high in _RANGES:
         specimen = object.__new__(type(block))
@@ -72,8 +78,8 @@ def _construct(block: Any, constructor: Callable[..., None], call: inspect.Bound
             errors.append(error)
     else:
         raise ValueError(
-            f"{kind} refuses its {' and '.join(symbolic)} whatever numbers stand for the symbols, and "
-            f"only a coefficient can be a symbol: {errors[0]}"
+            f"{kind} takes symbols only as coefficients, and refuses its {' and '.join(symbolic)} when "
+            f"numbers stand for them: {errors[0]}"
         )
     exact = _lost_to_floats(specimen, {key: array for key, array in arrays.items() if key not in symbolic})
     for key in symbolic:
@@ -143,7 +149,11 @@ def _lost_to_floats(block: Any, arrays: Mapping[str, Array]) -> dict[str, Array]
 def _is_read_back(value: Any, kept: complex) -> bool:
     if isinstance(value, int | Fraction):
         return simple_fraction(kept.real) == value
-    return not is_expression(value) or bool((exactly(value).item() - exactly(kept).item()) == 0)
+    if not is_expression(value):
+        return True
+    expression = exactly(value).item()
+    is_rounded = any(number.is_Float for number in expression.atoms())
+    return is_rounded or bool((expression - exactly(kept).item()).expand() == 0)
 
 
 def _sealed(values: Array, shape: tuple[int, ...]) -> Array:
@@ -169,7 +179,7 @@ def _become(block: Any, specimen: Any, exact: Mapping[str, Array], symbols: froz
     own |= {"parameters": parameters.copy, "equations": refuse, "tunable_equations": refuse}
     for offer in _OFFERS_OF_NUMBERS + (() if block._built_in else _OFFERS_THAT_MOVE):
         own[offer] = lambda *_: None
-    own |= {"_exact": exact, "_specimen": specimen, "_symbols": symbols}
+    own |= {"_expressions": exact, "_specimen": specimen, "_free_symbols": symbols}
 
 
 def substituted(values: Array, replacements: Mapping[Any, Any]) -> Array:

@@ -33,11 +33,17 @@ def exact_equations(block: Block, inputs: Sequence[Shape], *, matrices: bool = F
     """Return the block's equations, with expressions for all numbers that follow from its coefficients.
 
     With `matrices`, each sum is written as a `Linear`, and all the weights of those are expressions.
-    A block that cannot be traced gives the weights that it runs with, unless it has symbols.
+    A block with rounded coefficients, or one that cannot be traced, gives the weights that it runs with,
+    unless it has symbols.
     """
+    import sympy
+
     specimen = block._specimen or block
     values = {key: exactly(array) for key, array in specimen.coefficients().items() if array.size}
-    values |= block._exact
+    values |= block._expressions
+    is_rounded = any(x.has(sympy.Float) for array in values.values() for x in array.flat)
+    if is_rounded and not block._expressions:
+        values = {}
     try:
         found = trace(specimen, inputs, values) if values else None
     except UntraceableError as error:
@@ -131,10 +137,18 @@ def _library() -> SimpleNamespace:
         "less": lambda a, b: truth(a < b),
         "equal": lambda a, b: truth(sympy.Eq(a, b)),
     }
+
+    def elementwise(function: Callable[..., Any], arguments: int) -> np.ufunc:
+        def apply(*given: Any) -> Any:
+            result = function(*given)  # what is rounded in part is not worth keeping exact in the rest
+            return result.evalf() if result.args and result.is_number and result.has(sympy.Float) else result
+
+        return np.frompyfunc(apply, arguments, 1)
+
     return SimpleNamespace(
         asarray=exactly,
         concat=np.concatenate,
         where=np.frompyfunc(lambda test, a, b: sympy.Piecewise((a, sympy.Ne(test, 0)), (b, True)), 3, 1),
-        **{name: np.frompyfunc(function, 1, 1) for name, function in unary.items()},
-        **{name: np.frompyfunc(function, 2, 1) for name, function in binary.items()},
+        **{name: elementwise(function, 1) for name, function in unary.items()},
+        **{name: elementwise(function, 2) for name, function in binary.items()},
     )

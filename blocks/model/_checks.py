@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from blocks.model._symbols import exactly, is_expression, written
+from blocks.model._symbol_text import written
+from blocks.model._symbols import exactly, is_expression
 from blocks.model._tracing import Traced, as_array
 
 Array = NDArray[Any]

@@ -7,9 +7,7 @@ from __future__ import annotations
 
 import cmath
 import math
-import re
 import sys
-import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
@@ -38,8 +36,6 @@ ELEMENTARY: Mapping[str, Callable[..., complex]] = {
 
 _PLAIN = {int, float, complex, str, bool, type(None), np.float64, np.complex128}
 _NUMBERS = int, float, complex, Fraction, np.number, np.ndarray
-_RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
-_LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def is_expression(value: object) -> bool:
@@ -208,42 +204,3 @@ def check_replacements(replacements: Any, symbols: Iterable[Any], owner: str) ->
             raise TypeError(f"the value of {key} must be a number or a SymPy expression, not {value!r:.60}")
         if isinstance(key, str) and key not in names:
             raise ValueError(f"{owner} has no symbol '{key}'; it has {', '.join(sorted(names)) or 'none'}")
-
-
-def written(expression: Any) -> str:
-    """Return an expression as a diagram shows it, such as "−√2·a₁²" or "cos(θ)"."""
-    import sympy
-
-    shown = {symbol: sympy.Symbol(_lettered(symbol.name)) for symbol in expression.free_symbols}
-    shown |= {number: sympy.Float(number, 4) for number in expression.atoms(sympy.Float)}
-    shown |= {sympy.pi: sympy.Symbol("π")}
-    text = re.sub(r"\bI\b", "j", sympy.sstr(expression.xreplace(shown), full_prec=False))
-    text = re.sub(r"\*\*(?:(\d+)|\((-\d+)\))(?![\d.])", lambda m: (m[1] or m[2]).translate(_RAISED), text)
-    text = re.sub(r"sqrt\((\w+)\)", r"√\1", text).replace("sqrt", "√")
-    return text.replace("**", "^").replace("*", "·").replace("-", "−")
-
-
-def _lettered(name: str) -> str:
-    """Return a symbol's name as it is typeset: "theta_1" and "theta1" are "θ₁"."""
-    if not (found := re.fullmatch(r"([A-Za-z]+)_?(\d*)", name)):
-        return name
-    stem, number = found.groups()
-    case = "SMALL" if stem.islower() else "CAPITAL"
-    try:
-        stem = unicodedata.lookup(f"GREEK {case} LETTER {stem.upper().replace('LAMBDA', 'LAMDA')}")
-    except KeyError:
-        stem = found[1]
-    return stem + number.translate(_LOWERED)
-
-
-def written_polynomial(taps: Array) -> str:
-    """Return Σ taps[k]·z⁻ᵏ as a diagram shows it."""
-    terms = []
-    for lag, tap in enumerate(exactly(taps)):
-        power = "z" + f"-{lag}".translate(_RAISED)
-        text = f"({written(tap)})" if tap.is_Add and lag else written(tap)
-        if lag:
-            text = text.removesuffix("1") + power if tap in (1, -1) else f"{text}·{power}"
-        if tap != 0:
-            terms.append(text)
-    return " + ".join(terms).replace("+ −", "− ") or "0"

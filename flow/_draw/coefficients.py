@@ -21,12 +21,16 @@ def label_of(block: Block) -> str:
 
 
 def with_symbols(text: str, block: Block) -> str:
-    """Return a block's `text`, and what that leaves unsaid: its label if that has its symbols, or a list."""
+    """Return a block's `text`, and what that leaves unsaid: its formula, or a list of its symbols."""
     names = sorted(map(short, block.free_symbols), key=lambda name: (len(name), name))
 
     def shows_all(label: str) -> bool:
         return set(names) <= set(re.findall(r"[^\W⁰¹²³⁴⁵⁶⁷⁸⁹]+", label))
 
+    if (formula := block._spelled_out()) is not None:
+        return (
+            formula if text == formula or (block.name is None and "\n" in formula) else f"{text}\n{formula}"
+        )
     if shows_all(text):
         return text
     if shows_all(label := label_of(block)):
@@ -50,4 +54,6 @@ def lane_text(block: Block, lane: int, text: str) -> str:
         return with_symbols(text, block)
     label = label_of(alone)
     says_all = block.symbol == "gain" or (alone.free_symbols and with_symbols(label, alone) == label)
-    return label if says_all and block.name is None else with_symbols(text, alone)
+    if says_all and block.name is None:
+        return label
+    return with_symbols(text, alone) if alone.free_symbols else text

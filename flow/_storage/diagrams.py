@@ -76,7 +76,7 @@ def encode(diagram: Diagram) -> dict[str, Any]:
             records[-1][key] = [{"name": name, "from": list(map(int, port))} for name, port in named.items()]
     return {
         "format": FORMAT,
-        "version": VERSION if any(block._exact for block in blocks) else _VERSION_WITHOUT_EXPRESSIONS,
+        "version": VERSION if any(block._expressions for block in blocks) else _VERSION_WITHOUT_EXPRESSIONS,
         "blocks": list(map(encode_block, blocks)),
         "graphs": records,
     }

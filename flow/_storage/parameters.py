@@ -35,9 +35,9 @@ def encode_block(block: Block) -> dict[str, Any]:
             record = {"class": _registered_name(kind)}
             block.replace()  # which fails if its parameters would not build it again
         named = {} if block.name is None else {"name": block.name}
-        values = {**block.parameters(), **block._exact}
+        values = {**block.parameters(), **block._expressions}
         parameters = {
-            k: encode_expressions(v) if k in block._exact else _encode(v) for k, v in values.items()
+            k: encode_expressions(v) if k in block._expressions else _encode(v) for k, v in values.items()
         }
         return {**record, **named, "parameters": parameters}
     except (TypeError, GraphError) as error:

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import functools
 
+from flow.algebra._residues import leader, residues_of
 from flow.algebra._ring import Polynomial, Ratio, Ring
+
+_WORK_PER_FACTORED_TERM = 30  # see `Ring.spend`
 
 
 def by_delay(ring: Ring, a: Polynomial) -> dict[int, Polynomial]:
@@ -20,17 +23,8 @@ def lowest_terms(ring: Ring, a: Ratio) -> Ratio:
     """Return the normal form, in which a denominator that starts with a number starts with 1."""
     if a.denominator is None:
         return a
-    a = ring.ratio(ring.reduced(a.numerator), ring.reduced(a.denominator))
-    if a.denominator is None:
-        return a
-    above, below = a
-    if _degree(below) > 0 and (_obeys_relations(ring, above) or _obeys_relations(ring, below)):
-        common = _common_divisor(ring, above, below)
-        if _degree(common) > 0:
-            (above, lost_above), (below, lost_below) = (_quotient(ring, x, common) for x in (above, below))
-            above, below = ring.times(above, lost_below), ring.times(below, lost_above)
-            a = ring.ratio(ring.reduced(above), ring.reduced(below))
-            above, below = a.numerator, ring.below(a)
+    above, below = _without_hidden_factors(ring, ring.reduced(a.numerator), a.denominator)
+    above, below = (a := ring.ratio(above, below)).numerator, ring.below(a)
     first = next(iter(by_delay(ring, below).values()))
     if ring.is_number(first):
         scale = ring.reciprocal(first)
@@ -41,6 +35,33 @@ def lowest_terms(ring: Ring, a: Ratio) -> Ratio:
     return Ratio(above, None if below.is_one() else below)
 
 
+def _without_hidden_factors(
+    ring: Ring, above: Polynomial, below: Polynomial
+) -> tuple[Polynomial, Polynomial]:
+    """Cancel what only the relations show to be common, as 1 − z⁻¹/√2 is a factor of 1 − z⁻²/2.
+
+    Euclid's algorithm is slow on long polynomials, so it gets only those factors of the denominator that
+    seem to need it. Both results are normal forms.
+    """
+    whole = ring.reduced(below)
+    has_relations = _obeys_relations(ring, above) or _obeys_relations(ring, below)
+    if above.is_zero() or _degree(whole) == 0 or not has_relations:
+        return above, whole
+    residues = residues_of(ring)
+    if not residues.may_share_a_factor(above, whole):
+        return above, whole
+    ring.spend(_WORK_PER_FACTORED_TERM * len(below) + _degree(below) ** 2 / 16)
+    content, factors = below.factor()
+    whole = ring.one.numerator * content
+    for factor in (ring.reduced(x) for x, power in factors for _ in range(power)):
+        if _degree(factor) > 0 and residues.may_share_a_factor(above, factor):
+            common = _common_divisor(ring, above, factor)
+            (above, lost_above), (factor, lost_below) = (_quotient(ring, x, common) for x in (above, factor))
+            above, factor = ring.reduced(ring.times(above, lost_below)), ring.times(factor, lost_above)
+        whole = ring.reduced(ring.times(whole, factor))
+    return above, whole
+
+
 def _degree(a: Polynomial) -> int:
     return int(a.degrees()[0])
 
@@ -48,8 +69,7 @@ def _degree(a: Polynomial) -> int:
 def _obeys_relations(ring: Ring, a: Polynomial) -> bool:
     """Whether it has a generator that a relation leads with. Otherwise FLINT finds every common factor."""
     degrees = a.degrees()
-    leaders = (next(k for k, power in enumerate(x.monomial(0)) if power) for x in ring.relations)
-    return any(degrees[k] > 0 for k in leaders)
+    return any(degrees[leader(relation)] > 0 for relation in ring.relations)
 
 
 def _leading(ring: Ring, a: Polynomial) -> Polynomial:
@@ -69,7 +89,7 @@ def _divided(ring: Ring, a: Polynomial, b: Polynomial) -> tuple[Polynomial, Poly
 
 def _quotient(ring: Ring, a: Polynomial, b: Polynomial) -> tuple[Polynomial, Polynomial]:
     quotient, remainder, multiplier = _divided(ring, a, b)
-    assert remainder.is_zero() or not ring.generators.independent
+    assert remainder.is_zero()
     return quotient, multiplier
 
 

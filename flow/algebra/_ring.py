@@ -8,6 +8,7 @@ own, so the remainders are a normal form.
 from __future__ import annotations
 
 import functools
+import time
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -21,12 +22,14 @@ from flow.algebra._generators import Expr, Generators, angle_terms, fraction, pr
 Polynomial = Any
 """One of FLINT's polynomials in several variables."""
 
-# Work is counted, not timed, so that a graph is refused on every machine or on none.
-_MOST_WORK = 6_000_000  # in units of about a microsecond
+# Work is counted, so that a graph is refused on every machine or on none. Time is the last resort, for
+# what the count underrates.
+_MOST_SECONDS, _WORK_BETWEEN_CLOCKS = 15, 2000
+_MOST_WORK = 8_000_000  # in units of about a microsecond
 _WORK_PER_CALL = 4
 _TERMS_PER_WORK = 16  # that FLINT adds or multiplies
-_WORK_PER_DIVISOR_TERM = 4  # in a greatest common divisor
-_BITS_PER_WORK = 512  # the length of coefficients that doubles the cost of a term
+_WORK_PER_DIVISOR_TERM = 2  # in a greatest common divisor, for each variable
+_BITS_PER_WORK = 700  # the length of coefficients that doubles the cost of a term
 _MOST_TERMS = 100_000  # in one polynomial
 _MOST_GENERATORS = 1000
 _LONGEST_DENSE = 1 << 17  # the degree up to which a greatest common divisor may fill in all powers
@@ -72,7 +75,8 @@ class Ring:
         self.zero, self.one = Ratio(self.constant(0)), Ratio(self.constant(1))
         self._variable = dict(zip(self.meanings, self.variables, strict=True))
         self._elements: dict[Expr, Ratio] = {}
-        self._work = 0
+        self._work, self._next_clock, self._deadline = 0, 0, time.thread_time() + _MOST_SECONDS
+        self.residues: Any = None  # see `residues_of`
 
         self._cyclotomic = fmpq_poly(fmpz_poly.cyclotomic(found.order))
         self.relations: list[Polynomial] = []
@@ -90,8 +94,10 @@ class Ring:
     def spend(self, work: float) -> None:
         """Count some work, and give up if there has been too much."""
         self._work += int(work)
-        if self._work > _MOST_WORK:
-            raise TooLargeError
+        if self._work > self._next_clock:
+            self._next_clock = self._work + _WORK_BETWEEN_CLOCKS
+            if self._work > _MOST_WORK or time.thread_time() > self._deadline:
+                raise TooLargeError
 
     # Polynomials
 
@@ -106,7 +112,7 @@ class Ring:
         """Return the product, with no relation applied."""
         pairs = len(a) * len(b)
         if pairs > _TERMS_PER_WORK:
-            pairs *= self._cost_of_term(a) + self._cost_of_term(b) - 1
+            pairs *= (self._cost_of_term(a) * self._cost_of_term(b)) ** 0.7  # long products are subquadratic
         self.spend(_WORK_PER_CALL + pairs / _TERMS_PER_WORK)
         product = a * b
         if len(product) > _MOST_TERMS:
@@ -132,7 +138,8 @@ class Ring:
             if length > _LONGEST_DENSE:
                 raise TooLargeError
             terms = len(a) * self._cost_of_term(a) + len(b) * self._cost_of_term(b)
-            self.spend(_WORK_PER_DIVISOR_TERM * terms + length)
+            variables = sum(degree > 0 for degree in b.degrees())
+            self.spend(_WORK_PER_DIVISOR_TERM * terms * variables + length)
         self.spend(_WORK_PER_CALL)
         return a.gcd(b)
 

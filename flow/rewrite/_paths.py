@@ -121,7 +121,7 @@ class _Ends(NamedTuple):
 def paths(node: Node[Block]) -> list[Path] | None:
     """A linear block as a signal-flow graph, or None if it is not made of filters and transforms."""
     found = equations(node)
-    if node.item._exact:
+    if node.item._expressions:
         with blaming(node.name):
             found = exact_equations(node.item, node.reads)
     shapes = wire_shapes(found, node.reads, node.writes)
