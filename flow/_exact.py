@@ -138,7 +138,7 @@ def _library() -> SimpleNamespace:
         "equal": lambda a, b: truth(sympy.Eq(a, b)),
     }
 
-    def elementwise(function: Callable[..., Any], arguments: int) -> np.ufunc:
+    def elementwise(function: Callable[..., Any], arguments: int) -> Any:
         def apply(*given: Any) -> Any:
             result = function(*given)  # what is rounded in part is not worth keeping exact in the rest
             return result.evalf() if result.args and result.is_number and result.has(sympy.Float) else result

@@ -19,7 +19,7 @@ from blocks.model._exact import exact_number
 
 Array = NDArray[Any]
 
-ELEMENTARY: Mapping[str, Callable[..., complex]] = {
+ELEMENTARY: Mapping[str, Any] = {
     "Add": lambda *terms: sum(terms),
     "Mul": lambda *factors: math.prod(factors),
     "Pow": pow,
@@ -102,7 +102,7 @@ def is_complex(values: Any) -> bool:
     """
     values = np.asarray(values)
     if values.dtype.kind != "O":
-        return values.dtype.kind == "c"
+        return bool(values.dtype.kind == "c")
     return any(map(_may_be_complex, exactly(values).flat))
 
 

@@ -106,7 +106,7 @@ def _leaf(token: object) -> _Operand:
             return _Operand(exactly(number).item(), number)
         case int(number) if _is_whole(number):
             return _Operand(sympy.Integer(number), number)
-        case ["fraction", p, q] if _is_whole(p) and _is_whole(q) and q:
+        case ["fraction", int(p), int(q)] if _is_whole(p) and _is_whole(q) and q:
             return _Operand(sympy.Rational(p, q), p / q)
         case ["constant", str(name)] if name in _CONSTANTS:
             return _Operand(getattr(sympy, name), _CONSTANTS[name])

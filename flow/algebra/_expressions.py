@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import random
 from fractions import Fraction
 from typing import Any
 
+import flint
 import sympy
 from sympy.core.evalf import PrecisionExhausted
 from sympy.core.function import AppliedUndef
@@ -23,6 +25,7 @@ _PLAINEST_DENOMINATOR = (
     1 << 10
 )  # beside rounded coefficients, a fraction with a larger one is shown as a float
 _FEW_TERMS, _MOST_TERMS_FACTORED = 8, 5000  # a lone coefficient with a number of terms between is factored
+_BITS = 512  # with which a float is worked out, so that its terms may nearly cancel
 _POINTS_TRIED = 8
 _MOST_TERMS_SIMPLIFIED = 200
 
@@ -71,26 +74,46 @@ def expression(ring: Ring, a: Polynomial, *, exact: bool = False) -> Expr:
     for monomial, coefficient in a.terms():
         powers = tuple(map(int, monomial))
         numbers.setdefault(powers[:split], {}).setdefault(powers[split:-1], {})[powers[-1]] = coefficient
-    meanings = [None if x is None else x.doit(deep=False) for x in ring.meanings]
+    meanings: list[Expr] = [None if x is None else x.doit(deep=False) for x in ring.meanings]
 
     def product(powers: tuple[int, ...], first: int) -> list[Expr]:
         return [meanings[k] ** power for k, power in enumerate(powers, first) if power]
 
     terms = []
     for powers, by_surds in numbers.items():
-        number = sympy.Add(
-            *(
-                sympy.Mul(term, *product(surds, split))
-                for surds, by_unity in by_surds.items()
-                for term in sympy.Add.make_args(_in_cosines(ring, by_unity))
-            )
-        )
-        is_plain = number.is_Rational and number.q <= _PLAINEST_DENOMINATOR
-        if ring.generators.rounded and not exact and not is_plain:
-            number = number.evalf()
+        if ring.generators.rounded and not exact:
+            number = _as_float(ring, by_surds)
+        else:
+            parts = [
+                (x, surds)
+                for surds in by_surds
+                for x in sympy.Add.make_args(_in_cosines(ring, by_surds[surds]))
+            ]
+            number = sympy.Add(*(sympy.Mul(x, *product(surds, split)) for x, surds in parts))
         terms.append(sympy.Mul(number, *product(powers, 0)))
     total = sympy.Add(*terms)
     return total if exact or len(terms) > _FEW_TERMS else _with_phasors(total)
+
+
+def _as_float(ring: Ring, by_surds: dict[tuple[int, ...], dict[int, Any]]) -> Expr:
+    """Return a sum of powers of the surds and of the root of unity as a float, or as a plain fraction."""
+    terms = [(surds, k, c) for surds, by_unity in by_surds.items() for k, c in by_unity.items()]
+    (surds, k, c), *others = terms
+    if not (others or any(surds) or k) and c.q <= _PLAINEST_DENOMINATOR:
+        return _rational(c)
+    with flint.ctx.workprec(_BITS):
+        total = flint.acb(0)
+        for surds, k, c in terms:
+            radicand = math.prod(p**power for p, power in zip(ring.generators.primes, surds, strict=True))
+            total += (
+                flint.acb(flint.fmpq(2 * k, ring.generators.order)).exp_pi_i()
+                * flint.arb(radicand).sqrt()
+                * c
+            )
+        real, imaginary = (
+            sympy.S.Zero if x.contains(0) else sympy.Float(float(x)) for x in (total.real, total.imag)
+        )
+    return real + sympy.I * imaginary if imaginary else real
 
 
 def _with_phasors(total: Expr) -> Expr:

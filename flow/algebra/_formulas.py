@@ -151,7 +151,8 @@ def polyphase_matrix(
     ----------
     graph : Graph or Block
     kind : {1, 2}, optional
-        The type. By default it is II if an output is faster than an input, and otherwise I.
+        The type. By default it is II if an output is 2, 3 or more times as fast as the slowest input, and
+        otherwise I.
     phases : int, optional
         The period in samples of the first input, a multiple of the graph's own.
     input, output
@@ -175,7 +176,7 @@ def polyphase_matrix(
         raise ValueError(f"phases must be a multiple of the graph's period, {model.period}, not {period}")
     if kind is None:
         slowest = min(x.rate for x in model.inputs.values())
-        kind = 2 if any(y.rate > slowest for y in model.outputs.values()) else 1
+        kind = 2 if any(y.rate > slowest and y.rate % slowest == 0 for y in model.outputs.values()) else 1
     with refusing(model):
         system = System(model, Arithmetic([model], phases=period))
         ring, ticks = system.ring, period * system.arithmetic.unit

@@ -89,7 +89,8 @@ def reconstructs_when(graph: Any, *, input: str | None = None, output: str | Non
     with refusing(model):
         responses = _Responses(model)
         found = [solution for delay in responses.delays() for solution in responses.solutions(delay)]
-    found = [x for x in found if _is_real(x.values) or _holds_when_complex(graph, input, output, x)]
+    checked = (x if _is_real(x.values) else _when_complex(graph, input, output, x) for x in found)
+    found = [solution for solution in checked if solution is not None]
     if not found and responses.ring.generators.rounded:
         warn(
             "no values make it reconstruct exactly, but some coefficients are rounded floats; give those as "
@@ -108,19 +109,27 @@ def _is_real(values: Mapping[Expr, Expr]) -> bool:
     return not any(complex(approximated(x)).imag if x.is_number else x.has(sympy.I) for x in values.values())
 
 
-def _holds_when_complex(graph: Graph, input: str | None, output: str | None, solution: Solution) -> bool:
-    """The formulas are for real symbols. With complex ones, a block may conjugate them or refuse them."""
+def _when_complex(graph: Graph, input: str | None, output: str | None, solution: Solution) -> Solution | None:
+    """Check a solution with its values in place, since the conditions were worked out for real symbols.
+
+    With complex ones, a block may conjugate them, take a real part, or refuse them.
+    """
     values = {symbol: approximated(x) for symbol, x in solution.values.items()}
     try:
         model = Model(graph.subs(values), input, output)
         with refusing(model):
             responses = _Responses(model)
+            ring, gain = responses.ring, responses.gain(solution.delay)
             errors = list(responses.conditions(solution.delay))
-            if responses.ring.generators.rounded:
-                return all(abs(c) < _ROUNDING for x in errors for c in map(float, x.coeffs()))
-            return all(is_zero(responses.ring, x) for x in errors)
+            if ring.generators.rounded:
+                holds = all(abs(float(c)) < _ROUNDING for x in errors for c in x.coeffs())
+            else:
+                holds = all(is_zero(ring, x) for x in errors)
+            if not holds or is_zero(ring, gain.numerator):
+                return None
+            return Solution(solution.values, tidy(quotient(ring, lowest_terms(ring, gain))), solution.delay)
     except GraphError as error:
-        return not error.blocks  # too hard to check, unless a block is at fault
+        return None if error.blocks else solution  # it is too hard to check, unless a block is at fault
 
 
 class _Responses:

@@ -65,7 +65,7 @@ class Ring:
         roots = [sympy.Pow(base, sympy.Rational(1, index), evaluate=False) for base, index in found.roots]
         waves = [f(angle, evaluate=False) for f in (sympy.sin, sympy.cos) for angle in found.angles]
         surds = [sympy.sqrt(prime) for prime in found.primes]
-        self.meanings = [None, *roots, *waves, *found.atoms, *surds, None]
+        self.meanings: list[Expr] = [None, *roots, *waves, *found.atoms, *surds, None]
         if len(self.meanings) > _MOST_GENERATORS:
             raise TooLargeError
         self.first_number = len(self.meanings) - len(surds) - 1
@@ -169,16 +169,19 @@ class Ring:
 
     # Quotients
 
-    def ratio(self, numerator: Polynomial, denominator: Polynomial) -> Ratio:
-        """Return a quotient without its evident common factors.
+    def ratio(
+        self, numerator: Polynomial, denominator: Polynomial, shared: Polynomial | None = None
+    ) -> Ratio:
+        """Return a quotient without its evident common factors, which all divide `shared` if that is given.
 
         Inside a loop the relations are left for later, since they would hide the factors that cancel.
         """
         if self.relations and denominator.degrees()[0] <= 0:
             numerator, denominator = self.reduced(numerator), self.reduced(denominator)
+            shared = None
         if numerator.is_zero():
             return self.zero
-        common = self.common_divisor(numerator, denominator)
+        common = self.common_divisor(numerator, denominator if shared is None else shared)
         if not common.is_one():
             numerator, denominator = numerator / common, denominator / common
         if self.is_number(denominator):
@@ -187,10 +190,15 @@ class Ring:
         return Ratio(numerator / scale, denominator / scale)
 
     def multiply(self, a: Ratio, b: Ratio) -> Ratio:
-        numerator = self.times(a.numerator, b.numerator)
         if a.denominator is None and b.denominator is None:
-            return Ratio(self.reduced(numerator))
-        return self.ratio(numerator, self.times(self.below(a), self.below(b)))
+            return Ratio(self.reduced(self.times(a.numerator, b.numerator)))
+        if a.numerator.is_zero() or b.numerator.is_zero():
+            return self.zero
+        first, second = (self.common_divisor(x.numerator, self.below(y)) for x, y in ((a, b), (b, a)))
+        numerator = self.times(a.numerator / first, b.numerator / second)
+        return self.ratio(
+            numerator, self.times(self.below(a) / second, self.below(b) / first), self.one.numerator
+        )
 
     def add(self, a: Ratio, b: Ratio) -> Ratio:
         self.spend(_WORK_PER_CALL + (len(a.numerator) + len(b.numerator)) / _TERMS_PER_WORK / 4)
@@ -201,7 +209,7 @@ class Ring:
             return self.ratio(a.numerator + b.numerator, below_a)
         common = self.common_divisor(below_a, below_b)
         numerator = self.times(a.numerator, below_b / common) + self.times(b.numerator, below_a / common)
-        return self.ratio(numerator, self.times(below_a, below_b / common))
+        return self.ratio(numerator, self.times(below_a, below_b / common), common)
 
     def subtract(self, a: Ratio, b: Ratio) -> Ratio:
         return self.add(a, Ratio(-b.numerator, b.denominator))

@@ -26,21 +26,40 @@ def solutions(ring: Ring, equations: Sequence[Polynomial], nonzero: Sequence[Pol
     if not equations:
         return [{}]
     must_vanish, must_not = ([expression(ring, x, exact=True) for x in each] for each in (equations, nonzero))
-    unknowns = _Unknowns(ring, must_vanish)
-    found: list[Values] = []
-    for values in unknowns.candidates(must_not):
-        if not all(_is_allowed(symbol, value) for symbol, value in values.items()):
-            continue
-        # Squaring a root brings false solutions in, and a case may have roots at which its divisors vanish.
-        if unknowns.radicals and not all(_vanishes(x, values) for x in must_vanish):
-            continue
-        if not any(_vanishes(x, values) is not False for x in must_not):
-            found.append(dict(sorted(values.items(), key=lambda pair: str(pair[0]))))
+    found = list(_allowed_solutions(ring, must_vanish, must_not))
     kept: list[Values] = []
     for values in sorted(found, key=len):
         if not any(all(_vanishes(k - x, values) for k, x in wider.items()) for wider in kept):
             kept.append(values)
     return kept
+
+
+def _allowed_solutions(ring: Ring, equations: list[Expr], nonzero: list[Expr]) -> Iterator[Values]:
+    unknowns = _Unknowns(ring, equations)
+    for values in unknowns.candidates(nonzero):
+        if further := [x for symbol, value in values.items() if symbol.is_real for x in _real_only_if(value)]:
+            if not set(further) <= set(equations):
+                yield from _allowed_solutions(ring, equations + further, nonzero)
+            continue
+        if not all(_is_allowed(symbol, value) for symbol, value in values.items()):
+            continue
+        # Squaring a root brings false solutions in, and a case may have roots at which its divisors vanish.
+        if unknowns.radicals and not all(_vanishes(x, values) for x in equations):
+            continue
+        if all(_vanishes(x, values) is False for x in nonzero):
+            yield dict(sorted(values.items(), key=lambda pair: str(pair[0])))
+
+
+def _real_only_if(value: Expr) -> list[Expr]:
+    """Return what must be zero for a family of values to have real members, as b must for a = j·b."""
+    if not value.free_symbols or not all(symbol.is_real for symbol in value.free_symbols):
+        return []
+    roots = [x.base for x in value.atoms(sympy.Pow) if x.exp.is_Rational and x.exp.q == 2 and x.free_symbols]
+    if roots:
+        return [sympy.numer(sympy.together(radicand)) for radicand in roots if radicand.is_nonpositive]
+    if not value.is_rational_function() or (imaginary := sympy.factor(sympy.im(value))) == 0:
+        return []
+    return [sympy.expand(sympy.numer(imaginary))]
 
 
 class _Unknowns:
@@ -57,7 +76,7 @@ class _Unknowns:
         held = set().union(*(x.free_symbols for x in equations))
         self.phasors = {sympy.Dummy(): angle for angle in found.angles if angle.free_symbols & held}
         self.radicals = {sympy.Dummy(): root for root in found.roots if root[0].free_symbols & held}
-        self._changes = {}
+        self._changes: Values = {}
         for u, angle in self.phasors.items():
             self._changes |= {
                 sympy.cos(angle): (u + 1 / u) / 2,
@@ -164,7 +183,9 @@ def _roots(coefficients: list[Expr], unknown: Expr) -> list[Expr]:
         return [-coefficients[1] / coefficients[0]]
     polynomial = sympy.Poly(coefficients, unknown)
     found = sympy.roots(polynomial, cubics=False, quartics=False)
-    if sum(found.values()) == polynomial.degree():
+    is_nested = any(x.base.has(sympy.Pow) for root in found for x in root.atoms(sympy.Pow))
+    is_long = is_nested and polynomial.degree() > 2 and all(x.is_Rational for x in coefficients)
+    if sum(found.values()) == polynomial.degree() and not is_long:
         return list(found)
     if all(x.is_number and x.is_algebraic for x in coefficients):
         x = sympy.Symbol("x")
@@ -192,11 +213,25 @@ def _within_a_turn(angle: Expr) -> Expr:
 
 def tidy(value: Expr) -> Expr:
     """Return a short expression in a simpler form, and a long one as it is."""
-    if value.is_Atom or value.has(sympy.CRootOf) or sympy.count_ops(value) > _LONGEST_TIDIED:
+    if value.has(sympy.CRootOf):
+        return _in_powers_of_root(value)
+    if value.is_Atom or sympy.count_ops(value) > _LONGEST_TIDIED:
         return value
     if value.is_number and not value.has(sympy.cos, sympy.sin):
         return sympy.expand(sympy.sqrtdenest(sympy.radsimp(value)))
     return sympy.trigsimp(sympy.factor(value)) if value.has(sympy.cos, sympy.sin) else sympy.factor(value)
+
+
+def _in_powers_of_root(value: Expr) -> Expr:
+    """Write a quotient of polynomials in one `CRootOf` as a polynomial of the least degree."""
+    (root, *others), x = value.atoms(sympy.CRootOf), sympy.Dummy()
+    above, below = sympy.together(value.xreplace({root: x})).as_numer_denom()
+    if others or value.free_symbols or not (above.is_polynomial(x) and below.is_polynomial(x)):
+        return value
+    above, below, least = (sympy.Poly(each, x) for each in (above, below, root.poly.as_expr(x)))
+    if not all(each.domain.is_ZZ or each.domain.is_QQ for each in (above, below)) or below.rem(least).is_zero:
+        return value
+    return (above * below.invert(least)).rem(least).as_expr().xreplace({x: root})
 
 
 def approximated(x: Expr) -> Expr:
@@ -216,7 +251,7 @@ def _vanishes(x: Expr, values: Values) -> bool | None:
     terms = [term.xreplace(point).evalf(_DIGITS) for term in sympy.Add.make_args(approximated(x))]
     if not all(term.is_finite for term in terms):
         return None
-    if abs(sum(terms).evalf(_DIGITS)) > _NEGLIGIBLE * max(1, *(abs(term) for term in terms)):
+    if abs(sympy.Add(*terms).evalf(_DIGITS)) > _NEGLIGIBLE * max(1, *(abs(term) for term in terms)):
         return False
     if x.has(sympy.CRootOf):
         return True
@@ -235,7 +270,4 @@ def _is_allowed(symbol: Expr, value: Expr) -> bool:
         value = approximated(value).evalf(chop=True)
     if value.is_number and symbol.is_real and not _vanishes(sympy.im(value), {}):
         return False
-    if symbol.is_real and value.free_symbols:
-        value = value.xreplace({x: sympy.Dummy(real=True, nonzero=True) for x in value.free_symbols})
-        return value.is_real is not False
     return not any(getattr(value, f"is_{fact}") is (not holds) for fact, holds in symbol.assumptions0.items())

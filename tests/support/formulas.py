@@ -3,7 +3,7 @@
 import numpy as np
 import sympy
 
-from blocks import Block, Chain
+from blocks import FIR, Block, Chain, Decimator, Interpolator
 from flow import Graph
 from flow._wire.diagram import Diagram, Part
 from flow.algebra import z
@@ -57,3 +57,13 @@ def with_symbols(graph, chosen=lambda block, key: True, most=np.inf):
         return item.replace(**{key: np.frompyfunc(symbolic, 1, 1)(array) for key, array in arrays.items()})
 
     return Graph._from(changed(graph._diagram)), values
+
+
+def two_channel(h0, h1, f0, f1):
+    """A round trip whose filters have the textbook's names."""
+    bank = Graph()
+    x, resample = bank.input("x"), Decimator(2) >> Interpolator(2)
+    low = x >> FIR(h0, name="H₀(z)") >> resample >> FIR(f0, name="F₀(z)")
+    high = x >> FIR(h1, name="H₁(z)") >> resample >> FIR(f1, name="F₁(z)")
+    bank.output("y", low + high)
+    return bank

@@ -20,6 +20,7 @@ def main() -> None:
     from flow import Graph
 
     from . import (
+        algebra,
         auditory,
         control,
         design,
@@ -74,6 +75,7 @@ def main() -> None:
         "scale": scale.report,
         "analysis": scale.analysis,
         "stability": stability.report,
+        "algebra": algebra.report,
         "fit": fitting.report,
         "design": design.report,
         "drawing": drawing.report,

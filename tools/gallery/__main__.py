@@ -15,7 +15,7 @@ from PIL import Image
 
 import flow.plot
 
-from .notebook import NOTEBOOK, notebook
+from .notebook import NOTEBOOKS, notebook
 
 HERE = Path(__file__).resolve().parent
 DOCS = HERE.parents[1] / "docs"
@@ -63,13 +63,14 @@ def redraw(page: Path) -> None:
 
 
 def main() -> None:
-    """Rebuild the page, every picture and the tutorial's notebook."""
+    """Rebuild the page, every picture and the notebooks."""
     for illustrated in (
         DOCS.parent / "README.md",
-        *(DOCS / f"{n}.md" for n in ("drawing", "plots", "tutorial")),
+        *(DOCS / f"{n}.md" for n in ("drawing", "exercises", "plots", "tutorial")),
     ):
         redraw(illustrated)
-    NOTEBOOK.write_text(notebook(), "utf-8")
+    for path in NOTEBOOKS:
+        path.write_text(notebook(path), "utf-8")
     gallery = tomllib.loads((HERE / "entries.toml").read_text("utf-8"))
     page = ["# Gallery", gallery["introduction"].strip(), f"```python\n{gallery['imports'].strip()}\n```"]
     pictures = DOCS / "gallery"

@@ -1,4 +1,4 @@
-"""The tutorial as a notebook. `python -m tools.gallery.notebook` runs it in a Jupyter kernel."""
+"""Pages of the manual as notebooks. `python -m tools.gallery.notebook` runs them in a Jupyter kernel."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ from pathlib import Path
 from typing import Any
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-NOTEBOOK = DOCS / "tutorial.ipynb"
+NOTEBOOKS = [DOCS / "tutorial.ipynb", DOCS / "exercises.ipynb"]
+"""Each is made from the page of the same name."""
 
 
-def notebook() -> str:
+def notebook(path: Path) -> str:
     """The page's prose and examples as cells, which show their pictures instead of writing files."""
     cells: list[dict[str, Any]] = []
     for k, part in enumerate(
-        re.split(r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), flags=re.S)
+        re.split(r"```python\n(.*?)```", path.with_suffix(".md").read_text("utf-8"), flags=re.S)
     ):
         if k % 2:
             text = re.sub(
@@ -33,21 +34,23 @@ def notebook() -> str:
     return json.dumps(document, indent=1, ensure_ascii=False) + "\n"
 
 
-def run() -> Any:
+def run(path: Path) -> Any:
     """The executed notebook. It is an error if it shows fewer pictures than the page."""
     import nbclient
     import nbformat
 
-    document = nbformat.read(NOTEBOOK, 4)
+    document = nbformat.read(path, 4)
     with tempfile.TemporaryDirectory() as folder:
         nbclient.execute(document, cwd=folder)
     outputs = [output.get("data", {}) for cell in document.cells for output in cell.get("outputs", [])]
     shown = sum(any(kind.startswith("image/") for kind in data) for data in outputs)
-    if shown < (wanted := (DOCS / "tutorial.md").read_text("utf-8").count("\n![")):
-        sys.exit(f"{NOTEBOOK.name} shows {shown} of its {wanted} pictures")
-    print(f"{NOTEBOOK.name} ran and showed {shown} pictures")
+    if shown < (wanted := path.with_suffix(".md").read_text("utf-8").count("\n![")):
+        sys.exit(f"{path.name} shows {shown} of its {wanted} pictures")
+    typeset = sum("text/latex" in data for data in outputs)
+    print(f"{path.name} ran, and showed {shown} pictures and {typeset} formulas")
     return document
 
 
 if __name__ == "__main__":
-    run()
+    for each in NOTEBOOKS:
+        run(each)

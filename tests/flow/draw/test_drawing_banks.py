@@ -9,7 +9,7 @@ import pytest
 import graphs
 from flow._draw.layout import search
 from flow._draw.pictures import scene_of
-from gallery.notebook import NOTEBOOK, notebook
+from gallery.notebook import NOTEBOOKS, notebook
 from support import ROOT
 from support.geometry import crossings, flaws
 
@@ -45,8 +45,9 @@ def test_the_gallery_page_is_up_to_date():
     assert all((ROOT / "docs" / path).exists() for path in re.findall(r"\]\((gallery/.*)\)", page))
 
 
-def test_the_notebook_is_up_to_date():
-    assert NOTEBOOK.read_text("utf-8") == notebook(), "run `make gallery`"
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_the_notebook_is_up_to_date(path):
+    assert path.read_text("utf-8") == notebook(path), "run `make gallery`"
 
 
 BANKS = {

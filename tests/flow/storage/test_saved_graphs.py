@@ -157,7 +157,7 @@ def test_code_is_neither_saved_nor_looked_up(path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "version 2.*upgrade"),
+        ('"version": 1', '"version": 3', "version 3.*upgrade"),
         ('"version": 1', '"version": 1, "version": 1', "twice"),
         ("bandflow graph", "other", "not a bandflow graph"),
         ('"factor": 3', '"factor": 0', r"block \d+: Decimator factor"),
