@@ -21,11 +21,11 @@ from blocks.model import (
     Equation,
     Shape,
     Traced,
-    check_replacements,
     coefficients,
     common_lanes,
     cure_for_target,
     printable,
+    replacements_of,
     whole,
     with_cures,
 )
@@ -225,8 +225,7 @@ class Block:
 
     def subs(self, values: Mapping[Any, Any]) -> Self:
         """A copy with `values` for some of its symbols, as in `Graph.subs`."""
-        check_replacements(values, self.free_symbols, type(self).__name__)
-        return self._substituted(values)
+        return self._substituted(replacements_of(values, self.free_symbols, type(self).__name__))
 
     def _spelled_out(self) -> str | None:
         """What it computes in terms of its symbols, if that fits in a box."""

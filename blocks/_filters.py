@@ -161,7 +161,8 @@ class IIR(Block):
         return [difference(self.b, self.a, inputs[0])]
 
     def stretched(self, ratio: Fraction) -> Block:
-        return self.replace(b=_stretched(self.b, ratio), a=_stretched(self.a, ratio))
+        b, a = self._expressions.get("b", self.b), self._expressions.get("a", self.a)
+        return self.replace(b=_stretched(b, ratio), a=_stretched(a, ratio))
 
     def rounded(self, rounding: Callable[[Array], Array]) -> Block:
         b, a = _monic(self.b, self.a, rounding)
@@ -207,10 +208,11 @@ class SOS(Block):
     def stretched(self, ratio: Fraction) -> Block | None:
         if ratio > 1:
             return None
-        sections = self.sos * [1, 0, 0, 1, 0, 0]
+        sos = self._expressions.get("sos", self.sos)
+        sections = sos * [1, 0, 0, 1, 0, 0]
         if ratio == Fraction(1, 2):
-            sections[..., 1::3] = self.sos[..., 2::3]
-        return self.replace(sos=sections + 0.0)
+            sections[..., 1::3] = sos[..., 2::3]
+        return self.replace(sos=sections + 0)
 
     def rounded(self, rounding: Callable[[Array], Array]) -> Block:
         return self.replace(sos=np.concatenate(_monic(self.sos[..., :3], self.sos[..., 3:], rounding), -1))

@@ -55,11 +55,11 @@ from blocks.model._registry import registered
 from blocks.model._symbols import (
     ELEMENTARY,
     asking_for_values,
-    check_replacements,
     exactly,
     is_complex,
     is_expression,
     real_and_imaginary,
+    replacements_of,
 )
 from blocks.model._terms import Pattern, Shape, Terms, by_pattern, ranges
 from blocks.model._tracing import Rule, Tape, Traced, UntraceableError, as_array
@@ -113,7 +113,7 @@ INTERNAL = (
     # The rule from coefficients to weights
     *("Rule", "Tape", "Traced", "UntraceableError", "as_array"),
     # Symbols and exact numbers
-    *("ELEMENTARY", "asking_for_values", "check_replacements", "exactly"),
+    *("ELEMENTARY", "asking_for_values", "replacements_of", "exactly"),
     *("is_complex", "is_expression", "real_and_imaginary"),
     # Helpers
     *("Pattern", "by_pattern", "printable", "ranges", "cure_for_target", "with_cures"),

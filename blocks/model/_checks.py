@@ -66,6 +66,10 @@ def coefficients(
         kind, traced = complex if array.dtype.kind == "c" else float, isinstance(array, Traced)
         array = array.astype(kind) if traced else np.array(array, dtype=kind, order="C")
     except (TypeError, ValueError, OverflowError):
+        if any(is_expression(x) and x.free_symbols for x in _entries(values)):
+            raise ValueError(
+                f"{what} must be numbers; symbols go only into blocks, as in FIR([1, a])"
+            ) from None
         raise ValueError(f"{what} must be numbers, in rows of equal length; got {values!r:.60}") from None
     if array.size == 0:
         raise ValueError(f"{what} must not be empty; give at least one value")
@@ -80,6 +84,13 @@ def coefficients(
     if not traced:
         array.flags.writeable = False
     return array
+
+
+def _entries(values: Any) -> list[Any]:
+    """Return what a list or an array holds at any depth, even if its rows differ in length."""
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    return [x for row in values for x in _entries(row)] if isinstance(values, list | tuple) else [values]
 
 
 def sample_rate(fs: float, what: str) -> float:

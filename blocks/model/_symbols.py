@@ -182,25 +182,28 @@ def asking_for_values(symbols: Iterable[Any]) -> str:
     return f"the {noun} {shown}; give {cure} with graph.subs({{{names[0]}: ...}}), or use flow.algebra"
 
 
-def check_replacements(replacements: Any, symbols: Iterable[Any], owner: str) -> None:
-    """Raise an error unless `replacements` gives numbers or expressions for symbols, or for their names.
+def replacements_of(replacements: Any, symbols: Iterable[Any], owner: str) -> dict[Any, Any]:
+    """Return as a dict the numbers or expressions that are given for symbols, or for their names.
 
     Parameters
     ----------
     replacements : object
-        What was passed to `subs`.
+        What was passed to `subs`: a dict, or pairs.
     symbols : iterable of sympy.Symbol
         Those that the `owner` has.
     owner : str
         What an error calls it.
     """
-    if not isinstance(replacements, Mapping):
-        raise TypeError(f"subs takes a dict such as {{a: 2}}, not {replacements!r:.60}")
+    try:
+        found = dict(replacements)
+    except (TypeError, ValueError):
+        raise TypeError(f"subs takes a dict such as {{a: 2}}, not {replacements!r:.60}") from None
     names = {symbol.name for symbol in symbols}
-    for key, value in replacements.items():
+    for key, value in found.items():
         if not (isinstance(key, str) or (is_expression(key) and key.is_Symbol)):
             raise TypeError(f"subs replaces symbols, or their names, not {key!r:.60}")
         if np.ndim(value) or not (is_expression(value) or isinstance(value, _NUMBERS)):
             raise TypeError(f"the value of {key} must be a number or a SymPy expression, not {value!r:.60}")
         if isinstance(key, str) and key not in names:
             raise ValueError(f"{owner} has no symbol '{key}'; it has {', '.join(sorted(names)) or 'none'}")
+    return found

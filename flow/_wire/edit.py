@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from blocks import Block, Chain
-from blocks.model import check_replacements
+from blocks.model import replacements_of
 from flow._errors import GraphError, blaming
 from flow._wire.diagram import Diagram, Part, ports
 from flow._wire.names import Address, BlockNames
@@ -89,7 +89,7 @@ def with_symbols_replaced(diagram: Diagram, change: Callable[[Block], Block]) ->
 
 def substituted(diagram: Diagram, values: Mapping[Any, Any]) -> Diagram:
     """See `Graph.subs`."""
-    check_replacements(values, free_symbols(diagram), str(diagram))
+    values = replacements_of(values, free_symbols(diagram), str(diagram))
     return with_symbols_replaced(diagram, lambda block: block._substituted(values))
 
 

@@ -19,7 +19,7 @@ from flow._wire.diagram import Diagram
 from flow.algebra._generators import Expr
 from flow.algebra._printing import z
 
-_CALL = re.compile(r"(?P<stem>[^()]+?)\s*\((?P<argument>.*z.*)\)")
+_CALL = re.compile(r"(?P<stem>[^()]+?)\s*\((?P<argument>.*(?<![a-zA-Z])z(?![a-zA-Z]).*)\)")
 _ARGUMENT = re.compile(r"(?P<minus>-?)z(?:(?:\^|\*\*)?[({]?(?P<power>-?[0-9]{1,6})[)}]?)?")
 
 

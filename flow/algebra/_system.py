@@ -11,6 +11,7 @@ conjugate are separate unknowns, so that a filter with complex taps keeps its or
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
@@ -76,6 +77,12 @@ class Arithmetic:
     """
 
     def __init__(self, models: Sequence[Model], *, phases: int = 1, aliases: bool = False) -> None:
+        names = Counter(str(symbol) for symbol in frozenset().union(*(model.symbols for model in models)))
+        if clashing := sorted(name for name, count in names.items() if count > 1):
+            raise GraphError(
+                f"two symbols are called {clashing[0]}, and SymPy tells them apart by assumptions such as "
+                "real=True; use one of them throughout"
+            )
         self.period = math.lcm(phases, *(model.period for model in models))
         self.unit = common_clock({Fraction(1)}.union(*(model.rates() for model in models)))[0][Fraction(1)]
         self.by_alias = any(model.has_named_filters for model in models)

@@ -12,6 +12,7 @@ from sympy import Rational, cos, pi, sqrt
 
 import blocks as b
 import flow
+import graphs
 from blocks.model import exactly, weighted_sum
 from flow import Graph, GraphError, algebra, rewrite
 from flow.algebra import z
@@ -61,13 +62,21 @@ def test_exact_numbers_run_as_floats_and_stay_exact():
     assert b.FIR([sqrt(2), Fraction(1, 3)]) == b.FIR([2**0.5, 1 / 3])
 
 
+@pytest.mark.parametrize(
+    "block", [b.IIR(1, [1, 0, cos(1)]), b.SOS([1, 0, 0, 1, 0, cos(1)]), b.FIR([1, 0, cos(1)])]
+)
+def test_exact_numbers_outlast_a_rewrite(block):
+    moved = rewrite.noble(block >> b.Decimator(2))
+    assert moved.steps[0].startswith("moved") and algebra.equivalent(moved, block >> b.Decimator(2))
+
+
 def test_symbols_are_kept_compared_and_replaced():
     block = b.IIR([1, a], [1, c])
     assert block.b.tolist() == [1, a] and block.free_symbols == {a, c} and block.linear
     assert block == b.IIR(np.array([1.0, a]), (1, c)) != b.IIR([1, c], [1, a])
     assert block.subs({a: c, c: a}) == b.IIR([1, c], [1, a])
     assert block.subs({"a": 2j, c: 0.5}) == b.IIR([1, 2j], [1, 0.5])
-    assert (block >> b.Gain(a)).subs({a: 2}).free_symbols == {c}
+    assert (block >> b.Gain(a)).subs([(a, 2)]).free_symbols == {c}
     assert not b.FIR([0, a]).feedthrough() and b.FIR([a, 0]).feedthrough()
 
 
@@ -148,6 +157,11 @@ def test_a_users_block_takes_symbols_with_no_code_for_them():
         (lambda: b.FIR([[a, 1], [1]]), "rows of equal length"),
         (lambda: b.FIR([sympy.Function("f")(a)]), "no numerical value"),
         (lambda: Normalized([a, 1]), "does not keep it as given"),
+        (lambda: graphs.two_channel([1, a], [1, -1]), "symbols go only into blocks"),
+        (
+            lambda: algebra.equivalent(b.Gain(a), b.Gain(sympy.Symbol("a", real=True))),
+            "two symbols are called a",
+        ),
         (lambda: b.Gain(1 / a).subs({a: 0}), "1/a is not finite"),
         (lambda: b.Gain(a).subs({"q": 1}), "no symbol 'q'; it has a"),
         (lambda: b.Gain(a).subs({a: "1"}), "must be a number"),
