@@ -29,7 +29,7 @@ test-slow: .venv/dev
 # Exported C at full size: every bank, more random graphs and their mutants, and the Arm runs.
 test-export: .venv/dev
 	BANDFLOW_TEST_SCALE=3 $(BIN)/pytest -q tests/flow/backend/c \
-		tests/flow/test_every_block_at_random.py::test_exported_c_matches_the_reference
+		tests/flow/test_every_block_at_random.py -k "backend or exported_c"
 
 # The kernel tests again, compiled for other CPUs.
 test-targets: test-generic test-avx2

@@ -314,6 +314,7 @@ class Graph:
         tunable: Sequence[str] = (),
         self_test: bool = False,
         tile: int | None = None,
+        precision: str = "mixed",
         overwrite: bool = False,
     ) -> tuple[Path, ...]:
         """Write the graph as a C99 source file and its header, and return the paths of the files.
@@ -333,16 +334,19 @@ class Graph:
             Also write "bank_test.c", whose `main` checks the code against samples from the stream.
         tile : int, optional
             The most input samples that are worked on at a time. Fewer make the state smaller.
+        precision : {"mixed", "single"}
+            "mixed" keeps feedback, phases and words in double precision, as a stream does. "single" uses no
+            `double` anywhere and suits a microcontroller. The header then states the cost in accuracy.
         overwrite : bool
             True allows replacing files that bandflow did not write. Otherwise those raise `FileExistsError`.
         """
-        from flow._backend.c.export import export_c
+        from flow._backend.c.export import Options, export_c
 
         def compiled(diagram: Diagram, dtypes: Sequence[DTypeLike]) -> Stream:
             return Graph._from(diagram).compile(dtypes)
 
-        compile_ = compiled if self_test else None
-        return export_c(self._diagram, path, dtype, complex, tunable, compile_, tile, overwrite)
+        options = Options(tunable, self_test, tile, precision, overwrite)
+        return export_c(self._diagram, path, dtype, complex, compiled, options)
 
     def to_torch(self, trainable: Sequence[str] = ()) -> GraphModule:
         """The graph as a `torch.nn.Module` that gives the samples of `run`.

@@ -9,6 +9,7 @@ import pickle
 import numpy as np
 import pytest
 
+from flow import GraphError
 from flow._check import checked
 from flow._check.lower import lower
 from flow._ir.interpreter import interpret
@@ -54,3 +55,25 @@ def test_exported_c_matches_the_reference(seed, tmp_path):
         numbers(want if len(y) > want.size else want.real) for y, want in zip(outputs, expected, strict=True)
     ]
     assert_close(outputs, wanted, dtype)
+
+
+@pytest.mark.filterwarnings("ignore:in single precision")
+@pytest.mark.parametrize("seed", range(2 * (SCALE - 1)))
+def test_exported_c_in_single_precision_passes_its_self_test(seed, tmp_path):
+    case, batch = EveryBlock(seed, single=True, size=7), Batch(tmp_path)
+
+    def in_floats(header):
+        return supplied_in_c(header).replace("double", "float")
+
+    try:
+        batch.add(
+            case.graph,
+            case.inputs(LENGTH, np.float32),
+            supplied=in_floats,
+            precision="single",
+            self_test=True,
+        )
+    except GraphError as error:
+        assert "wraps words of 24 bits" in str(error)
+    else:
+        assert "passed" in batch.run_self_test(0)

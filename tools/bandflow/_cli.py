@@ -202,6 +202,7 @@ def export(
     tile: Annotated[
         int | None, typer.Option(min=1, help="Input samples worked on at a time; fewer need less memory.")
     ] = None,
+    precision: Annotated[str, typer.Option(help="mixed, or single for code with no double.")] = "mixed",
     force: Annotated[
         bool, typer.Option("--force", help="Allow replacing files that bandflow did not write.")
     ] = False,
@@ -231,6 +232,7 @@ def export(
             tunable=tunable or (),
             self_test=self_test,
             tile=tile,
+            precision=precision,
             overwrite=force,
         )
         written = [f"wrote {path}" for path in paths]

@@ -19,7 +19,7 @@ from blocks import FIR, SOS, Decimator, Interpolator
 from blocks.model import Array
 from flow import Graph, rewrite
 
-from . import native, workloads
+from . import microcontroller, native, workloads
 from .timing import Contender, heading, noise, race, row, seconds
 from .workloads import BIQUADS, N, lowpass, standings
 
@@ -111,6 +111,7 @@ def arm(folder: Path) -> Iterator[str]:
         run_tool(_M4[0], "-Os", "--specs=rdimon.specs", source, test, "-o", folder / "test")
         verdict = run_tool("qemu-arm", folder / "test").partition(": ")[2].strip()
         yield row(title, code, state_bytes(header), least, verdict)
+    yield from microcontroller.instructions(folder)
 
 
 def report(chosen: Sequence[str] = ()) -> Iterator[str]:

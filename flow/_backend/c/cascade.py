@@ -8,10 +8,13 @@ from flow._backend.c import text
 from flow._backend.c.module import Kernel, Module, title
 from flow._backend.c.text import Lines, cast, counted
 from flow._ir.fused import INPUT, Cascade
-from flow._ir.net import Node
+from flow._ir.net import Node, Wire
 
-_SKEW = 4  # samples by which a section follows the one before, so that it never waits for it
+_SKEW = 4  # samples by which a section follows the one before, so that it never waits; a power of two
 _FEWEST_SKEWED, _SHORTEST_SKEWED = 4, 128  # sections, and samples in a tile
+# gcc makes a vector of the loop over the sections only if it has not unrolled it first.
+_KEEP_AS_LOOP = ["#if defined __GNUC__ && __GNUC__ >= 8", "#pragma GCC unroll 1", "#endif"]
+_AT_ONCE = 16  # samples that go through a section while its weights and its past are in registers
 
 
 _Sample = tuple[int, int]
@@ -34,7 +37,7 @@ def _needed_sums(op: Cascade) -> dict[int, list[_Sample]]:
 
 def _section(module: Module, node: Node[Cascade]) -> tuple[str, int]:
     """Define the function for one sample of one section. Return its name, and how many samples it keeps."""
-    op, sums = node.item, _needed_sums(node.item)
+    op, sums, real = node.item, _needed_sums(node.item), module.wide
     terms = [(wire, sample) for wire, samples in sums.items() for sample in samples]
     kept = sorted({(wire, age) for _, (wire, lag) in terms for age in range(1, lag + 1)})
     names = {wire: f"v{wire}" for wire in range(len(op.recurrences))} | {op.result: "y", INPUT: "x"}
@@ -48,14 +51,14 @@ def _section(module: Module, node: Node[Cascade]) -> tuple[str, int]:
     weights = np.array([op.recurrences[wire][sample] for wire, sample in terms] or [np.zeros(op.sections)])
     listed = ", ".join(as_drawn(*sample) for _, sample in terms)
     about = f"A column for each section, with the weights of {listed}."
-    table, body = module.table(node, "sections", weights, "double", about), Lines()
+    table, body = module.table(node, "sections", weights, real, about), Lines()
     for wire, samples in sums.items():
         products = [f"{table}[{terms.index((wire, sample))}][s] * {in_c(*sample)}" for sample in samples]
-        body.append(f"const double {names[wire]} = {text.added(products)};")
+        body.append(f"const {real} {names[wire]} = {text.added(products)};")
     body += [f"{in_c(wire, lag)} = {in_c(wire, lag - 1)};" for wire, lag in reversed(kept)]
     body.append("return y;")
     name = module.named(node, "section")
-    head = f"static inline double {name}(double past[][{op.sections}], int s, double x)"
+    head = f"static inline {real} {name}({real} past[][{op.sections}], int s, {real} x)"
     about = f"One sample of section s of {text.quoted(title(node))}."
     module.definitions[name] = text.comment(about) + text.function(
         head, text.unused(("past", "s", "x"), body) + body
@@ -64,44 +67,78 @@ def _section(module: Module, node: Node[Cascade]) -> tuple[str, int]:
 
 
 def cascade_kernel(module: Module, node: Node[Cascade]) -> Kernel:
-    x, y, sections = node.inputs[0], node.outputs[0], node.item.sections
+    x, y, sections, real = node.inputs[0], node.outputs[0], node.item.sections, module.wide
     section, depth = _section(module, node)
-    held = module.field(node, "past", "double", (depth, sections), "the last samples of each section")
-    before = [f"double past[{depth}][{sections}];", f"memcpy(past, {held}, sizeof past);"]
-    after, about = [f"memcpy({held}, past, sizeof past);"], f"{sections} recursive sections"
-    if sections >= _FEWEST_SKEWED and module.clock.most(y.rate) >= _SHORTEST_SKEWED:
+    held = module.field(node, "past", real, (depth, sections), "the last samples of each section")
+    about, most = f"{sections} recursive sections", module.clock.most(y.rate)
+    before = [f"{real} past[{depth}][{sections}];", f"memcpy(past, {held}, sizeof past);"]
+    after = [f"memcpy({held}, past, sizeof past);"]
+    if module.in_loop or most < (_AT_ONCE if module.single else _SHORTEST_SKEWED):
+        return Kernel(about, y.rate, _through_all(module, x, y, section, sections, 1), before, after)
+    if module.single:
+        count = module.clock.count(y.rate)
+        body = ["int n = 0;"]
+        for step in _AT_ONCE, 1:
+            turn = _through_all(module, x, y, section, sections, step)
+            body += text.braced(f"for (; n + {step} <= {count}; n += {step})", turn)
+        return Kernel(about, y.rate, body, [f"float (*const past)[{sections}] = {held};"], per_tile=True)
+    if sections >= _FEWEST_SKEWED:
         return Kernel(about, y.rate, _skewed(module, node, section), before, after, per_tile=True)
-    body = [
-        f"double value = {module.at(x)};",
-        *counted("s", sections, [f"value = {section}(past, s, value);"]),
-        f"{module.at(y)} = {cast('value', 'double', module.kind(y))};",
+    return Kernel(about, y.rate, _through_all(module, x, y, section, sections, 1), before, after)
+
+
+def _through_all(module: Module, x: Wire, y: Wire, section: str, sections: int, samples: int) -> Lines:
+    """Take so many samples, from number n on, through one section after another."""
+    values = [f"value{k}" for k in range(samples)] if samples > 1 else ["value"]
+    stored = [cast(value, module.wide, module.kind(y)) for value in values]
+
+    def through(number: str) -> Lines:
+        return [f"{value} = {section}(past, {number}, {value});" for value in values]
+
+    # Two sections to a turn let the values change registers and change back, with no moves.
+    step = 2 if samples > 1 else 1
+    turn = [line for k in range(step) for line in through(text.affine((1, "s"), k))]
+    return [
+        *(f"{module.wide} {value} = {module.at(x, k)};" for k, value in enumerate(values)),
+        *text.braced(f"for (int s = 0; s + {step} <= {sections}; s += {step})", turn),
+        *(through(str(sections - 1)) if sections % step else []),
+        *(f"{module.at(y, k)} = {value};" for k, value in enumerate(stored)),
     ]
-    return Kernel(about, y.rate, body, before, after)
 
 
 def _skewed(module: Module, node: Node[Cascade], section: str) -> Lines:
     """A tile in which all sections run at once, each a few samples behind the one before."""
     x, y, sections = node.inputs[0], node.outputs[0], node.item.sections
-    count, most = module.clock.count(y.rate), module.clock.most(y.rate)
-    width = sections + 1  # of a row: the input of each section, and the output of the last
+    count, kind = module.clock.count(y.rate), module.kind(y)
     full = _SKEW * (sections - 1)  # the first turn at which every section has a sample
-    work = module.work("double", (most + _SKEW * sections) * width)
-    step = f"{section}(past, s, rows[{width} * t + s])"
-    alone = [f"rows[{width} * (t + {_SKEW}) + s + 1] = {step};"]
-    together = [f"double results[{sections}];", *counted("s", sections, [f"results[s] = {step};"])]
-    together += counted("s", sections, [f"rows[{width} * (t + {_SKEW}) + s + 1] = results[s];"])
-    end, last = f"{count} + {_SKEW} * s", f"rows[{width} * (n + {_SKEW * sections}) + {sections}]"
-    starting = text.braced(f"for (int t = {_SKEW} * s; t < {full} && t < {end}; t++)", alone)
-    ending = text.braced(f"for (int t = {count} > {full} ? {count} : {full}; t < {end}; t++)", alone)
+    row = f"double *const row = rows[n & {_SKEW - 1}];"
+    stored = f"{module.at(y, -full)} = {cast(f'row[{sections}]', 'double', kind)};"
+    step = f"{section}(past, s, row[s])"
+    feeding = text.braced(f"if (n + {_SKEW} < {count})", [f"row[0] = {module.at(x, _SKEW)};"])
+
+    def some(last: str) -> Lines:
+        """A turn at either end of the tile, for those sections up to the `last` that have a sample."""
+        head = f"for (int s = {last}; s >= 0 && n < {count} + {_SKEW} * s; s--)"
+        return [row, *text.braced(head, [f"row[s + 1] = {step};"]), *feeding]
+
+    every = [
+        row,
+        f"double results[{sections}];",
+        *_KEEP_AS_LOOP,
+        *counted("s", sections, [f"results[s] = {step};"]),
+        *counted("s", sections, ["row[s + 1] = results[s];"]),
+        f"row[0] = {module.at(x, _SKEW)};",
+        stored,
+    ]
     return [
         *text.comment(
-            f"Section s takes sample n at turn t = n + {_SKEW} * s, from row t and column s. The sections do "
+            f"At turn n, section s takes sample n - {_SKEW} * s from column s of a row. The sections do "
             "not depend on each other within a turn, so a compiler can make them one vector."
         ),
-        f"double *const rows = {work};",
-        *counted("n", count, [f"rows[{width} * n] = {module.at(x)};"]),
-        *counted("s", sections, starting),
-        *text.braced(f"for (int t = {full}; t < {count}; t++)", together),
-        *counted("s", sections, ending),
-        *counted("n", count, [f"{module.at(y)} = {cast(last, 'double', module.kind(y))};"]),
+        f"double rows[{_SKEW}][{sections + 1}] = {{{{0}}}};",
+        "int n;",
+        *text.braced(f"for (n = 0; n < {_SKEW} && n < {count}; n++)", [f"rows[n][0] = {module.at(x)};"]),
+        *text.braced(f"for (n = 0; n < {full}; n++)", some(f"n / {_SKEW}")),
+        *text.braced(f"for (; n + {_SKEW} < {count}; n++)", every),
+        *text.braced(f"for (; n < {count} + {full}; n++)", [*some(str(sections - 1)), stored]),
     ]

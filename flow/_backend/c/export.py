@@ -25,8 +25,10 @@ from flow._backend.c.pipeline import (
     lower_to_floating_point,
     lower_to_integers,
 )
+from flow._backend.c.roughened import Accuracy, accuracy, roughened
 from flow._backend.c.self_test import Compile, self_test
 from flow._backend.c.setters import tunable_equations
+from flow._backend.c.single import narrowed, refuse_long_wrapping
 from flow._backend.c.source import source
 from flow._check import checked
 from flow._check.flatten import Flat
@@ -48,7 +50,19 @@ _KINDS = {
     "int32": "int32_t",
     "int64": "int64_t",
 }
+_PRECISIONS = ("mixed", "single")
 _LONGEST_TILE = 1 << 20
+_WORTH_A_WARNING = 80  # dB; an error that lies less far below the signal
+
+
+class Options(NamedTuple):
+    """The arguments of `Graph.export_c` that have these names."""
+
+    tunable: Sequence[str]
+    self_test: bool
+    tile: int | None
+    precision: str
+    overwrite: bool
 
 
 class _Export(NamedTuple):
@@ -88,31 +102,33 @@ def export_c(
     given: PathLike,
     dtype: DTypeLike | Sequence[DTypeLike],
     complex_inputs: bool,
-    tunable: Sequence[str],
-    compile_: Compile | None,
-    tile: int | None,
-    overwrite: bool,
+    compile_: Compile,
+    options: Options,
 ) -> tuple[Path, ...]:
     """Write the files that `Graph.export_c` describes: all of them, or none if anything is refused.
 
-    There is a self-test if there is a function to `compile_` the streams that it is checked against.
+    `compile_` gives the streams that a self-test is checked against, and that measure single precision.
     """
     path = source_path(given)
     kind, is_complex = _types(diagram, dtype, complex_inputs)
-    tile = None if tile is None else whole(tile, "tile", 1, _LONGEST_TILE)
+    if options.tile is not None:
+        options = options._replace(tile=whole(options.tile, "tile", 1, _LONGEST_TILE))
+    if options.precision not in _PRECISIONS:
+        raise ValueError(f"precision must be one of {list(_PRECISIONS)}, not {options.precision!r}")
+    if options.precision == "single" and kind == "double":
+        raise ValueError("precision='single' needs samples of np.float32 or np.complex64")
     with collector_paused():
-        export = _written(checked(diagram, is_complex), path.stem, kind, tunable, compile_, tile)
+        export = _written(checked(diagram, is_complex), path.stem, kind, compile_, options)
     files = {path.with_name(path.stem + ending): contents for ending, contents in export.files.items()}
-    write_all(files, overwrite)
+    write_all(files, options.overwrite)
     for warning in (*hiding_warnings(path), *export.warnings):
         warn(warning)
     return tuple(files)
 
 
-def _written(
-    flat: Flat, stem: str, kind: str, tunable: Sequence[str], compile_: Compile | None, tile: int | None
-) -> _Export:
-    tuned, settings = tunable_equations(flat, tunable)
+def _written(flat: Flat, stem: str, kind: str, compile_: Compile, options: Options) -> _Export:
+    tuned, settings = tunable_equations(flat, options.tunable)
+    single = options.precision == "single" and kind == "float"
     if tuned and kind not in text.REALS:
         raise GraphError(
             f"'{next(iter(tuned))}' cannot be tunable in integers, since the length of every word after it "
@@ -129,15 +145,39 @@ def _written(
         port_steps, warnings = lower_to_integers(net, 8 * text.BYTES[kind]), []
         notes = header_notes(net.findings)
     steps, longest_tile = in_order(net)
-    clock = Clock(base_rate(net), min(tile or default_tile(net, kind), longest_tile or _LONGEST_TILE))
-    module = Module(text.identifier(stem, "graph"), kind, clock, settings)
+    clock = Clock(
+        base_rate(net), min(options.tile or default_tile(net, kind, single), longest_tile or _LONGEST_TILE)
+    )
+    module = Module(text.identifier(stem, "graph"), kind, clock, settings, single)
     interface = Interface(module, net, f"{stem}.h", kind, port_steps)
     code, stack = source(module, steps, interface)
     files = {".c": code}
 
     drawn, _ = lower_within_limits(flat)
-    files[".h"] = interface.header_text(Facts(*delay_of(drawn), span, stack, notes))
-    if compile_:
-        files["_test.c"], weaknesses = self_test(compile_, flat, drawn, interface)
+    if single:
+        refuse_long_wrapping(drawn)
+        cost = accuracy(compile_, flat, drawn, tuned)
+        notes.append(f"Accuracy: {_in_words(cost)}.")
+        if cost and cost.decibels < _WORTH_A_WARNING:
+            warnings.append(
+                f"{_in_words(cost)}. Poles close to the unit circle do that, and so does the phase that a "
+                "tunable mixer gathers. Use StateVariable, lower the rate first, or use precision='mixed'"
+            )
+    header = interface.header_text(Facts(*delay_of(drawn), span, stack, notes))
+    files[".h"] = narrowed(header) if single else header
+    if options.self_test:
+        rough = [roughened(flat, tuned, seed) for seed in (None, 0, 1)] if single else []
+        files["_test.c"], weaknesses = self_test(compile_, flat, drawn, interface, rough)
         warnings += weaknesses
     return _Export(files, warnings)
+
+
+def _in_words(cost: Accuracy | None) -> str:
+    if cost is None:
+        return "the cost of single precision is not known, since the graph gives nothing finite on noise"
+    if cost.decibels == math.inf:
+        return "single precision lost nothing on noise"
+    return (
+        f"in single precision, the error at {text.quoted(cost.output)} is about {cost.decibels:.0f} dB below "
+        f"the signal, on {cost.samples:,} samples of noise"
+    )

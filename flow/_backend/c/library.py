@@ -32,6 +32,22 @@ static inline $T dot_$T(const $T *taps, const $T *x, int stride, int count)
     return rest + ((even[1] + even[5]) + (even[3] + even[7]));
 }
 
+/* The sum of taps[k] * x[k * stride], for a processor with no vectors. */
+static inline float short_dot(const float *taps, const float *x, int stride, int count)
+{
+    float even = 0, odd = 0;
+    for (; count >= 4; count -= 4, taps += 4, x += 4 * stride) {
+        even += taps[0] * x[0];
+        odd += taps[1] * x[stride];
+        even += taps[2] * x[2 * stride];
+        odd += taps[3] * x[3 * stride];
+    }
+    for (int k = 0; k < count; k++) {
+        even += taps[k] * x[k * stride];
+    }
+    return even + odd;
+}
+
 /* A pass of Stockham's FFT. It splits `done` interleaved transforms into twice as many, each of
  * `left` points.
  */
@@ -265,6 +281,14 @@ static inline int64_t whole_of(double x)
 {
     const double limit = 9223372036854775808.0;
     return fabs(x) < limit ? (int64_t)x : x > 0 ? INT64_MAX : x < 0 ? INT64_MIN : 0;
+}
+
+/* A share of a turn between -1/2 and 1/2, in 2^-64 of a turn. */
+static inline uint64_t turns_of(float share)
+{
+    const float scaled = share * 2147483648.0f;
+    const int32_t high = (int32_t)scaled, low = (int32_t)((scaled - (float)high) * 2147483648.0f);
+    return ((uint64_t)high << 33) + ((uint64_t)low << 2);
 }
 
 /* The same bits as a two's-complement number. Compilers make no instruction of this. */

@@ -12,6 +12,7 @@ import numpy as np
 from blocks.model import Array, Linear, Term, Terms, WeightedSum
 from flow._backend.c import text
 from flow._backend.c.arithmetic import Accumulator, Product, integer_kind, partial_sums
+from flow._backend.c.blocked import blocked_kernel
 from flow._backend.c.module import Kernel, Module, lane_offset, parts_of
 from flow._backend.c.products import Products, Start
 from flow._backend.c.text import REALS, Lines
@@ -101,7 +102,8 @@ def sparse(module: Module, node: Node[Any], terms: Terms, sums: Accumulator, sin
     np.empty(_BYTES_PER_TERM * len(terms.row), np.uint8)
     needs_only_past = (terms.column < np.array(terms.in_elements, np.int64)[terms.read]).all()
     at_once = terms.up == 1 or (not singly and module.ready.issuperset(node.inputs) and needs_only_past)
-    kernel = (_by_periods if at_once else _by_phases)(module, node, terms.merged(), sums)
+    kernel = blocked_kernel(module, node, terms) if sums.in_place and not singly and not sums.each else None
+    kernel = kernel or (_by_periods if at_once else _by_phases)(module, node, terms.merged(), sums)
     up, down = terms.up, terms.down[0] if terms.down else 1
     kernel.about = (
         "a selection of samples" if terms.routes else f"{np.count_nonzero(terms.weight):,} products"

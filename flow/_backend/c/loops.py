@@ -50,11 +50,12 @@ def loop_kernel(
     carried = _carried(node, takes_locals)
     module.carried.update(carried)
     now = dict(zip(node.item.inputs, node.inputs, strict=True))  # a rewrite may have replaced some
-    kernels = []
+    kernels, module.in_loop = [], True
     for member in node.item.members:
         member.inputs = [now[wire] for wire in member.inputs]
         kernels.append(_set_apart(member, kernel_of(module, member)))
         module.ready.update(member.outputs)
+    module.in_loop = False
     is_long = len(kernels) > _MOST_MEMBERS
     room = 0 if is_long else _MOST_CARRIED_BYTES
     sources = {wire: member for member in node.item.members for wire in member.outputs}

@@ -111,7 +111,10 @@ def title(node: Node[Any]) -> str:
 
 
 class Module:
-    """A C file in the making. Its ports have the C type `real`; if that is an integer, so is every wire."""
+    """A C file in the making. Its ports have the C type `real`; if that is an integer, so is every wire.
+
+    If it is `single`, whatever would be a double is a float.
+    """
 
     def __init__(
         self,
@@ -119,8 +122,11 @@ class Module:
         real: str,
         clock: Clock,
         settings: Mapping[Op, Setting],
+        single: bool = False,
     ) -> None:
         self.prefix, self.real, self.clock = prefix, real, clock
+        self.single, self.wide = single, "float" if single else "double"
+        self.in_loop = False  # whether the kernel now being written is gone round for each sample
         self.in_integers = real not in text.REALS
         self.definitions: dict[str, Lines] = {}  # tables and functions, each after those that it uses
         self.fields: list[Field] = []
@@ -167,15 +173,18 @@ class Module:
     def kind(self, wire: Wire) -> str:
         """The C type of a wire's numbers."""
         if not self.in_integers:
-            return _WIDER_KINDS[wire.number] if wire.number else self.real
+            return self._held(_WIDER_KINDS[wire.number]) if wire.number else self.real
         for bits in 16, 32:
             if wire.format.sure and wire.format.bound <= 2.0 ** (bits - 1):
                 return f"int{bits}_t"
         return "int64_t"
 
+    def _held(self, kind: str) -> str:
+        return self.wide if kind == "double" else kind
+
     def working_kind(self, node: Node[Any]) -> str:
         """The floating-point type in which a node computes."""
-        return "float" if all(self.kind(w) == "float" for w in (*node.inputs, *node.outputs)) else "double"
+        return "float" if all(self.kind(w) == "float" for w in (*node.inputs, *node.outputs)) else self.wide
 
     def remember(self, wire: Wire, samples: int) -> None:
         """Note that a kernel reads so many past samples of a wire."""
@@ -221,11 +230,12 @@ class Module:
         return self.declare(node, self.named(node, role), kind, shape, about)
 
     def declare(self, node: Node[Any], name: str, kind: str, shape: tuple[int, ...], about: str) -> str:
-        self.fields.append(Field(kind, name, shape, f"{text.quoted(title(node))}: {about}"))
+        self.fields.append(Field(self._held(kind), name, shape, f"{text.quoted(title(node))}: {about}"))
         return f"state->{name}"
 
     def work(self, kind: str, size: int, user: str = "kernel") -> str:
         """Room in the state that a kernel has to itself for one turn. Another kind of `user` has its own."""
+        kind = self._held(kind)
         name = f"{user}_work_{kind}"
         shape = max(self._work[name].shape, (size,)) if name in self._work else (size,)
         self._work[name] = Field(kind, name, shape, f"room for one {user} at a time")

@@ -38,7 +38,7 @@ from flow._passes.words.products import gather_products, lift_decimators
 
 _TILE_BYTES = 1 << 15  # of all wires together, which should stay in the nearest cache
 _LONGEST_TILE = 512
-_LONGEST_INTEGER_TILE = 32  # integers are mostly for machines with little memory
+_LONGEST_LEAN_TILE = 32  # integers and single precision are mostly for machines with little memory
 _LIVE_WIRES = 8  # about how many are in use at once, since wires take turns in the same arrays
 
 
@@ -144,11 +144,13 @@ def in_order(net: Lowered) -> tuple[list[Node[Op]], int | None]:
     return steps, min(limits, default=None)
 
 
-def default_tile(net: Lowered, kind: str) -> int:
+def default_tile(net: Lowered, kind: str, single: bool) -> int:
     """The longest power of two for which the wires that are in use at once fit the nearest cache."""
     base = base_rate(net)
     sizes = {wire: wire.rate / base * wire.shape.elements * BYTES[kind] for wire in net.wires()}
     largest_wires = sum(sorted(sizes.values())[-_LIVE_WIRES:])
     inputs_of_steps = [sum(sizes[x] for x in node.inputs if x.source is not node) for node in net.nodes]
     fitting = max(_TILE_BYTES // max([largest_wires, *inputs_of_steps]), 1)
-    return min(1 << (fitting.bit_length() - 1), _LONGEST_TILE if kind in REALS else _LONGEST_INTEGER_TILE)
+    return min(
+        1 << (fitting.bit_length() - 1), _LONGEST_TILE if kind in REALS and not single else _LONGEST_LEAN_TILE
+    )

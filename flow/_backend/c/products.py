@@ -208,7 +208,8 @@ class Products:
         if last.turns < _LONG_DOT:
             return None
         first = self._product(nest, row_start=True)
-        return f"dot_{kind}(&{first.weight}, &{first.sample}, {last.columns}, {last.turns})"
+        function = "short_dot" if self.module.single else f"dot_{kind}"
+        return f"{function}(&{first.weight}, &{first.sample}, {last.columns}, {last.turns})"
 
     def _scattered(self, nest: _Nest, sums: Start) -> Lines:
         """Add a nest's products to their rows of `sums`, with the loops over the rows innermost."""

@@ -12,6 +12,7 @@ from flow._backend.c.kernels import kernel_of
 from flow._backend.c.library import library
 from flow._backend.c.module import Kernel, Module, origins, title
 from flow._backend.c.setters import setters
+from flow._backend.c.single import narrowed
 from flow._backend.c.stack import SEPARATE, SEPARATE_DEFINITION, stack_bytes
 from flow._backend.c.storage import Storage
 from flow._backend.c.text import Lines, affine
@@ -198,8 +199,10 @@ def source(module: Module, nodes: Sequence[Node[Op]], interface: Interface) -> t
     definitions = library() | module.definitions
     code = _needed(definitions, code) + code
     stack = stack_bytes(definitions, [process, reset, *setting])
+    if module.single:
+        code = narrowed("\n".join(code)).split("\n")
     has_doubles = any(field.kind == "double" for field in module.fields) or "double" in text.words_in(code)
-    return text.folded(_preamble(interface, code, has_doubles) + code), stack
+    return text.folded(_preamble(interface, code, has_doubles and not module.single) + code), stack
 
 
 def _preamble(interface: Interface, code: Lines, has_doubles: bool) -> Lines:

@@ -10,7 +10,7 @@ import numpy as np
 from blocks.model import Array
 from flow._backend.c import text
 from flow._backend.c.arithmetic import Accumulator
-from flow._backend.c.carrier import TAU, mixed
+from flow._backend.c.carrier import TAU, angle_of, mixed
 from flow._backend.c.linear import sparse
 from flow._backend.c.module import Kernel, Module, Setting
 from flow._backend.c.setters import given
@@ -88,11 +88,15 @@ def carrier_kernel(module: Module, node: Node[TunedCarrier]) -> Kernel:
     op, (x,), (y,) = node.item, node.inputs, node.outputs
     lanes, name = y.shape.lanes, module.named(node, "tuning")
     turns = module.field(node, "turns", "uint64_t", (lanes,), "each lane's angle, in 2^-64 of a turn")
+    angle, frequency = f"{TAU} * ldexp((double){turns}[k], -64)", f"state->{name}[k] - rint(state->{name}[k])"
+    step = f"2 * (uint64_t)whole_of(ldexp({frequency}, 63))"
+    if module.single:  # a library turns a float into 64 bits by way of a double, so it goes in two halves
+        angle, step = angle_of(f"{turns}[k]"), f"turns_of({frequency})"
     turning = [
-        f"const double angle = {TAU} * ldexp((double){turns}[k], -64) + state->{name}[k + {lanes}];",
+        f"const double angle = {angle} + state->{name}[k + {lanes}];",
         "const double c = cos(angle), s = sin(angle);",
-        *mixed(module, x if op.mixes else None, y, "double"),
-        f"{turns}[k] += 2 * (uint64_t)whole_of(ldexp(state->{name}[k] - rint(state->{name}[k]), 63));",
+        *mixed(module, x if op.mixes else None, y, module.wide),
+        f"{turns}[k] += {step};",
     ]
     body = _ramped(module, node, name, "double", module.settings[op]) + counted("k", lanes, turning)
     return Kernel(f"a tunable {'mixer' if op.mixes else 'oscillator'}", y.rate, body)

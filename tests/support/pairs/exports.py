@@ -1,6 +1,7 @@
 """Consumers that write a graph out: as a file, a networkx graph, a drawing or C."""
 
 import re
+import warnings
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -71,6 +72,24 @@ def c_self_test(case):
     batch = Batch(Path.cwd())
     number = batch.add(case.graph, case.x, supplied=supplied_in_c(case.block), self_test=True)
     assert "passed" in batch.run_self_test(number)
+
+
+@consumer(costly=True)
+def c_single(case):
+    batch, x = (
+        Batch(Path.cwd()),
+        [x.astype(np.complex64 if np.iscomplexobj(x) else np.float32) for x in case.x],
+    )
+    supplied = supplied_in_c(case.block)
+
+    def in_floats(header):
+        return (supplied(header) if callable(supplied) else supplied).replace("double", "float")
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "in single precision")  # as it is for a pole on the circle
+        batch.add(case.graph, x, supplied=in_floats, precision="single", self_test=True)
+    assert "double" not in Path("case0.c").read_text() + Path("case0.h").read_text()
+    assert "passed" in batch.run_self_test(0)
 
 
 def setter_call(case):

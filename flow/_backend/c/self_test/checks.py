@@ -33,6 +33,7 @@ UNCHECKED = -1
 _TOLERANCE = {"float": 5e-6, "double": 1e-10}  # of the largest number that an output has had
 _ROUNDINGS = 4  # that even the quietest trial is allowed
 _MARGIN = 5  # times the furthest that the nudged graphs stray beyond the tolerance
+_ROUGH_MARGIN = 4  # more, for graphs whose errors are no larger than those of the code
 _TOO_LARGE = {"float": 1e30, "double": 1e100}  # from here on, something is about to overflow
 _SHORTEST_VIEW = 16  # samples ahead, over which the largest number is taken
 _ALL_CHECKS, _FEWEST_CHECKS, _MOST_CHECKS = 512, 6, 48  # in the file, and of one output in one trial
@@ -62,11 +63,13 @@ class _Outcome(NamedTuple):
     stray: Array
 
 
-def expected(compile_: Compile, flat: Flat, interface: Interface, stimuli: Stimuli) -> Expected:
+def expected(
+    compile_: Compile, flat: Flat, interface: Interface, stimuli: Stimuli, rough: Sequence[Diagram]
+) -> Expected:
     """Run the trials on the stream."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the trials are meant to make things overflow
-        outcomes = _outcomes(compile_, flat, interface, stimuli)
+        outcomes = _outcomes(compile_, flat, interface, stimuli, rough)
         share = _ALL_CHECKS // (len(outcomes) * len(interface.outputs))
         stretches = min(max(share, _FEWEST_CHECKS), _MOST_CHECKS)
         found = Expected(list(outcomes), [], [])
@@ -85,7 +88,7 @@ def expected(compile_: Compile, flat: Flat, interface: Interface, stimuli: Stimu
 
 
 def _outcomes(
-    compile_: Compile, flat: Flat, interface: Interface, stimuli: Stimuli
+    compile_: Compile, flat: Flat, interface: Interface, stimuli: Stimuli, rough: Sequence[Diagram]
 ) -> dict[Trial, list[_Outcome]]:
     """Leave out the trials that the graph refuses, as it does if a loud signal gives a table a bad index."""
     inputs = {trial: stimuli.inputs(trial) for trial in stimuli.trials}
@@ -95,7 +98,7 @@ def _outcomes(
         stream.reset()
         results = stream.process(*inputs[trial])
         return [
-            np.ascontiguousarray(y).view(stimuli.real).reshape(len(y), -1).astype(float)
+            np.ascontiguousarray(y).view(y.real.dtype).reshape(len(y), -1).astype(float)
             for y in (results if isinstance(results, tuple) else [results])
         ]
 
@@ -109,14 +112,16 @@ def _outcomes(
         raise ValueError(
             f"there can be no self-test, since the graph refuses noise at every level: {errors[0]}"
         )
-    for diagram in nudged(flat, interface.kind):
-        stream = compile_(diagram, dtypes)
+    doubles = [np.result_type(dtype, np.float64) for dtype in dtypes]
+    copies = [(diagram, dtypes, 1) for diagram in nudged(flat, interface.kind, interface.module.wide)]
+    copies += [(diagram, doubles, _ROUGH_MARGIN) for diagram in rough]
+    for diagram, types, margin in copies:
+        stream = compile_(diagram, types)
         for trial, outputs in outcomes.items():
             with contextlib.suppress(ValueError, ArithmeticError):
                 for outcome, y in zip(outputs, run(stream, trial), strict=True):
-                    np.maximum(
-                        outcome.stray, np.abs(_finite(y) - _finite(outcome.numbers)), out=outcome.stray
-                    )
+                    stray = margin * np.abs(_finite(y) - _finite(outcome.numbers))
+                    np.maximum(outcome.stray, stray, out=outcome.stray)
     return outcomes
 
 

@@ -24,6 +24,7 @@ from flow._wire.diagram import Diagram, Input, Part
 from flow._wire.edit import replaced_at
 
 _ERRORS = {"float": 2.0**-19, "double": 2.0**-40}  # relative; each is from one to two times this
+_FLOAT_BOUND = 2.0**24  # up to here a float holds every whole number
 _PATTERNS = 2  # of random errors, as those of one pattern may happen to cancel
 
 
@@ -39,9 +40,9 @@ class _Nudge(NamedTuple):
     turns: bool
 
 
-def nudged(flat: Flat, kind: str) -> Iterator[Diagram]:
-    """Yield the copies, for code of the C type `kind`. There is none if all arithmetic is exact."""
-    nudges = _nudges(flat, kind) if kind in _ERRORS else {}
+def nudged(flat: Flat, kind: str, wide: str) -> Iterator[Diagram]:
+    """Yield the copies, for code of the C type `kind` with feedback in `wide`; none if all is exact."""
+    nudges = _nudges(flat, kind, wide) if kind in _ERRORS else {}
     # A threshold that is nearly crossed shows up only if it is pushed from both sides.
     signs = [1] if all(node.item.linear for node in flat.nodes) else [1, -1]
     for pattern in range(_PATTERNS if nudges else 0):
@@ -70,9 +71,11 @@ def _behind_errors(
     return Diagram(None, (*parts, Part(block, tuple(sources))), outputs)
 
 
-def _nudges(flat: Flat, kind: str) -> dict[Node[Block], dict[int, _Nudge]]:
+def _nudges(flat: Flat, kind: str, wide: str) -> dict[Node[Block], dict[int, _Nudge]]:
     """The errors that go before each block, by the number of the input."""
     exact, before_quantizers = _words(flat)
+    if wide == "float":
+        exact = {wire: bound for wire, bound in exact.items() if bound <= _FLOAT_BOUND}
     sides = side_streams_of_blocks(flat)
     loop_of = {node: k for k, group in enumerate(flat.components()) if is_loop(group) for node in group}
     found = {}
@@ -82,7 +85,7 @@ def _nudges(flat: Flat, kind: str) -> dict[Node[Block], dict[int, _Nudge]]:
         takes_part = node.reads[0].complex and not node.writes[0].complex
         if all(isinstance(op, LinearMap) and op.routes for op in ops) and not takes_part:
             continue
-        if exact.issuperset([*node.inputs, *node.outputs]) or (rounds and node.inputs[0].source is None):
+        if exact.keys() >= {*node.inputs, *node.outputs} or (rounds and node.inputs[0].source is None):
             continue
         scales = not node.writes[0].complex and all(
             isinstance(op, WeightedSum) and len(op.parts) == 1 for op in ops
@@ -91,22 +94,23 @@ def _nudges(flat: Flat, kind: str) -> dict[Node[Block], dict[int, _Nudge]]:
         feeds_words = rounds or before_quantizers.issuperset(node.outputs)
         nudges = {}
         for k, x in enumerate(node.inputs):
-            # Feedback, and all that goes into a quantizer, is worked out in double precision.
+            # Feedback, and all that goes into a quantizer, is worked out in the wide type.
             is_feedback = node in loop_of and x.source in loop_of and loop_of[x.source] == loop_of[node]
             if sides.get(x) is not Role.INDEX:
-                size = _ERRORS["double" if feeds_words or is_feedback else kind]
+                size = _ERRORS[wide if feeds_words or is_feedback else kind]
                 nudges[k] = _Nudge(size, leaks, turns=x.shape.complex)
         if nudges:
             found[node] = nudges
     return found
 
 
-def _words(flat: Flat) -> tuple[set[Wire], set[Wire]]:
-    """The wires between blocks that hold exact words, and those that some quantizer's input is made from."""
+def _words(flat: Flat) -> tuple[dict[Wire, float], set[Wire]]:
+    """The bound on each wire between blocks that holds exact words, and the wires that feed a quantizer."""
     labeled = copy.copy(flat)  # lowering keeps the labels, which pair its wires with these
     labeled.labels = {str(k): wire for k, wire in enumerate(flat.wires())}
     net = lower(labeled)
     infer_formats(net)
     before = upstream(node.inputs[0] for node in net.nodes if isinstance(node.item, Rounding))
     drawn = [(labeled.labels[label], wire) for label, wire in net.labels.items()]
-    return {own for own, wire in drawn if wire.format.exact}, {own for own, wire in drawn if wire in before}
+    bounds = {own: wire.format.bound for own, wire in drawn if wire.format.exact}
+    return bounds, {own for own, wire in drawn if wire in before}

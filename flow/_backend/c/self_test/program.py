@@ -24,6 +24,7 @@ from flow._backend.c.source import NEEDS_DOUBLE
 from flow._backend.c.text import REALS, Lines, affine
 from flow._check.flatten import Flat
 from flow._ir.net import Net
+from flow._wire.diagram import Diagram
 
 _CHUNKS = (1, 7, 0, 64, 2, 1 << 30, 33)  # the lengths of the calls in turn, each cut to a little over a tile
 _OVER_A_TILE = 5
@@ -156,10 +157,15 @@ _FOR_INTEGERS = {
 }
 
 
-def self_test(compile_: Compile, flat: Flat, drawn: Net[Op], interface: Interface) -> tuple[str, list[str]]:
-    """Return the text of a file with a `main`, and warnings of what that cannot show."""
+def self_test(
+    compile_: Compile, flat: Flat, drawn: Net[Op], interface: Interface, rough: Sequence[Diagram]
+) -> tuple[str, list[str]]:
+    """Return the text of a file with a `main`, and warnings of what that cannot show.
+
+    The `rough` graphs round as the code does, where that is coarser than a stream.
+    """
     kind, stimuli = interface.kind, Stimuli(drawn, interface)
-    trials, checks, warnings = expected(compile_, flat, interface, stimuli)
+    trials, checks, warnings = expected(compile_, flat, interface, stimuli, rough)
     about = (
         f"This feeds it {len(trials)} trial(s) of {stimuli.count:,} samples of seeded noise, and returns 0 "
         "if its outputs agree with the stream's."
