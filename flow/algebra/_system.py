@@ -24,6 +24,7 @@ from flow.algebra._elimination import SingularError, solve
 from flow.algebra._generators import HIGHEST_DEGREE, Expr, degree_of
 from flow.algebra._model import Model
 from flow.algebra._named import AnyFilter
+from flow.algebra._phases import split_by_phase
 from flow.algebra._ring import Ratio, Ring, TooLargeError
 
 _MOST_FILTER_GAINS = 2000  # values such as H(−z), each of which is a variable
@@ -119,6 +120,16 @@ def _indices(lanes: int, count: int, is_complex: bool) -> Iterator[tuple[int, in
             yield from ((lane, number, conjugate) for conjugate in (False, True)[: 1 + is_complex])
 
 
+def _steady_loops(model: Model) -> dict[Wire, list[Wire]]:
+    """Return the wires of each time-invariant loop of several operations, under each of them."""
+    loops = (
+        [node.outputs[0] for node in group]
+        for group in model.net.components()
+        if len(group) > 1 and all(node.item.time_invariant for node in group)
+    )
+    return {wire: loop for loop in loops for wire in loop}
+
+
 class System:
     """The equations of one model."""
 
@@ -128,6 +139,10 @@ class System:
         self._spacing: dict[Wire, int] = {}
         self._real_terms: dict[Node[Op], dict[tuple[int, int], list[_RealTerm]]] = {}
         self._products: dict[tuple[Node[Op], int, int, bool], list[_Product]] = {}
+
+        self._steady_loops = {} if arithmetic.by_alias else _steady_loops(model)
+        self._through_loops: dict[Component, Row] = {}
+        self._parts: dict[tuple[Component, Component], dict[int, Ratio]] = {}
 
     def spacing(self, wire: Wire) -> int:
         """Return the ticks from one sample of a wire to the next."""
@@ -164,6 +179,36 @@ class System:
 
     def _row(self, y: Component) -> Row:
         """Return the equation of one unknown: the gain from each other that it is the sum of."""
+        if y.wire in self._steady_loops and self.count(y.wire) > 1:
+            return self._through_loop(y, self._steady_loops[y.wire])
+        return self._own_row(y)
+
+    def _through_loop(self, y: Component, loop: list[Wire]) -> Row:
+        """Solve a time-invariant loop once, at its own rate, and not for each of its phases together."""
+        whole = y._replace(number=0)
+        if whole not in self._through_loops:
+            inside = set(loop)
+            read = [x for x in loop if x.exported or any(n.outputs[0] not in inside for n in x.readers)]
+            wanted = [
+                Component(x, 0, k, y.conjugate and x.shape.complex)
+                for x in read
+                for k in range(x.shape.lanes)
+            ]
+
+            def at_one_rate(unknown: Component) -> Row:
+                return self._own_row(unknown, one_phase=True)
+
+            self._through_loops |= solve(self.ring, wanted, at_one_rate, lambda x: x.wire not in inside)
+        row = {}
+        for x, response in self._through_loops[whole].items():
+            if (x, whole) not in self._parts:
+                self._parts[x, whole] = split_by_phase(self.ring, response, self._ticks)
+            for lag, part in self._parts[x, whole].items():
+                row[x._replace(number=(y.number - lag // self.spacing(y.wire)) % self.count(y.wire))] = part
+        return row
+
+    def _own_row(self, y: Component, *, one_phase: bool = False) -> Row:
+        """Return the equation that its own operation gives. With `one_phase`, all samples are component 0."""
         node, sums = y.wire.source, dict[Component, list[Ratio]]()
         if node is None:  # a silent input
             return {}
@@ -173,7 +218,7 @@ class System:
             gains = self._by_alias(node, y) if self.arithmetic.by_alias else self._by_phase(node, y)
         for x, gain in gains:
             self.ring.spend(_WORK_PER_PRODUCT)
-            sums.setdefault(x, []).append(gain)
+            sums.setdefault(x._replace(number=0) if one_phase else x, []).append(gain)
         return {x: self.ring.sum(terms) for x, terms in sums.items()}
 
     def _through_any_filter(self, op: AnyFilter, x: Wire, y: Component) -> Iterator[tuple[Component, Ratio]]:

@@ -138,6 +138,20 @@ def test_a_tree_has_the_product_and_the_delay_of_its_levels():
     assert sum((r * e)[0, k].subs(z, z**4) / z ** (3 + k) for k in range(4)).expand() == z**-9
 
 
+@pytest.mark.parametrize("factor", [2, 3, 12])
+def test_a_wired_loop_before_a_decimator_has_the_geometric_components(factor):
+    found = algebra.polyphase_matrix(fed_back(b.Gain(1), b.Delay(1) >> b.Gain(-a)) >> b.Decimator(factor))
+    assert found == sympy.Matrix([[a**k / (1 - a**factor / z) for k in range(factor)]])
+
+
+@slow
+def test_a_decimated_loop_of_resonators_matches_the_numerical_analysis():
+    analysis, f = graphs.pr_fifb([0.05, 0.1, 0.2, 0.4]).analysis, np.array([0.03, 0.3])
+    taps = flow.polyphase_matrix(analysis)
+    wanted = np.einsum("fn,nij->fij", np.exp(-2j * np.pi * np.outer(f, np.arange(len(taps)))), taps)
+    np.testing.assert_allclose(at(algebra.polyphase_matrix(analysis), f), wanted, atol=1e-10)
+
+
 def test_windows_and_transforms_cancel_exactly():
     assert algebra.alias_terms(graphs.mdct("sine", 4)) == [z**-7, 0, 0, 0]
     dft = b.CommutatorIn(3) >> b.FFT(3, norm="ortho")
