@@ -44,6 +44,7 @@ _CAPS = (32, 24, LONGEST_WORD)
 _WASTED_BITS = 3  # of a word, on its sign and its headroom, when a ratio is guessed from a length
 _FUNCTION_MARGINS = (18.0, 42.0, 66.0)  # dB above the ratio, for the polynomials' own errors; tried in turn
 _NEGLIGIBLE = 12.0  # dB above the ratio, for all of those errors together
+_COEFFICIENT_MARGIN = 5.0  # dB above the ratio, for the errors of coefficients that must meet goals
 _WRAPPING_SHARE = 0.25  # of the other words' noise, which a CIC may add if all those have one length
 _CHECKED_HEADROOM = 1.002  # over the worst case with the rounded coefficients
 _MOST_WIDENINGS = _MOST_SEARCHES = 3
@@ -147,7 +148,22 @@ class Choice:
         _check_export(trial.built.net)
         return trial
 
+    def _settle_goals(self, snr: float) -> None:
+        """Fix the coefficients that goals apply to: as short as meets them and the ratio."""
+        words, most = self._goals.words, self._most(self._target.bits or LONGEST_WORD)
+        plan = shortest_plan(self._costs, self._powers[0] * 10 ** (-snr / 10), most, words)
+        while True:
+            plan, values = self._goals.met(plan)
+            ratio = self._ratios(self._design.build({}, values).net).min()
+            if ratio >= snr + _COEFFICIENT_MARGIN or all(plan[word] >= most[word] for word in words):
+                break
+            plan |= {word: min(plan[word] + 1, most[word]) for word in words}
+        for word in words:
+            word.least = word.most = plan[word]
+
     def _for_ratio(self, snr: float) -> Trial:
+        if self._goals.words:
+            self._settle_goals(snr)
         bits, refusal, missed = self._target.bits, None, list[Trial]()
         for cap in dict.fromkeys(min(cap, bits or cap) for cap in _CAPS):
             if missed and cap < _CAPS[0]:

@@ -16,7 +16,7 @@ _FIRST_TRIED = 6  # bits; shorter coefficients seldom meet a goal, and each leng
 
 
 class GoalKeeper:
-    """Finds coefficients of at most `most` bits that meet the `goals`."""
+    """Finds coefficients of at most `most` bits that meet the `goals`. Its `words` are those that matter."""
 
     def __init__(self, design: Design, goals: Sequence[Goal], most: int) -> None:
         net, self._most = design.net, most
@@ -26,40 +26,40 @@ class GoalKeeper:
             for y in ([wire_named(net, goal.output)] if goal.output else net.outputs.values())
         ]
         before = reachable(ends, lambda wire: wire.source.inputs if wire.source else [])
-        self._words = [
+        self.words = [
             word for word in design.coefficients if word.node.outputs[0] in before and word.node.item.linear
         ]
         self._found: dict[tuple[int, ...], Found] = {}
         if not goals:
             return
         dtype = complex if any(wire.shape.complex for wire in net.inputs.values()) else float
-        self._neighbors = Neighbors(net, merged(word.exact_values() for word in self._words), goals, dtype)
-        if not self._words and not (exact := self._neighbors.unrounded()).met:
+        self._neighbors = Neighbors(net, merged(word.exact_values() for word in self.words), goals, dtype)
+        if not self.words and not (exact := self._neighbors.unrounded()).met:
             raise self._refusal(exact, None)
 
     def met(self, plan: Plan) -> tuple[Plan, Numbers]:
         """Return the plan with coefficients that are long enough to meet the goals, and their values."""
-        if not self._words:
+        if not self.words:
             return plan, {}
-        lengths = [max(plan[word], min(_FIRST_TRIED, self._most)) for word in self._words]
+        lengths = [max(plan[word], min(_FIRST_TRIED, self._most)) for word in self.words]
         while not (found := self._search(tuple(lengths))).met:
             shortest = min(lengths)
-            if shortest >= min(self._most, self._words[0].most):
+            if shortest >= min(self._most, self.words[0].most):
                 raise self._refusal(found, shortest)
             if not (exact := self._neighbors.unrounded()).met:
                 raise self._refusal(exact, None)
             lengths = [max(bits, shortest + 1) for bits in lengths]
-        return plan | dict(zip(self._words, lengths, strict=True)), found.numbers
+        return plan | dict(zip(self.words, lengths, strict=True)), found.numbers
 
     def _search(self, lengths: tuple[int, ...]) -> Found:
         if lengths not in self._found:
-            steps = merged(map(CoefficientWord.steps, self._words, lengths))
-            scales = merged(word.full_scales for word in self._words)
+            steps = merged(map(CoefficientWord.steps, self.words, lengths))
+            scales = merged(word.full_scales for word in self.words)
             self._found[lengths] = self._neighbors.words(steps, scales, until_met=True)
         return self._found[lengths]
 
     def _refusal(self, found: Found, bits: int | None) -> GraphError:
-        names = [word.name for word in self._words]
+        names = [word.name for word in self.words]
         cause = "before any rounding; design the graph to meet it, as with flow.fit"
         if bits:
             cause = f"with {bits}-bit coefficients in {quoted(names)}; allow more bits, or relax the goal"

@@ -94,7 +94,12 @@ class Costs:
 
     def _measure_wires(self) -> None:
         design = self._design
-        words = [word for word in design.wires if word.wire.source and not word.exact]
+        inexact = [word for word in design.wires if word.wire.source and not word.exact]
+        words = [word for word in inexact if word.wire.readers]
+        for word in inexact:
+            if not word.wire.readers:  # its noise goes straight to an output
+                reached = [y is word.wire for y in design.net.outputs.values()]
+                self.gains[word] = word.wire.shape.elements * np.array(reached, float)
         if not words:
             return
         found = design.levels(words, self._inputs)
