@@ -190,6 +190,20 @@ def test_export_writes_a_bank_as_c_and_refuses_what_is_not_quantized(cli, tmp_pa
     assert "rewrite.quantize" in refused.err and not (tmp_path / "fixed.c").exists()
 
 
+def test_export_goes_to_integers_for_a_ratio_or_a_word_length(cli, tmp_path):
+    np.save("typical.npy", np.random.default_rng(0).uniform(-0.1, 0.1, 2000))
+    done = cli("export", "FIR([0.3, 0.4])", "-o", "f.c", "--snr", 50, "--signal", "typical.npy", "--json")
+    assert 50 < float(done.data["steps"][-1].split(" gave ")[1].split()[0]) < 56
+    assert done.data["words"]["y"]["full_scale"] == 0.25 and "int32_t" in (tmp_path / "f.h").read_text()
+    out = cli("export", "FIR([0.3, 0.4])", "-o", "f.c", "--bits", 12, "--iq", "--dtype", "int16").out
+    assert "full scale" in out and "int16_t" in (tmp_path / "f.h").read_text()
+    assert (
+        "integer code"
+        in cli("export", "Gain(0.3)", "-o", "g.c", "--bits", 8, "--dtype", "float32", code=2).err
+    )
+    assert "add --snr" in cli("export", "Gain(0.3)", "-o", "g.c", "--signal", "typical.npy", code=2).err
+
+
 def test_export_replaces_a_file_of_the_users_only_with_force(cli, tmp_path):
     (tmp_path / "filter.h").write_text("int my_filter(void);\n")
     assert "--force" in cli("export", "Gain(2)", "-o", "filter.c", code=2).err

@@ -43,11 +43,11 @@ class GoalKeeper:
             return plan, {}
         lengths = [max(plan[word], min(_FIRST_TRIED, self._most)) for word in self.words]
         while not (found := self._search(tuple(lengths))).met:
+            if not (exact := self._neighbors.unrounded()).met:
+                raise self._refusal(exact, None)
             shortest = min(lengths)
             if shortest >= min(self._most, self.words[0].most):
                 raise self._refusal(found, shortest)
-            if not (exact := self._neighbors.unrounded()).met:
-                raise self._refusal(exact, None)
             lengths = [max(bits, shortest + 1) for bits in lengths]
         return plan | dict(zip(self.words, lengths, strict=True)), found.numbers
 

@@ -155,6 +155,7 @@ def _wired(
         for block in (*path.before(), *path.filter(), *path.after()):
             is_named = block is path.first or isinstance(block, _PRODUCTS)
             x = through(net, x, block, name=f"{name}.{suffix}" if is_named else None)
+            x.name = x.name if is_named else name
         terms.append(x)
     result = total(net, terms)
     if len(terms) > 1 and result.source:
