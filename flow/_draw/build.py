@@ -145,6 +145,12 @@ def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = Tr
     return figure
 
 
+def texts_of_blocks(diagram: Diagram) -> dict[str, str]:
+    """What a picture with every graph opened calls each block, on one line, by the block's path."""
+    symbols = build(diagram, Findings(diagram), diagram.depth).symbols
+    return {symbol.path: " ".join(symbol.text.split()) for symbol in symbols if symbol.block is not None}
+
+
 def _is_chain(diagram: Diagram) -> bool:
     return diagram.name is not None and all(port.adaptive for port in diagram.inputs.values())
 

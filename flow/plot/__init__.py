@@ -4,6 +4,7 @@ from flow.plot._distortion import distortion
 from flow.plot._impulse import impulse_response
 from flow.plot._responses import group_delay, responses
 from flow.plot._roots import poles_zeros
+from flow.plot._spectra import spectra
 from flow.plot._time_frequency import time_frequency
 from flow.plot._wavelet import wavelet
 
@@ -13,6 +14,7 @@ __all__ = [
     "impulse_response",
     "poles_zeros",
     "responses",
+    "spectra",
     "time_frequency",
     "wavelet",
 ]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blocks.model import Array, sample_rate
+from blocks.model import short as written_number
 from flow._analysis.model.memory import require_room
 from flow._analysis.model.state_space import state_space
 from flow._analysis.model.view import Names
@@ -22,6 +23,8 @@ _MOST_ZEROS = 1024  # the work grows as the cube
 _MOST_EXPANDED = 64  # poles that can be multiplied out without drowning the numerator in rounding
 _ORIGIN, _FAR = 1e-7, 1e7
 _ROUNDING = 1e-10
+_WIDEST = 10  # the radius out to which zeros widen the plot; past it the unit circle would be too small
+_DIRECTIONS, _MOST_WRITTEN = 8, 4  # arrows to the zeros further out, and lines of text beside each
 
 
 def poles_zeros(
@@ -36,8 +39,8 @@ def poles_zeros(
     """Plot the poles of a graph and the zeros of one of its channels in the z-plane.
 
     A number beside a mark is its multiplicity. A decimated channel shows its filter before the
-    decimator. With `fs`, the unit circle is marked in hertz. The legend counts the zeros that are
-    too far out to show, and says if there are too many to find. The graph may be unstable.
+    decimator. With `fs`, the unit circle is marked in hertz. A zero beyond radius 10 is shown by
+    an arrow with its value. The legend says if there are too many to find. The graph may be unstable.
 
     Parameters
     ----------
@@ -60,9 +63,7 @@ def poles_zeros(
         # H(z) = c·z^−delay·Π(1 − zero/z) / Π(1 − pole/z), which leaves this many poles at the origin.
         excess = delay + len(zeros) - len(found)
         found, zeros = np.pad(found, (0, max(excess, 0))), np.pad(zeros, (0, max(-excess, 0)))
-    reach = np.abs(np.concatenate([[1], found, zeros[np.abs(zeros) < 3]])).max()
-    if far := int((np.abs(zeros) > reach).sum()):
-        notes.append(remark(f"{far} zero{'s' * (far > 1)} further out"))
+    reach = np.abs(np.concatenate([[1], found, zeros[np.abs(zeros) < _WIDEST]])).max()
 
     ax = axes(ax, (4.8, 4.8))
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 721))
@@ -91,8 +92,40 @@ def poles_zeros(
     limit = max(1.15 * reach, 1.25 if fs == 1 else 1.55)
     ax.set(xlim=(-limit, limit), ylim=(-limit, limit), xlabel="Real part", ylabel="Imaginary part")
     ax.set_aspect("equal")
+    _point_to(ax, zeros[np.abs(zeros) > reach], limit)
     legend(ax, entries + notes)
     return ax
+
+
+def _point_to(ax: Axes, zeros: Array, limit: float) -> None:
+    """Draw an arrow to the edge of the plot for the `zeros` beyond it, with their values."""
+    places, counts = _gathered(zeros)
+    directions = np.round(np.angle(places) / (2 * np.pi) * _DIRECTIONS) % _DIRECTIONS
+    for direction in np.unique(directions):
+        own = sorted(np.flatnonzero(directions == direction), key=lambda k: abs(places[k]))
+        lines = [_written(places[k]) + (f" (×{counts[k]})" if counts[k] > 1 else "") for k in own]
+        if len(lines) > _MOST_WRITTEN:
+            lines[_MOST_WRITTEN - 1 :] = [f"and {counts[own[_MOST_WRITTEN - 1 :]].sum()} more"]
+        nearest = places[own[0]]
+        tip = limit * nearest / max(abs(nearest.real), abs(nearest.imag))
+        arrow = {"arrowstyle": "->", "color": color(0), "shrinkA": 0, "shrinkB": 0}
+        ax.annotate("", (tip.real, tip.imag), (0.9 * tip.real, 0.9 * tip.imag), arrowprops=arrow)
+        ax.annotate(
+            "\n".join(lines),
+            (0.9 * tip.real, 0.9 * tip.imag),
+            (0, -5 if tip.imag > limit / 2 else 5),
+            textcoords="offset points",
+            ha="center" if abs(tip.real) < limit / 2 else "right" if tip.real > 0 else "left",
+            va="top" if tip.imag > limit / 2 else "bottom",
+            color=color(0),
+            size=8,
+        )
+
+
+def _written(zero: complex) -> str:
+    """Return a zero as text, without a part that is only rounding."""
+    real, imaginary = (part if abs(part) > 1e-6 * abs(zero) else 0 for part in (zero.real, zero.imag))
+    return written_number(complex(real, imaginary)) if real else f"{written_number(imaginary)}j"
 
 
 def _zeros(bank: Channels, channel: int, found: Array) -> tuple[Array | None, int]:

@@ -38,20 +38,23 @@ def demodulate(view: View, *, envelopes: bool = False) -> bool:
     The view then serves only for analyses of its net, and not for running.
     """
     mixers = seldom_repeating(view)
-    if not mixers:
-        return False
+    return bool(mixers) and take_out(view, mixers, envelopes=envelopes) is not None
+
+
+def take_out(view: View, mixers: list[Node[Op]], *, envelopes: bool = False) -> dict[Wire, Array] | None:
+    """Take out these mixers, and return how far each later wire's lanes had moved; None if it fails."""
     turning = _Turning(view, mixers, envelopes)
     try:
         for group in view.components:
             turning.follow(group)
     except GraphError:
-        return False
+        return None
     for node, op in turning.ops.items():
         node.item = op
     for wire in turning.moved:
         wire.shape = Shape(wire.shape.width, True)
     view.note_edit()
-    return True
+    return turning.shifts
 
 
 class _Turning:
@@ -64,7 +67,7 @@ class _Turning:
         self._mixers, self._envelopes = set(mixers), envelopes
         self._live = reachable([view.source], following)
         self.moved = reachable([node.outputs[0] for node in mixers], following)
-        self._shifts: dict[Wire, Array] = {}  # a Fraction for each lane, in cycles per unit of time
+        self.shifts: dict[Wire, Array] = {}  # a Fraction for each lane, in cycles per unit of time
         self.ops: dict[Node[Op], Op] = {}
 
     def follow(self, group: list[Node[Op]]) -> None:
@@ -72,8 +75,8 @@ class _Turning:
         if group[0].outputs[0] not in self.moved:
             return
         if is_loop(group):  # assume that it turns as what it is fed does, which `_turned` then checks
-            fed = next(self._shifts[x] for node in group for x in node.inputs if x in self._shifts)
-            self._shifts |= {node.outputs[0]: np.resize(fed, node.writes[0].lanes) for node in group}
+            fed = next(self.shifts[x] for node in group for x in node.inputs if x in self.shifts)
+            self.shifts |= {node.outputs[0]: np.resize(fed, node.writes[0].lanes) for node in group}
         for node in group:
             (y,) = node.outputs
             if not (y.shape.complex or self._envelopes):
@@ -81,14 +84,14 @@ class _Turning:
             self.ops[node] = self._unmixed(node) if node in self._mixers else self._turned(node)
 
     def _shift(self, wire: Wire) -> Array:
-        return self._shifts.get(wire, np.full(wire.shape.lanes, Fraction(0)))
+        return self.shifts.get(wire, np.full(wire.shape.lanes, Fraction(0)))
 
     def _unmixed(self, node: Node[Op]) -> Op:
         op, (x,), (y,) = node.item, node.inputs, node.outputs
         assert isinstance(op, Carrier)
         if x in self.moved and not x.shape.complex:
             raise GraphError("a real wire holds each tone at two frequencies")
-        self._shifts[y] = self._shift(x) + np.array(op.cycles) * y.rate
+        self.shifts[y] = self._shift(x) + np.array([f - round(f) for f in op.cycles]) * y.rate
         return WeightedSum([Term(0, 0, np.exp(1j * np.array(op.phases)))])
 
     def _turned(self, node: Node[Op]) -> Op:
@@ -96,7 +99,7 @@ class _Turning:
         op, x, (y,) = node.item, node.inputs[0], node.outputs
         is_transform = isinstance(op, Transform) and x.shape.complex and y.shape.complex
         if is_transform and len(set(self._shift(x))) == 1:  # it has no lags, and its matrix is large
-            self._shifts[y] = self._shift(x)
+            self.shifts[y] = self._shift(x)
             return op
         terms = terms_of(node)
         terms = terms.select(np.array([x in self._live for x in node.inputs])[terms.read])
@@ -114,12 +117,12 @@ class _Turning:
         first_lanes = np.cumsum([0, *(x.lanes for x in node.reads)])
         distinct, kind = np.unique(np.concatenate([self._shift(x) for x in node.inputs]), return_inverse=True)
         kind = kind[first_lanes[terms.read] + in_lane]
-        found = self._shifts.get(y, np.full(y.shape.lanes, distinct[0])).copy()
-        if y not in self._shifts:
+        found = self.shifts.get(y, np.full(y.shape.lanes, distinct[0])).copy()
+        if y not in self.shifts:
             found[out_lane] = distinct[kind]
         if (found[out_lane] != distinct[kind]).any():
             raise GraphError("it adds signals that were moved by different amounts")
-        self._shifts[y] = found
+        self.shifts[y] = found
 
         tick = 1 / (y.rate * terms.down[0])  # the unit of a term's age
         keys, key = np.unique(where.age * len(distinct) + kind, return_inverse=True)

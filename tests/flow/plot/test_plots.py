@@ -246,3 +246,10 @@ def test_graphs_without_such_a_plot_say_why(ax):
         plot.responses(graphs.aac(switched=True), ax=ax)
     with pytest.raises(GraphError, match="round trip"):
         plot.distortion(graphs.haar().analysis, ax=ax)
+
+
+def test_zeros_far_outside_the_circle_are_in_view_or_pointed_to(ax):
+    plot.poles_zeros(FIR(np.convolve([-1, 2, 6, 2, -1], [1, -40])), ax)
+    assert abs(marks(ax, "zeros") - (2 + np.sqrt(3))).min() < 1e-9
+    assert 2 + np.sqrt(3) < ax.get_xlim()[1] < 5
+    assert "40" in [text.get_text() for text in ax.texts]

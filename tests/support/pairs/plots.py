@@ -101,6 +101,32 @@ def plot_wavelet(case):
     assert_close(np.pad(drawn, (0, LENGTH))[:LENGTH], [mean_high_pass(case).real], 1e-11)
 
 
+@consumer("flow.plot.spectra", refuses=[HIDDEN_FILTER], costly=True, scalar=True)
+def plot_spectra(case):
+    """The copies add up to at least the peak of the whole spectrum, and one alone equals it."""
+    graph = case.wired(last=b.Select(0)) if case.y[0].ndim > 1 else case.graph
+    if len(case.x) > 1 and not case.linear:
+        x = tuple(case.x)
+    else:
+        x = np.eye(LENGTH)[0] if case.linear else case.x[0]
+    (ax,) = plot.spectra(graph, x, "y0", axes(), input="x0")
+    drawn = [
+        line.get_data() for line in ax.lines if line.get_label() in ("signal", "alias", "image", "whole")
+    ]
+    if case.marginal:
+        assert drawn
+        return
+    inputs = list(x) if isinstance(x, tuple) else [x, *(np.zeros_like(other) for other in case.x[1:])]
+    y = evaluate(graph, inputs)[0]
+    whole = abs(np.fft.fft(y, 4096)).max() / abs(np.fft.fft(inputs[0], 4096)).max()
+    heights = [np.nanmax(height) for _, height in drawn]
+    if case.linear and case.period != 1:
+        copies = sum(np.isnan(height).sum() for _, height in drawn)
+        assert whole <= 1.05 * copies * max(heights, default=0) + 1e-9
+    else:  # the peak may lie between the points of either grid
+        assert np.isclose(max(heights, default=0), whole, rtol=0.05, atol=1e-9)
+
+
 @consumer("flow.plot.time_frequency", costly=True, scalar=True)
 def plot_time_frequency(case):
     lanes = np.column_stack(case.y)
