@@ -1,7 +1,4 @@
-"""Formulas in z for linear graphs, and proofs about them. Importing this imports SymPy.
-
-`z` is the variable, `sympy.Symbol("z")`.
-"""
+"""Formulas in z for linear graphs, and proofs about them. Importing this imports SymPy."""
 
 from flow.algebra._formulas import alias_terms, polyphase_matrix, transfer_function
 from flow.algebra._printing import z

@@ -93,7 +93,8 @@ def any_filters(net: Flat, used: set[str]) -> dict[str, list[Equation]]:
 def _named_graphs(net: Flat) -> Iterator[tuple[str, list[Node[Block]], Wire, Wire]]:
     """Yield the path, the blocks, the input and the output of each outermost graph named like a filter."""
     graphs: list[tuple[str, tuple[int, ...], Diagram]] = [("", (), net.diagram)]
-    if _is_named_filter(net.diagram):  # as a named chain is, when it is asked about by itself
+    is_chain = all(port.adaptive for port in net.diagram.inputs.values())  # a wired graph's name is its title
+    if is_chain and _is_named_filter(net.diagram):
         (x,), (y,) = net.inputs.values(), (net.wire_at[(), port] for port in net.diagram.outputs.values())
         nodes = list(net.node_at.values())
         if _is_time_invariant(nodes):

@@ -10,6 +10,7 @@ import sympy
 from flow.algebra._generators import Expr
 
 z = sympy.Symbol("z")
+"""The variable of the formulas, `sympy.Symbol("z")`."""
 
 
 class _InTextbookOrder:

@@ -110,6 +110,12 @@ def test_named_terms_of_a_loop_at_two_rates_are_the_numerical_ones():
     )
 
 
+def test_the_title_of_the_graph_that_is_asked_about_is_no_filter():
+    graph = Graph("T(z)")
+    graph.output("y", graph.input("x") >> b.FIR([1], name="H(z)") >> b.Delay(1))
+    assert algebra.transfer_function(graph, named=True) == H(z) / z
+
+
 def test_one_name_on_two_filters_warns():
     with pytest.warns(UserWarning, match="one name is one filter"):
         algebra.transfer_function(b.FIR([1], name="H(z)") >> b.FIR([2], name="H(z)"), named=True)
