@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from blocks.model import Array, Op, Terms, Traced
-from flow._backend.torch.run import Builder, Port, Run, Step, ceiling, cut, exporting, is_known, joined
+from flow._backend.torch.run import Builder, Port, Run, Step, ceiling, cut, exporting, is_known, joined, span
 from flow._ir.net import Node, matrix
 
 # Costs are for one number, in the time that a dense convolution takes for one product.
@@ -90,17 +90,19 @@ class _Map:
     def __call__(self, run: Run) -> None:
         count = run.count(self.output)
         periods = ceiling(count, self.up)
-        rows = periods + self.layout.taps - 1
+        y = self.apply(run, periods).reshape(run.batch, periods * self.up, self.output.elements)
+        run.now[self.output.slot] = cut(y, 0, count)
+
+    def rows_for(self, run: Run, periods: int, skipped: int = 0) -> Tensor:
+        """Return the rows of channels that so many `periods` read, without the first ones that are `skipped`."""
+        rows = periods + self.layout.taps - 1 - skipped
         wires = [
-            run.window(port, start, rows * stride).reshape(run.batch, rows, stride)
+            run.window(port, start + skipped * stride, rows * stride).reshape(run.batch, rows, stride)
             for port, start, stride in zip(self.inputs, self.layout.starts, self.layout.strides, strict=True)
         ]
-        y = self.apply(run, joined(wires), periods)
-        run.now[self.output.slot] = cut(
-            y.reshape(run.batch, periods * self.up, self.output.elements), 0, count
-        )
+        return joined(wires)
 
-    def apply(self, run: Run, x: Tensor, periods: int) -> Tensor:
+    def apply(self, run: Run, periods: int) -> Tensor:
         """Return the numbers of so many `periods`, one in each row."""
         raise NotImplementedError
 
@@ -115,8 +117,8 @@ class _Dense(_Map):
         shape = terms.rows, self.layout.taps, sum(self.layout.strides)
         self.kernel = builder.numbers(scattered(terms.weight, shape, terms.row, tap, channel))
 
-    def apply(self, run: Run, x: Tensor, periods: int) -> Tensor:
-        kernel = run.numbers(self.kernel)
+    def apply(self, run: Run, periods: int) -> Tensor:
+        x, kernel = self.rows_for(run, periods), run.numbers(self.kernel)
         if run.dtype == torch.float64 and (self.layout.taps == 1 or exporting()):
             return _frames(run, x, self.layout.taps, periods).flatten(2) @ kernel.flatten(1).T
         return _convolved(x, kernel, groups=1)
@@ -192,15 +194,35 @@ def _strips(terms: Terms, layout: _Layout) -> list[_Strip] | None:
     return strips
 
 
-def _sources(strips: Sequence[_Strip]) -> tuple[list[Array], list[int]]:
-    """Return the different lists of channels that strips read, and which of them each strip does."""
-    distinct = {strip.channels.tobytes(): strip.channels for strip in strips}
-    keys = sorted(distinct, key=lambda key: distinct[key][0])
-    return [distinct[key] for key in keys], [keys.index(strip.channels.tobytes()) for strip in strips]
+class _Sources(NamedTuple):
+    """How strips get their channels: the `picked` ones, or else all, are split into parts of these `widths`.
 
+    Each strip reads one of the `parts`, from its entry in `offsets` on.
+    """
 
-def _is_range(channels: Array) -> bool:
-    return bool((np.diff(channels) == 1).all())
+    picked: Array | None
+    widths: list[int]
+    parts: list[int]
+    offsets: list[int]
+
+    @classmethod
+    def of(cls, strips: Sequence[_Strip], channels: int) -> _Sources:
+        if all((np.diff(strip.channels) == 1).all() for strip in strips):
+            # The channels are split wherever no strip lies across, so each part has a gradient of its own size.
+            is_within = np.zeros(channels, bool)
+            for strip in strips:
+                is_within[strip.channels[1:]] = True
+            firsts = np.array([strip.channels[0] for strip in strips])
+            cuts = np.unique([0, *firsts, *(strip.channels[-1] + 1 for strip in strips)])
+            cuts = [k for k in cuts.tolist() if k < channels and not is_within[k]]
+            parts = np.searchsorted(cuts, firsts, side="right") - 1
+            offsets = firsts - np.array(cuts)[parts]
+            return cls(None, np.diff([*cuts, channels]).tolist(), parts.tolist(), offsets.tolist())
+        distinct = {strip.channels.tobytes(): strip.channels for strip in strips}
+        numbers = [list(distinct).index(strip.channels.tobytes()) for strip in strips]
+        return cls(
+            np.concatenate([*distinct.values()]), [*map(len, distinct.values())], numbers, [0] * len(strips)
+        )
 
 
 def _direct_cost(strip: _Strip) -> float:
@@ -213,8 +235,8 @@ def _strips_cost(terms: Terms) -> float:
     strips = _strips(terms, layout)
     if strips is None:
         return math.inf
-    picked = np.concatenate(_sources(strips)[0])
-    cost: float = _PASS * sum(layout.strides) + (0 if _is_range(picked) else _PICK * len(picked))
+    picked = _Sources.of(strips, sum(layout.strides)).picked
+    cost: float = _PASS * sum(layout.strides) + (0 if picked is None else _PICK * len(picked))
     for strip in strips:
         filtering = 0 if strip.taps == 1 else min(_direct_cost(strip), _BY_FFT)
         cost += len(strip.channels) * (_PASS * (1 + (strip.layer > 0)) + filtering)
@@ -228,55 +250,54 @@ class _Strips(_Map):
         super().__init__(terms, node, builder)
         strips = _strips(terms, self.layout)
         assert strips is not None
-        sources, read = _sources(strips)
-        picked = np.concatenate(sources)
-        self.rows, self.widths = int(terms.rows), [len(channels) for channels in sources]
-        self.first, self.picked = int(picked[0]), None if _is_range(picked) else builder.numbers(picked)
+        sources = _Sources.of(strips, sum(self.layout.strides))
+        self.rows, self.widths = int(terms.rows), sources.widths
+        self.picked = None if sources.picked is None else builder.numbers(sources.picked)
         tap, _ = self.layout.places(terms)
         filters = [
-            _LaneFilter(strip, source, terms.select(strip.terms), tap[strip.terms], builder)
-            for strip, source in zip(strips, read, strict=True)
+            _LaneFilter(strip, part, offset, terms.select(strip.terms), tap[strip.terms], builder)
+            for strip, part, offset in zip(strips, sources.parts, sources.offsets, strict=True)
         ]
         self.layers = [list(layer) for _, layer in itertools.groupby(filters, lambda each: each.layer)]
+        # From rest, the first rows are all zeros. Padding each strip with those is faster than padding the wire.
+        before = (
+            -start // stride for start, stride in zip(self.layout.starts, self.layout.strides, strict=True)
+        )
+        self.silent_rows = max(min(*before, self.layout.taps - 1), 0) if len(self.widths) > 1 else 0
 
-    def apply(self, run: Run, x: Tensor, periods: int) -> Tensor:
-        if self.picked is not None:
-            x = _picked(x, run.indices(self.picked))
-        elif sum(self.widths) < x.shape[2]:
-            x = x.narrow(2, self.first, sum(self.widths))
-        sources = x.split(self.widths, 2) if len(self.widths) > 1 else [x]
-        total = self._layer(run, self.layers[0], sources, periods)
-        for layer in self.layers[1:]:
-            total = total + self._layer(run, layer, sources, periods)
+    def apply(self, run: Run, periods: int) -> Tensor:
+        skipped = 0 if run.past else self.silent_rows
+        x = self.rows_for(run, periods, skipped)
+        if self.picked is not None:  # `gather` is several times as fast as indexing the last axis
+            x = x.gather(2, run.indices(self.picked).expand(run.batch, x.shape[1], -1))
+        parts = x.split(self.widths, 2) if len(self.widths) > 1 else [x]
+        total = None
+        for layer in self.layers:
+            pieces, row = [], 0
+            for each in layer:
+                pieces += [run.zeros(periods, each.row - row)] if each.row > row else []
+                pieces.append(each(run, parts[each.part], periods, skipped))
+                row = each.row + each.width
+            y = joined([*pieces, run.zeros(periods, self.rows - row)] if row < self.rows else pieces)
+            total = y if total is None else total + y
         return total
-
-    def _layer(self, run: Run, filters: list[_LaneFilter], sources: Sequence[Tensor], periods: int) -> Tensor:
-        pieces, row = [], 0
-        for each in filters:
-            if each.row > row:
-                pieces.append(run.zeros(periods, each.row - row))
-            pieces.append(each(run, sources[each.source], periods))
-            row = each.row + self.widths[each.source]
-        return joined([*pieces, run.zeros(periods, self.rows - row)] if row < self.rows else pieces)
-
-
-def _picked(x: Tensor, channels: Tensor) -> Tensor:
-    """Return some channels of each row. `gather` is several times as fast as indexing the last axis."""
-    return x.gather(2, channels.expand(x.shape[0], x.shape[1], -1))
 
 
 class _LaneFilter:
-    """The arithmetic of one strip."""
+    """The arithmetic of one strip, which reads one `part` of the channels from an `offset` on."""
 
-    def __init__(self, strip: _Strip, source: int, terms: Terms, tap: Array, builder: Builder) -> None:
+    def __init__(
+        self, strip: _Strip, part: int, offset: int, terms: Terms, tap: Array, builder: Builder
+    ) -> None:
         self.layer, self.row, self.first_tap, self.taps = strip.layer, strip.row, strip.first_tap, strip.taps
-        self.source, width = source, len(strip.channels)
-        kernel = scattered(terms.weight, (width, strip.taps), terms.row - strip.row, tap - strip.first_tap)
+        self.part, self.offset, self.width = part, offset, len(strip.channels)
+        kernel = scattered(terms.weight, (self.width, self.taps), terms.row - self.row, tap - self.first_tap)
         self.kernel = None if strip.taps == 1 and is_ones(kernel) else builder.numbers(kernel)
         self.is_long = not builder.exact and _direct_cost(strip) > _BY_FFT
 
-    def __call__(self, run: Run, x: Tensor, periods: int) -> Tensor:
-        x = cut(x, self.first_tap, periods + self.taps - 1)
+    def __call__(self, run: Run, x: Tensor, periods: int, skipped: int) -> Tensor:
+        x = x if x.shape[2] == self.width else x.narrow(2, self.offset, self.width)
+        x = span(x, self.first_tap - skipped, periods + self.taps - 1)
         if self.kernel is None:
             return x
         kernel = run.numbers(self.kernel)
@@ -291,7 +312,7 @@ class _LaneFilter:
             size = _fast_size(periods + self.taps - 1)
             spectrum = torch.fft.rfft(x.transpose(1, 2), size) * torch.fft.rfft(kernel.flip(1), size)
             return torch.fft.irfft(spectrum, size).narrow(2, self.taps - 1, periods).transpose(1, 2)
-        return _convolved(x, kernel[:, :, None], groups=x.shape[2])
+        return _convolved(x, kernel[:, :, None], groups=self.width)
 
 
 def _fast_size(least: int) -> int:
@@ -316,7 +337,8 @@ class _Gathered(_Map):
         self.offsets = builder.numbers(offsets)
         self.weights = builder.numbers(scattered(terms.weight, shape, terms.row, rank))
 
-    def apply(self, run: Run, x: Tensor, periods: int) -> Tensor:
+    def apply(self, run: Run, periods: int) -> Tensor:
+        x = self.rows_for(run, periods)
         places = run.arange(periods)[:, None, None] * x.shape[2] + run.indices(self.offsets)
         found = x.flatten(1).gather(1, places.flatten().expand(run.batch, -1))
         return (found.reshape(run.batch, periods, *self.weights.shape) * run.numbers(self.weights)).sum(3)

@@ -263,9 +263,10 @@ def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager
 
 def _as_wire(x: Tensor, leading: Sequence[int], batch: int, dtype: torch.dtype) -> Tensor:
     """Turn a tensor of shape (..., lanes, time) into one of shape (batch, time, elements)."""
+    x = x.transpose(-1, -2)  # first, or the gradient of a complex tensor would be copied into the other order
     x = as_pairs(x) if x.is_complex() else x.unsqueeze(-1)
-    lanes, samples, parts = x.shape[-3:]
-    x = x.transpose(-2, -3).expand(*leading, samples, lanes, parts)
+    samples, lanes, parts = x.shape[-3:]
+    x = x.expand(*leading, samples, lanes, parts)
     return x.reshape(batch, samples, lanes * parts).to(dtype)
 
 

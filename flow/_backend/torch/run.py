@@ -39,13 +39,15 @@ def cut(x: Tensor, first: int, count: int) -> Tensor:
     return x if is_whole else x.narrow(1, first, count)
 
 
-def span(flat: Tensor, start: int, count: int) -> Tensor:
-    """Return `count` numbers of each row from `start` on. Those before its start or past its end are 0."""
-    before, after = max(-start, 0), start + count - flat.shape[1]
-    after = max(after, 0) if is_known(after) or torch.jit.is_tracing() else torch.sym_max(after, 0)
-    if before or not is_known(after) or after:
-        flat = functional.pad(flat, (before, after))
-    return cut(flat, start + before, count)
+def span(x: Tensor, start: int, count: int) -> Tensor:
+    """Return `count` entries along axis 1 from `start` on. Those before its start or past its end are 0."""
+    before, after, others = max(-start, 0), start + count - x.shape[1], (0, 0) * (x.ndim - 2)
+    if not is_known(after):
+        after = after.clamp(min=0) if isinstance(after, Tensor) else torch.sym_max(after, 0)
+        return functional.pad(x, (*others, before, after)).narrow(1, start + before, count)
+    if start + count <= 0 or start >= x.shape[1]:
+        return functional.pad(x[:, :0], (*others, count, 0))
+    return functional.pad(x, (*others, -start, after)) if before or after > 0 else cut(x, start, count)
 
 
 def joined(pieces: Sequence[Tensor], axis: int = -1) -> Tensor:

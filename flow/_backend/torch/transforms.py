@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -41,6 +43,32 @@ def _elements(z: Tensor) -> Tensor:
     return as_pairs(z).flatten(-2)
 
 
+class _RealFFT(torch.autograd.Function):
+    """`torch.fft.rfft`, giving elements. PyTorch's own gradient takes a complex FFT, and three times as long."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, norm: str) -> Tensor:
+        return torch.view_as_real(torch.fft.rfft(x, norm=norm)).flatten(-2).detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.size, ctx.norm = inputs[0].shape[-1], inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor, None]:
+        # The inverse counts twice each bin that stands for its mirror image too.
+        bins = torch.arange(slopes.shape[-1], device=slopes.device) // 2
+        shares = torch.where(2 * bins % ctx.size == 0, 1.0, 0.5).to(slopes.dtype)
+        other_norm = "forward" if ctx.norm == "backward" else "backward"
+        return torch.fft.irfft(as_complex(slopes * shares), ctx.size, norm=other_norm), None
+
+    @staticmethod
+    def jvp(ctx: Any, direction: Tensor, _: None) -> Tensor:
+        return _elements(torch.fft.rfft(direction, norm=ctx.norm))
+
+
 class Transformed:
     """The step for a `Transform`."""
 
@@ -67,7 +95,8 @@ class Transformed:
 
     def _fourier(self, x: Tensor) -> Tensor:
         if self.kind == "rfft":
-            return _elements(torch.fft.rfft(x, norm=self.norm))
+            is_eager = not (torch.compiler.is_compiling() or exporting())
+            return _RealFFT.apply(x, self.norm) if is_eager else _elements(torch.fft.rfft(x, norm=self.norm))
         if self.kind == "irfft":
             y: Tensor = torch.fft.irfft(as_complex(x), self.size, norm=self.norm)
             return y
