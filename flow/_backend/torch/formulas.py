@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flow._backend.torch.run import exporting
+
 
 class Value(NamedTuple):
     """The parts of a number. A real one has no `imag`."""
@@ -46,8 +48,18 @@ def _length(a: Tensor, b: Tensor) -> Tensor:
     return torch.where(is_zero, square, torch.where(is_zero, torch.ones_like(square), square).sqrt())
 
 
-def _angle(y: Tensor, x: Tensor) -> Tensor:
-    return torch.atan2(y, x)
+def _in_single(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Return a function that is exported in single precision, the only one that ONNX Runtime has it in."""
+
+    def applied(*arguments: Tensor) -> Tensor:
+        if not exporting():
+            return function(*arguments)
+        return function(*[x.float() for x in arguments]).to(arguments[0].dtype)
+
+    return applied
+
+
+_angle = _in_single(torch.atan2)
 
 
 def _gain(weight: Tensor, x: Tensor) -> Tensor:
@@ -73,7 +85,7 @@ OF_REALS: dict[str, Callable[..., Tensor]] = {
     "sin": torch.sin,
     "cos": torch.cos,
     "tan": lambda x: x.sin() / x.cos(),  # ONNX Runtime has no tangent of doubles
-    "arctan": torch.atan,
+    "arctan": _in_single(torch.atan),
     "arctan2": _angle,
     "tanh": torch.tanh,
     "hypot": _length,
@@ -105,10 +117,10 @@ OF_RULES: dict[str, Callable[..., Tensor]] = OF_REALS | {
     "pow": torch.pow,
     "atan2": _angle,
     "expm1": torch.expm1,
-    "asin": torch.asin,
-    "acos": torch.acos,
-    "sinh": torch.sinh,
-    "cosh": torch.cosh,
+    "asin": _in_single(torch.asin),
+    "acos": _in_single(torch.acos),
+    "sinh": _in_single(torch.sinh),
+    "cosh": _in_single(torch.cosh),
 }
 """Each function of a `Rule`."""
 

@@ -17,7 +17,7 @@ from torch.nn import functional
 from blocks.model import Array, Op, Traced
 from flow._backend.torch.loops import Blocked
 from flow._backend.torch.run import Builder, Memory, Run, ceiling, cut, is_known, joined, span
-from flow._backend.torch.state_space import balanced, solved
+from flow._backend.torch.state_space import Matrices, balanced, same_section, solved
 from flow._ir.net import Node
 
 _SCAN_COST = 200  # of one state of one block besides its products, in products
@@ -41,7 +41,7 @@ def _lifted(system: Any, states: int, identity: Any, ages: Any, library: Any) ->
     Entry (i, j) of `ages` is 1 + j − i, or 0 where input period i comes after output period j.
     """
     groups, length = system.shape[0], ages.shape[0]
-    system = system.mT[:, None]
+    system = system.swapaxes(1, 2)[:, None]
     a, c = system[..., :states, :states], system[..., :states, states:]
     b, d = system[..., states:, :states], system[..., states:, states:]
     powers, highest = identity, a
@@ -70,6 +70,47 @@ def _block_length(groups: int, states: int, inputs: int, outputs: int) -> int:
     return length
 
 
+class _Learned:
+    """Works out [[A, B], [C, D]] from trainable coefficients, in a basis that suits their present values.
+
+    A section of two states is sheared by whichever of −1, 0 and 1 makes its diagonal most even. For a narrow
+    biquad that takes the difference or the sum of its states, with no rounding. Larger sections keep the
+    basis that suited their first coefficients.
+    """
+
+    def __init__(self, matrices: Matrices, states: int, builder: Builder) -> None:
+        self.states, self.depth = states, matrices.depth
+        self.arrays = [builder.numbers(matrices.equations), builder.numbers(matrices.results)]
+        # The sections are found from where the weights are, since any of them may be zero at first.
+        pattern = solved((matrices.equations.slots != 0) * 1.0, matrices.results, matrices.depth)
+        together = same_section(pattern[:, :states, :states])
+        sizes = together.sum(axis=2, keepdims=True)
+        self.pairs = builder.numbers(np.tril(together & (sizes == 2), -1) * 1.0)
+        self.change = []
+        if sizes.max() > 2:
+            initial = matrices._replace(equations=builder.ledger.initial(matrices.equations))
+            start = balanced(initial, states)
+            if (start.right != np.eye(start.right.shape[1])).any():
+                self.change = [builder.numbers(array) for array in (solved(*initial), *start)]
+
+    def __call__(self, run: Run) -> tuple[Tensor, Tensor]:
+        """Return the system, and a matrix N for which a row of its states times I + N is the stored one."""
+        equations, results = (run.numbers(numbers, torch.float64) for numbers in self.arrays)
+        system = solved(equations, results, self.depth)
+        if self.change:
+            drawn, start, left, right = (run.numbers(numbers, torch.float64) for numbers in self.change)
+            # Only what training has added goes through the change of basis in floating point.
+            system = start + left @ (system - drawn) @ right
+        a, places = system.detach()[:, : self.states, : self.states], run.arange(self.states)
+        diagonal = (a * (places[:, None] == places).to(a.dtype)).sum(2, keepdim=True)
+        uneven, coupling = diagonal - diagonal.transpose(1, 2), a.transpose(1, 2)
+        shear = (uneven * coupling).sign() * (uneven.abs() > coupling.abs()).to(a.dtype)
+        shear = shear * run.numbers(self.pairs, a.dtype)
+        outputs, inputs = system.shape[1] - self.states, system.shape[2] - self.states
+        system = system + system @ functional.pad(shear, (0, inputs, 0, inputs))
+        return system - functional.pad(shear, (0, outputs, 0, outputs)) @ system, shear.transpose(1, 2)
+
+
 class Recursion:
     """The step for a `Blocked` operation. It works in double precision."""
 
@@ -93,40 +134,35 @@ class Recursion:
         self.length = _block_length(self.groups, self.states, self.in_lines, self.out_lines)
 
         matrices, periods = system.matrices(), np.arange(self.length)
-        initial = matrices._replace(equations=builder.ledger.initial(matrices.equations))
-        start = balanced(initial, self.states)
         identity = np.tile(np.eye(self.states), (self.groups, 1, 1, 1))
         ages = np.maximum(1 + periods - periods[:, None], 0)
-        self.learns, self.depth = isinstance(matrices.equations, Traced), matrices.depth
-        if self.learns:
-            arrays = [matrices.equations, matrices.results, solved(*initial), *start, identity]
-            self.ages = builder.numbers(ages)
+        if isinstance(matrices.equations, Traced):
+            self.learned: _Learned | None = _Learned(matrices, self.states, builder)
+            self.arrays = [builder.numbers(identity), builder.numbers(ages)]
         else:
-            arrays = list(_lifted(start.system, self.states, identity, ages, np))
-        self.arrays = [builder.numbers(array) for array in arrays]
+            lifted = _lifted(balanced(matrices, self.states).system, self.states, identity, ages, np)
+            self.learned, self.arrays = None, [builder.numbers(array) for array in lifted]
 
-    def _matrices(self, run: Run) -> _Lifted:
-        arrays = [run.numbers(numbers, torch.float64) for numbers in self.arrays]
-        if not self.learns:
-            return _Lifted(*arrays)
+    def _matrices(self, run: Run) -> tuple[_Lifted, Tensor | None]:
+        """Return the matrices of a block, and the shear from the stored state's basis to theirs, if any."""
+        if self.learned is None:
+            return _Lifted(*[run.numbers(numbers, torch.float64) for numbers in self.arrays]), None
         if self.memory.slot not in run.prepared:
-            equations, results, drawn, start, left, right, identity = arrays
-            # Only what training has added goes through the change of basis in floating point.
-            system = start + left @ (solved(equations, results, self.depth) - drawn) @ right
-            run.prepared[self.memory.slot] = _lifted(
-                system, self.states, identity, run.indices(self.ages), torch
-            )
-        lifted: _Lifted = run.prepared[self.memory.slot]
-        return lifted
+            system, shear = self.learned(run)
+            identity, ages = run.numbers(self.arrays[0], torch.float64), run.indices(self.arrays[1])
+            run.prepared[self.memory.slot] = _lifted(system, self.states, identity, ages, torch), shear
+        lifted, shear = run.prepared[self.memory.slot]
+        return lifted, shear
 
     def __call__(self, run: Run) -> None:
-        lifted, periods = self._matrices(run), ceiling(run.ticks, self.ticks)
+        (lifted, shear), periods = self._matrices(run), ceiling(run.ticks, self.ticks)
         blocks = ceiling(periods, self.length)
         x = self._read(run, blocks * self.length)
         rows = x.reshape(self.groups, run.batch * blocks, self.length * self.in_lines)
         if self.memory.slot in run.past:
             past = run.past[self.memory.slot].to(torch.float64)
             first = past.reshape(run.batch, self.groups, 1, self.states).transpose(0, 1)
+            first = first if shear is None else first - _times(first, shear)
         else:
             first = x.new_zeros(self.groups, run.batch, 1, self.states)
         added = (rows @ lifted.input_to_state).reshape(self.groups, run.batch, blocks, self.states)
@@ -135,6 +171,7 @@ class Recursion:
         self._write(run, y.reshape(self.groups, run.batch, blocks * self.length, self.out_lines))
         if run.after is not None:
             last = self._last_state(run, lifted, x, states, periods - (blocks - 1) * self.length)
+            last = last if shear is None else last + last @ shear
             run.after[self.memory.slot] = last.transpose(0, 1).flatten(1)
 
     def _read(self, run: Run, periods: int) -> Tensor:

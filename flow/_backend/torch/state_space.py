@@ -216,13 +216,18 @@ def balanced(matrices: Matrices, states: int) -> Balanced:
     return Balanced(system, left, right)
 
 
+def same_section(a: Array) -> Array:
+    """Say of each two states of each group whether both feed each other, through the matrices `a`."""
+    sections = np.array([csgraph.connected_components(each != 0, connection="strong")[1] for each in a])
+    return np.asarray(sections[:, :, None] == sections[:, None, :])
+
+
 def _basis(a: Array) -> Array:
     """Return for each group a square root of Σ Aᵏ·Aᵏᵀ, or the identity if no power of A is large.
 
     Each section of a cascade gets a basis of its own, which still serves when training has moved its poles.
     """
-    sections = np.array([csgraph.connected_components(each != 0, connection="strong")[1] for each in a])
-    power = np.where(sections[:, :, None] == sections[:, None, :], a, 0)
+    power = np.where(same_section(a), a, 0)
     identity = np.eye(a.shape[1])
     basis, drawn, grows = np.broadcast_to(identity, a.shape), power, np.zeros(len(a), bool)
     for _ in range(_DOUBLINGS):
