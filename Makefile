@@ -10,7 +10,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Packages are installed without bytecode, so let Python cache it as they are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-pairs test-slow test-export test-targets test-generic test-avx2 test-lowest test-foreign lint bench gallery notebook reference
+.PHONY: demo test test-pairs test-slow test-export test-torch test-targets test-generic test-avx2 test-lowest test-foreign lint bench gallery notebook reference
 
 demo: .venv/runtime
 	$(BIN)/bandflow demo
@@ -30,6 +30,10 @@ test-slow: .venv/dev
 test-export: .venv/dev
 	BANDFLOW_TEST_SCALE=3 $(BIN)/pytest -q tests/flow/backend/c \
 		tests/flow/test_every_block_at_random.py -k "backend or exported_c"
+
+# The PyTorch back end, with its page of the manual and its example.
+test-torch: .venv/torch
+	$(BIN)/pytest -q tests/flow/backend/torch
 
 # The kernel tests again, compiled for other CPUs.
 test-targets: test-generic test-avx2
@@ -74,6 +78,10 @@ reference: .venv/dev
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	touch $@ .venv/runtime
+
+.venv/torch: .venv/dev
+	$(BIN)/python -m pip install --quiet --no-compile torch==2.13.0 onnx onnxscript onnxruntime
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

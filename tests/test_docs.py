@@ -17,6 +17,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [(module.__name__, entry) for module in modules() for entry in entries(module)]
 FENCE = re.compile(r"^(?P<indent> *)```(?P<language>\w*).*\n(?P<code>(?s:.*?))^ *```", re.MULTILINE)
+NEEDS_TORCH = "pytorch.md"  # `make test-torch` runs its examples
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -54,7 +55,7 @@ def broken_links(page):
     return broken
 
 
-@each_page
+@pytest.mark.parametrize("page", [p for p in PAGES if p.name != NEEDS_TORCH], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)

@@ -108,7 +108,7 @@ def report() -> Iterator[str]:
         import ptwt  # noqa: F401
         import torch
     except ImportError:
-        yield "This section needs PyTorch and ptwt, which `make test-torch` installs."
+        yield "This section needs PyTorch and ptwt, which are not installed."
         return
     torch.set_num_threads(1)
     x = torch.tensor(noise((_BATCH, _SAMPLES), np.float32), requires_grad=True)

@@ -94,7 +94,7 @@ class _Map:
         run.now[self.output.slot] = cut(y, 0, count)
 
     def rows_for(self, run: Run, periods: int, skipped: int = 0) -> Tensor:
-        """Return the rows of channels that so many `periods` read, without the first ones that are `skipped`."""
+        """Return the rows of channels that so many `periods` read, but for the first `skipped`."""
         rows = periods + self.layout.taps - 1 - skipped
         wires = [
             run.window(port, start + skipped * stride, rows * stride).reshape(run.batch, rows, stride)
@@ -208,7 +208,7 @@ class _Sources(NamedTuple):
     @classmethod
     def of(cls, strips: Sequence[_Strip], channels: int) -> _Sources:
         if all((np.diff(strip.channels) == 1).all() for strip in strips):
-            # The channels are split wherever no strip lies across, so each part has a gradient of its own size.
+            # The channels are split wherever no strip lies across, which keeps each part's gradient small.
             is_within = np.zeros(channels, bool)
             for strip in strips:
                 is_within[strip.channels[1:]] = True
@@ -259,7 +259,7 @@ class _Strips(_Map):
             for strip, part, offset in zip(strips, sources.parts, sources.offsets, strict=True)
         ]
         self.layers = [list(layer) for _, layer in itertools.groupby(filters, lambda each: each.layer)]
-        # From rest, the first rows are all zeros. Padding each strip with those is faster than padding the wire.
+        # From rest, the first rows are all zeros. Padding each strip is faster than padding the wire.
         before = (
             -start // stride for start, stride in zip(self.layout.starts, self.layout.strides, strict=True)
         )

@@ -44,7 +44,7 @@ def _elements(z: Tensor) -> Tensor:
 
 
 class _RealFFT(torch.autograd.Function):
-    """`torch.fft.rfft`, giving elements. PyTorch's own gradient takes a complex FFT, and three times as long."""
+    """`torch.fft.rfft`, giving elements. PyTorch's own gradient takes a complex FFT, which is slower."""
 
     generate_vmap_rule = True
 

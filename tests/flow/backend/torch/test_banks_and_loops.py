@@ -183,9 +183,22 @@ def test_a_narrow_filter_is_as_accurate_as_in_the_stream(name):
     x = np.random.default_rng(1).standard_normal(12000)
     graph = Graph.of(b.Chain([b.IIR(*section, name=f"s{k}") for k, section in enumerate(NARROW[name])]))
     true = exactly([(num.tolist(), den.tolist()) for num, den in NARROW[name]], x.tolist())
-    allowed = np.abs(graph.run(x) - true).max()
+    # Each makes rounding errors of its own, so either may be ahead by a small factor. With the states as
+    # drawn, blocks are worse by a factor of a thousand or more.
+    allowed = 4 * np.abs(graph.run(x) - true).max()
     for module in graph.to_torch(), graph.to_torch([f"s{k}" for k in range(len(NARROW[name]))]):
         assert np.abs(run(module, [x])[0] - true).max() <= allowed
+
+
+@pytest.mark.parametrize("cutoff", [5, 23995])
+def test_a_wide_filter_that_has_become_narrow_is_as_accurate(cutoff):
+    wide, narrow = (signal.butter(4, f, fs=48000, output="sos") for f in (9000, cutoff))
+    module = Graph.of(b.SOS(wide, name="h")).to_torch(["h"])
+    module.block("h").sos.data = torch.tensor(narrow)
+    true = exactly([(row[:3].tolist(), row[3:].tolist()) for row in narrow], X.tolist())
+    allowed = 4 * np.abs(module.to_graph().run(X) - true).max()
+    assert np.abs(run(module, [X])[0] - true).max() <= allowed
+    assert np.abs(streamed(module, [X], (700,))[0] - true).max() <= allowed
 
 
 def test_the_memory_of_a_recursive_filter_grows_in_proportion_to_the_signal():

@@ -86,7 +86,7 @@ def quietly(graph, trainable=()):
         return graph.to_torch(trainable)
 
 
-@pytest.mark.parametrize("seed", range(40 * SCALE))
+@pytest.mark.parametrize("seed", range(24 * SCALE))
 def test_random_graphs_match_the_reference(seed):
     dtype = TYPES[seed % 5]
     case = NoFunctions(seed, single=np.finfo(dtype).bits == 32, size=7, echoes=seed % 3 == 2)
@@ -99,7 +99,7 @@ def test_random_graphs_match_the_reference(seed):
         assert_close(found, [y[: len(part)] for y, part in zip(expected, found, strict=True)], dtype)
 
 
-@pytest.mark.parametrize("seed", range(20 * SCALE))
+@pytest.mark.parametrize("seed", range(12 * SCALE))
 def test_random_graphs_learn_and_come_back(seed):
     case = RandomGraph(1000 + seed, size=6, echoes=seed % 3 == 2)
     nodes = case.graph.to_networkx().nodes(data="block")

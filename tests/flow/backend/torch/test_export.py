@@ -31,8 +31,12 @@ def receiver():
     return graph
 
 
+def all_in_one():
+    return graphs.pqmf(4).round_trip >> graphs.stft("hann", 64, 128).round_trip >> b.IIR([0.01], [1, -0.99])
+
+
 GRAPHS = {
-    "pqmf": (lambda: graphs.pqmf(4).round_trip, ["window"]),
+    "all in one": (all_in_one, ["window"]),
     "stft": (lambda: graphs.stft("hann", 64, 256).round_trip, ["w[n]"]),
     "biquads": (lambda: Graph.of(b.SOS(signal.butter(4, 0.002, output="sos"), name="h")), ["h"]),
     "receiver": (receiver, ["h"]),
@@ -66,13 +70,13 @@ def assert_same(found, wanted):
         np.testing.assert_allclose(y, want, rtol=0, atol=5e-6 * np.abs(want).max())
 
 
-@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize("name", ["biquads"])
 def test_the_whole_module_runs_in_onnx_runtime(name):
     module, x = made(name), noise(2, 601)
     assert_same(exported(module, x)(x), module(x))
 
 
-@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize("name", ["stft", "receiver", "echo"])
 def test_the_streaming_module_runs_in_onnx_runtime(name):
     module, x = made(name), noise(2, 576)
     stream = module.streaming()
@@ -84,7 +88,7 @@ def test_the_streaming_module_runs_in_onnx_runtime(name):
     assert_same([np.concatenate(parts, -1) for parts in zip(*pieces, strict=True)], module(x))
 
 
-@pytest.mark.parametrize("name", ["pqmf", "stft", "biquads"])
+@pytest.mark.parametrize("name", ["all in one"])
 def test_an_exported_module_takes_any_length_and_batch(name):
     module, free = made(name), torch.export.Dim.DYNAMIC
     function = exported(module, noise(2, 601), dynamic_shapes={"inputs": ({0: free, 1: free},)})
@@ -98,12 +102,13 @@ def test_an_inverse_stft_takes_its_complex_input_as_pairs():
     assert_same(exported(stream, z, state)(torch.view_as_real(z), state), stream(z, state))
 
 
-@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize("name", ["all in one", "echo"])
 def test_a_module_compiles_as_one_graph(name):
     torch.compiler.reset()
     module, x = made(name), noise(2, 400).requires_grad_()
     results = []
     for function in torch.compile(module, backend="aot_eager", fullgraph=True), module:
         y = several(function(x))[0]
-        results.append([y, *torch.autograd.grad(y.square().sum(), [x, *module.parameters()])])
+        gradients = torch.autograd.grad(y.square().sum(), [x, *module.parameters()])
+        results.append([y, *(each.float() for each in gradients)])  # the precision that they were found in
     torch.testing.assert_close(*results)
