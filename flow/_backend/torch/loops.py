@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocks import Block, Delay, Gain, Summer
 from blocks.model import Array, Linear, Op, Terms, Transform
 from flow._backend.torch.maps import is_map, model_of, set_map
 from flow._backend.torch.state_space import System, common_period
@@ -37,6 +38,22 @@ class Blocked(Op):
 
     def history(self, read: int) -> int:
         return 0
+
+
+def separate_initial_values(net: Net[Block]) -> None:
+    """Redraw each delay that does not start silent as a plain one, plus what it gives for silence.
+
+    That second part depends on no signal, so a loop through the delay is still linear.
+    """
+    for node in list(net.nodes):
+        if isinstance(node.item, Delay) and not node.item.linear:
+            (x,), (y,), plain = node.inputs, node.outputs, Delay(node.item.samples)
+            silence, late, start = x.twin(), x.twin(shape=plain.shapes([x.shape])[0]), y.twin()
+            net.add(f"{node.name}/silence", Gain(0), [x], [silence])
+            net.add(f"{node.name}/late", plain, [x], [late])
+            net.add(f"{node.name}/sum", Summer("++"), [late, start], [y])
+            net.rewire(node, [silence])
+            node.outputs, start.source = [start], node
 
 
 def _system(nodes: Sequence[Node[Op]]) -> System | None:

@@ -13,7 +13,14 @@ from blocks.model import Op, Rounding
 from flow._backend.torch.coefficients import Ledger, Trainable, lower_traced
 from flow._backend.torch.formulas import OF_RULES
 from flow._backend.torch.kernels import step_for
-from flow._backend.torch.loops import Stretches, block_linear_loops, period_of, split_long_inputs, stretches
+from flow._backend.torch.loops import (
+    Stretches,
+    block_linear_loops,
+    period_of,
+    separate_initial_values,
+    split_long_inputs,
+    stretches,
+)
 from flow._backend.torch.maps import fuse_maps, keep_delays, make_maps
 from flow._backend.torch.recursion import Recursion
 from flow._backend.torch.run import Builder, Memory, Numbers, Run, Step, ceiling, cut, joined, remember
@@ -109,6 +116,7 @@ class Program:
 
     def __init__(self, flat: Flat, trainables: Sequence[Trainable]) -> None:
         ledger = Ledger(trainables)
+        separate_initial_values(flat)
         net = lower_traced(flat, trainables, ledger.tape)
         net.kept.clear()  # only a retune would read those samples
         self.cautions = _long_words(net)

@@ -133,6 +133,7 @@ class Recursion:
         self.out_order = _order(group * self.out_lines + rank, self.groups * self.out_lines, builder)
         self.length = _block_length(self.groups, self.states, self.in_lines, self.out_lines)
 
+        self.largest = builder.numbers(np.array([_LARGEST_POWER]))
         matrices, periods = system.matrices(), np.arange(self.length)
         identity = np.tile(np.eye(self.states), (self.groups, 1, 1, 1))
         ages = np.maximum(1 + periods - periods[:, None], 0)
@@ -166,7 +167,11 @@ class Recursion:
         else:
             first = x.new_zeros(self.groups, run.batch, 1, self.states)
         added = (rows @ lifted.input_to_state).reshape(self.groups, run.batch, blocks, self.states)
-        states = _scan(torch.cat([first, added], 2).narrow(2, 0, blocks), lifted.powers[:, -1])
+        steps, power = torch.cat([first, added], 2).narrow(2, 0, blocks), lifted.powers[:, -1]
+        if is_known(blocks):
+            states = _scan(steps, power)
+        else:
+            states = _scan_of_any_length(steps, power, run.numbers(self.largest, torch.float64))
         y = torch.baddbmm(states.flatten(1, 2) @ lifted.state_to_output, rows, lifted.input_to_output)
         self._write(run, y.reshape(self.groups, run.batch, blocks * self.length, self.out_lines))
         if run.after is not None:
@@ -216,8 +221,6 @@ def _times(s: Tensor, a: Tensor) -> Tensor:
 def _scan(u: Tensor, a: Tensor) -> Tensor:
     """Return s[k] = s[k − 1] @ a + u[k] along axis 2 of u, whose shape is (groups, batch, blocks, states)."""
     groups, batch, count, states = u.shape
-    if not is_known(count):
-        return _scan_of_any_length(u, a)
     if count == 1:
         return u
     # The odd states obey the same equation with a², and the even ones follow from those.
@@ -230,11 +233,11 @@ def _scan(u: Tensor, a: Tensor) -> Tensor:
     return both[:, :, :count] if count % 2 else both
 
 
-def _scan_of_any_length(u: Tensor, a: Tensor) -> Tensor:
-    """The same by more work, but with operations that do not depend on the length."""
+def _scan_of_any_length(u: Tensor, a: Tensor, largest: Tensor) -> Tensor:
+    """Return the same by more work, but with operations that do not depend on the length."""
     places = torch.arange(u.shape[2] + 1, device=u.device)
     s = functional.pad(u, (0, 0, 1, 0))
     for level in range(_LEVELS_FOR_ANY_LENGTH):
         s = s + _times(s.index_select(2, (places - 2**level).clamp(min=0)), a)
-        a = (a @ a).clamp(-_LARGEST_POWER, _LARGEST_POWER)
+        a = torch.minimum(torch.maximum(a @ a, -largest), largest)
     return s[:, :, 1:]

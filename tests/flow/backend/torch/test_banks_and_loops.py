@@ -118,6 +118,7 @@ FAST_LOOPS = {
         b.Delay(250), b.IIR([0.4], [1, -0.5]), b.Formula("tanh(a * x)", a=1.2, name="g")
     ),
     "two rates": loop(b.Decimator(3), b.Delay(1), b.Interpolator(3), b.FIR([0.3, 0.2, 0.1], name="g")),
+    "an initial value": loop(b.Delay(2, initial=3), b.Gain(0.9, name="g")),
     "a mixer": loop(b.Delay(1), b.Mixer(0.2), b.Gain(0.9, name="g")),
     "a delay in the taps": loop(b.FIR([0, 0.5, 0.2], name="g")),
     "a long numerator": Graph.of(b.IIR(RNG.standard_normal(300), [1, -0.9], name="g")),
