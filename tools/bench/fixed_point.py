@@ -30,7 +30,7 @@ class _Case(NamedTuple):
 
 def _down_converter() -> Graph:
     lowpass = FIR(signal.firwin(63, 0.4))
-    return Mixer(-0.1234567) >> graphs.cic(5, 16) >> Gain(2.0**-20) >> lowpass >> Decimator(2)
+    return Graph.of(Mixer(-0.1234567) >> graphs.cic(5, 16) >> Gain(2.0**-20) >> lowpass >> Decimator(2))
 
 
 def _compressor() -> Graph:
@@ -93,7 +93,8 @@ def _short_taps() -> str:
     taps = signal.remez(35, [0, 0.2, 0.25, 0.5], [1, 0])
     rounded = rewrite.round_coefficients(FIR(taps), 8, subject_to=limits)
     passed, stopped = (
-        abs(frequency_response(rounded, np.linspace(*band, 4000))) for band in ((0, 0.2), (0.25, 0.5))
+        abs(frequency_response(rounded, np.linspace(low, high, 4000)))
+        for low, high in ((0, 0.2), (0.25, 0.5))
     )
     error = max(abs(passed - 1).max(), stopped.max())
     title = "35 taps in steps of 2⁻⁷, edges at 0.2 and 0.25: the peak error"

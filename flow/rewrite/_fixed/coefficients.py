@@ -18,6 +18,7 @@ _SHORTEST, _LONGEST = 3, 38  # bits; a much longer number would not be taken for
 _SHORT_ENOUGH = 7  # bits; coefficients that are exact in so few are left as they are
 _FEWEST_TAPS = 6  # gains on one delay line that make it a filter, with one word for all its taps
 _NEGLIGIBLE = 2.0**-20  # of the numbers beside it; a smaller one is rounded in steps no finer than this one's
+_LANES_ALIKE = 2.0**-3  # down to this ratio, lanes share a full scale, and so one table of short words
 _LANE_SPREAD = 2.0**-12  # the least full scale of one lane's coefficients, over that of the largest lane
 
 
@@ -93,8 +94,9 @@ def _of_block(node: Node[Block], bounds: Mapping[Wire, float]) -> dict[Parameter
 
 
 def _by_lane(block: Block, values: Array) -> Array:
-    """Return one full scale for some coefficients, or one for each lane if each has a filter of its own."""
+    """Return one full scale for some coefficients, or one for each lane if their filters differ widely."""
     top = _top(values)
     if not block.coefficient_lanes or values.ndim != 2:
         return np.array(top)
-    return np.array([[max(_top(lane), top * _LANE_SPREAD) if lane.any() else top] for lane in values])
+    lanes = np.array([[max(_top(lane), top * _LANE_SPREAD) if lane.any() else top] for lane in values])
+    return lanes if lanes.min() < top * _LANES_ALIKE else np.array(top)

@@ -30,6 +30,7 @@ _MOST_WORK = 1 << 27  # numbers on all its wires
 _LEAST_REPEAT_GAIN = 0.9  # a short signal is repeated at other levels, at which it is rounded differently
 _MOST_OTHERS, _LEAST_OTHER_GAIN = 15, 0.97  # of the further signals for a graph that is not linear
 _OTHERS_BUDGET = 1 << 26  # numbers on all wires, for all of those
+_SHORTER = 16, 256  # times, for the further signals for an undamped loop
 _CANDIDATES = 16  # stretches of a long signal, of which the most typical is taken
 
 
@@ -116,11 +117,14 @@ class Stimuli:
         ]
 
     def others_like(self, inputs: Sequence[Array]) -> list[list[Array]]:
-        """Return a few more signals of the same kind, for a graph that is not linear.
+        """Return a few more signals of the same kind, if one would not stand for all.
 
-        Such a graph makes its largest errors seldom, as when it starts or at a threshold. So each signal
-        starts at another place, and is a little quieter, to be rounded differently.
+        The output of an undamped loop builds up, so the ratio is another for a shorter signal. A nonlinear
+        graph makes its largest errors seldom, as when it starts or at a threshold, so each of its signals
+        starts at another place, and is a little quieter to be rounded differently.
         """
+        if self.loop and not self.loop.verdict:
+            return [[x[: math.ceil(len(x) / part)] for x in inputs] for part in _SHORTER]
         if all(node.item.linear for node in self._net.nodes):
             return []
         room = int(_OTHERS_BUDGET / (duration_of(self._net, inputs) * numbers_per_time(self._net.wires())))
