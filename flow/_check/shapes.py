@@ -22,7 +22,7 @@ def solve_shapes(net: Flat, complex_inputs: Sequence[bool]) -> None:
         node = todo.popleft()
         waiting.remove(node)
         for wire, shape in zip(node.outputs, node.item.shapes(node.reads), strict=True):
-            if shape == wire.shape:
+            if shape == wire.shape and shape.frames == wire.shape.frames:  # `==` overlooks frames
                 continue
             wire.shape = shape
             if wire is node.outputs[0]:

@@ -88,3 +88,13 @@ def test_a_users_block_that_mixes_lanes_treats_each_frame_alone_without_saying_s
 
     y = run(b.Framer(4) >> Reverse(), X).run(X)
     np.testing.assert_array_equal(y, run(b.CommutatorIn(4), X).run(X))
+
+
+def test_frames_stay_frames_through_a_gain_for_every_lane_in_a_loop():
+    """The gain's output has its full width before the loop is known to hold frames."""
+    graph, gains = Graph(), np.linspace(0.1, 0.6, 6)
+    back = graph.feedback()
+    leaked = back >> b.Delay(1) >> b.Gain(gains)
+    back.close(leaked + (graph.input("x", width=2) >> b.Framer(3, 1)))
+    graph.output("y", np.sum(leaked, axis=-1))
+    assert np.allclose(graph.run([[1, 1], [0, 0]]), [[0, 0], [0.3, 0.6]])
