@@ -30,8 +30,8 @@ class Costs(Protocol):
     def outputs_worth(self, transform: Transform) -> int:
         """How many of its outputs, each summed directly, take less time than the whole transform."""
 
-    def convolves(self, terms: Terms, real: type) -> bool:
-        """Whether the FFT computes this map faster than its own products do."""
+    def convolves(self, terms: Terms, real: type, copies: int = 1) -> bool:
+        """Whether the FFT is faster than the products of this map, or of so many `copies` side by side."""
 
     def correlates(self, op: Correlation, real: type) -> bool:
         """Whether these sums are faster if their products are never written out."""

@@ -44,8 +44,8 @@ def outputs_worth(transform: Transform) -> int:
     return min(_MOST_OUTPUTS, transform.size // 4)
 
 
-def convolves(terms: Terms, real: type) -> bool:
-    return bool(partitions.Filters(terms, real).sizes)
+def convolves(terms: Terms, real: type, copies: int = 1) -> bool:
+    return bool(partitions.Filters(terms, real, copies).sizes)
 
 
 def correlates(op: Correlation, real: type) -> bool:

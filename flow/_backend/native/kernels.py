@@ -7,7 +7,11 @@ from typing import Any, NamedTuple
 
 from blocks import model
 from blocks.model import Op
-from flow._backend.native.convolution.plan import convolution_kernel, tuned_convolution_kernel
+from flow._backend.native.convolution.plan import (
+    convolution_kernel,
+    convolved_sum_kernel,
+    tuned_convolution_kernel,
+)
 from flow._backend.native.emit.step import Kernel
 from flow._backend.native.fft.plan import transform_kernel, windowed_kernel
 from flow._backend.native.linear.correlation import correlation_kernel
@@ -74,6 +78,7 @@ _TABLE: dict[type[Op], _Row] = {
     fused.OrderedSum: _Row(sum_kernel, inline.SUM),
     fused.Windowed: _Row(windowed_kernel),
     fused.Convolution: _Row(convolution_kernel),
+    fused.ConvolvedSum: _Row(convolved_sum_kernel),
     fused.DecimatedSum: _Row(decimated_sum_kernel),
     fused.Correlation: _Row(correlation_kernel),
     fused.FunctionPart: _Row(function_part_kernel),

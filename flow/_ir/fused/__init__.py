@@ -13,7 +13,7 @@ from flow._ir.fused.loops import (
     lanes_apart,
     opened,
 )
-from flow._ir.fused.time_sums import Correlation, DecimatedSum, Products
+from flow._ir.fused.time_sums import ConvolvedSum, Correlation, DecimatedSum, Products
 from flow._ir.fused.tunable import Tuned, TunedCarrier, TunedConvolution, TunedFunction, TunedLinear
 from flow._ir.fused.wide_loops import FrameOp, Grid, Sliding, WideLoop, on_one_lane
 from flow._ir.fused.words import (
@@ -31,6 +31,7 @@ __all__ = [
     "INPUT",
     "Cascade",
     "Convolution",
+    "ConvolvedSum",
     "Correlation",
     "DecimatedSum",
     "FrameOp",

@@ -37,6 +37,10 @@ class DecimatedSum(Op):
     def terms(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> Terms:
         return dataclasses.replace(self._undecimated().terms(reads, writes), down=(self.down,))
 
+    def one_lane(self) -> Terms:
+        """Its matrix for a real scalar."""
+        return self.terms([Shape()], [Shape()])
+
     def checked(self, reads: Sequence[Shape], writes: Sequence[Shape], ratios: Sequence[Fraction]) -> Self:
         if list(reads) != list(writes) or list(ratios) != [Fraction(1, self.down)]:
             raise ValueError(f"it must write the shape that it reads, at 1/{self.down} of the rate")
@@ -47,6 +51,10 @@ class DecimatedSum(Op):
 
     def _undecimated(self) -> WeightedSum:
         return WeightedSum([Term(0, *tap) for tap in zip(self.lags.tolist(), self.weights, strict=True)])
+
+
+class ConvolvedSum(DecimatedSum):
+    """The same sum, computed by overlap-save. Its `down` may be 1."""
 
 
 class Products(NamedTuple):

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from blocks.model import Op, Terms
-from flow._ir.fused import Convolution, TunedConvolution, TunedLinear
+from flow._ir.fused import Convolution, ConvolvedSum, DecimatedSum, TunedConvolution, TunedLinear
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, apply_rule, matrix
 from flow._passes.optimize.compose import size_of
 from flow._passes.optimize.product import MOST_TERMS
+from flow._passes.optimize.time_sums import filter_of_all_lanes, is_large
 from flow._passes.pipeline import Settings
 
 _EXACT = 256  # samples of memory, below which a filter keeps its bits under any chunking
@@ -22,7 +23,7 @@ def convolve_by_fft(net: Lowered, settings: Settings) -> None:
 
     def switch(node: Node[Op]) -> None:
         op = node.item
-        size = len(op.matrix.row) if isinstance(op, TunedLinear) else size_of(node)
+        size = _size(node)
         if (
             not least <= size <= MOST_TERMS
             or len(node.outputs) > 1
@@ -31,6 +32,16 @@ def convolve_by_fft(net: Lowered, settings: Settings) -> None:
             return
         history = max(op.history(read) for read in range(len(node.inputs)))
         if history < _SHORTEST:
+            return
+        total = op if isinstance(op, DecimatedSum) else filter_of_all_lanes(node)
+        if total and is_large(total, node.inputs[0]):  # one lane is planned, and stands for all
+            elements = node.writes[0].elements
+            if (
+                history >= least
+                and total.weights.any()
+                and settings.costs.convolves(total.one_lane(), settings.real, elements)
+            ):
+                node.item = ConvolvedSum(total.lags, total.weights, total.down)
             return
         terms = op.matrix.merged() if isinstance(op, TunedLinear) else matrix(node)
         is_long = history >= least or (history * terms.up >= least and _most_taps(terms) > least)
@@ -45,6 +56,14 @@ def convolve_by_fft(net: Lowered, settings: Settings) -> None:
                 node.item = Convolution(terms)
 
     apply_rule(net, switch)
+
+
+def _size(node: Node[Op]) -> int:
+    """About how many terms a node's matrix has; more than `MOST_TERMS` if it is not for the FFT."""
+    op = node.item
+    if isinstance(op, DecimatedSum):
+        return len(op.lags) * node.writes[0].elements
+    return len(op.matrix.row) if isinstance(op, TunedLinear) else size_of(node)
 
 
 def _most_taps(terms: Terms) -> int:

@@ -14,7 +14,7 @@ from blocks.model import Array, Expression, Formula, Op, Terms
 from flow._ir.fused import Correlation, DecimatedSum, Products
 from flow._ir.lowered import Lowered
 from flow._ir.net import Node, Wire, apply_rule, matrix
-from flow._ir.queries import private
+from flow._ir.queries import private, reachable
 from flow._ir.sums import as_map, fusable_matrix, fusable_sum
 from flow._passes.optimize.compose import is_fusable, size_of
 from flow._passes.optimize.product import product
@@ -23,7 +23,6 @@ from flow._passes.pipeline import Settings
 
 _LARGE = 1 << 17  # terms, from which a matrix is slow to build
 _FEWEST_NUMBERS = 16  # in a sample of such a sum; with fewer, the vector does better to run along time
-_MOST_OVERLAP = 32  # outputs that a sample goes into, past which the FFT may be faster
 
 
 class _Factor(NamedTuple):
@@ -59,8 +58,7 @@ def sum_over_time(net: Lowered, settings: Settings) -> None:
             op = Correlation(total, _products(x, *factors), (u, v))
             if settings.costs.correlates(op, settings.real):
                 return _correlate(net, node, op, factors)
-        is_large = len(total.lags) * x.shape.elements >= _LARGE and x.shape.elements >= _FEWEST_NUMBERS
-        if is_large and len(total.lags) <= _MOST_OVERLAP * total.down:
+        if is_large(total, x) and not _is_interpolated(x):
             node.item = total
             node.absorb(source)
             net.rewire(node, [x])
@@ -69,17 +67,36 @@ def sum_over_time(net: Lowered, settings: Settings) -> None:
     apply_rule(net, rule)
 
 
-def _filter_and_decimator(source: Node[Op], node: Node[Op]) -> DecimatedSum | None:
-    """What two nodes do, if the first filters all lanes alike and the second only decimates."""
-    total, terms = fusable_sum(source), fusable_matrix(node)
-    if total is None or terms is None or source.reads != source.writes or not terms.routes or terms.up > 1:
-        return None
-    if len(terms.row) < terms.rows or (terms.row != terms.column).any():
+def is_large(total: DecimatedSum, x: Wire) -> bool:
+    """Whether a sum over time of the wire `x` is better kept as it is than written out as a matrix."""
+    return len(total.lags) * x.shape.elements >= _LARGE and x.shape.elements >= _FEWEST_NUMBERS
+
+
+def _is_interpolated(wire: Wire) -> bool:
+    """Whether linear maps make a wire of a slower one. Only a matrix can skip the zeros that they put in."""
+    earlier = reachable([wire], lambda x: x.source.inputs if x.source and as_map(x.source) else [])
+    return any(x.rate < wire.rate for x in earlier)
+
+
+def filter_of_all_lanes(node: Node[Op], down: int = 1) -> DecimatedSum | None:
+    """What a node and a decimator by `down` do, if the node filters all lanes alike with real taps."""
+    total = fusable_sum(node)
+    if total is None or node.reads != node.writes:
         return None
     if not all(isinstance(part.weight, float) for part in total.parts):
         return None
     _, lags, weights = map(np.array, zip(*total.parts, strict=True))
-    return DecimatedSum(lags, weights, terms.down[0])
+    return DecimatedSum(lags, weights, down)
+
+
+def _filter_and_decimator(source: Node[Op], node: Node[Op]) -> DecimatedSum | None:
+    """What two nodes do, if the first filters all lanes alike and the second only decimates."""
+    terms = fusable_matrix(node)
+    if terms is None or not terms.routes or terms.up > 1:
+        return None
+    if len(terms.row) < terms.rows or (terms.row != terms.column).any():
+        return None
+    return filter_of_all_lanes(source, terms.down[0])
 
 
 def _as_one_sum(source: Node[Op], node: Node[Op]) -> DecimatedSum | None:

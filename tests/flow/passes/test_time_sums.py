@@ -9,6 +9,7 @@ from scipy import signal
 
 import blocks as b
 from flow import Graph
+from flow._backend.native.convolution.partitions import Filters
 from flow._run.stream import _restored
 from support.scale import slow
 
@@ -147,3 +148,33 @@ def test_a_long_sum_on_a_wide_wire_needs_no_matrix():
     tracemalloc.stop()
     # Its buffer takes about 8 numbers for each product, and a matrix would take 70.
     assert peak < 16 * lanes * len(taps) * x.itemsize
+
+
+@slow
+@pytest.mark.parametrize(("down", "dtype"), [(1, np.float32), (2, np.complex128), (3, np.float32)])
+def test_the_fft_of_a_long_filter_is_planned_for_one_lane(down, dtype, monkeypatch):
+    planned, plan = set(), Filters.__init__
+
+    def counted(filters, terms, *rest):
+        planned.add(len(terms.row))
+        plan(filters, terms, *rest)
+
+    monkeypatch.setattr(Filters, "__init__", counted)
+    lanes, taps = 130, noise([1100], float) / 30
+    graph, x = wired(lambda v: v >> b.FIR(taps) >> b.Decimator(down), lanes), noise((3000, lanes), dtype)
+    stream = graph.compile(dtype)
+    assert stream.schedule.steps[0].kernel.startswith("FFT convolution")
+    assert planned == {len(taps)}
+    found = np.concatenate(
+        [stream.process(piece) for piece in np.split(x, [1, 2400, *range(2407, 3000, 23)])]
+    )
+    wanted = signal.fftconvolve(x, taps[:, None], axes=0)[: len(x) : down]
+    np.testing.assert_allclose(found, wanted, atol=100 * np.finfo(dtype).eps)
+
+
+def test_a_resampler_on_a_wide_wire_stays_polyphase():
+    taps, x = np.hanning(2101), noise((30, 64), float)
+    stream = wired(lambda v: v >> b.Interpolator(100) >> b.FIR(taps) >> b.Decimator(99), 64).compile()
+    (step,) = stream.schedule.steps
+    assert step.kernel.startswith("polyphase ×100/99")
+    np.testing.assert_allclose(stream.process(x), signal.upfirdn(taps, x, 100, 99, axis=0)[:31], atol=1e-12)

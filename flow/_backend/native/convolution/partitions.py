@@ -37,10 +37,15 @@ class Source(NamedTuple):
 
 
 class Filters:
-    """A map without zero weights. Each term has a `source`, a `component` of that, and a `lag` in periods."""
+    """A map without zero weights. Each term has a `source`, a `component` of that, and a `lag` in periods.
 
-    def __init__(self, terms: Terms, real: type) -> None:
+    With `copies`, the terms are those of one real number, with one row, and so many numbers lie side by
+    side and are filtered alike. The sources, `rows` and costs are those of all the copies.
+    """
+
+    def __init__(self, terms: Terms, real: type, copies: int = 1) -> None:
         self.terms = terms = terms.select(terms.weight != 0)
+        self.copies, self.rows = copies, terms.rows * copies
         self.real, self.vector, reads = real, vector_lanes(real), len(terms.down)
         newest, oldest = np.full(reads, terms.column.min()), np.full(reads, terms.column.max())
         np.maximum.at(newest, terms.read, terms.column)
@@ -55,21 +60,22 @@ class Filters:
         np.maximum.at(taps, self.source, self.lag + 1)
         column, stride = newest[read] + used[firsts] % span - (span - 1), terms.strides[read]
         short = np.maximum(oldest[read] - (column - (taps - 1) * stride), 0)
-        fields = read, column, np.bincount(run), stride, np.array(terms.in_elements)[read], taps, short
+        layout = column, np.bincount(run), stride, np.array(terms.in_elements)[read]
+        fields = read, *(numbers * copies for numbers in layout), taps, short * copies
         self.sources = [Source(*row) for row in np.column_stack(fields).tolist()]
         # A call that starts within a period has one period less of the past at hand.
         self.depth = (newest - oldest + 1) // terms.strides - (terms.up > 1)
-        self.taps, self.phases = int(taps.max()), len(used)
-        self.pairs = len(np.unique(terms.row * len(used) + phase))
+        self.taps, self.phases = int(taps.max()), len(used) * copies
+        self.pairs = len(np.unique(terms.row * len(used) + phase)) * copies
         self._moved = sum(s.columns for s in self.sources if s.stride > 1) + (
-            terms.rows if terms.rows > 1 else 0
+            self.rows if self.rows > 1 else 0
         )
 
     @property
     def direct_cost(self) -> float:
         """The cost per period of adding up the products directly."""
         single_rate = self.terms.up == 1 and max(self.terms.down) == 1
-        return (len(self.lag) * (0.52 if single_rate else 0.65) + 3 * self._moved) / self.vector
+        return (len(self.lag) * self.copies * (0.52 if single_rate else 0.65) + 3 * self._moved) / self.vector
 
     def block(self, size: int) -> int:
         """How many periods a frame of this size yields by overlap-save."""
@@ -79,7 +85,7 @@ class Filters:
         """The cost of transforming so many input frames and every output frame, and of moving them."""
         spilled = max(math.log2(size * np.dtype(self.real).itemsize) - 15, 0)
         each = size / self.vector * (0.85 * math.log2(size) + 1 + 0.8 * spilled) + 150
-        return (inputs + self.terms.rows) * each + 3 * size * self._moved / self.vector
+        return (inputs + self.rows) * each + 3 * size * self._moved / self.vector
 
     def _products(self, size: int, count: float) -> float:
         """The cost of multiplying so many pairs of spectra, which is higher once they outgrow the cache."""
@@ -152,7 +158,7 @@ class Cut(NamedTuple):
     lines: list[Line]
     products: Array  # line, age of the frame in it, component
     bounds: Array  # for each row: its first product, its first of age 0, and its end
-    taps: Array  # of each product
+    taps: Array  # of each product of the first copy; the products of the others follow, with the same taps
     spectra: int  # in all the lines
 
 
@@ -175,5 +181,7 @@ def cut(filters: Filters, chosen: Array | slice, block: int, size: int) -> Cut:
     row, youth, line, component = np.unravel_index(keys, shape)
     taps = np.bincount(product * size + lag, terms.weight[chosen], len(keys) * size).reshape(-1, size)
     bounds = np.searchsorted(row * span + youth, np.arange(terms.rows)[:, None] * span + [0, span - 1, span])
-    products = np.column_stack([line, span - 1 - youth, component])
+    copy = np.arange(filters.copies)[:, None, None]
+    products = np.column_stack([line, span - 1 - youth, component * filters.copies]) + copy * [0, 0, 1]
+    products, bounds = products.reshape(-1, 3), (bounds + copy * len(keys)).reshape(-1, 3)
     return Cut([Line(*row) for row in lines.tolist()], products, bounds, taps, int(counts.sum()))

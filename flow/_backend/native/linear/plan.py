@@ -57,12 +57,17 @@ def sum_kernel(node: Node[WeightedSum], real: type) -> Kernel:
 
 
 def decimated_sum_kernel(node: Node[DecimatedSum], real: type) -> Kernel:
-    op, elements = node.item, node.writes[0].elements
-    taps = np.flatnonzero(op.weights)
-    diagonals = np.column_stack([np.zeros_like(taps), -op.lags[taps] * elements])
-    ports = np.array([[elements, elements * op.down]])
-    kernel = along_wire_kernel(diagonals, op.weights[taps], elements, ports, real, up=1)
+    op = node.item
+    kernel = lanewise_kernel(op.one_lane(), node.writes[0].elements, real)
     return kernel._replace(batch=_PASTS_IN_TILE * ceil_div(len(op.lags), op.down))
+
+
+def lanewise_kernel(terms: Terms, elements: int, real: type) -> Kernel:
+    """The kernel that applies the map of one real number, which may decimate, to so many side by side."""
+    terms, (down,) = terms.select(terms.weight != 0), terms.down
+    diagonals = np.column_stack([terms.read, terms.column * elements])
+    ports = np.array([[elements, elements * down]])
+    return along_wire_kernel(diagonals, terms.weight, elements, ports, real, up=1 if down > 1 else 0)
 
 
 def matrix_kernel(node: Node[Linear], real: type) -> Kernel:
