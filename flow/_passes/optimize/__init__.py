@@ -19,6 +19,7 @@ from flow._ir.net import is_loop
 from flow._passes.costs import Costs
 from flow._passes.optimize.branches import merge_branches, sum_ahead
 from flow._passes.optimize.compose import fuse_linear
+from flow._passes.optimize.constants import hoist_constants
 from flow._passes.optimize.decimation import skip_unread_samples
 from flow._passes.optimize.feedback import gather_drawn_loops, gather_tight_loops
 from flow._passes.optimize.formulas import fuse_formulas
@@ -72,6 +73,7 @@ _FINISH: Pipeline = [When(single_precision, [convert_types]), When(recursive, [g
 AS_DRAWN: Pipeline = [When(recursive, [gather_drawn_loops]), *_FINISH]
 
 OPTIMIZED: Pipeline = [
+    When(recursive, [hoist_constants]),
     collect_sums,
     When(
         recursive,

@@ -19,7 +19,7 @@ import functools
 from collections.abc import Hashable, Iterator
 
 from blocks.model import Formula, Op, Shape
-from flow._backend.native.emit.code import DOUBLE, Pointer, Value
+from flow._backend.native.emit.code import DOUBLE, INT, Pointer, Value
 from flow._backend.native.emit.numbers import Number
 from flow._backend.native.emit.step import Kernel, aligned
 from flow._backend.native.emit.step_view import StepView
@@ -124,7 +124,7 @@ class _WideEmitter(LoopEmitter):
                             time, samples.load(turn.place(x) + time * x.shape.elements, turn.shape(x))[0]
                         )
                 if self.order.overlaps:
-                    self._sweep(hand, 0, {})
+                    self._sweep(hand, 0, self._early_inputs(0))
             with code.loop(0, self.length) as self.time:
                 yield first + self.time
 
@@ -186,6 +186,14 @@ class _WideEmitter(LoopEmitter):
             if not self.is_wide(x)
         }
 
+    def _early_inputs(self, ahead: Value | int) -> dict[Key, Number]:
+        """Load the narrow samples of the first sweep, so many turns `ahead`. All come from outside."""
+        turn = self.turn
+        return {
+            (x, lag): samples.load(turn.place(x, lag) + ahead * x.shape.elements, turn.shape(x))[0]
+            for x, lag in self.order.narrow_first
+        }
+
     def _sweep(self, hand: InHand, sweep: int, narrow: dict[Key, Number]) -> None:
         """Emit one sweep over the frames in hand, which sets the totals of its terms."""
         cut, order = hand.cut, self.order
@@ -201,7 +209,9 @@ class _WideEmitter(LoopEmitter):
             (m.outputs[0], 0): line.with_next(self.time) for m, line in hand.lines.items() if looks_ahead
         }
         fetch = functools.partial(hand.fetch, self.time)
-        fetch_next = functools.partial(hand.fetch_next, self.time + 1 < self.length)
+        has_next = self.time + 1 < self.length
+        fetch_next = functools.partial(hand.fetch_next, has_next)
+        narrow_next = self._early_inputs(has_next.cast("zext", INT)) if looks_ahead else {}
         for chunk, chain in cut.all_chunks(self.code, chains):
             values = functools.partial(Values, order, hand.constants, chunk, cut.vector)
             frames = {key: pair(chunk) for key, pair in pairs.items()}
@@ -209,7 +219,8 @@ class _WideEmitter(LoopEmitter):
             for lane_sum in sums.values():
                 lane_sum.add(now, chain)
             remembered = self._store(hand, now) if is_last else {}
-            following = values(remembered | {key: frame for key, (_, frame) in frames.items()}, fetch_next)
+            next_frames = {key: frame for key, (_, frame) in frames.items()}
+            following = values(narrow_next | remembered | next_frames, fetch_next)
             for lane_sum in next_sums.values():
                 lane_sum.add(following, chain)
         for term, lane_sum in (sums | next_sums).items():

@@ -44,6 +44,8 @@ class Order:
     sweeps : int
     overlaps : bool
         Whether the last sweep of each turn also does the work of the first sweep of the next.
+    narrow_first : list of Key
+        The narrow samples that go into the first sweep.
     """
 
     def __init__(self, loop: WideLoop) -> None:
@@ -71,7 +73,9 @@ class Order:
         wide = filter(self.is_wide, loop.outputs)
         self.kept = [y for y in wide if loop.depth.get(y) or y not in loop.carried]
         self.sweeps = 1 + max([self._after(self.kept), *(term.sweep for term in self.wide_terms)])
-        self.overlaps = self.sweeps > 1 and all(map(self._is_known_early, self._used_first()))
+        used_first = self._used_first()
+        self.overlaps = self.sweeps > 1 and all(map(self._is_known_early, used_first))
+        self.narrow_first = [key for key in used_first if not self.is_wide(key[0])]
 
     def _after(self, wires: Sequence[Wire]) -> int:
         return max((self.ready.get(wire, 0) for wire in wires), default=0)
@@ -92,24 +96,24 @@ class Order:
         is_even = isinstance(op, WeightedSum) and all(np.size(part.weight) == 1 for part in op.parts)
         return is_even and not any(map(self.is_wide, member.inputs))
 
-    def _used_first(self) -> set[Key]:
+    def _used_first(self) -> list[Key]:
         """Every sample that goes into the first sweep."""
         todo = [term.key for term in self.wide_terms if term.sweep == 0]
-        found: set[Key] = set()
+        found: dict[Key, None] = {}  # in a fixed order, so that the same loop gives the same code
         while todo:
             wire, lag = key = todo.pop()
             if key not in found and not lag and wire in self.writer:
                 todo += self.reads(self.writer[wire])
-            found.add(key)
-        return found
+            found[key] = None
+        return list(found)
 
     def _is_known_early(self, key: Key) -> bool:
         """Whether the last sweep of the turn before has each chunk of this sample at hand."""
         wire, lag = key
-        if not self.is_wide(wire):
-            return False
         if wire not in self.writer:
             return True
+        if not self.is_wide(wire):
+            return False
         member = self.writer[wire]
         if lag:
             return wire in self.loop.carried

@@ -19,11 +19,11 @@ def energy(u):
     return total(abs(u) ** 2)
 
 
-def adaptive(update, taps, bands=None, framer=None, predict=lambda w, u: total(w * u), seen=()):
+def adaptive(update, taps, bands=None, framer=None, predict=lambda w, u: total(w * u), seen=(), start=0):
     """A filter with the error e, whose next weights are `update(w, u, e)` for the frame u."""
     graph = Graph()
     x, d, back = graph.input("x", width=bands), graph.input("d", width=bands), graph.feedback()
-    u, w = x >> (framer or b.Framer)(taps, 1), back >> b.Delay(1)
+    u, w = x >> (framer or b.Framer)(taps, 1), back >> b.Delay(1, start)
     e = d - predict(w, u)
     back.close(update(w, u, e))
     graph.output("e", e)
@@ -44,9 +44,9 @@ def signals(graph, dtype, length=300, seed=0):
     return found
 
 
-def nlms_by_definition(x, d, taps, step=0.5):
+def nlms_by_definition(x, d, taps, step=0.5, start=0):
     x, e = np.pad(x.reshape(len(x), -1), [(taps - 1, 0), (0, 0)]), np.array(d.reshape(len(d), -1))
-    w = np.zeros((taps, x.shape[1]), x.dtype)
+    w = np.zeros((taps, x.shape[1]), x.dtype) + np.reshape(start, (-1, 1))
     for n in range(len(e)):
         u = x[n : n + taps]
         e[n] -= (w * u).sum(0)
@@ -87,6 +87,30 @@ def test_nlms_is_one_sweep_that_matches_its_recursion(taps, bands, dtype):
     assert len(stream.schedule) == 1
     assert "in 1 sweep" in sweeps(stream)[0]
     np.testing.assert_allclose(stream.process(x, d), nlms_by_definition(x, d, taps), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("taps", "bands", "dtype"), [(75, None, float), pytest.param(5, 11, complex, marks=slow)]
+)
+def test_weights_that_start_from_a_guess_take_one_sweep_too(taps, bands, dtype):
+    guess = np.linspace(-1, 1, taps)
+    graph = adaptive(nlms, taps, bands, start=guess)
+    stream, (x, d) = graph.compile(dtype), signals(graph, dtype)
+    assert "in 1 sweep" in sweeps(stream)[0]
+    found = outputs(stream, (x, d), [0, 1, 2, 9]).reshape(d.shape)
+    np.testing.assert_allclose(found, nlms_by_definition(x, d, taps, start=guess), atol=1e-10)
+
+
+@slow
+@pytest.mark.parametrize(("up", "down"), [(1, 4), (3, 2)])
+def test_a_loop_at_another_rate_starts_from_its_initial_value(up, down):
+    graph = Graph()
+    x, back = graph.input("x") >> b.Interpolator(up) >> b.Decimator(down), graph.feedback()
+    y = back >> b.Delay(3, initial=8)
+    back.close(0.5 * y + x)
+    graph.output("y", y)
+    found = outputs(graph.compile(), [np.zeros(24)], [1, 2, 7])[:, 0]
+    np.testing.assert_array_equal(found, 8 * 0.5 ** (np.arange(24 * up // down) // 3))
 
 
 def per_lane(taps, bands):
@@ -163,6 +187,10 @@ LOOPS = {
         taps,
         bands,
         seen=("w",),
+    ),
+    "a start for the weights": rule(nlms, start=0.1),
+    "a start, and the power of all bands": rule(
+        lambda w, u, e: w + 0.5 * e / (1 + total(energy(u))) * np.conj(u), start=0.1
     ),
     "wide outputs": rule(nlms, seen=("w", "u")),
     "feedback taps": with_feedback_taps,
