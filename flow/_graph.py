@@ -19,6 +19,7 @@ from flow._check import checked
 from flow._check.limits import lower_within_limits
 from flow._networkx import from_networkx, to_networkx
 from flow._run.kept import Shelf
+from flow._run.kept_for_blocks import can_share, kept_for
 from flow._run.once import RunOptions, run_once
 from flow._run.stream import Stream
 from flow._wire.diagram import Diagram, Input
@@ -62,6 +63,7 @@ class Graph:
 
     def __init__(self, name: str | None = None) -> None:
         self._sheet, self._shelf = Sheet(name), Shelf()
+        self._made_of: tuple[Block, Diagram] | None = None  # what `of` was given, and what it made
         self.steps: tuple[str, ...] = ()
 
     @classmethod
@@ -74,7 +76,10 @@ class Graph:
             if isinstance(block, np.ndarray | list | tuple):
                 hint = "; for a filter with these taps write FIR(taps), or for a pair (b, a) IIR(b, a)"
             raise TypeError(f"expected a graph or a block, not {type(block).__name__}{hint}")
-        return cls._from(diagram_of(block))
+        graph = cls._from(diagram_of(block))
+        if can_share(block):
+            graph._made_of = block, graph._diagram
+        return graph
 
     @classmethod
     def _from(cls, diagram: Diagram, steps: Sequence[str] = ()) -> Graph:
@@ -234,7 +239,16 @@ class Graph:
             As for `compile`.
         """
         options = RunOptions(axis, channels, align, delay, edges, output, optimize, workers)
-        return run_once(self._diagram, self._shelf, inputs, options)
+        return run_once(*self._kept(), inputs, options)
+
+    def _kept(self) -> tuple[Diagram, Shelf]:
+        """Return what to run, and its kept streams. Those are its block's, until it is wired further."""
+        diagram = self._diagram
+        if self._made_of is not None:
+            block, as_made = self._made_of
+            if diagram is as_made:
+                return kept_for(block)
+        return diagram, self._shelf
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """The graph as a new `MultiDiGraph`, nested graphs left closed.

@@ -184,13 +184,33 @@ def test_a_mask_is_warned_of_only_when_there_is_one():
 
 
 def test_copies_and_pickles_leave_the_streams_behind(compiled):
-    graph = Graph.of(FIR(TAPS))
+    graph = Graph.of(FIR(TAPS)) >> Gain(1)
     stored, y = pickle.dumps(graph), graph.run(X)
     assert len(pickle.dumps(graph)) == len(stored)
     for twin in copy.copy(graph), copy.deepcopy(graph), pickle.loads(pickle.dumps(graph)):
         np.testing.assert_array_equal(twin.run(X), y)
     del graph, twin
     assert alive(compiled) == 0
+
+
+@pytest.mark.parametrize("make", [lambda: FIR(TAPS), lambda: Gain(1) >> FIR(TAPS)], ids=["block", "chain"])
+def test_graphs_of_one_block_share_its_streams_while_it_lives(make, compiled):
+    block = make()
+    for length in 600, 7, 50:
+        np.testing.assert_allclose(Graph.of(block).run(X[:length]), np.convolve(X, TAPS)[:length], atol=1e-12)
+    assert len(compiled) == 1
+    del block
+    assert alive(compiled) == 0
+
+
+def test_a_graph_of_a_block_that_is_wired_further_leaves_the_others_alone(compiled):
+    block = FIR(TAPS)
+    further = Graph.of(block)
+    further.run(X)
+    further.output("twice", 2 * further.signal("y"))
+    assert [y.tolist() for y in further.run([1.0])] == [[1], [2]]
+    assert Graph.of(block).run([1.0]).tolist() == [1]
+    assert len(compiled) == 2
 
 
 def test_threads_never_share_a_stream():
@@ -206,7 +226,7 @@ def test_threads_never_share_a_stream():
 def test_a_forked_child_passes_over_a_stream_that_was_in_use():
     graph = Graph.of(Gain(2))
     graph.run(X)
-    (loan,) = graph._shelf._all()
+    (loan,) = graph._kept()[1]._all()
     with loan.lent, loan.stream._lock:
         if not (child := os.fork()):
             try:
@@ -228,8 +248,8 @@ def test_the_streams_unused_for_longest_go_first(compiled, monkeypatch):
 @pytest.mark.parametrize("block", [Delay(50_000), Matrix(X[:128, None] * X[:128])], ids=["delay", "matrix"])
 def test_memory_stays_within_the_limit(block, compiled, monkeypatch):
     monkeypatch.setattr(kept, "_MOST_BYTES", 3 << 20)
-    graphs, x = [Graph.of(block) for _ in range(7)], np.ones((4, 128) if block.input_width else 4)
-    Graph.of(block).run(x)
+    graphs, x = [Graph.of(block.replace()) for _ in range(7)], np.ones((4, 128) if block.input_width else 4)
+    Graph.of(block.replace()).run(x)
     tracemalloc.start()
     try:
         for graph in graphs:
