@@ -41,6 +41,8 @@ from flow.rewrite._fixed.words import CoefficientWord, Numbers, Plan, WireWord, 
 # The longest words that are tried, in turn. The first keeps every word within an int32. The second is for
 # when sums of those are too wide to export, and the last for when the ratio needs more.
 _CAPS = (32, 24, LONGEST_WORD)
+# The most bits of signals and of coefficients, tried in turn if sums of one length are too wide to export.
+_NARROWER = ((32, 28), (32, 24), (28, 24), (24, 24), (24, 18))
 _WASTED_BITS = 3  # of a word, on its sign and its headroom, when a ratio is guessed from a length
 _FUNCTION_MARGINS = (18.0, 42.0, 66.0)  # dB above the ratio, for the polynomials' own errors; tried in turn
 _NEGLIGIBLE = 12.0  # dB above the ratio, for all of those errors together
@@ -119,7 +121,8 @@ class Choice:
         if values:
             trial = max(trial, self._run(trial.plan, values), key=lambda each: each.ratios.min())
         shaped = self._run(trial.plan, trial.values, error_feedback=True)
-        return shaped if shaped.ratios.min() > trial.ratios.min() + _WORTH_FEEDING_BACK else trial
+        is_better = shaped.ratios.min() > trial.ratios.min() + _WORTH_FEEDING_BACK
+        return shaped if is_better and not _export_refusal(shaped.built.net) else trial
 
     def _searched(self, snr: float, cap: int) -> Trial:
         """Search, and if some other signal comes off worse than the one that set the costs, learn from it."""
@@ -144,9 +147,14 @@ class Choice:
             allowed = predicted(self._costs, plan).sum(axis=0) * (1 + _WRAPPING_SHARE)
             inner = [word for word in wrapping if not word.wire.exported]
             plan = shortest_plan(self._costs, allowed, plan, inner)
-        trial = self._improved(self._run(plan))
-        _check_export(trial.built.net)
-        return trial
+        refusals = []
+        for of_signals, of_others in (bits, bits), *(pair for pair in _NARROWER if min(pair) < bits):
+            caps = {word: of_signals if isinstance(word, WireWord) else of_others for word in plan}
+            trial = self._run({word: min(plan[word], longest(word, cap)) for word, cap in caps.items()})
+            if (refusal := _export_refusal(trial.built.net)) is None:
+                return self._improved(trial)
+            refusals.append(refusal)
+        raise refusals[0]
 
     def _settle_goals(self, snr: float) -> None:
         """Fix the coefficients that goals apply to: as short as meets them and the ratio."""
@@ -164,7 +172,7 @@ class Choice:
     def _for_ratio(self, snr: float) -> Trial:
         if self._goals.words:
             self._settle_goals(snr)
-        bits, refusal, missed = self._target.bits, None, list[Trial]()
+        bits, refusals, missed = self._target.bits, list[GraphError](), list[Trial]()
         for cap in dict.fromkeys(min(cap, bits or cap) for cap in _CAPS):
             if missed and cap < _CAPS[0]:
                 continue
@@ -174,13 +182,11 @@ class Choice:
             if trial.ratios.min() < snr:
                 missed.append(trial)
                 continue
-            try:
-                _check_export(trial.built.net)
+            if (refusal := _export_refusal(trial.built.net)) is None:
                 return trial
-            except GraphError as error:
-                refusal = refusal or error
-        if refusal:
-            raise refusal
+            refusals.append(refusal)
+        if refusals:
+            raise refusals[0]
         best = max(missed, key=lambda trial: trial.ratios.min())
         within = f" in {bits} bits" if bits else ""
         raise GraphError(
@@ -253,11 +259,15 @@ class Choice:
                 )
 
 
-def _check_export(net: Net[Block]) -> None:
-    """Raise what an export in integers would."""
+def _export_refusal(net: Net[Block]) -> GraphError | None:
+    """Return what an export in integers would raise."""
     operations = lower(net)
     operations.prune()
-    lower_to_integers(operations, 64)
+    try:
+        lower_to_integers(operations, 64)
+    except GraphError as error:
+        return error
+    return None
 
 
 def _check_powers(names: list[str], powers: Array) -> None:

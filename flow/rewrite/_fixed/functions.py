@@ -22,6 +22,7 @@ from flow.rewrite._fixed.wires import function_of, operation, power_of_two_above
 
 _APPROXIMATED = ("divide", "sqrt", "exp", "log2", "sin", "cos", "tanh", "arctan2")
 _HIGHEST_DEGREE = 64
+_LEAST_PARTIAL_SUM = 2.0**-8  # of the result; a smaller full scale would only make the next sum wider
 _SHIFTS = (16, 16, 8, 4, 2, 1)  # bits, each of which is taken if the value is small enough
 
 
@@ -93,6 +94,8 @@ class _Approximation(Arithmetic):
             total = self.block(Summer("+" * len(addends) + "-" * len(sums[-2:-1])), *addends, *sums[-2:-1])
             largest = np.abs(terms[k:]) @ np.arange(1, len(terms) - k + 1) if k else tails[0]
             sums.append(self._within(float(largest), total))
+        for total in sums:
+            self._bounds[total] = max(self._bounds[total], tails[0] * _LEAST_PARTIAL_SUM)
         return sums[-1]
 
     def _normalized(self, x: Wire, shifts: tuple[int, ...]) -> tuple[Wire, float, list[tuple[Wire, int]]]:

@@ -87,6 +87,13 @@ def test_a_narrow_filter_is_tried_for_as_long_as_it_rings():
     assert 50 < ratio(signal.sosfilt(sections, x), rewrite.fixed_point(SOS(sections), snr=50).run(x)) < 56
 
 
+def test_coefficients_give_way_where_sums_of_long_words_would_not_export(tmp_path):
+    matrix, x = np.random.default_rng(0).normal(size=(4, 4)), noise(400)
+    fixed = rewrite.fixed_point(b.Framer(4) >> b.Window([0.3, 0.7, 0.6, 0.1]) >> b.Matrix(matrix), bits=32)
+    fixed.export_c(tmp_path / "g.c", np.int32)
+    assert ratio(np.r_[0, 0, 0, x[:-3]].reshape(-1, 4) * [0.3, 0.7, 0.6, 0.1] @ matrix.T, fixed.run(x)) > 130
+
+
 def test_shifts_stay_exact_and_a_faint_branch_does_not_widen_the_sum(tmp_path):
     graph = wired(lambda x: (x >> FIR([0.5, -0.25], name="h")) + (x >> FIR([3e-17, 1e-16])))
     fixed = rewrite.fixed_point(graph, bits=12)
