@@ -16,9 +16,7 @@ from support.pairs.responses import responses
 from support.reference import evaluate
 
 EXACT = [NONLINEAR, Refusal(lambda case: case.period is None, "too large|never repeats")]
-UNTRACEABLE = Refusal(
-    lambda case: not case.traceable or getattr(case.block, "phases", None), "symbols cannot be followed"
-)
+UNTRACEABLE = Refusal(lambda case: not case.traceable, "symbols cannot be followed")
 
 
 def symbolic(case, graph=None):
