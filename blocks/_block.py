@@ -90,6 +90,7 @@ class Block:
     ] = {}  # coefficients as SymPy expressions, where floats cannot stand for them
     _free_symbols: frozenset[Any] = frozenset()
     _specimen: Block | None = None  # the same block with numbers for its symbols; see blocks/_symbolic.py
+    _shown: str | None = None  # drawn in place of its name, which a rewrite has made untrue
 
     def __init_subclass__(cls) -> None:
         cls._built_in = built_in(cls)
@@ -216,7 +217,16 @@ class Block:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the `changes` to its parameters, or to its name."""
-        return type(self)(**{**self._arguments(), **changes})
+        copy = type(self)(**{**self._arguments(), **changes})
+        return copy if "name" in changes else copy._shown_as(self._shown)
+
+    def _shown_as(self, text: str | None) -> Self:
+        """An equal block that is drawn with this text, or if that is empty as if it had no name."""
+        if text == self._shown:
+            return self
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), _shown=text)
+        return copy
 
     @property
     def free_symbols(self) -> frozenset[Any]:
@@ -331,7 +341,8 @@ class Block:
         return hash(self._key())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(type(self), **self._arguments()), ()
+        state = None if self._shown is None else {"_shown": self._shown}
+        return functools.partial(type(self), **self._arguments()), (), state
 
     @printable
     def __repr__(self) -> str:

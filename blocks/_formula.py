@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from blocks import model
 from blocks._block import Block
-from blocks._formula_text import typeset
+from blocks._formula_text import placeholders, typeset
 from blocks.model import FUNCTIONS, Array, Equation, Expression, Shape, common_lanes, equation, lanes_of
 
 _LONGEST = 4000  # characters
@@ -83,9 +83,14 @@ class Formula(Block):
         return {"formula": self.formula, **self._constants}
 
     def label(self) -> str:
+        return self._label_for([None] * self.inputs, "x")
+
+    def _label_for(self, names: Sequence[str | None], letter: str) -> str:
+        """Its label when its inputs have these `names`. The `letter` stands for those that have none."""
+        inputs = [name or own for name, own in zip(names, placeholders(letter, self.inputs), strict=True)]
         values = [self.parameters()[key] for key in self._constants]
         values += self._values[len(values) :]
-        return typeset(self._expression, self.inputs, values, list(self._constants))
+        return typeset(self._expression, inputs, values, list(self._constants))
 
     def shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
         is_complex = self._expression.is_complex([x.complex for x in inputs], self._values)

@@ -45,13 +45,20 @@ Text = tuple[str, int]
 """Some text, and how tightly its outermost operation binds."""
 
 
-def typeset(expression: Expression, inputs: int, values: Sequence[Array], names: Sequence[str]) -> str:
-    """Write out an expression, with shared constants by their `values` and per-lane ones by their `names`."""
+def placeholders(letter: str, count: int) -> list[str]:
+    """Return what a formula calls so many inputs: x alone, or x₀, x₁, ... for the `letter` x."""
+    return [f"{letter}{k}".translate(_LOWERED) for k in range(count)] if count > 1 else [letter]
+
+
+def typeset(
+    expression: Expression, inputs: Sequence[str], values: Sequence[Array], names: Sequence[str]
+) -> str:
+    """Write out an expression of the `inputs`: shared constants by `values`, and per-lane ones by `names`."""
 
     def text(tree: Expression) -> Text:
         function, arguments, position = tree
         if function == "input":
-            return f"x{position}".translate(_LOWERED) if inputs > 1 else "x", _ATOM
+            return inputs[position], _ATOM if re.fullmatch(r"\w+(\[\w+\])?", inputs[position]) else _OR
         if function == "parameter" and values[position].ndim:
             return names[position].translate(_LOWERED) + "[k]", _ATOM
         if function == "parameter" and values[position].dtype.kind == "O":

@@ -19,10 +19,12 @@ from blocks.model import (
     coefficients,
     equation,
     sample_rate,
+    short,
 )
 
 _SIMPLEST = 1 << 24  # the largest denominator of a fraction that a frequency is taken to mean
 _ROUNDING_ERROR = Fraction(1, 1 << 51)  # relative; how far from such a fraction it may be
+_LEAST_IN_HERTZ = 100  # a label gives a frequency over its sample rate only if that is so high
 _FINEST = 1 << 61  # the denominator of any other frequency, which the kernels can count in
 
 
@@ -33,6 +35,13 @@ def _exact(frequency: float, fs: float) -> Fraction:
     if abs(simple - value) > abs(value) * _ROUNDING_ERROR:
         simple = Fraction(round(value * _FINEST), _FINEST)
     return simple % 1
+
+
+def _times_j(factor: str, value: Any, digits: int = 4) -> str:
+    """Write j·factor·value with its sign in front, and in brackets if it is an expression."""
+    if np.asarray(value).dtype.kind == "O":
+        return f"j{factor}({short(value)})"
+    return f"{'−' if value < 0 else ''}j{factor}{abs(float(value)):.{digits}g}".replace("-", "−")
 
 
 class _Periodic(Block):
@@ -48,6 +57,20 @@ class _Periodic(Block):
         self.fs = sample_rate(fs, kind)
         check_frequency(self.frequency, self.fs, kind)
         super().__init__(name=name)
+
+    def _carrier_text(self) -> str:
+        """The carrier as a formula. With a frequency for each lane, the first but 0 sets the sign."""
+        if self.frequency.ndim:
+            signs = [short(f).startswith("−") for f in self.frequency if f != 0]
+            turning = "−jωₖn" if signs and signs[0] else "jωₖn"
+        elif self.fs < _LEAST_IN_HERTZ:
+            turning = _times_j("2π·", self.frequency / self.fs) + "n"
+        else:
+            turning = _times_j("2π·", self.frequency, digits=7) + f"n/{self.fs:.10g}"
+        if not np.any(self.phase != 0):
+            return f"exp({turning})"
+        phase = "jφₖ" if self.phase.ndim else _times_j("", self.phase)
+        return f"exp({turning} + {phase})".replace("+ −", "− ")
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         lanes = self.shapes(inputs)[0].lanes
@@ -74,7 +97,7 @@ class Oscillator(_Periodic):
     lanewise = False
 
     def label(self) -> str:
-        return "exp(jωn)"
+        return self._carrier_text()
 
     def shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
         return (Shape(self.coefficient_lanes, True),)
@@ -95,7 +118,7 @@ class Mixer(_Periodic):
     """
 
     def label(self) -> str:
-        return "× exp(jωn)"
+        return f"× {self._carrier_text()}"
 
     def transposed(self, inputs: Sequence[Shape], conjugate: bool) -> list[Block]:
         # Transposition reverses time, so the carrier turns the other way; conjugation turns it back.

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks import Block, Delay, Interpolator, Join, Oscillator, Select, Split, Summer
+from blocks import Block, Delay, Join, Oscillator, Select, Split, Summer
 from flow._check.flatten import Flat, flatten
 from flow._check.loops import check_loops
 from flow._check.rates import solve_rates
 from flow._check.shapes import solve_shapes
 from flow._draw.coefficients import label_of, with_symbols
-from flow._draw.figure import Figure, Frame, Kind, Line, Symbol, subscript
+from flow._draw.figure import Figure, Frame, Kind, Line, Symbol
+from flow._draw.naming import name_arguments, name_filters
 from flow._draw.order import put_in_order
 from flow._errors import DelayFreeLoopError, GraphError, RateError
 from flow._ir.net import Wire
@@ -141,7 +142,8 @@ def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = Tr
     _annotate(figure, findings, wires)
     _dissolve_gates(figure)
     put_in_order(figure)
-    _number_filters(figure)
+    name_filters(figure)
+    name_arguments(figure)
     return figure
 
 
@@ -177,12 +179,12 @@ def _symbol(item: Block | Diagram | Input | Unclosed, path: str) -> Symbol:
         symbol.text = "select"
     if isinstance(item, Oscillator):
         symbol.kind = "source"
-    if item.name is not None:
+    if name := item.name if item._shown is None else item._shown:
         # A name must not hide what a delay, a summer or a rate changer does.
         if symbol.kind not in ("box", "gain", "source") or item.rate != 1 or isinstance(item, Delay):
-            symbol.caption = "" if item.name == symbol.text.partition(" ")[0] else item.name
+            symbol.caption = "" if name in (symbol.text, symbol.text.partition(" ")[0]) else name
         else:
-            symbol.text = item.name
+            symbol.text = name
     if item.free_symbols:
         symbol.text = with_symbols(symbol.text, item)
     return symbol
@@ -265,23 +267,3 @@ def _dissolve_gates(figure: Figure) -> None:
     figure.symbols = [s for s in figure.symbols if s.kind != "gate" or s.outputs[0] not in same]
     for symbol in figure.symbols:
         symbol.inputs = list(map(root, symbol.inputs))
-
-
-def _number_filters(figure: Figure) -> None:
-    """Call unnamed filters H₀(z), H₁(z), ..., or F₀(z), ... after ↑L. Equal ones share a name."""
-    sources, taken = figure.sources(), {symbol.text for symbol in figure.symbols}
-    unnamed = [s for s in figure.symbols if s.block and s.block.name is None and s.text in ("H(z)", "Hₖ(z)")]
-    if len({symbol.block for symbol in unnamed}) < 2 and all(symbol.text == "H(z)" for symbol in unnamed):
-        return
-    groups: dict[str, dict[Block | None, list[Symbol]]] = {}
-    for symbol in unnamed:
-        letter = "F" if isinstance(sources[symbol.inputs[0]].block, Interpolator) else "H"
-        groups.setdefault(letter + symbol.text[1:-3], {}).setdefault(symbol.block, []).append(symbol)
-    for stem, alike in groups.items():
-        per_lane = ",ₖ" if len(stem) > 1 else ""
-        names = (f"{stem[0]}{subscript(k)}{per_lane}(z)" for k in itertools.count())
-        free = (name for name in names if name not in taken)
-        for symbols in alike.values():
-            text = next(free) if len(alike) > 1 else f"{stem}(z)"
-            for symbol in symbols:
-                symbol.text = text

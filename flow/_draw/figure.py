@@ -17,6 +17,7 @@ Cell = tuple[int, int]
 """The column and row at which the author has placed a symbol."""
 
 _SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class TooLarge(Exception):
@@ -118,6 +119,11 @@ class Limit(NamedTuple):
 def subscript(number: int) -> str:
     """The digits of `number`, lowered."""
     return str(number).translate(_SUBSCRIPT)
+
+
+def superscript(number: int) -> str:
+    """The sign and the digits of `number`, raised."""
+    return str(number).translate(_SUPERSCRIPT)
 
 
 def around(frame: Frame | None) -> list[Frame]:

@@ -8,7 +8,19 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 
-from blocks import CommutatorIn, CommutatorOut, Delay, Gain, Join, LaneSum, Select, Split, Window
+from blocks import (
+    CommutatorIn,
+    CommutatorOut,
+    Delay,
+    Gain,
+    Join,
+    LaneSum,
+    Mixer,
+    Oscillator,
+    Select,
+    Split,
+    Window,
+)
 from blocks.model import short
 from flow._draw.coefficients import label_of, lane_text
 from flow._draw.figure import Figure, Limit, Line, Symbol, TooLarge, subscript
@@ -167,16 +179,19 @@ def _lane(symbol: Symbol, k: int, ghost: bool, inputs: list[_Lanes], outputs: li
             if not samples[own] and samples.any():
                 one.kind, one.family, one.text, one.caption = "gate", "", "", ""
         elif isinstance(block, Window):
-            one.kind, one.text = "gain", _indexed(block.name or "w", k)
+            one.kind, one.text = "gain", _indexed(block._shown or block.name or "w", k)
         elif isinstance(block, Gain) and block.name is None:
             one.text = short(block.gain[own]) if block.gain.dtype.kind != "c" else _indexed("g", k)
+        elif isinstance(block, Mixer | Oscillator) and symbol.text == block.label():
+            frequency, phase = np.broadcast_arrays(block.frequency, block.phase)
+            one.text = block.replace(frequency=frequency[own], phase=phase[own]).label()
         elif block.name is None and "ₖ" not in symbol.text:
             marked = symbol.text.translate({ord(c): f"{c}ₖ" for c in "KBAωQ"})
             one.text = (marked.replace("p", "pₖ") if "K" in marked else marked).replace("ₖ", subscript(k))
         elif symbol.text:
             one.text = _indexed(symbol.text, k)
         if block.free_symbols:
-            one.text = lane_text(block, own, _indexed(block.name or label_of(block), k))
+            one.text = lane_text(block, own, _indexed(block._shown or block.name or label_of(block), k))
     return one
 
 

@@ -74,6 +74,13 @@ def encode(diagram: Diagram) -> dict[str, Any]:
         records.append({"name": current.name, "parts": [part(*each) for each in current.parts]})
         for key, named in ("outputs", current.outputs), ("labels", current.labels):
             records[-1][key] = [{"name": name, "from": list(map(int, port))} for name, port in named.items()]
+        shown = [
+            {"part": k, "text": item._shown}
+            for k, (item, _) in enumerate(current.parts)
+            if isinstance(item, Block) and item._shown is not None
+        ]
+        if shown:
+            records[-1]["shown"] = shown
     return {
         "format": FORMAT,
         "version": VERSION if any(block._expressions for block in blocks) else _VERSION_WITHOUT_EXPRESSIONS,
@@ -126,6 +133,8 @@ def _table(record: object, key: str) -> list[Any]:
 def _graph(record: object, blocks: Sequence[Block], graphs: Sequence[Diagram]) -> Diagram:
     rows = _table(record, "parts")
     items = [_at(f"part {k}", _item, row, blocks, graphs) for k, row in enumerate(rows)]
+    if field(record, "shown", list, None):
+        _at("shown", _show, items, _table(record, "shown"))
     input_counts = [ports(item)[0] for item in items]
     output_counts = [ports(item)[1] for item in items]
 
@@ -152,6 +161,15 @@ def _graph(record: object, blocks: Sequence[Block], graphs: Sequence[Diagram]) -
     parts = tuple(_at(f"part {k}", part, k) for k in range(len(rows)))
     name = field(record, "name", str, None) or None
     return Diagram(name, parts, _at("outputs", named, "outputs"), _at("labels", named, "labels"))
+
+
+def _show(items: list[Any], entries: Sequence[object]) -> None:
+    """Give blocks the texts that they are drawn with in place of their names."""
+    for entry in entries:
+        index = field(entry, "part", int)
+        if not (0 <= index < len(items) and isinstance(items[index], Block)):
+            raise GraphError(f"part {index} is not a block")
+        items[index] = items[index]._shown_as(field(entry, "text", str))
 
 
 def _item(row: Any, blocks: Sequence[Block], graphs: Sequence[Diagram]) -> Block | Diagram | Input | Unclosed:

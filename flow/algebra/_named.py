@@ -76,7 +76,7 @@ def any_filters(net: Flat, used: set[str]) -> dict[str, list[Equation]]:
             used = used - {node.name for node in inner}
     uses: dict[tuple[str, bool, int], Node[Block]] = {}
     for node in net.node_at.values():
-        name = node.item.name
+        name = _present_name(node.item)
         if name is None or node.name not in used or not (_CALL.fullmatch(_plain(name)) or _is_filter(node)):
             continue
         op = _any_filter(node.name, [node], node.inputs[0], node.outputs[0], name)
@@ -88,6 +88,16 @@ def any_filters(net: Flat, used: set[str]) -> dict[str, list[Equation]]:
                 "give them names of their own if they are not meant to be the same"
             )
     return found
+
+
+def _present_name(block: Block) -> str | None:
+    """Return a block's name as a rewrite has restated it. A text that is no H(z^N) names another filter."""
+    if block.name is None or block._shown is None:
+        return block.name
+    call = _CALL.fullmatch(_plain(block._shown))
+    if call and _ARGUMENT.fullmatch(call["argument"]):
+        return block._shown
+    return re.sub(r"\W+", "_", block._shown).strip("_") or None
 
 
 def _named_graphs(net: Flat) -> Iterator[tuple[str, list[Node[Block]], Wire, Wire]]:

@@ -25,6 +25,7 @@ from flow.rewrite._equations import is_filter, maps, operations
 from flow.rewrite._expand import open_block
 from flow.rewrite._fixed.neighbors import Neighbors
 from flow.rewrite._fixed.words import Parameter, put_in
+from flow.rewrite._labels import marked_as_rounded
 from flow.rewrite._rebuild import splice
 from flow.rewrite._ruin import Change, check_coefficients
 
@@ -231,6 +232,7 @@ def _changed(name: str, blocks: dict[Node[Block], Block], changes: list[Change])
                 moved = max(moved, np.abs(new - exact[key]).max())
                 vanished += int(np.count_nonzero((exact[key] != 0) & (new == 0)))
         if node.item is block:
+            node.item = marked_as_rounded(before, block)
             changes.append(Change(name, node, before, block))
     if not moved:
         return None

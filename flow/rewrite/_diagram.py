@@ -27,7 +27,7 @@ def to_diagram(net: Net[Block], inputs: Sequence[Input]) -> Diagram:
     for node in nodes:
         block = node.item
         if block.name is not None and block.name != names[node.name]:
-            block = block.replace(name=names[node.name])
+            block = block.replace(name=names[node.name])._shown_as(block._shown)
         parts.append(Part(block, tuple(port[wire] for wire in node.inputs)))
     names = short_paths(list(net.labels))
     labels = {names[name]: port[wire] for name, wire in net.labels.items() if wire in port}

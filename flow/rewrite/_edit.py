@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,20 @@ from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire
 from flow._wire.diagram import Diagram
 from flow.rewrite._diagram import to_diagram
+from flow.rewrite._labels import says_what_it_does
+
+
+class Naming(NamedTuple):
+    """A block's name, and the text that it is drawn with if that is another."""
+
+    name: str
+    shown: str | None = None
+
+    def given_to(self, block: Block) -> Block:
+        return block.replace(name=self.name)._shown_as(self.shown)
+
+
+Name = Naming | str | None
 
 
 def opened(
@@ -118,25 +133,28 @@ def _given_labels(diagram: Diagram) -> list[str]:
     return names
 
 
-def add(net: Net[Block], block: Block, inputs: Sequence[Wire], name: str | None = None) -> list[Wire]:
+def add(net: Net[Block], block: Block, inputs: Sequence[Wire], name: Name = None) -> list[Wire]:
     """Add a block and return its outputs. With `name`, it is called that in the finished graph."""
     if name is not None:
-        block = block.replace(name=name)
-    name = block.name or type(block).__name__
+        block = (Naming(name) if isinstance(name, str) else name).given_to(block)
+    path = block.name or type(block).__name__
     shapes = block.shapes([wire.shape for wire in inputs])
-    outputs = [Wire(name, inputs[0].rate * block.rate, shape) for shape in shapes]
-    net.add(name, block, inputs, outputs)
+    outputs = [Wire(path, inputs[0].rate * block.rate, shape) for shape in shapes]
+    net.add(path, block, inputs, outputs)
     return outputs
 
 
-def through(net: Net[Block], wire: Wire, *blocks: Block, name: str | None = None) -> Wire:
+def through(net: Net[Block], wire: Wire, *blocks: Block, name: Name = None) -> Wire:
     """`wire >> blocks[0] >> blocks[1] ...`, the last of them called `name`."""
+    if isinstance(name, Naming) and len(blocks) > 1:  # the name is not true of the last block alone
+        plain = says_what_it_does(blocks[-1]) or blocks[-1].symbol == "gain"
+        name = name._replace(shown="" if plain else f"last part of\n{name.shown or name.name}")
     for k, block in enumerate(blocks, 1):
         (wire,) = add(net, block, [wire], name if k == len(blocks) else None)
     return wire
 
 
-def total(net: Net[Block], wires: Sequence[Wire], signs: str | None = None, name: str | None = None) -> Wire:
+def total(net: Net[Block], wires: Sequence[Wire], signs: str | None = None, name: Name = None) -> Wire:
     """The signed sum of `wires`, with no summer unless one is needed."""
     signs = signs or "+" * len(wires)
     if len(wires) == 1:
@@ -181,6 +199,10 @@ def discard(net: Net[Block], node: Node[Block]) -> None:
         net.remove(node)
 
 
-def given_name(node: Node[Block], suffix: str = "") -> str | None:
-    """A name for what a node turns into, if its author named it."""
-    return None if node.item.name is None else node.name + suffix
+def given_name(node: Node[Block], suffix: str = "", shown: str | None = None) -> Naming | None:
+    """A name for what a node turns into, if its author named it. By default it is `shown` as the node is."""
+    if node.item.name is None:
+        return None
+    if shown is None:
+        shown = node.item._shown and node.item._shown + suffix
+    return Naming(node.name + suffix, shown)

@@ -13,6 +13,7 @@ from flow._check.lower import wire_shapes
 from flow._ir.net import Net, Node, Wire
 from flow.rewrite._edit import given_name, through
 from flow.rewrite._equations import equations
+from flow.rewrite._labels import text_of
 from flow.rewrite._paths import Path, paths
 from flow.rewrite._rebuild import rebuild, splice
 
@@ -26,7 +27,8 @@ def separate(net: Net[Block], node: Node[Block]) -> str | None:
         for chosen, ending in (path.lags == 0, f"{suffix}.direct"), (path.lags > 0, suffix):
             if chosen.any():
                 half = path._replace(lags=path.lags[chosen], weights=path.weights[..., chosen])
-                wires.append(through(net, x, *half.filter(), name=given_name(node, ending)))
+                shown = None if ending else f"{text_of(node.item)}.delayed"
+                wires.append(through(net, x, *half.filter(), name=given_name(node, ending, shown)))
         return wires
 
     if not splice(net, node):

@@ -9,11 +9,13 @@ from fractions import Fraction
 import numpy as np
 
 from blocks import FIR, IIR, Block, Decimator, Interpolator
+from blocks.model import MAX_SIZE
 from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire, apply_rule, is_loop
 from flow.rewrite._edit import add, as_width, discard, finished, given_name, opened, substitute, through
 from flow.rewrite._equations import has_carrier, has_memory, is_filter, stride
-from flow.rewrite._paths import Path, paths
+from flow.rewrite._labels import keep_numbers, stretched_text
+from flow.rewrite._paths import Path, in_series, paths
 from flow.rewrite._rebuild import rebuild
 
 Changer = type[Decimator] | type[Interpolator]
@@ -28,6 +30,9 @@ def noble(graph: Graph | Block, *, to: str = "low") -> Graph:
     H(z^M) then ↓M equals ↓M then H(z), and ↑L then H(z^L) equals H(z) then ↑L. Gains, summers and
     other memoryless blocks cross too, and so do mixers and whole feedback loops. A block stays
     where it is if another reader needs its output at the present rate.
+
+    Rate changers in series are merged and cancelled: ↓2 ↓3 is ↓6, ↑2 ↓2 is a wire, and ↑6 ↓4 is ↑3 ↓2.
+    The first of the two stays if it or its output has a name.
 
     Parameters
     ----------
@@ -44,6 +49,7 @@ def noble(graph: Graph | Block, *, to: str = "low") -> Graph:
     if to not in ("low", "high"):
         raise ValueError(f"to must be 'low' or 'high', the rate that blocks move to, not {to!r}")
     net = opened(graph, symbols=True)
+    keep_numbers(net)
     mover = _Mover(net, to == "low")
     steps: list[str] = []
     while True:
@@ -53,6 +59,8 @@ def noble(graph: Graph | Block, *, to: str = "low") -> Graph:
         taken += apply_rule(net, mover.move_after, backwards=True) + apply_rule(net, mover.move_before)
         if mover.lower:
             taken += apply_rule(net, mover.swap)
+        # Merging comes last, since a block may be able to cross just one of the two.
+        taken = taken or apply_rule(net, mover.merge)
         if not taken:
             return finished(net, steps, [note for node, note in mover.notes.items() if node in net.nodes])
         steps += taken
@@ -111,7 +119,7 @@ class _Mover:
             if (rest := _factor_of(changer) // factor) == 1:
                 substitute(net, changer, changer.inputs[0])
             else:
-                changer.item = changer.item.replace(factor=rest)
+                changer.item = changer.item.replace(factor=rest)._shown_as("" if changer.item.name else None)
         return self._retime(group, "after", self.ahead(factor))
 
     def move_before(self, node: Node[Block]) -> str | None:
@@ -132,14 +140,16 @@ class _Mover:
             net.rewire(member, [earlier.get(wire, wire) for wire in member.inputs])
         for changer in changers:
             discard(net, changer)
-        name = None if changers[0] in net.nodes else given_name(changers[0])
+        shown = None if _factor_of(changers[0]) == factor else ""  # its name may give its factor
+        name = None if changers[0] in net.nodes else given_name(changers[0], shown=shown)
         for wire in [wire for member in group for wire in member.outputs]:
             if wire.exported or not inside.issuperset(wire.readers):
                 later = Wire(wire.name, wire.rate, wire.shape)
                 net.redirect(wire, later)
                 for member in inside.intersection(later.readers):
                     net.rewire(member, [wire if read is later else read for read in member.inputs])
-                net.add(name or wire.name, self.behind(factor, name=name), [wire], [later])
+                moved = name.given_to(self.behind(factor)) if name else self.behind(factor)
+                net.add(moved.name or wire.name, moved, [wire], [later])
                 name = None
         self._unname(group)
         return self._retime(group, "before", self.behind(factor))
@@ -156,6 +166,35 @@ class _Mover:
         substitute(self.net, node, through(self.net, low, up.item, name=given_name(up)))
         self.net.remove(up)
         return "swapped ↑{} and ↓{}, which are coprime".format(*factors)
+
+    def merge(self, node: Node[Block]) -> str | None:
+        """Make one of two decimators or two interpolators in series, or cancel what ↑L and ↓M share."""
+        net, middle, first = self.net, node.inputs[0], node.inputs[0].source
+        if first is None or not all(
+            isinstance(each.item, Decimator | Interpolator) for each in (first, node)
+        ):
+            return None
+        factors = _factor_of(first), _factor_of(node)
+        cancels = isinstance(first.item, Interpolator) and isinstance(node.item, Decimator)
+        if not (math.gcd(*factors) > 1 if cancels else type(first.item) is type(node.item)):
+            return None
+        up, down = (first.item.rate * node.item.rate).as_integer_ratio()
+        is_shared = len(middle.readers) > 1 or middle.exported
+        if first is node or max(up, down) > MAX_SIZE or (is_shared and up * down > 1):
+            return None
+        if not is_shared and (first.item.name is not None or middle in net.labels.values()):
+            self.notes[first] = f"left '{first.name}' apart from '{node.name}': it or its output has a name"
+            return None
+        left = [kind(factor) for kind, factor in ((Interpolator, up), (Decimator, down)) if factor > 1]
+        result = through(net, first.inputs[0], *left, name=given_name(node, shown=""))
+        substitute(net, node, result)
+        discard(net, first)
+        if not left and node.item.name is not None:  # the name goes on finding the same signal
+            net.labels.setdefault(node.name, result)
+        if not left:  # a loop may now be at a single rate
+            self._find_loops()
+        pair, rest = f"{first.item.label()} and {node.item.label()}", " and ".join(x.label() for x in left)
+        return f"merged {pair} into {rest}" if left else f"cancelled {pair}"
 
     def _factor(self, group: Group, changers: Group, kind: Changer) -> int:
         """The largest factor that can be taken out of all `changers` and across `group`."""
@@ -203,26 +242,27 @@ class _Mover:
         delaying = [member for member in group if stride(member, zero_stuffed=False)]
         for member in group:
             if member in delaying or has_carrier(member):
-                self._stretch(member, ratio)
+                self._stretch(member, ratio, member in delaying)
         if any(member not in self.net.nodes for member in group):
             self._find_loops()
         if not delaying:
             return step
         return f"{step}, with {power} → z" if self.lower else f"{step}, with z → {power}"
 
-    def _stretch(self, node: Node[Block], ratio: Fraction) -> None:
-        """Replace z by z^ratio."""
-        if (offered := node.item.stretched(ratio)) is not None:
-            node.item = offered
-            return
-        found = [_stretched(path, ratio) for path in paths(node) or ()]
-        if (series := _in_series(found)) is None or node.item.inputs > 1 or node.item.outputs > 1:
-            return rebuild(self.net, node, found)
-        if len(series) == 1 and series[0].shapes(node.reads) == tuple(node.writes):
-            node.item = series[0].replace(name=node.item.name)
-        else:
-            result = through(self.net, node.inputs[0], *series, name=given_name(node))
-            substitute(self.net, node, as_width(self.net, result, node.writes[0].width))
+    def _stretch(self, node: Node[Block], ratio: Fraction, delays: bool) -> None:
+        """Replace z by z^ratio, in the block and in what it is drawn as."""
+        old = node.item
+        if (new := old.stretched(ratio)) is None:
+            found = [_stretched(path, ratio) for path in paths(node) or ()]
+            series = _as_filters(found) if old.inputs == old.outputs == 1 else None
+            if series is None or len(series) != 1 or series[0].shapes(node.reads) != tuple(node.writes):
+                node.item = old._shown_as(stretched_text(old, None, ratio, delays=delays))
+                if series is None:
+                    return rebuild(self.net, node, found)
+                result = through(self.net, node.inputs[0], *series, name=given_name(node))
+                return substitute(self.net, node, as_width(self.net, result, node.writes[0].width))
+            new = series[0].replace(name=old.name)
+        node.item = new._shown_as(stretched_text(old, new, ratio, delays=delays))
 
 
 def _factor_of(changer: Node[Block]) -> int:
@@ -243,20 +283,18 @@ def _stretched(path: Path, ratio: Fraction) -> Path:
     )
 
 
-def _in_series(found: Sequence[Path]) -> list[Block] | None:
+def _as_filters(found: Sequence[Path]) -> list[Block] | None:
     """The paths as filters in series from x0 to y0, if that is what they are."""
+    if (sections := in_series(found)) is None:
+        return None
     series: list[Block] = []
-    source, backs = "x0", {path.target: path for path in found if path.source == path.target}
-    for path in (path for path in found if path.source != path.target):
-        back = backs.get(path.target)
-        if path.source != source or not path.plain:
-            return None
+    for section in sections:
+        path, back = section
         if back is None:
             fits_one_block = path.weights.ndim < 3 and path.lags[-1] <= _HIGHEST_ORDER
             series += [FIR(path.taps)] if fits_one_block else path.filter()
-        elif back.plain and max(path.weights.ndim, back.weights.ndim) < 3 and back.lags[-1] <= _HIGHEST_ORDER:
-            series.append(IIR(path.taps, np.eye(1, back.lags[-1] + 1)[0] - back.taps))
+        elif back.lags[-1] <= _HIGHEST_ORDER:
+            series.append(IIR(path.taps, section.denominator))
         else:
             return None
-        source = path.target
-    return series if source == "y0" else None
+    return series

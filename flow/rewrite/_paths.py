@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +102,34 @@ class Path(NamedTuple):
         (lag,), gain = self.lags.tolist(), self.weights[..., 0]
         blocks: list[Block] = [Delay(lag)] if lag else []
         return blocks if is_one(gain) else [*blocks, Gain(gain)]
+
+
+class Section(NamedTuple):
+    """One filter of a cascade: a path to a wire, and any path from that wire back to itself."""
+
+    forward: Path
+    back: Path | None
+
+    @property
+    def denominator(self) -> Array:
+        """Its a, as SciPy has it."""
+        assert self.back is not None
+        return np.asarray(np.eye(1, self.back.lags[-1] + 1, dtype=int)[0] - self.back.taps)
+
+
+def in_series(found: Sequence[Path]) -> list[Section] | None:
+    """The paths as a cascade from x0 to y0, if that is what they are. Feedback must keep lanes apart."""
+    sections = []
+    source, backs = "x0", {path.target: path for path in found if path.source == path.target}
+    for path in (path for path in found if path.source != path.target):
+        back = backs.get(path.target)
+        if path.source != source or not path.plain:
+            return None
+        if back is not None and not (back.plain and max(path.weights.ndim, back.weights.ndim) < 3):
+            return None
+        sections.append(Section(path, back))
+        source = path.target
+    return sections if source == "y0" else None
 
 
 def is_one(gain: Array) -> bool:

@@ -13,6 +13,7 @@ from flow._graph import Graph
 from flow._ir.net import Net, Node, Wire
 from flow.rewrite._edit import as_width, given_name, through, total
 from flow.rewrite._equations import equations
+from flow.rewrite._labels import text_of
 from flow.rewrite._paths import Path
 
 Filter = Callable[[Wire, Path, str], list[Wire]]
@@ -25,7 +26,11 @@ def rebuild(
     """Replace a block by its paths, and a summer wherever they meet."""
 
     def as_one_filter(x: Wire, path: Path, suffix: str) -> list[Wire]:
-        return [through(net, x, *path.filter(), name=given_name(node, suffix if len(paths) > 1 else ""))]
+        is_a_part = len(paths) == 1 and bool(path.before() or path.after())
+        shown = f"filter of\n{text_of(node.item)}" if is_a_part else None
+        return [
+            through(net, x, *path.filter(), name=given_name(node, suffix if len(paths) > 1 else "", shown))
+        ]
 
     shapes, rate = wire_shapes(equations(node), node.reads, node.writes), node.outputs[0].rate
     wires = {name: Wire(node.name, rate, shape) for name, shape in shapes.items()}
@@ -66,8 +71,9 @@ def splice(net: Net[Block], node: Node[Block], wiring: Callable[..., Any] | None
     for x, outer in zip(inner.inputs.values(), node.inputs, strict=True):
         inner.redirect(x, outer)
     for part in inner.nodes:
-        name = part.item.name and given_name(node, f".{part.name}")
-        part.name, part.item = name or type(part.item).__name__, part.item.replace(name=name)
+        name = given_name(node, f".{part.name}") if part.item.name else None
+        part.item = name.given_to(part.item) if name else part.item.replace(name=None)
+        part.name = part.item.name or type(part.item).__name__
         net.nodes[part] = None
     net.remove(node)
     for y, outer in zip(inner.outputs.values(), node.outputs, strict=True):

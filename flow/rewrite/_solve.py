@@ -199,7 +199,10 @@ def _drop_unread(net: Net[Block], nodes: Sequence[Node[Block]], copies: Copies) 
             net.remove(node)
             heir = next((wire.source for wire in copies[node] if wire is not None), None)
             if heir and node.item.name and not heir.item.name and type(heir.item) is type(node.item):
-                heir.name, heir.item = node.name, heir.item.replace(name=node.name)
+                heir.name, heir.item = (
+                    node.name,
+                    heir.item.replace(name=node.name)._shown_as(node.item._shown),
+                )
 
 
 def _inverses(tangle: nx.DiGraph, cuts: list[Wire], order: list[Wire]) -> tuple[Fraction, dict[int, Array]]:

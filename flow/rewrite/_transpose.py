@@ -37,6 +37,7 @@ from flow.rewrite._edit import (
     zeros,
 )
 from flow.rewrite._equations import equations
+from flow.rewrite._labels import keep_numbers, transposed_text
 from flow.rewrite._paths import Path, paths
 from flow.rewrite._rebuild import rebuild
 
@@ -62,12 +63,13 @@ def transpose(graph: Graph | Block, *, conjugate: bool = False) -> Graph:
     [1.0, 2.0, 4.0, 2.0]
     """
     old = opened(graph, loops=False, symbols=True)
+    keep_numbers(old)
     old.prune()
     series: dict[Node[Block], list[Block]] = {}
     opening = apply_rule(old, lambda node: _prepare(old, node, conjugate, series), repeat=True)
     old.prune()
     old.nodes = dict.fromkeys(signal_order(old))
-    reverser = _Reverser(old, series)
+    reverser = _Reverser(old, series, conjugate)
     steps = [f"made {_listed(old.outputs)} the input and {_listed(old.inputs)} the output", *opening]
     steps += apply_rule(old, reverser.reverse, backwards=True)
     steps += reverser.close()
@@ -156,8 +158,8 @@ def _reversed(path: Path, conjugate: bool) -> list[Block]:
 class _Reverser:
     """Builds the reversed net. Each old wire has a twin, the sum of what its readers send back."""
 
-    def __init__(self, old: Net[Block], series: dict[Node[Block], list[Block]]) -> None:
-        self.series, self.net = series, Net[Block]()
+    def __init__(self, old: Net[Block], series: dict[Node[Block], list[Block]], conjugate: bool) -> None:
+        self.series, self.conjugate, self.net = series, conjugate, Net[Block]()
         self.twins = {wire: Wire(wire.name, wire.rate, wire.shape) for wire in old.wires()}
         self.sent: dict[Wire, list[tuple[Wire, str]]] = {wire: [] for wire in self.twins}
         self.lanes: dict[Wire, dict[int, Wire]] = {w: {} for w in self.twins if _taken_apart(w)}
@@ -178,7 +180,9 @@ class _Reverser:
         if isinstance(block, Join):
             widths = [wire.shape.lanes for wire in node.inputs]
             split = Split(widths if any(wire.shape.width for wire in node.inputs) else len(widths))
-            for wire, piece in zip(node.inputs, add(net, split, back, name), strict=True):
+            for wire, piece in zip(
+                node.inputs, add(net, split, back, given_name(node, shown="")), strict=True
+            ):
                 self._send(wire, piece)
             return f"'{node.name}' became Split"
         if isinstance(block, Split):
@@ -191,7 +195,14 @@ class _Reverser:
         wire = back[0]
         if series and not series[0].lanewise:
             wire = as_width(net, wire, wire.shape.lanes)
-        self._send(x, through(net, wire, *series, name=name))
+        drawn = series
+        if series and [link.replace(name=None) for link in series] != [block.replace(name=None)]:
+            shown = transposed_text(block, series[-1], self.conjugate)
+            name = given_name(node, shown=shown)
+            drawn = [series[0]._shown_as(shown)] if len(series) == 1 else series
+        elif series:
+            drawn = [series[0]._shown_as(block._shown)]
+        self._send(x, through(net, wire, *drawn, name=name))
         if series == [block]:
             return None
         became = " >> ".join(repr(link.replace(name=None)) for link in series) or "a branch point"
@@ -201,7 +212,7 @@ class _Reverser:
         """Join the twins of a `Split`'s outputs, with zeros in the place of those that nothing reads."""
         (x,), start = node.inputs, 0
         if all(wire.readers or wire.exported for wire in node.outputs):
-            self._send(x, add(self.net, Join(len(back)), back, given_name(node))[0])
+            self._send(x, add(self.net, Join(len(back)), back, given_name(node, shown=""))[0])
             return
         for wire, twin in zip(node.outputs, back, strict=True):
             if wire.readers or wire.exported:

@@ -35,7 +35,7 @@ def arrange_sections(node: Node[Block]) -> str | None:
     if sections is None or sections.shape[-2] == 1:
         return None
     lanes = [_arranged(own / own[:, 3:4]) for own in sections.reshape(-1, *sections.shape[-2:])]
-    node.item = SOS(np.reshape(lanes, sections.shape), name=block.name)
+    node.item = SOS(np.reshape(lanes, sections.shape), name=block.name)._shown_as(block._shown)
     return f"ordered the {sections.shape[-2]} sections of '{node.name}', and spread its gain over them"
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from blocks import Block, Formula, Quantizer
 from blocks.model import Array
 from flow._ir.net import Node, Wire
+from flow.rewrite._labels import marked_as_rounded
 from flow.rewrite._oscillators import carrier_error
 
 WIDEST_WRAP = 62
@@ -79,7 +80,8 @@ def merged(parts: Iterable[Numbers]) -> Numbers:
 def put_in(numbers: Numbers, nodes: Mapping[Node[Block], Node[Block]]) -> None:
     """Give some coefficients to the `nodes` that stand for their own in a copy of the net."""
     for (node, key), values in numbers.items():
-        nodes[node].item = nodes[node].item.replace(**{key: values})
+        block = nodes[node].item
+        nodes[node].item = marked_as_rounded(block, block.replace(**{key: values}))
 
 
 @dataclass(eq=False)

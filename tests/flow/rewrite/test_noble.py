@@ -53,7 +53,7 @@ def test_a_rate_changer_is_split_to_get_part_of_the_way():
 
 def test_only_coprime_rate_changers_are_swapped():
     assert blocks_of(noble(Interpolator(3) >> Decimator(2))) == [Decimator(2), Interpolator(3)]
-    assert noble(Interpolator(4) >> Decimator(2)).steps == ()
+    assert noble(Interpolator(4) >> Decimator(2)).steps == ("merged ↑4 and ↓2 into ↑2",)
 
 
 def test_a_drawn_ladder_becomes_the_polyphase_decimator():
@@ -131,3 +131,25 @@ def test_blocks_move_inside_a_loop_that_changes_rate(to):
     graph.output("y", y)
     assert noble(graph, to=to).steps
     assert_same(graph, noble(graph, to=to))
+
+
+@pytest.mark.parametrize(
+    ("chain", "left"),
+    [
+        (Decimator(2) >> Decimator(3), [Decimator(6)]),
+        (Interpolator(2) >> Interpolator(3), [Interpolator(6)]),
+        (Interpolator(2) >> Decimator(2), []),
+        (Interpolator(6) >> Decimator(4), [Decimator(2), Interpolator(3)]),
+        (Interpolator(2) >> FIR([1, 0, 2]) >> Decimator(3) >> Decimator(2), [FIR([1, 2]), Decimator(3)]),
+        (Decimator(2) >> Interpolator(2), [Decimator(2), Interpolator(2)]),
+        (Decimator(2, name="a") >> Decimator(3), [Decimator(2, name="a"), Decimator(3)]),
+    ],
+)
+def test_rate_changers_merge_and_cancel(chain, left):
+    assert blocks_of(noble(chain)) == left
+    assert_same(Graph.of(chain), noble(chain))
+
+
+def test_the_name_of_a_cancelled_decimator_still_finds_its_signal():
+    graph = noble(Interpolator(2) >> Decimator(2, name="d"))
+    assert graph.run([1, 2], output="d").tolist() == [1, 2]

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from scipy.signal import upfirdn
+from scipy.signal import ellip, lfilter, upfirdn
 
 import flow
-from blocks import FIR, Decimator, Delay, Interpolator, PolyphaseBranch
+from blocks import FIR, IIR, SOS, Decimator, Delay, Interpolator, PolyphaseBranch
 from flow import Graph
 from flow.rewrite import polyphase
 from support.rewrite_cases import assert_same, blocks_of, random_graph
@@ -96,3 +96,48 @@ def test_random_graphs_keep_their_output():
             assert_same(graph, result)
             assert multiplies(result) <= multiplies(graph) + 1e-9
     assert changed > 30
+
+
+def test_a_pole_is_raised_as_the_textbook_does():
+    """1/(1 − a/z) = (1 + a/z)/(1 − a²/z²)."""
+    split = polyphase(IIR([1], [1, -0.5]) >> Decimator(2))
+    assert blocks_of(split, IIR) == [IIR([1], [1, -0.25])]
+    assert {tuple(branch.taps) for branch in blocks_of(split, PolyphaseBranch)} == {(1, 0.5)}
+    x = TAPS[:20]
+    assert split.run(x) == pytest.approx(lfilter([1], [1, -0.5], x)[::2], abs=1e-13)
+
+
+RECURSIVE = {
+    "sections": SOS(ellip(5, 1, 50, 0.3, output="sos")),
+    "direct": IIR(*ellip(4, 1, 50, 0.3)),
+    "lanes": IIR([[1, 2], [1j, 0]], [[2, 0, 0.5], [1, 0.3j, 0]]),
+    "in z²": IIR([0.3, 0, 1], [1, 0, 0.3]),
+    "integrator": IIR([1], [1, -1]),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("up", "down"), [(1, 4), (3, 1), (3, 2), (4, 6)])
+@pytest.mark.parametrize("name", RECURSIVE)
+def test_a_recursive_filter_is_split_and_recurs_at_the_low_rate(name, up, down):
+    graph = Graph.of(Interpolator(up) >> RECURSIVE[name] >> Decimator(down))
+    split = polyphase(graph)
+    assert "common denominator" in split.steps[0]
+    assert_same(graph, split)
+
+
+@pytest.mark.slow
+def test_a_recursive_filter_with_symbols_is_split_exactly():
+    import sympy
+
+    from flow import algebra
+
+    a, b = sympy.symbols("a b")
+    graph = IIR([1, b], [1, a, b]) >> Decimator(3)
+    assert "common denominator" in polyphase(graph).steps[0]
+    assert algebra.equivalent(graph, polyphase(graph))
+
+
+def test_a_filter_that_rounding_would_spoil_is_left_whole():
+    (note,) = polyphase(SOS(ellip(10, 1, 80, 0.005, output="sos"), name="h") >> Decimator(2)).steps
+    assert note.startswith("left 'h' whole: its poles")
