@@ -124,6 +124,10 @@ def limit_cycles(case):
     assert found.found == any(y[-6:].any() for y in tails)
 
 
+def rings_for_ever(case):
+    return case.marginal and not np.allclose(case.poles, 1)  # an integrator is exact
+
+
 def has_no_words(case):
     kinds = Function, Interpolation, MovingTap
     return any(isinstance(node.item, kinds) for node in lower(checked(case.graph._diagram)).nodes)
@@ -132,7 +136,10 @@ def has_no_words(case):
 @consumer(
     "flow.rewrite.fixed_point",
     "flow.word_formats",
-    refuses=[Refusal(has_no_words, "cannot go to fixed point")],
+    refuses=[
+        Refusal(has_no_words, "cannot go to fixed point"),
+        Refusal(rings_for_ever, "never forgets", kind=UserWarning),
+    ],
     costly=True,
 )
 def fixed_point(case):
