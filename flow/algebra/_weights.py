@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 import sympy
 
-from blocks.model import Array, Carrier, Op, Shape, Terms, Transform, exactly
+from blocks.model import Array, Carrier, Interpolation, Op, Shape, Terms, Transform, exactly
 from flow.algebra._generators import Expr, fraction
 from flow.algebra._ring import TooLargeError
 
 _LARGEST_TRANSFORM = 128
+_MOST_INTERPOLATED = 100_000  # products that work out the weights of one period
 
 
 def exact_terms(op: Op, reads: Sequence[Shape], writes: Sequence[Shape]) -> Terms:
     """Return the matrix of an operation from `exact_equations`."""
-    if type(op) in _SINUSOIDS:
-        return _SINUSOIDS[type(op)](op, reads[0], writes[0])
+    if type(op) in _WORKED_OUT:
+        return _WORKED_OUT[type(op)](op, reads[0], writes[0])
     terms = op.terms(reads, writes)
-    if terms is None:
-        raise TooLargeError
+    assert terms is not None
     return dataclasses.replace(terms, weight=exactly(terms.weight))
 
 
@@ -90,5 +90,25 @@ def _carrier(op: Carrier, x: Shape, y: Shape) -> Terms:
     return _phasors([sympy.S.One] * len(angles), angles, build)
 
 
-_SINUSOIDS: dict[type[Op], Callable[[Any, Shape, Shape], Terms]] = {Transform: _transform, Carrier: _carrier}
-"""The operations whose own `terms` are rounded cosines."""
+def _interpolation(op: Interpolation, x: Shape, y: Shape) -> Terms:
+    pieces, lags = exactly(op.pieces), np.arange(op.pieces.shape[2])[:, None]
+    if op.up * pieces[0].size > _MOST_INTERPOLATED:
+        raise TooLargeError
+    rows = []
+    for phase in range(op.up):
+        piece, rest = divmod(phase * op.down % op.up * len(pieces), op.up)
+        rows.append(
+            sum(row * sympy.Rational(rest, op.up) ** power for power, row in enumerate(pieces[piece]))
+        )
+    phases, lane = np.arange(op.up)[:, None, None], np.arange(y.lanes)
+    index, place = phases * op.down // op.up - lags, phases * len(lags) + lags
+    terms = Terms.of([x], y, lane, index, lane, place, phase=phases, up=op.up, down=op.down)
+    return dataclasses.replace(terms, weight=np.concatenate(rows)[terms.weight.astype(int)])
+
+
+_WORKED_OUT: dict[type[Op], Callable[[Any, Shape, Shape], Terms]] = {
+    Transform: _transform,
+    Carrier: _carrier,
+    Interpolation: _interpolation,
+}
+"""The operations that store no weights, so that their own `terms` are rounded."""

@@ -158,6 +158,12 @@ def test_a_decimated_loop_of_resonators_matches_the_numerical_analysis():
     np.testing.assert_allclose(at(algebra.polyphase_matrix(analysis), f), wanted, atol=1e-10)
 
 
+def test_a_resampler_between_its_taps_takes_symbols():
+    block, f = b.Resampler([0, 0, 1, a, 0.5, 0, 0], 3, 2, phases=2), np.array([0.03, -0.2])
+    found = np.hstack([at(x, f, {a: 2})[:, 0] for x in algebra.alias_terms(block)])
+    np.testing.assert_allclose(found, flow.alias_terms(block.subs({a: 2}), f), atol=1e-14)
+
+
 def test_windows_and_transforms_cancel_exactly():
     assert algebra.alias_terms(graphs.mdct("sine", 4)) == [z**-7, 0, 0, 0]
     dft = b.CommutatorIn(3) >> b.FFT(3, norm="ortho")
