@@ -40,6 +40,7 @@ def _trained(name: str, function: Callable[[Any], Any], x: Any, delay: int = 0) 
 
 def _ours(bank: graphs.Bank, x: Any) -> Contender:
     """The two halves are separate modules, as they are with a network between them."""
+    assert bank.synthesis is not None
     analysis, synthesis = bank.analysis.to_torch(), bank.synthesis.to_torch()
 
     def round_trip(x: Any) -> Any:
@@ -55,6 +56,7 @@ def _pqmf(channels: int, x: Any) -> list[Contender]:
 
     bank = graphs.pqmf(channels)
     # The synthesis filters are the analysis ones reversed, which is how `conv1d` takes those.
+    assert bank.synthesis is not None
     taps = int(bank.delay or 0) + 1
     impulses = np.zeros((taps // channels, channels, channels), np.float32)
     impulses[0] = np.eye(channels)

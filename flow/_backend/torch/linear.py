@@ -213,8 +213,8 @@ class _Sources(NamedTuple):
             for strip in strips:
                 is_within[strip.channels[1:]] = True
             firsts = np.array([strip.channels[0] for strip in strips])
-            cuts = np.unique([0, *firsts, *(strip.channels[-1] + 1 for strip in strips)])
-            cuts = [k for k in cuts.tolist() if k < channels and not is_within[k]]
+            ends = np.unique([0, *firsts, *(strip.channels[-1] + 1 for strip in strips)])
+            cuts = [k for k in ends.tolist() if k < channels and not is_within[k]]
             parts = np.searchsorted(cuts, firsts, side="right") - 1
             offsets = firsts - np.array(cuts)[parts]
             return cls(None, np.diff([*cuts, channels]).tolist(), parts.tolist(), offsets.tolist())

@@ -139,11 +139,21 @@ def fuse_maps(net: Net[Op], apart: Sequence[Node[Op]] = ()) -> None:
 
     for node in (node for group in groups for node in group):
         if node in net.nodes and is_map(node) and node not in fixed:
+            _drop_silent_inputs(net, node)
             wires = [wire for wire in dict.fromkeys(node.inputs) if can_join(wire.source, node)]
             if not take_in(node, wires) and 1 < len(wires) <= _MOST_TRIED_SINGLY:
                 for wire in wires:
                     take_in(node, [wire])
     net.prune()
+
+
+def _drop_silent_inputs(net: Net[Op], node: Node[Op]) -> None:
+    """Take from a map its terms on the wires of maps that have none."""
+    is_silent = np.array(
+        [x.source is not None and is_map(x.source) and not x.source.inputs for x in node.inputs]
+    )
+    if is_silent.any():
+        set_map(net, node, matrix(node).select(~is_silent[matrix(node).read]), node.inputs)
 
 
 def _tidy(terms: Terms) -> Terms:

@@ -311,7 +311,8 @@ class StreamingModule(nn.Module):
 
     def forward(self, x: Tensor | Sequence[Tensor], state: Tensor, *more: Tensor) -> tuple[Any, Any]:
         given: list[Tensor] = list(x) if isinstance(x, list | tuple) else [x]
-        *inputs, state = [*given, state, *more]
+        given += [state, *more]
+        inputs, state = given[:-1], given[-1]
         if not isinstance(state, Tensor) or state.ndim == 0 or state.shape[-1] != self._size:
             raise ValueError(
                 "the last argument must be the state, from initial_state(batch) or the call before"

@@ -22,7 +22,8 @@ from flow._ir.net import Node, Wire
 _DOUBLINGS = 20  # a basis suits the response over 2**20 periods
 _HARMLESS_GROWTH = 8  # of a state, up to which the drawn basis is kept
 _UNSTABLE = 1e5  # growth in the balanced basis, from which a longer response is not looked at
-_MOST_EXACT = 320  # variables of one group that are worth solving for in exact arithmetic
+_LONG_BITS = 256  # of the numbers in which a basis is changed
+_MOST_VARIABLES = 320  # of a group whose basis is worth changing at that cost
 
 
 def common_period(durations: Sequence[Fraction]) -> Fraction:
@@ -192,27 +193,18 @@ def balanced(matrices: Matrices, states: int) -> Balanced:
     """Change the basis of the states, so that no power of A is much above 1 if the system is stable.
 
     As drawn, a narrow filter's states are nearly equal, and its powers of A have large entries that cancel.
-    Rounding those would move the poles. The change itself cancels as badly, so it is made exactly.
+    Rounding those would move the poles. The change itself cancels as badly, so it is made in long numbers.
     """
     system = solved(*matrices)
     groups, rows, columns = system.shape
     left, right = np.tile(np.eye(rows), (groups, 1, 1)), np.tile(np.eye(columns), (groups, 1, 1))
-    if matrices.equations.shape[2] > _MOST_EXACT:
+    if matrices.equations.shape[2] > _MOST_VARIABLES:
         return Balanced(system, left, right)
     basis = _basis(system[:, :states, :states])
     for k in np.flatnonzero((basis != np.eye(states)).any(axis=(1, 2))):
         left[k, :states, :states] = right[k, :states, :states] = basis[k]
-        equations, results, inverse = (
-            _exact(matrices.equations[k]),
-            matrices.results[k],
-            _exact(left[k]).inv(),
-        )
-        # The inner lines are (I − N)⁻¹·P times the others, where the equations are [P, N].
-        all_of = np.eye(equations.ncols())
-        of_known, of_inner = _exact(all_of[:, :columns]), _exact(all_of[:, columns:])
-        inner = (_exact(np.eye(equations.nrows())) - equations * of_inner).solve(equations * of_known)
-        exact = _exact(results[:, :columns]) + _exact(results[:, columns:]) * inner
-        system[k], left[k] = _rounded(inverse * exact * _exact(right[k])), _rounded(inverse)
+        own = Matrices(matrices.equations[k], matrices.results[k], matrices.depth)
+        system[k], left[k] = _changed(own, left[k], right[k])
     return Balanced(system, left, right)
 
 
@@ -240,11 +232,22 @@ def _basis(a: Array) -> Array:
     return np.where(grows[:, None, None], basis, identity)
 
 
-def _exact(matrix: Array) -> Any:
+def _changed(matrices: Matrices, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Return `rows`⁻¹ @ `solved` @ `columns` for one group, and `rows`⁻¹, worked out in long numbers."""
     import flint
 
-    return flint.fmpq_mat(*matrix.shape, [flint.fmpq(*x.as_integer_ratio()) for x in matrix.ravel().tolist()])
+    def long(matrix: Array) -> Any:
+        return flint.arb_mat(matrix.tolist())
 
+    def rounded(matrix: Any) -> Array:
+        return np.array([float(x.mid()) for x in matrix.entries()]).reshape(matrix.nrows(), matrix.ncols())
 
-def _rounded(matrix: Any) -> Array:
-    return np.array([int(x.p) / int(x.q) for x in matrix.entries()]).reshape(matrix.nrows(), matrix.ncols())
+    equations, results, known = matrices.equations, matrices.results, len(columns)
+    with flint.ctx.workprec(_LONG_BITS):
+        given, of_inner = long(equations[:, :known]), long(equations[:, known:])
+        inner = given
+        for _ in range(matrices.depth):
+            inner = given + of_inner * inner
+        system = long(results[:, :known]) + long(results[:, known:]) * inner
+        inverse = long(rows).solve(long(np.eye(len(rows))), algorithm="approx")
+        return rounded(inverse * system * long(columns)), rounded(inverse)

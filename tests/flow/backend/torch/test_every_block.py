@@ -16,6 +16,7 @@ from support.reference import evaluate
 from support.scale import SCALE
 from support.tensors import arrays, assert_same, check_gradients, run, streamed, tensor
 
+HARD_SEEDS = [60]  # a map reads one that has no terms
 FUNCTIONS = [name for name in CASES if name.startswith(("Custom", "own Function"))]
 RUNNABLE = [name for name in CASES if name not in FUNCTIONS]
 NO_GRADIENT = {"Quantizer", "Quantizer, on three lanes", "own smoother, plain Python"}
@@ -86,7 +87,7 @@ def quietly(graph, trainable=()):
         return graph.to_torch(trainable)
 
 
-@pytest.mark.parametrize("seed", range(24 * SCALE))
+@pytest.mark.parametrize("seed", sorted({*range(24 * SCALE), *HARD_SEEDS}))
 def test_random_graphs_match_the_reference(seed):
     dtype = TYPES[seed % 5]
     case = NoFunctions(seed, single=np.finfo(dtype).bits == 32, size=7, echoes=seed % 3 == 2)
