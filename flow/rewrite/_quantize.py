@@ -19,7 +19,7 @@ from flow.rewrite._coefficients import word_step
 from flow.rewrite._edit import finished, given_name, opened, substitute, through, total
 from flow.rewrite._equations import equations, gain_of, has_memory, is_filter
 from flow.rewrite._expand import left_closed, open_block
-from flow.rewrite._ruin import check_overflow, check_silence
+from flow.rewrite._ruin import check_overflow, check_silence, without_addends
 
 
 def quantize(
@@ -107,7 +107,7 @@ def quantize(
         if inputs and wire not in sides:
             _insert(net, wire, word)
             steps.append(f"quantized input '{name}' to {bits} bits")
-    check_silence(net, max(levels), words, owners)
+    check_silence(net, max(levels), without_addends(net, words), owners)
     check_overflow(Graph.of(graph), word, min(levels), None)
     return finished(net, steps, notes)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks import Block, Quantizer
+from blocks import Block, Decimator, Delay, Interpolator, Quantizer
 from blocks.model import Array, LinearMap, Op, Rounding, Shape, WeightedSum
 from flow._analysis.model.arithmetic import Doubles
 from flow._analysis.model.view import View
@@ -29,6 +29,7 @@ from flow.rewrite._diagram import signal_order
 from flow.rewrite._equations import equations
 
 _GROSS = 0.1  # the change of a response, as a share of its peak, that is warned of
+_RESIDUE = 1e-12  # a tap below this is what a design routine left in place of zero
 _FAR = 16  # times its full scale that a wire must reach to be warned of
 _MOST_NODES = 1000  # in a graph that is analyzed
 _MOST_WORK = 1 << 16  # numbers moved in one period of such a graph
@@ -58,10 +59,13 @@ def check_coefficients(original: Graph, rounded: Graph, changes: Sequence[Change
     `in_loops` says whether some of them lie in a drawn feedback loop.
     """
     # One product among many in a sum may well vanish, so those are judged by the whole graph's response.
-    addends = [change for change in changes if _is_addend(change.node)]
-    alone = [change for change in changes if not _is_addend(change.node)]
+    addends = [change for change in changes if _may_vanish(change)]
+    alone = [change for change in changes if not _may_vanish(change)]
     if silenced := [change.name for change in alone if _is_silenced(change)]:
         warn(f"rounding silences {quoted(silenced)}, whose coefficients became zero; {_CURE}")
+        return
+    if term := _term_of_empty_sum(addends):
+        warn(f"rounding silences '{term}' and every other term of the sum that it feeds; {_CURE}")
         return
     recursive = [change for change in alone if _is_recursive(change.node)]
     moves = [(change, _moved_taps(change)) for change in alone if not _is_recursive(change.node)]
@@ -75,6 +79,49 @@ def check_coefficients(original: Graph, rounded: Graph, changes: Sequence[Change
         name, share = max(gross, key=lambda found: found[1])
         effect = "unstable" if share == math.inf else f"differ by {share:.0%} of its peak"
         warn(f"rounding the coefficients makes the response through '{name}' {effect}; {_CURE}")
+
+
+def _may_vanish(change: Change) -> bool:
+    """Say whether a block gives one term of a sum, and is a gain or a polyphase branch of zero taps."""
+    if not _only_feeds_sums(change.node):
+        return False
+    return change.before.symbol == "gain" or all(
+        isinstance(op, LinearMap) and (np.abs(op.weights) < _RESIDUE).all()
+        for op, *_ in change.before.equations(change.node.reads)
+    )
+
+
+def _only_feeds_sums(node: Node[Block]) -> bool:
+    """Say whether all that a block gives ends in summers, with at most delays and rate changes between."""
+
+    def following(wire: Wire) -> list[Wire]:
+        return [y for reader in wire.readers if _passes_on(reader) for y in reader.outputs]
+
+    return not any(map(_is_used_alone, reachable(node.outputs, following)))
+
+
+def _is_used_alone(wire: Wire) -> bool:
+    """Say whether a wire is an output, or is read by anything but summers, delays and rate changes."""
+    return wire.exported or not all(_passes_on(x) or x.item.symbol == "summer" for x in wire.readers)
+
+
+def _passes_on(node: Node[Block]) -> bool:
+    return isinstance(node.item, Delay | Interpolator | Decimator)
+
+
+def _term_of_empty_sum(addends: Sequence[Change]) -> str | None:
+    """Name one of the `addends` of a sum that has lost all of them, if there is such a sum."""
+    silent = {change.node.outputs[0]: change.name for change in addends if _is_silenced(change)}
+    todo = list(silent)
+    while todo:
+        wire = todo.pop()
+        if _is_used_alone(wire):
+            return silent[wire]
+        for reader in wire.readers:
+            if reader.outputs[0] not in silent and all(x in silent for x in reader.inputs):
+                silent[reader.outputs[0]] = silent[wire]
+                todo.append(reader.outputs[0])
+    return None
 
 
 def _is_addend(node: Node[Block]) -> bool:
@@ -216,6 +263,15 @@ def _stored(view: View, wires: Iterable[Wire]) -> dict[Wire, str]:
     addends = {node.name for node in view.blocks.nodes if _is_addend(node)}
     named = {wire: wire.source.name for wire in wires if wire.source and wire not in unknown}
     return {wire: name for wire, name in named.items() if name not in addends or wire.exported}
+
+
+def without_addends(net: Net[Block], stored: Iterable[Node[Block]]) -> set[Node[Block]]:
+    """Leave out the quantizers whose silence would cost a later sum under half a step.
+
+    Such is the one after the outermost tap of a filter in transposed form.
+    """
+    looped = {node for group in net.components() if is_loop(group) for node in group}
+    return {node for node in stored if node in looped or not _only_feeds_sums(node)}
 
 
 def check_silence(

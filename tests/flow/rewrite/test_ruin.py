@@ -5,9 +5,23 @@ import pytest
 from scipy import signal
 
 import graphs
-from blocks import FFT, FIR, IIR, SOS, Delay, Formula, Framer, Gain, Mixer, Quantizer, Window
+from blocks import (
+    FFT,
+    FIR,
+    IIR,
+    SOS,
+    Decimator,
+    Delay,
+    Formula,
+    Framer,
+    Gain,
+    Interpolator,
+    Mixer,
+    Quantizer,
+    Window,
+)
 from flow import Graph
-from flow.rewrite import expand, limit_cycles, quantize, round_coefficients
+from flow.rewrite import expand, limit_cycles, polyphase, quantize, round_coefficients, transpose
 from support.scale import slow
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -22,6 +36,8 @@ RINGING = IIR([0.5], [1, -1.96, 0.98], name="h")
     [
         (lambda: NARROW, 16, "silences 'h'"),
         (lambda: Formula("tanh(x)") >> Gain(2.0**-20, name="g"), 16, "silences 'g'"),
+        (lambda: Formula("tanh(x)") >> expand(FIR([1e-7, 2e-7], name="h")), 16, "every other term"),
+        (lambda: Mixer(0.125) >> expand(FIR([1e-7, 2e-7]) >> Decimator(2)), 16, "every other term"),
         (lambda: FIR(signal.firwin(255, 0.01), name="h"), 8, "through 'h' differ by"),
         (lambda: Formula("tanh(x)") >> DIRECT.replace(b=[1]), 16, "through 'h' unstable"),
         (lambda: RINGING, 8, "through 'h' differ by"),
@@ -64,6 +80,30 @@ def test_words_that_do_little_harm():
     assert quantize(RINGING, 24, 256, wires=["h"]).steps
     with pytest.warns(UserWarning, match="'h' can overflow far"):
         quantize(RINGING, 24, 2, wires=["h"])
+
+
+@pytest.mark.parametrize("rounding", [round_coefficients, quantize])
+@pytest.mark.parametrize(
+    "drawn",
+    [
+        lambda h: transpose(expand(FIR(h))),
+        lambda h: polyphase(FIR(h) >> Decimator(4)),
+        lambda h: polyphase(Interpolator(4) >> FIR(h)),
+    ],
+)
+def test_the_zero_taps_of_a_half_band_filter_may_vanish_in_any_form(rounding, drawn):
+    taps = signal.firwin(9, 0.5)  # which leaves 1e-17 in place of zeros
+    assert rounding(drawn(taps), 16).steps
+    with pytest.warns(UserWarning, match="silences"):
+        rounding(drawn(taps * 1e-20), 16)
+
+
+def test_a_silenced_integrator_is_missed_even_beside_a_louder_path():
+    graph = Graph()
+    x = graph.input("x")
+    graph.output("y", x + (x >> IIR([1e-6], [1, -1], name="integral")))
+    with pytest.warns(UserWarning, match="silences 'integral'"):
+        quantize(graph, 16, overflow="wrap")
 
 
 @slow
