@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from blocks.model import whole
+from blocks.model import Carrier, whole
 from flow._backend.c import text
 from flow._backend.c.clock import Clock
 from flow._backend.c.delay import delay_of
@@ -36,7 +36,7 @@ from flow._check.limits import lower_within_limits
 from flow._errors import GraphError, warn, within_memory
 from flow._files import PathLike
 from flow._ir.lowered import Lowered
-from flow._ir.net import collector_paused
+from flow._ir.net import collector_paused, is_loop
 from flow._ir.queries import memory
 from flow._passes.words.wording import warnings_for
 from flow._wire.diagram import Diagram
@@ -159,10 +159,7 @@ def _written(flat: Flat, stem: str, kind: str, compile_: Compile, options: Optio
         cost = accuracy(compile_, flat, drawn, tuned)
         notes.append(f"Accuracy: {_in_words(cost)}.")
         if cost and cost.decibels < _WORTH_A_WARNING:
-            warnings.append(
-                f"{_in_words(cost)}. Poles close to the unit circle do that, and so does the phase that a "
-                "tunable mixer gathers. Use StateVariable, lower the rate first, or use precision='mixed'"
-            )
+            warnings.append(f"{_in_words(cost)}. {_usual_causes(drawn, tuned)}")
     header = interface.header_text(Facts(*delay_of(drawn), span, stack, notes))
     files[".h"] = narrowed(header) if single else header
     if options.self_test:
@@ -172,11 +169,33 @@ def _written(flat: Flat, stem: str, kind: str, compile_: Compile, options: Optio
     return _Export(files, warnings)
 
 
+def _usual_causes(drawn: Lowered, tuned: Collection[str]) -> str:
+    """Name those causes of a great loss that this graph may have, each with its cure."""
+    causes = []
+    if any(map(is_loop, drawn.components())):
+        causes.append(
+            "Poles close to the unit circle do that: use short sections with the gain spread among them, "
+            "StateVariable, or a lower rate."
+        )
+    if any(isinstance(node.item, Carrier) and node.name in tuned for node in drawn.nodes):
+        causes.append("The phase of a tunable mixer drifts, since its frequency is a float.")
+    if causes:
+        return " ".join([*causes, "precision='mixed' keeps that in doubles"])
+    return "Large numbers that cancel do that, and so do thresholds and short words; np.float64 loses less"
+
+
 def _in_words(cost: Accuracy | None) -> str:
     if cost is None:
-        return "the cost of single precision is not known, since the graph gives nothing finite on noise"
+        return (
+            "the cost of single precision is not known, since the graph refuses noise within +-1, or gives "
+            "only zeros or nothing finite for it"
+        )
     if cost.decibels == math.inf:
-        return "single precision lost nothing on noise"
+        return f"an estimate found no error from single precision, on {cost.samples:,} samples of noise"
+    if not cost.decibels:
+        return (
+            f"single precision ruins {text.quoted(cost.output)}: the error is as large as the signal, or more"
+        )
     return (
         f"in single precision, the error at {text.quoted(cost.output)} is about {cost.decibels:.0f} dB below "
         f"the signal, on {cost.samples:,} samples of noise"

@@ -132,28 +132,34 @@ def roughened(flat: Flat, tunable: Collection[str], seed: int | None = None) -> 
 
 
 class Accuracy(NamedTuple):
-    """How many `decibels` the error lies below the signal at the `output` where that is least."""
+    """How many `decibels` the error lies below the signal at the `output` where that is least.
+
+    It is 0 if the error is as large as the signal or larger, or is not finite.
+    """
 
     output: str
     decibels: float
     samples: int
 
 
+def _noise(drawn: Net[Op], duration: Fraction) -> list[Array]:
+    """Return uniform noise within ±1 for each input, or zeros for one that indexes a table."""
+    random, indices, inputs = np.random.default_rng(0), index_inputs(drawn), []
+    for name, x in drawn.inputs.items():
+        size = math.ceil(duration * x.rate), x.shape.elements
+        numbers = np.zeros(size) if name in indices else random.uniform(-1, 1, size)
+        noise = numbers.astype(np.float32).view(np.complex64 if x.shape.complex else np.float32)
+        inputs.append(noise if x.shape.width else noise[:, 0])
+    return inputs
+
+
 def accuracy(compile_: Compile, flat: Flat, drawn: Net[Op], tunable: Collection[str]) -> Accuracy | None:
-    """Measure it on uniform noise within ±1; None if the graph refuses that, or gives nothing finite."""
-    base, random = next(iter(drawn.inputs.values())).rate, np.random.default_rng(0)
+    """Measure it on noise. Return None if the graph refuses that, or gives only zeros or nothing finite."""
+    base = next(iter(drawn.inputs.values())).rate
     ports = (*drawn.inputs.values(), *drawn.outputs.values())
     affordable = int(_MOST_NUMBERS / sum(x.rate / base * x.shape.elements for x in ports))
-    samples, indices, inputs = max(min(_SAMPLES, affordable), _FEWEST_SAMPLES), index_inputs(drawn), []
-    for name, x in drawn.inputs.items():
-        noise = random.uniform(-1, 1, (math.ceil(samples * x.rate / base), x.shape.elements)).astype(
-            np.float32
-        )
-        noise = (0 * noise if name in indices else noise).view(
-            np.complex64 if x.shape.complex else np.float32
-        )
-        inputs.append(noise if x.shape.width else noise[:, 0])
-
+    samples = max(min(_SAMPLES, affordable), _FEWEST_SAMPLES)
+    inputs = _noise(drawn, samples / base)
     has_turning = any(isinstance(node.item, Carrier) and is_turned(node.item) for node in drawn.nodes)
 
     def run(diagram: Diagram, precision: type) -> list[Array]:

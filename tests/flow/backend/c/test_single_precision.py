@@ -83,6 +83,19 @@ def test_a_great_loss_warns_and_a_small_graph_has_a_small_state(tmp_path):
     assert int(re.search(r"(\d+) bytes of state", header.read_text())[1]) < 256
 
 
+@thorough
+@pytest.mark.parametrize(
+    ("block", "message"),
+    [
+        (b.IIR(*signal.butter(8, 0.05)), r"ruins 'y'.* Poles (?!.*mixer)"),  # unstable once it is rounded
+        (b.Formula("(x + 1e6) - (x / 2 + 1e6)"), r"dB below .* noise\. Large numbers that cancel"),
+    ],
+)
+def test_the_warning_names_a_cause_that_the_graph_has(tmp_path, block, message):
+    with pytest.warns(UserWarning, match=message):
+        Graph.of(block).export_c(tmp_path / "a.c", precision="single")
+
+
 def test_refusals(tmp_path):
     with pytest.raises(GraphError, match="'phase' wraps words of 32 bits"):
         Graph.of(b.Quantizer(32, overflow="wrap", name="phase")).export_c(
