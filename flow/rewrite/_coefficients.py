@@ -14,7 +14,7 @@ from flow._errors import warn
 from flow._fit.fitting import listed_limits
 from flow._fit.goal import Goal
 from flow._graph import Graph
-from flow._ir.net import Net, Node, apply_rule, is_loop
+from flow._ir.net import Net, Node, apply_rule
 from flow._measure.side_streams import side_streams_of_blocks
 from flow._passes.tunable.matrices import matrix_of
 from flow._passes.tunable.trace import real_numbers, trace
@@ -96,8 +96,7 @@ def round_coefficients(
     if goals:
         steps.append(_search(net, drawn, rounded, word_step(word), goals))
     result = finished(net, steps)
-    looped = {node for group in net.components() if is_loop(group) for node in group}
-    check_coefficients(Graph.of(graph), result, changes, any(change.node in looped for change in changes))
+    check_coefficients(Graph.of(graph), result, net, changes)
     return result
 
 

@@ -53,19 +53,15 @@ class Change(NamedTuple):
     after: Block
 
 
-def check_coefficients(original: Graph, rounded: Graph, changes: Sequence[Change], in_loops: bool) -> None:
-    """Warn if the `changes` silence a block or move a response grossly.
-
-    `in_loops` says whether some of them lie in a drawn feedback loop.
-    """
+def check_coefficients(original: Graph, rounded: Graph, net: Net[Block], changes: Sequence[Change]) -> None:
+    """Warn if the `changes` silence a block or move a response grossly. Their nodes are those of `net`."""
+    looped = _looped(net)
+    in_loops = any(change.node in looped for change in changes)
     # One product among many in a sum may well vanish, so those are judged by the whole graph's response.
     addends = [change for change in changes if _may_vanish(change)]
     alone = [change for change in changes if not _may_vanish(change)]
     if silenced := [change.name for change in alone if _is_silenced(change)]:
         warn(f"rounding silences {quoted(silenced)}, whose coefficients became zero; {_CURE}")
-        return
-    if term := _term_of_empty_sum(addends):
-        warn(f"rounding silences '{term}' and every other term of the sum that it feeds; {_CURE}")
         return
     recursive = [change for change in alone if _is_recursive(change.node)]
     moves = [(change, _moved_taps(change)) for change in alone if not _is_recursive(change.node)]
@@ -79,6 +75,12 @@ def check_coefficients(original: Graph, rounded: Graph, changes: Sequence[Change
         name, share = max(gross, key=lambda found: found[1])
         effect = "unstable" if share == math.inf else f"differ by {share:.0%} of its peak"
         warn(f"rounding the coefficients makes the response through '{name}' {effect}; {_CURE}")
+    elif term := _term_of_empty_sum(net, addends):  # this needs no linear model
+        warn(f"rounding silences '{term}', and no other signal reaches the sum that it feeds; {_CURE}")
+
+
+def _looped(net: Net[Block]) -> set[Node[Block]]:
+    return {node for group in net.components() if is_loop(group) for node in group}
 
 
 def _may_vanish(change: Change) -> bool:
@@ -109,18 +111,18 @@ def _passes_on(node: Node[Block]) -> bool:
     return isinstance(node.item, Delay | Interpolator | Decimator)
 
 
-def _term_of_empty_sum(addends: Sequence[Change]) -> str | None:
-    """Name one of the `addends` of a sum that has lost all of them, if there is such a sum."""
-    silent = {change.node.outputs[0]: change.name for change in addends if _is_silenced(change)}
-    todo = list(silent)
-    while todo:
-        wire = todo.pop()
-        if _is_used_alone(wire):
-            return silent[wire]
-        for reader in wire.readers:
-            if reader.outputs[0] not in silent and all(x in silent for x in reader.inputs):
-                silent[reader.outputs[0]] = silent[wire]
-                todo.append(reader.outputs[0])
+def _term_of_empty_sum(net: Net[Block], addends: Sequence[Change]) -> str | None:
+    """Name one of the `addends` of a sum that no input reaches any more, if there is such a sum."""
+    silenced = {change.node: change.name for change in addends if _is_silenced(change)}
+
+    def following(wire: Wire) -> list[Wire]:
+        return [y for node in wire.readers if node not in silenced for y in node.outputs]
+
+    reached = reachable(net.inputs.values(), following) if silenced else set()
+    for node, name in silenced.items():
+        cut_off = reachable(node.outputs, lambda wire: [y for y in following(wire) if y not in reached])
+        if any(map(_is_used_alone, cut_off)):
+            return name
     return None
 
 
@@ -270,7 +272,7 @@ def without_addends(net: Net[Block], stored: Iterable[Node[Block]]) -> set[Node[
 
     Such is the one after the outermost tap of a filter in transposed form.
     """
-    looped = {node for group in net.components() if is_loop(group) for node in group}
+    looped = _looped(net)
     return {node for node in stored if node in looped or not _only_feeds_sums(node)}
 
 

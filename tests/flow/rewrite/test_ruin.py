@@ -36,8 +36,9 @@ RINGING = IIR([0.5], [1, -1.96, 0.98], name="h")
     [
         (lambda: NARROW, 16, "silences 'h'"),
         (lambda: Formula("tanh(x)") >> Gain(2.0**-20, name="g"), 16, "silences 'g'"),
-        (lambda: Formula("tanh(x)") >> expand(FIR([1e-7, 2e-7], name="h")), 16, "every other term"),
-        (lambda: Mixer(0.125) >> expand(FIR([1e-7, 2e-7]) >> Decimator(2)), 16, "every other term"),
+        (lambda: Formula("tanh(x)") >> expand(FIR([1e-7, 2e-7], name="h")), 16, "no other signal"),
+        (lambda: Mixer(0.125) >> expand(FIR([1e-7, 2e-7]) >> Decimator(2)), 16, "no other signal"),
+        (lambda: Formula("tanh(x)") >> expand(NARROW), 16, r"h\.0\.b\d', and no other signal"),
         (lambda: FIR(signal.firwin(255, 0.01), name="h"), 8, "through 'h' differ by"),
         (lambda: Formula("tanh(x)") >> DIRECT.replace(b=[1]), 16, "through 'h' unstable"),
         (lambda: RINGING, 8, "through 'h' differ by"),
@@ -94,7 +95,7 @@ def test_words_that_do_little_harm():
 def test_the_zero_taps_of_a_half_band_filter_may_vanish_in_any_form(rounding, drawn):
     taps = signal.firwin(9, 0.5)  # which leaves 1e-17 in place of zeros
     assert rounding(drawn(taps), 16).steps
-    with pytest.warns(UserWarning, match="silences"):
+    with pytest.warns(UserWarning, match=r"silences|differ by 100%"):
         rounding(drawn(taps * 1e-20), 16)
 
 
