@@ -67,12 +67,13 @@ class Delay(Block):
     def _start_from(self, initial: Array) -> None:
         what = "Delay samples and initial"
         lanes = common_lanes(what, self.coefficient_lanes, lanes_of(initial))
-        if isinstance(initial, np.ndarray) and not initial.any():
-            return
-        if isinstance(self.samples, tuple):
-            self.samples = tuple(np.broadcast_to(self.samples, lanes or 1).tolist())
-        self.initial, self.coefficient_lanes = initial, lanes
-        self.makes_complex = initial.dtype.kind == "c"
+        is_zero = isinstance(initial, np.ndarray) and not initial.any()
+        # A row of zeros makes a plain delay, which still gives its output that many lanes.
+        if lanes is not None and (is_zero or isinstance(self.samples, tuple)):
+            self.samples = tuple(np.broadcast_to(self.samples, lanes).tolist())
+        self.coefficient_lanes = lanes
+        if not is_zero:
+            self.initial, self.makes_complex = initial, initial.dtype.kind == "c"
 
     @property
     def _starts_silent(self) -> bool:

@@ -84,3 +84,9 @@ def test_a_loop_starts_from_its_initial_value():
 def test_a_delay_from_zero_is_the_plain_one():
     assert b.Delay(3, initial=0.0) == b.Delay(3) != b.Delay(3, initial=1)
     assert b.Delay(3).parameters() == {"samples": 3}
+
+
+def test_a_row_of_zeros_to_start_from_gives_a_plain_delay_its_lanes():
+    delay = b.Delay(1, initial=np.zeros(3))
+    assert delay.linear
+    assert Graph.of(delay).run([1, 2]).tolist() == [[0, 0, 0], [1, 1, 1]]
