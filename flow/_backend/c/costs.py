@@ -31,7 +31,7 @@ def outputs_worth(transform: Transform) -> int:
     return transform.size.bit_length() // 2
 
 
-def convolves(terms: Terms, real: type) -> bool:
+def convolves(terms: Terms, real: type, copies: int = 1) -> bool:
     return False
 
 

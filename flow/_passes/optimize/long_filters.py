@@ -10,7 +10,7 @@ from flow._ir.lowered import Lowered
 from flow._ir.net import Node, apply_rule, matrix
 from flow._passes.optimize.compose import size_of
 from flow._passes.optimize.product import MOST_TERMS
-from flow._passes.optimize.time_sums import filter_of_all_lanes, is_large
+from flow._passes.optimize.time_sums import large_sum
 from flow._passes.pipeline import Settings
 
 _EXACT = 256  # samples of memory, below which a filter keeps its bits under any chunking
@@ -33,8 +33,7 @@ def convolve_by_fft(net: Lowered, settings: Settings) -> None:
         history = max(op.history(read) for read in range(len(node.inputs)))
         if history < _SHORTEST:
             return
-        total = op if isinstance(op, DecimatedSum) else filter_of_all_lanes(node)
-        if total and is_large(total, node.inputs[0]):  # one lane is planned, and stands for all
+        if total := large_sum(node):  # one lane is planned, and stands for all
             elements = node.writes[0].elements
             if (
                 history >= least

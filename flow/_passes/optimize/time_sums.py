@@ -58,7 +58,7 @@ def sum_over_time(net: Lowered, settings: Settings) -> None:
             op = Correlation(total, _products(x, *factors), (u, v))
             if settings.costs.correlates(op, settings.real):
                 return _correlate(net, node, op, factors)
-        if is_large(total, x) and not _is_interpolated(x):
+        if _is_large(total, x) and not _is_interpolated(x):
             node.item = total
             node.absorb(source)
             net.rewire(node, [x])
@@ -67,7 +67,7 @@ def sum_over_time(net: Lowered, settings: Settings) -> None:
     apply_rule(net, rule)
 
 
-def is_large(total: DecimatedSum, x: Wire) -> bool:
+def _is_large(total: DecimatedSum, x: Wire) -> bool:
     """Whether a sum over time of the wire `x` is better kept as it is than written out as a matrix."""
     return len(total.lags) * x.shape.elements >= _LARGE and x.shape.elements >= _FEWEST_NUMBERS
 
@@ -78,7 +78,17 @@ def _is_interpolated(wire: Wire) -> bool:
     return any(x.rate < wire.rate for x in earlier)
 
 
-def filter_of_all_lanes(node: Node[Op], down: int = 1) -> DecimatedSum | None:
+def large_sum(node: Node[Op]) -> DecimatedSum | None:
+    """What a node does, if it is a large sum over time, in whichever form the other passes have left it."""
+    if node.reads != node.writes or len(node.inputs) > 1:
+        return None
+    total = node.item if isinstance(node.item, DecimatedSum) else _filter_of_all_lanes(node, 1)
+    if (terms := fusable_matrix(node)) and len(terms.row) >= _LARGE:
+        total = _of_matrix(terms)
+    return total if total and _is_large(total, node.inputs[0]) else None
+
+
+def _filter_of_all_lanes(node: Node[Op], down: int) -> DecimatedSum | None:
     """What a node and a decimator by `down` do, if the node filters all lanes alike with real taps."""
     total = fusable_sum(node)
     if total is None or node.reads != node.writes:
@@ -96,7 +106,7 @@ def _filter_and_decimator(source: Node[Op], node: Node[Op]) -> DecimatedSum | No
         return None
     if len(terms.row) < terms.rows or (terms.row != terms.column).any():
         return None
-    return filter_of_all_lanes(source, terms.down[0])
+    return _filter_of_all_lanes(source, terms.down[0])
 
 
 def _as_one_sum(source: Node[Op], node: Node[Op]) -> DecimatedSum | None:
@@ -104,9 +114,14 @@ def _as_one_sum(source: Node[Op], node: Node[Op]) -> DecimatedSum | None:
     if not (is_fusable(source) and is_fusable(node)) or len(node.outputs) + len(source.outputs) > 2:
         return None
     fused = product(matrix(node), node.inputs, {node.inputs[0]: (matrix(source), source.inputs)})
-    if fused is None or fused[0].up > 1 or not len(fused[0].row):
+    return None if fused is None else _of_matrix(fused[0])
+
+
+def _of_matrix(terms: Terms) -> DecimatedSum | None:
+    """The sum that a map between two wires of one shape is, if it treats all their numbers alike."""
+    if terms.up > 1 or not len(terms.row):
         return None
-    terms = fused[0].merged()
+    terms = terms.merged()
     taps, rest = divmod(len(terms.row), terms.rows)
     if rest or (terms.row != np.arange(terms.rows).repeat(taps)).any():
         return None
