@@ -132,7 +132,8 @@ def _described(subject: Subject, found: Survey, ahead: Fraction, delay: Fraction
         f"rate {rate}" + (f" on {width} lanes" if width else "")
         for rate, width in zip(found.rates, subject.widths, strict=True)
     ]
-    yield f"identified '{subject.name}': period {found.period}, {', '.join(outputs)}"
+    lanes = f" on an input of {subject.width} lanes" if (subject.width or 1) > 1 else ""
+    yield f"identified '{subject.name}'{lanes}: period {found.period}, {', '.join(outputs)}"
     if delay:
         counts = ", ".join(str(delay * rate) for rate in found.rates)
         which = "outputs" if len(outputs) > 1 else "output"

@@ -16,6 +16,7 @@ from flow._errors import GraphError
 Call = Callable[[Array], Any]
 
 _TRIAL_LENGTH = 1 << 14
+_SCREENING_LENGTH = 1 << 8  # with which a guess at the lanes is tried first, since there are many
 _LENGTH_FACTORS = (1, 15, 315, 2205)  # code that reshapes its input may need a multiple of these
 _SINGLE_RESOLUTION = 2 * float(np.finfo(np.float32).eps)
 _WIDTHS = (*range(1, 65), *(2**k + extra for k in range(6, 12) for extra in (0, 1)))
@@ -42,6 +43,11 @@ class Subject:
     def __init__(self, function: Any, width: int | None, is_complex: bool) -> None:
         if not callable(function) or isinstance(function, type):
             raise TypeError(f"identify takes a function of an array, or a torch module, not {function!r:.60}")
+        if _is_module(function) and _lacks_forward(function):
+            raise TypeError(
+                f"the module {type(function).__name__} has no forward; pass one of its methods, or a "
+                "function such as lambda x: module.synthesis(module.analysis(x))"
+            )
         self.name = getattr(function, "__name__", type(function).__name__).replace("<lambda>", "function")
         self.complex = is_complex
         self.resolution = _SINGLE_RESOLUTION if _is_module_in_single(function) else 0.0
@@ -80,23 +86,25 @@ class Subject:
 
     def _first_answers(self, function: Any, width: int | None) -> tuple[list[Array], list[Array]]:
         """Find a way to call it, and return what it gives for an input and for one twice as long."""
-        calls, failures = list(_ways_to_call(function)), []
+        calls, failure = list(_ways_to_call(function)), None
         ways = [(width, factor) for factor in _LENGTH_FACTORS]
         if width is None:
             ways += [(lanes, 1) for lanes in _WIDTHS]
         for (self.width, self._factor), self._call in itertools.product(ways, calls):
             shapes = [(times * self.length(_TRIAL_LENGTH), self.elements) for times in (1, 2)]
             try:
+                if self.width != width:
+                    self._call(self.signal(np.zeros((_SCREENING_LENGTH, self.elements))))
                 answers = [self._call(self.signal(np.zeros(shape))) for shape in shapes]
             except Exception as error:  # it is not ours, so it may raise anything
-                failures.append(error)
+                failure = failure or error  # only the first is kept, since each holds on to its input
             else:
                 return self._arrays(answers[0]), self._arrays(answers[1])
         raise TypeError(
-            f"'{self.name}' fails on every input that was tried, first with {type(failures[0]).__name__}: "
-            f"{failures[0]!s:.300}. It must take one array of any length with time on axis 0, or be a torch "
+            f"'{self.name}' fails on every input that was tried, first with {type(failure).__name__}: "
+            f"{failure!s:.300}. It must take one array of any length with time on axis 0, or be a torch "
             "module on (batch, 1, time); width= and complex= say if it needs lanes or complex numbers"
-        ) from failures[0]
+        ) from failure
 
     def _arrays(self, answer: Any) -> list[Array]:
         several = isinstance(answer, list | tuple) and len(answer) > 0 and not np.isscalar(answer[0])
@@ -119,17 +127,26 @@ class Subject:
         return growing[0]
 
 
+def _is_module(function: Any) -> bool:
+    torch = sys.modules.get("torch")  # code that uses it has imported it
+    return torch is not None and isinstance(function, torch.nn.Module)
+
+
+def _lacks_forward(module: Any) -> bool:
+    return getattr(module.forward, "__func__", None) is sys.modules["torch"].nn.Module.forward
+
+
 def _is_module_in_single(function: Any) -> bool:
     """Whether it is a torch module that is meant for single precision, and may make its constants so."""
-    torch = sys.modules.get("torch")
-    if torch is None or not isinstance(function, torch.nn.Module):
+    if not _is_module(function):
         return False
-    return all(held.dtype != torch.float64 for held in (*function.parameters(), *function.buffers()))
+    double = sys.modules["torch"].float64
+    return all(held.dtype != double for held in (*function.parameters(), *function.buffers()))
 
 
 def _ways_to_call(function: Any) -> Iterator[Call]:
-    torch = sys.modules.get("torch")  # code that uses it has imported it
-    if torch is not None and isinstance(function, torch.nn.Module):
+    torch: Any = sys.modules.get("torch")
+    if _is_module(function):
         # A copy is probed, in double precision if it will run so.
         for precision in torch.float64, torch.float32:
             module = copy.deepcopy(function).cpu().eval()

@@ -143,3 +143,15 @@ def test_what_is_no_function_of_a_signal():
         identify(len)
     with pytest.raises(TypeError, match="ZeroDivisionError"):
         identify(lambda x: 1 / 0, width=2)
+
+
+def test_wrong_guesses_at_the_lanes_are_tried_on_short_records():
+    sizes = []
+
+    def failing(x):
+        sizes.append(np.prod(x.shape))
+        raise ValueError("no")
+
+    with pytest.raises(TypeError, match="fails on every input"):
+        identify(failing)
+    assert max(sizes) < 1e6

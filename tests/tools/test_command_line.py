@@ -225,7 +225,11 @@ def test_check_identifies_a_function_of_a_signal(cli, tmp_path):
         "def early(x, by=1): return np.roll(x, -by)\n"
         "def bent(x): return np.tanh(x)\n"
         "def make(channels): return int(channels)\n"
+        "class Codec:\n    def analysis(self, x): return x[::2]\n"
+        "codec = Codec()\n"
     )
+    assert "rate 1/2" in cli("check", "theirs.py:codec.analysis", "--json").data["steps"][0]
+    assert "has no codec.synthesis" in cli("check", "theirs.py:codec.synthesis", code=2).err
     assert cli("check", "theirs.py:early(by=3)", "--json").data["steps"][1].startswith("delayed by 3 input")
     assert "not linear" in cli("check", "theirs.py:bent", code=2).err
     assert "missing a required argument: 'channels'" in cli("check", "theirs.py:make", code=2).err

@@ -37,6 +37,7 @@ _DECIMAL_MARKS = {"decimal-comma": ",", "decimal-point": "."}
 _CURE = re.compile(r"\b(?:column|variable|decimal|table)=(?:'[^']*'|\w+)?")
 _WORDS = {"true": True, "false": False, "none": None}
 _NAMED = re.compile(r"(?s)([A-Za-z_]\w*)\s*=(.*)")
+_METHOD = re.compile(r"(?s)([A-Za-z_]\w*)\.(.+)")
 _CALL = re.compile(r"(?s)([A-Za-z_]\w*)(?:\s*\((.*)\)|:(.*))")
 
 
@@ -250,10 +251,16 @@ def _from_script(path: Path, wanted: str | None, extra: Sequence[str], tuning: T
     """Run the user's own file, and take from it a graph, or what a function of theirs returns."""
     path.stat()
     sys.path.insert(0, str(path.resolve().parent))  # as `python file.py` does
-    name, arguments = _call_parts(wanted) if wanted else ("", [])
+    method = _METHOD.fullmatch(wanted or "")
+    name, arguments = _call_parts(method[2] if method else wanted) if wanted else ("", [])
     try:
         with redirect_stdout(sys.stderr):  # standard output may be carrying samples or JSON
             names = runpy.run_path(str(path), run_name="bandflow_script")
+            if method:
+                owner = method[1]
+                if not hasattr(names.get(owner), name):
+                    raise ValueError(f"{path} has no {owner}.{name}")
+                names = {name: getattr(names[owner], name)}
             offered = [key for key, item in names.items() if isinstance(item, Bank | Graph)]
             if not name and len(offered) == 1:
                 name = offered[0]
@@ -296,7 +303,9 @@ def _from_callable(name: str, function: Any, arguments: Sequence[str], tuning: T
         try:
             return identify(functools.wraps(function)(lambda x: function(x, **named)))
         except TypeError as error:  # it gives no signal, so it is a factory that lacks an argument
-            raise TypeError(f"missing a required argument: {missing!r} ({error})") from None
+            raise TypeError(
+                f"missing a required argument: {missing!r}; or if that is the signal, {error}"
+            ) from None
 
     identified.__signature__ = signature.replace(parameters=parameters[1:])  # type: ignore[attr-defined]
     return _call(name, identified, arguments, 0, tuning)

@@ -32,3 +32,13 @@ def test_a_convolution_gives_its_own_taps_and_is_left_as_it_was():
     assert layer.training and layer.weight.dtype == torch.float32
     with pytest.raises(flow.GraphError, match="bias"):
         flow.identify(torch.nn.Conv1d(1, 1, 3))
+
+
+def test_a_module_with_no_forward_is_identified_by_its_methods():
+    class Lazy(torch.nn.Module):
+        def analysis(self, x):
+            return x.unfold(2, 2, 2)[:, 0].transpose(1, 2)
+
+    with pytest.raises(TypeError, match="Lazy has no forward; pass one of its methods"):
+        flow.identify(Lazy())
+    assert "rate 1/2 on 2 lanes" in flow.identify(Lazy().analysis).steps[0]
