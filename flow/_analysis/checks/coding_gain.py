@@ -19,6 +19,7 @@ from flow._errors import GraphError, warn
 from flow._graph import Graph
 
 _NEARLY_ORTHOGONAL = 1e-2  # the error within which an analysis is taken to be undone by its own transpose
+_ONE_SIDED = 0.25  # the mean of sin ω is 0 over a whole spectrum, and 2/π over half of one
 _POOR_ROUND_TRIP = 0.1  # relative ripple above which the result is in doubt
 
 
@@ -49,8 +50,8 @@ def coding_gain(bank: Any, rho: float = 0.95) -> float:
     analysis, synthesis = halves_of(bank)
     h, factors = analysis_taps(analysis), [Fraction(factor) for factor in channel_factors(analysis)]
     # Of a real input, a complex channel may stand for its absent mirror image too, as in a real FFT.
-    density = sum(1 / factor for factor in factors)
-    twins = [2 if density < 1 and np.iscomplexobj(taps) else 1 for taps in h]
+    half_spectrum = sum(1 / factor for factor in factors) < 1 or _is_one_sided(h, factors)
+    twins = [2 if half_spectrum and np.iscomplexobj(taps) else 1 for taps in h]
     shares = np.array([count / factor for count, factor in zip(twins, factors, strict=True)])
     if shares.sum() != 1:
         raise GraphError(
@@ -77,6 +78,12 @@ def coding_gain(bank: Any, rho: float = 0.95) -> float:
 
 def _energy(taps: Array) -> float:
     return float(np.vdot(taps, taps).real) or math.nan
+
+
+def _is_one_sided(h: list[Array], factors: list[Fraction]) -> bool:
+    """Whether the channels lie at frequencies of one sign, as the mean of sin ω over their power shows."""
+    sines = [np.vdot(taps[:-1], taps[1:]).imag / _energy(taps) for taps in h]
+    return bool(abs(np.average(sines, weights=[float(1 / factor) for factor in factors])) > _ONE_SIDED)
 
 
 def _require_orthogonal(analysis: Graph, scales: list[float]) -> None:
