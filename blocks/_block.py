@@ -289,7 +289,7 @@ class Block:
     def __rrshift__(self, signals: Sequence[Any]) -> Any:
         if isinstance(signals, list | tuple) and signals and hasattr(signals[0], "_feed"):
             return signals[0]._feed(signals, self)
-        if isinstance(signals, type):
+        if isinstance(signals, type) or hasattr(type(signals), "round_trip"):
             raise TypeError(cure_for_target(signals))
         raise TypeError(
             f"only signals can be wired into {self!r}, not {type(signals).__name__}; "

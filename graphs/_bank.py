@@ -79,7 +79,7 @@ class Bank:
         """A wired round trip as a bank, with its delay, gain and verdict measured.
 
         Scalar channels of one rate and type become one vector, and others an output each.
-        `analysis.steps` says where the graph was cut.
+        `analysis.steps` says where the graph was cut. It warns where that is only a guess.
 
         Parameters
         ----------
@@ -293,7 +293,7 @@ class Bank:
         __getattr__ = with_cures(
             {
                 name: f"choose a graph of it, as in bank.analysis.{name}(...) or bank.round_trip.{name}(...)"
-                for name in ("run", "compile", "save", "export_c", "to_torch")
+                for name in ("run", "compile", "draw", "save", "export_c", "to_torch")
             }
         )
 

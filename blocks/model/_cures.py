@@ -28,6 +28,8 @@ def cure_for_target(target: object) -> str | None:
         return f"{target.__name__} is a class; call it to make a block: {target.__name__}(...)"
     if isinstance(target, numbers.Number):
         return f">> leads into a block, not a number; for a gain write >> Gain({target}), or {target} * x"
+    if isinstance(target, str):
+        return f">> leads into a block, not a name; for an output write graph.output({target!r}, signal)"
     if isinstance(target, list | tuple) and any(
         hasattr(item, "__rrshift__") for item in target if not np.isscalar(item)
     ):
