@@ -79,6 +79,7 @@ BANKS = [
             "wavelet_tree(graphs.biorthogonal().factored('lifting'), 2)",
             "stft('hann', 4, 16)",
             "channelizer(channels=8, hop=6)",
+            "channelizer(128, 4, 2)",
             "mdct('sine', 8)",
             "pqmf(4)",
             "allpass_fifb([0.05, 0.1, 0.2, 0.4])",
@@ -106,6 +107,43 @@ def test_filters_do_what_the_bank_does_and_its_flat_wiring_is_cut_in_the_same_pl
         assert any(
             np.allclose(taps[:20], other[:20]) for other in again.analysis_filters if len(other) == len(taps)
         )
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plain_cut_is_no_guess():
+    asymmetric = flattened(graphs.stft("hann", 8, 128, delay=15).round_trip)
+    assert flow.cut_round_trip(asymmetric).analysis.steps == ("cut at 'RealFFT1'",)
+    assert flow.cut_round_trip(lifted(STEPS_97)).analysis.outputs == ("channels",)
+    tree = flow.cut_round_trip(flattened(graphs.wavelet_tree("haar", 2).round_trip))
+    assert tree.analysis.outputs == ("band0", "band1", "band2")
+
+
+def complementary(x):
+    low = x >> b.FIR([0.25, 0.5, 0.25])
+    return low + ((x >> b.Delay(1)) - low)
+
+
+@pytest.mark.parametrize(
+    ("make", "reason"),
+    [
+        (lambda: wired(complementary), "no lower rate"),
+        (lambda: graphs.stft("hann", 2, 512, delay=3).round_trip, "'RealFFT1' mixes more"),
+        (lambda: graphs.bin_group_bank("octave", 16).round_trip, "could as well belong to the analysis"),
+        *(
+            pytest.param(*case, marks=slow)
+            for case in [
+                (lambda: graphs.layer3().round_trip, "could as well belong to the analysis"),
+                (lambda: graphs.fft_bank("octave", 256).round_trip, "falls again"),
+                (lambda: graphs.half_bin_bank(256).round_trip, "several signals"),
+                (lambda: graphs.constant_q(16000, 1000, 4000, 4).round_trip, "'x' has no lower rate"),
+            ]
+        ),
+    ],
+)
+def test_a_cut_that_may_be_wrong_says_so(make, reason):
+    with pytest.warns(UserWarning, match=f"is a guess, because .*{reason}.*channels="):
+        analysis, _ = flow.cut_round_trip(flattened(make()))
+    assert reason in analysis.steps[1]
 
 
 def test_fractional_factors_give_the_filters_between_the_rate_changers():
@@ -191,6 +229,8 @@ def test_coding_gain_of_a_tree_weighs_each_band_by_its_rate():
 def test_coding_gain_is_refused_where_it_has_no_value():
     with pytest.raises(GraphError, match="critically sampled"):
         flow.coding_gain(b.FIR(HAAR))
+    with pytest.raises(GraphError, match="gives 3/2 samples"):  # in four bins, two of them complex
+        flow.coding_gain(b.Framer(6, 4) >> b.RealFFT(6))
     with pytest.raises(GraphError, match="depends on the synthesis"):
         flow.coding_gain(graphs.biorthogonal("5/3").analysis)
     with pytest.raises(ValueError, match="rho"):

@@ -166,6 +166,11 @@ class Op:
         """Its work on wires of the shapes `reads` and `writes`, or None if that is a user's own code."""
         self._unanswered("what it costs")
 
+    def direct_additions(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> float:
+        """The additions of its `cost` if its outputs shared no partial sums, as a fast transform's do."""
+        work = self.cost(reads, writes)
+        return 0.0 if work is None else work.additions
+
     def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
         """The words that it writes, if the wires that it reads have the `given` formats.
 

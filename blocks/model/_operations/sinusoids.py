@@ -91,6 +91,9 @@ class Transform(Op):
         parts = 1 if self.kind in ("rfft", "irfft") else 2
         return Work(parts * n_log_n, parts * 1.5 * n_log_n)
 
+    def direct_additions(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> float:
+        return (self.size - 1) * writes[0].elements
+
     def word_format(self, given: Sequence[Format], reads: Sequence[Shape], writes: Sequence[Shape]) -> Format:
         raise NotWordsError(_NOT_YET_WORDS)
 

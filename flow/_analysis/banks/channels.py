@@ -4,75 +4,158 @@ The rate changers settle most of it: what leads to a decimator is analysis, and 
 is synthesis. Between them a polyphase, lifted or transform bank has blocks of both halves. There the
 channels are the wires at which the analysis has mixed the most input samples into each sample, while the
 synthesis has yet to spread it over as many. That is a minimum cut, with a wire the cheaper the better it is.
+Where the wiring allows other readings, the cut comes with a doubt.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
 
-from blocks import Block, Gain
-from blocks.model import Op
+from blocks import Block, Gain, Mixer
+from flow._analysis.banks.mixing import Mixing, mixing_of
 from flow._check.flatten import Flat
-from flow._check.lower import lower
-from flow._errors import GraphError, quoted, warn
-from flow._ir.net import Net, Node, Wire
+from flow._errors import GraphError, quoted
+from flow._ir.net import Node, Wire
 from flow._ir.queries import reachable, upstream
 from flow._wire.diagram import Diagram
 
 # What a wire's cost is multiplied by. These only choose between cuts that mix equally.
 _NAMED, _BORDER, _SCALED = 0.97, 0.98, 0.99
+_FAR_MORE = 2  # times the channels' mixing, above which another wire casts doubt on them
 _COST_UNITS = 1 << 48  # in a cost of 1, since the search for a cut is only right on whole numbers
-_VAST = 1e9  # samples, for the span of a loop and as a limit on counts
 
 
-def find_channels(net: Flat, source: Wire) -> list[Wire]:
-    """Return the wires at which a pruned round trip is cut, in the order of the channels."""
+class Cut(NamedTuple):
+    """The wires of the channels in their order, and the reason if they are only a guess."""
+
+    wires: list[Wire]
+    doubt: str | None = None
+
+
+def find_channels(net: Flat, source: Wire) -> Cut:
+    """Return where a pruned round trip is cut."""
     border = nested_border(net)
     if border is not None:
-        return border
-    early, late = _settled(net, source)
-    costs = _costs(net, source)
-    # A block on the side of "analysis" runs before the cut. An edge with no capacity cannot be cut.
-    graph = nx.DiGraph()
-    graph.add_nodes_from(["analysis", "synthesis"])
-
-    def vertex(node: Node[Any] | None) -> object:
-        if node is None or node.outputs[0] in early:
-            return "analysis"
-        return "synthesis" if node.outputs[0] in late else node
-
-    signals = downstream([source])
-    for wire in net.wires():
-        writer, readers = vertex(wire.source), {vertex(node) for node in wire.readers}
-        if wire in signals and readers - {writer}:
-            graph.add_edge(writer, wire, capacity=math.ceil(costs[wire] * _COST_UNITS))
-            graph.add_edges_from((wire, reader) for reader in readers)
-            graph.add_edges_from((reader, writer) for reader in readers - {writer})
-    # Of equal cuts, networkx gives the one nearest to its target, and the earliest is wanted.
-    _, (_, before) = nx.minimum_cut(graph.reverse(), "synthesis", "analysis")
-    channels = [
-        wire
-        for wire in net.wires()
-        if wire in signals
-        and vertex(wire.source) in before
-        and any(vertex(node) not in before for node in wire.readers)
-    ]
+        return Cut(border)
+    search = _Search(net, source)
+    gathered, spread = mixing_of(net)
+    mixing = {y: min(gathered[y].linked(source), spread[y].linked(source)) for y in net.wires()}
+    # A wire costs its samples, over how much mixing there is on both sides of it.
+    costs = {y: float(y.rate / source.rate) * y.shape.lanes / mixing[y] for y in net.wires()}
+    named = {net.wire_at[(), port] for port in net.diagram.labels.values()}
+    preferences = _preferences(net, named)
+    channels = search.cheapest({wire: cost * preferences[wire] for wire, cost in costs.items()})
     undecimated = all(wire.rate >= source.rate for wire in channels)
     if undecimated and _lanes(channels) < 2:
         raise GraphError(
             f"{net.diagram} has neither a lower rate nor parallel branches, so it has no channels to find; "
-            "name their wires with channels="
+            "name their wires with channels=, or wire its two halves in series"
         )
-    if undecimated and _lanes(channels) > len(channels) and not set(channels) <= set(net.labels.values()):
-        warn(
-            f"{net.diagram} has no lower rate to show where its channels are, so "
-            f"{quoted(wire.name for wire in channels)} is a guess; name their wires with channels="
+    if named.issuperset(channels):  # the user has marked them all
+        doubt = None
+    elif undecimated:
+        doubt = "it has no lower rate to show where its channels are"
+    else:
+        doubt = (
+            _doubt_from_rates(net, source, channels)
+            or _doubt_from_width(channels, mixing)
+            or _doubt_from_ties(channels, search.cheapest(costs, latest=True), gathered)
         )
-    return _in_order(net, channels)
+    return Cut(_in_order(net, channels), doubt)
+
+
+class _Search:
+    """The cuts of a round trip that agree with its rate changers."""
+
+    def __init__(self, net: Flat, source: Wire) -> None:
+        self._early, self._late = _settled(net, source)
+        signals = downstream([source])
+        self._wires = [wire for wire in net.wires() if wire in signals]
+
+    def _vertex(self, node: Node[Any] | None) -> object:
+        if node is None or node.outputs[0] in self._early:
+            return "analysis"
+        return "synthesis" if node.outputs[0] in self._late else node
+
+    def cheapest(self, costs: Mapping[Wire, float], *, latest: bool = False) -> list[Wire]:
+        """Return the wires of the cheapest cut. Of equal ones that is the earliest, or else the `latest`."""
+        # A block on the side of "analysis" runs before the cut. An edge with no capacity cannot be cut.
+        graph = nx.DiGraph()
+        graph.add_nodes_from(["analysis", "synthesis"])
+        for wire in self._wires:
+            writer, readers = self._vertex(wire.source), {self._vertex(node) for node in wire.readers}
+            if readers - {writer}:
+                graph.add_edge(writer, wire, capacity=math.ceil(costs[wire] * _COST_UNITS))
+                graph.add_edges_from((wire, reader) for reader in readers)
+                graph.add_edges_from((reader, writer) for reader in readers - {writer})
+        # Of equal cuts, networkx gives the one nearest to its target.
+        if latest:
+            _, (before, _) = nx.minimum_cut(graph, "analysis", "synthesis")
+        else:
+            _, (_, before) = nx.minimum_cut(graph.reverse(), "synthesis", "analysis")
+        return [
+            wire
+            for wire in self._wires
+            if self._vertex(wire.source) in before
+            and any(self._vertex(node) not in before for node in wire.readers)
+        ]
+
+
+def _doubt_from_rates(net: Flat, source: Wire, channels: Sequence[Wire]) -> str | None:
+    """Return why the rate changers do not settle the halves, unless the rate only falls and then rises."""
+    raising = [node for node in net.nodes if node.item.rate > 1 and _low_rate(node) < source.rate]
+    raised = downstream(y for node in raising for y in node.outputs)
+    for node in net.nodes:
+        if node.item.rate < 1 and _low_rate(node) < source.rate and node.outputs[0] in raised:
+            return f"its rate falls again at '{node.name}' after it has risen"
+    restoring = [node for node in raising if node.outputs[0].rate >= source.rate]
+    frames = {node.inputs[0] for node in restoring if node.inputs[0].shape.lanes > 1}
+    for wire in channels:
+        fed = downstream([wire])
+        if wire.rate >= source.rate:
+            return f"'{wire.name}' has no lower rate to show where that channel is"
+        if any(other.rate < wire.rate for other in fed.intersection(channels)):
+            return f"slower channels are made from '{wire.name}', as in a pyramid"
+        if len(fed & frames) > 1:
+            return f"several signals are put together from '{wire.name}', and those may be the channels"
+    return None
+
+
+def _doubt_from_width(channels: Sequence[Wire], mixing: Mapping[Wire, float]) -> str | None:
+    """Return a wire at the channels' rate that mixes far more than they do, and lost only by its width."""
+    rates = {wire.rate for wire in channels}
+    best = max((wire for wire in mixing if wire.rate in rates), key=mixing.__getitem__)
+    if mixing[best] > _FAR_MORE * max(mixing[wire] for wire in channels):
+        return f"'{best.name}' mixes more of the signal"
+    return None
+
+
+def _doubt_from_ties(
+    channels: Sequence[Wire], latest: Sequence[Wire], gathered: Mapping[Wire, Mixing]
+) -> str | None:
+    """Return why the cut may be too early, given the `latest` one that is as cheap.
+
+    A step of the analysis that was missed lies between the two, and so does its inverse. One step alone
+    proves nothing: it undoes the last of the analysis, which counting paths cannot tell from more mixing.
+    """
+    between = upstream(latest) - upstream(channels)
+    steps = [wire for wire in gathered if wire in between and _adds_lanes(wire, gathered)]
+    for wire in steps:
+        if wire.source and not downstream([wire]).isdisjoint(set(steps) - set(wire.source.outputs)):
+            return f"'{wire.source.name}' could as well belong to the analysis"
+    return None
+
+
+def _adds_lanes(wire: Wire, gathered: Mapping[Wire, Mixing]) -> bool:
+    """Whether a wire comes from a block that adds up different lanes or wires."""
+    node = wire.source
+    if node is None or (node.item.lanewise and len(node.inputs) == 1):
+        return False
+    return gathered[wire].paths > max(gathered[x].paths for x in node.inputs)
 
 
 def nested_border(net: Flat) -> list[Wire] | None:
@@ -153,28 +236,21 @@ def _with_siblings(wires: set[Wire]) -> set[Wire]:
     return wires | {y for wire in wires if wire.source for y in wire.source.outputs}
 
 
-def _costs(net: Flat, source: Wire) -> dict[Wire, float]:
-    """Return what it costs to cut each wire: its samples, over how much mixing there is on both sides."""
-    given = [net.wire_at[(), port] for port in net.diagram.labels.values()]
+def _preferences(net: Flat, named: set[Wire]) -> dict[Wire, float]:
+    """Return the factor on each wire's cost that chooses between cuts which mix equally."""
     outermost = {wire for (scope, _), wire in net.wire_at.items() if not scope}
-    labels, net.labels = net.labels, {str(k): wire for k, wire in enumerate(net.wires())}
-    operations = lower(net)  # which keeps the labels, and so pairs its wires with these
-    wires, net.labels = net.labels, labels
-    components = operations.components()
-    gathered, spread = _gathered(operations, components), _spread(operations, components)
-    costs = {}
-    for label, wire in wires.items():
-        twin = operations.labels[label]
-        mixing = min(gathered[twin].linked(source), spread.get(twin, _ONE).linked(source))
-        cost = float(wire.rate / source.rate) * wire.shape.lanes / mixing
-        cost *= _NAMED if wire in given else _BORDER if wire in outermost else 1
-        costs[wire] = cost * _SCALED if _ends_in_scaling(wire) else cost
-    return costs
+    factors = {}
+    for wire in net.wires():
+        factor = _NAMED if wire in named else _BORDER if wire in outermost else 1
+        factors[wire] = factor * _SCALED if _ends_in_scaling(wire) else factor
+    return factors
 
 
 def _ends_in_scaling(wire: Wire) -> bool:
-    """Whether a wire comes from a gain that normalizes what was worked out at the low rate."""
+    """Whether a wire comes from a gain or mixer that normalizes what was worked out at the low rate."""
     node = wire.source
+    if node is not None and isinstance(node.item, Mixer):
+        return any(isinstance(reader.item, Mixer) for reader in wire.readers)
     if node is None or not isinstance(node.item, Gain):
         return False
     before = node.inputs[0].source
@@ -182,78 +258,6 @@ def _ends_in_scaling(wire: Wire) -> bool:
         return False
     # A gain on the lanes of a transform is more likely an equalizer, unless the synthesis undoes it.
     return wire.shape.lanes <= 2 or any(isinstance(reader.item, Gain) for reader in wire.readers)
-
-
-class _Mixing(NamedTuple):
-    """The paths between one sample of a wire and an end of the graph, and their least and greatest lag."""
-
-    paths: float
-    soonest: float
-    latest: float
-
-    def linked(self, source: Wire) -> float:
-        """Return about how many samples at that end it is linked with."""
-        return max(1.0, min(self.paths, (self.latest - self.soonest) * float(source.rate) + 1))
-
-    def through(self, node: Node[Op], read: int, share: float) -> _Mixing:
-        """Return it as it is on the other side of an operation."""
-        step, memory = 1 / float(node.inputs[read].rate), node.item.reach(read)
-        reach = _VAST if memory is None else float(memory)
-        lead = min(float(node.item.lead(read)), reach)
-        return _Mixing(self.paths * share, self.soonest + step * lead, self.latest + step * reach)
-
-
-_ONE = _Mixing(1.0, 0.0, 0.0)
-
-
-def _joined(ways: Sequence[_Mixing]) -> _Mixing:
-    paths = min(sum(way.paths for way in ways), _VAST)
-    return _Mixing(paths, min(way.soonest for way in ways), max(way.latest for way in ways))
-
-
-def _samples(wires: Iterable[Wire]) -> float:
-    return sum(float(wire.rate) * wire.shape.elements for wire in wires)
-
-
-def _additions(node: Node[Op]) -> float:
-    """Return the additions that an operation makes in a unit of time."""
-    work = node.item.cost(node.reads, node.writes)
-    return 0.0 if work is None else work.additions * float(node.outputs[0].rate)
-
-
-def _gathered(net: Net[Op], components: list[list[Node[Op]]]) -> dict[Wire, _Mixing]:
-    """Return how each wire mixes the input."""
-    found = dict.fromkeys(net.inputs.values(), _ONE)
-    for component in components:
-        terms = 1 + sum(_additions(node) / _samples(node.outputs) for node in component)
-        reads = [(node, k, x) for node in component for k, x in enumerate(node.inputs) if x in found]
-        total = _samples(x for _, _, x in reads)
-        ways = [found[x].through(node, k, terms * _samples([x]) / total) for node, k, x in reads]
-        mixing = _joined(ways or [_ONE])
-        if len(reads) < sum(len(node.inputs) for node in component):  # it is a loop
-            mixing = mixing._replace(latest=mixing.latest + _VAST)
-        found.update({y: mixing for node in component for y in node.outputs})
-    return found
-
-
-def _spread(net: Net[Op], components: list[list[Node[Op]]]) -> dict[Wire, _Mixing]:
-    """Return how each wire is spread over the output."""
-    ways = {wire: [_ONE] for wire in net.outputs.values()}
-    for component in reversed(components):
-        written = [y for node in component for y in node.outputs]
-        leaving = [y for y in written if y in ways]
-        if not leaving:
-            continue
-        mixing = _joined([way for y in leaving for way in ways[y]])
-        mixing = mixing._replace(paths=mixing.paths / len(leaving))
-        reads = [(node, k, x) for node in component for k, x in enumerate(node.inputs) if x not in written]
-        if len(reads) < sum(len(node.inputs) for node in component):  # it is a loop
-            mixing = mixing._replace(latest=mixing.latest + _VAST)
-        total = _samples(x for _, _, x in reads)
-        uses = min(total, _samples(leaving)) + sum(map(_additions, component))
-        for node, k, x in reads:
-            ways.setdefault(x, []).append(mixing.through(node, k, uses / total))
-    return {wire: _joined(own) for wire, own in ways.items()}
 
 
 def _in_order(net: Flat, channels: Sequence[Wire]) -> list[Wire]:

@@ -24,7 +24,7 @@ class Halves(NamedTuple):
     Attributes
     ----------
     analysis, synthesis : Graph
-        The `steps` of the analysis say where the cut was made.
+        The `steps` of the analysis say where the cut was made, and if that is a guess.
     """
 
     analysis: Graph
@@ -51,18 +51,25 @@ def cut_round_trip(graph: Subject, channels: Names = None) -> Halves:
     named = [wire_named(net, name) for name in names or ()]
     _keep_signal_output(net, source, named)
     if names is None:
-        wires = find_channels(net, source)
+        wires, doubt = find_channels(net, source)
         labels = {wire: name for name, wire in reversed(net.labels.items())}
         names = [labels.get(wire, wire.name) for wire in wires]
+        outputs = [labels.get(wire, f"band{k}") for k, wire in enumerate(wires)]
     else:
-        wires = named
+        wires, doubt, outputs = named, None, names
         _require_cut(net, source, wires, names)
     steps = [f"cut at {', '.join(map(repr, names))}"]
+    if doubt:
+        steps.append(f"that is a guess, because {doubt}")
+        warn(
+            f"the cut of {net.diagram} at {quoted(names)} is a guess, because {doubt}; "
+            "name the wires of its channels with Bank.of(graph, channels=...)"
+        )
     if wires == nested_border(net):
         first, second = (item for item, _ in diagram.parts if isinstance(item, Diagram))
         if all(port.rate is not None for port in second.inputs.values()):
             return Halves(Graph._from(first, steps), Graph._from(second))
-    analysis, synthesis = _halves(net, dict(zip(distinct(names), wires, strict=True)))
+    analysis, synthesis = _halves(net, dict(zip(distinct(outputs), wires, strict=True)))
     return Halves(Graph._from(analysis, steps), Graph._from(synthesis))
 
 

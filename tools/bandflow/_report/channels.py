@@ -111,6 +111,7 @@ def _formula(entry: Any) -> str:
     text = re.sub(r"\*\*\((-?\d+)\)", lambda match: match[1].translate(_SUPERSCRIPT), str(entry))
     text = re.sub(r"(?<![\d.])(\d+)/(\d+)", fraction, text)
     text = re.sub(r"\d+\.\d+(e[-+]?\d+)?", lambda match: f"{float(match[0]):.7g}", text)
+    text = re.sub(r"sqrt\((\d+)\)", r"√\1", text)
     return re.sub(r"\bI\b", "j", text).replace("sqrt", "√").replace("*", "·").replace("-", "−")
 
 

@@ -88,7 +88,8 @@ class _Report:
 
     def channels(self) -> str:
         bank = self.halves or Bank(*flow.cut_round_trip(self.main))
-        found = element("p", f"The graph was {bank.analysis.steps[0]}.") if self.is_wired else ""
+        cut = "; ".join(bank.analysis.steps)
+        found = element("p", f"The graph was {cut}.") if self.is_wired else ""
         return found + channels_section(bank)
 
     def _compile(self) -> None:
