@@ -166,7 +166,8 @@ def _looks_the_same(wire: Wire) -> bool:
 def _title(net: Net[Block], name: str, wire: Wire, texts: dict[str, str]) -> str:
     if wire.source is None:
         return name
-    after = f"after {texts.get(wire.source.name) or wire.source.name}"
+    times = "× " if wire.source.item.symbol == "gain" else ""
+    after = f"after {times}{texts.get(wire.source.name) or wire.source.name}"
     is_named = name in net.outputs or (name != wire.name and "/" not in name)
     return f"{name}, {after}" if is_named else after
 

@@ -1,7 +1,7 @@
 """A recursive filter B(z)/A(z) as P(z)/D(z^N), whose denominator can cross a rate changer.
 
 Each pole p of A becomes the pole p^N of D. That adds N − 1 poles round the circle of radius |p|, and P has
-zeros that cancel them (M. Bellanger, G. Bonnerot and M. Coudreuse, 1976).
+zeros that cancel them.
 """
 
 from __future__ import annotations
