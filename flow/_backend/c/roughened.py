@@ -59,7 +59,7 @@ class _Rough(Block):
         super().__init__(name=name)
 
     def shapes(self, inputs: Sequence[Shape]) -> tuple[Shape, ...]:
-        return self.block.shapes(inputs)
+        return tuple(self.block.shapes(inputs))
 
     def check(self, inputs: Sequence[Shape]) -> None:
         pass

@@ -87,7 +87,8 @@ def sum_as_formula(op: WeightedSum, node: Node[Op]) -> Formula:
     ]
     total = functools.reduce(lambda a, b: Expression("add", (a, b)), terms)
     weights = [np.asarray(part.weight) for part in op.parts]
-    if node.writes[0].complex and not any(x.complex for x in (*node.reads, *op.parts)):
+    is_complex = any(x.complex for x in node.reads) or any(part.complex for part in op.parts)
+    if node.writes[0].complex and not is_complex:
         weights[0] = weights[0].astype(complex)  # what follows must see a complex number
     total = total if node.writes[0].complex else Expression("real", (total,))
     return Formula(total, weights, [part.lag for part in op.parts])

@@ -63,6 +63,7 @@ def every_block():
         b.Matrix(np.arange(8).reshape(2, 4)) >> b.PolynomialMatrix(np.arange(8).reshape(2, 2, 2)),
         b.Pad(6, 1) >> b.Fold(5, -1) >> b.WindowingCombiner([1, 2], 2),
         b.Select(slice(None, None, -1)) >> b.Select([0, 0, 2]) >> b.Select(-1),
+        b.Delay(2, initial=[1, 2, 3, 4]) >> b.LaneStatistic("median"),
         b.Split([1, 3]) >> b.Join(2) >> b.Split(4) >> b.Summer("+-+-"),
     ]
     for k, signal in enumerate(
