@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -25,6 +26,10 @@ from blocks.model import (
     whole,
 )
 from blocks.model._symbol_text import written_matrix
+
+_PLAIN_SHIFTS = range(-4, 11)  # the powers of two that read better as numbers, from 0.0625 to 1024
+_RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
+
 
 _FIRST, _SECOND = Expression("input"), Expression("input", position=1)
 
@@ -100,7 +105,13 @@ class Gain(Block):
         super().__init__(name=name)
 
     def label(self) -> str:
-        return "gₖ" if self.gain.ndim else short(self.gain)
+        if self.gain.ndim:
+            return "gₖ"
+        if self.gain.dtype.kind == "f":
+            mantissa, exponent = math.frexp(self.gain.item())
+            if abs(mantissa) == 0.5 and exponent - 1 not in _PLAIN_SHIFTS:
+                return ("−2" if mantissa < 0 else "2") + str(exponent - 1).translate(_RAISED)
+        return short(self.gain)
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         return equation(WeightedSum([Term(0, 0, weight(self.gain))]))

@@ -298,16 +298,20 @@ class Graph:
         lanes : bool
             Open vector wires into one branch per lane.
         branches : int, optional
-            The most like branches to show.
+            The most like branches, or like stages in series, to show.
         before : Graph, optional
             Drawn above, to show what a rewrite did.
         place : dict, optional
             The (column, row) of some blocks, inputs or outputs, by name. The rest is laid out round them.
         width : float or str, optional
-            The width of the page, in points or like "12cm". A wider diagram is folded.
+            The width of the page, in points or like "12cm". A wider diagram is reduced, then folded.
         theme : {"light", "dark", "transparent"}
         math : bool
             Set what names hold between dollar signs as mathematics.
+        formats : bool
+            Show the word on each quantized wire and the taps of each filter, and draw complex wires double.
+        dpi : float, optional
+            The resolution of a PNG, 192 by default.
         """
         from flow._draw import draw
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -179,11 +180,33 @@ class Bank:
         note = f" ({self.note})" if self.note else ""
         return f"<{type(self).__name__}{name}: {', '.join([*facts, verdict])}{note}>"
 
+    def draw(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
+        """Draw the round trip, or the analysis if there is no synthesis.
+
+        Parameters
+        ----------
+        path : path-like, optional
+            The file to write. Without it the picture is returned.
+        **options
+            Those of `Graph.draw`.
+
+        Examples
+        --------
+        >>> import graphs
+        >>> "↑2" in graphs.wavelet_tree("haar", 1).draw().svg
+        True
+        """
+        return self._drawn.draw(path, **options)
+
+    @property
+    def _drawn(self) -> Graph:
+        return self.analysis if self.synthesis is None else self.round_trip
+
     def _repr_svg_(self) -> str | None:
-        return (self.analysis if self.synthesis is None else self.round_trip)._repr_svg_()
+        return self._drawn._repr_svg_()
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
-        return (self.analysis if self.synthesis is None else self.round_trip)._repr_mimebundle_()
+        return self._drawn._repr_mimebundle_()
 
     @cached_property
     def round_trip(self) -> Graph:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import re
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -27,6 +28,9 @@ MAX_CHECKED = 50_000
 
 _KINDS: dict[str, Kind] = {"gain": "gain", "summer": "sum", "multiplier": "product"}
 _MOST_LISTED = 16  # values of one parameter in a tooltip
+_LEAST_HERTZ = 50  # a lower declared rate is taken for a ratio between inputs, and has no unit
+_PREFIXES = (10**9, "G"), (10**6, "M"), (10**3, "k")
+_UNNAMED_GRAPHS = re.compile(r"(?<![^/])(Graph\d+/)+")
 _Scope = tuple[int, ...]
 
 
@@ -41,6 +45,7 @@ class _Opened(NamedTuple):
     fed: list[Line]  # the lines outside that feed its inputs
     feeds: list[Line]  # the lines outside that its outputs drive
     next_part: int = 0
+    level: int = 0  # how many of the graphs on the way down to it count towards the depth
 
 
 class Findings:
@@ -79,11 +84,16 @@ class Findings:
                 self.errors.append(error)
 
     def rate_text(self, rate: Fraction) -> str:
-        """A rate as a multiple of the first input's, or as a number if that one was declared."""
+        """A rate as a multiple of the first input's, or in hertz if that one was declared."""
         first = next(iter(self.net.diagram.inputs.values()), None)
         if first is not None and first.rate not in (None, 1) and first.rate.denominator == 1:
-            return f"{float(rate):.6g}"
+            return _in_hertz(rate) if first.rate >= _LEAST_HERTZ else f"{float(rate):.6g}"
         return relative(rate)
+
+
+def _in_hertz(rate: Fraction) -> str:
+    size, prefix = next(((size, prefix) for size, prefix in _PREFIXES if rate >= size), (1, ""))
+    return f"{float(rate / size):.6g} {prefix}Hz"
 
 
 def relative(rate: Fraction) -> str:
@@ -92,8 +102,13 @@ def relative(rate: Fraction) -> str:
     return f"{up if up > 1 else ''}fₛ{f'/{down}' if down > 1 else ''}"
 
 
-def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = True) -> Figure:
-    """The figure with graphs opened `depth` levels down; named chains too, if `chains`."""
+def build(
+    diagram: Diagram, findings: Findings, depth: int, *, chains: bool = True, formats: bool = False
+) -> Figure:
+    """The figure with graphs opened `depth` levels down; named chains too, if `chains`.
+
+    Without `chains`, a long run of `>>` counts as one level. Complex lines are marked as such if `formats`.
+    """
     figure = Figure(diagram.name or "", [], "\n".join(map(str, findings.errors)))
     wires: dict[Line, Wire] = {}
 
@@ -104,22 +119,26 @@ def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = Tr
                 with contextlib.suppress(KeyError):
                     wires[line] = findings.net.wire_at[scope, (index, k)]
         for name, (index, k) in current.labels.items():
-            lines[index][k].name = "" if current.outputs.get(name) == (index, k) and not scope else name
+            lines[index][k].name = (
+                "" if current.outputs.get(name) == (index, k) and not scope else shown_name(name)
+            )
         return lines
 
     stack = [_Opened((), "", diagram, lines_of((), diagram), frame=None, fed=[], feeds=[])]
     while stack:
         opened = stack.pop()
-        scope, prefix, current, lines, frame, fed, feeds, start = opened
+        scope, prefix, current, lines, frame, fed, feeds, start, level = opened
         outside = dict(zip(current.inputs, fed, strict=False))
         turns = {index: turn for turn, index in enumerate(current.inputs)}
         for index in range(start, len(current.parts)):
             (item, sources), path, at = current.parts[index], prefix + current.names[index], (*scope, index)
             inputs = [lines[part][k] for part, k in sources]
-            if isinstance(item, Diagram) and len(scope) < depth and (chains or not _is_chain(item)):
+            goes_on = not chains and diagram.size <= MAX_CHECKED and _is_a_link(item) and _is_a_link(current)
+            if isinstance(item, Diagram) and (goes_on or level < depth) and (chains or not _is_chain(item)):
                 inner = frame if item.name is None else Frame(item.name, frame)
                 stack.append(opened._replace(next_part=index + 1))
-                stack.append(_Opened(at, path + "/", item, lines_of(at, item), inner, inputs, lines[index]))
+                within = _Opened(at, path + "/", item, lines_of(at, item), inner, inputs, lines[index])
+                stack.append(within._replace(level=level if goes_on else level + 1))
                 break
             if index in outside:
                 symbol = Symbol("gate", inputs=[outside[index]], border="in" if current.name else "")
@@ -140,6 +159,8 @@ def build(diagram: Diagram, findings: Findings, depth: int, *, chains: bool = Tr
                 end.inputs, end.port = [lines[part][port]], k
                 figure.symbols.append(end)
     _annotate(figure, findings, wires)
+    for line, wire in wires.items():
+        line.is_complex = formats and wire.shape.complex
     _dissolve_gates(figure)
     put_in_order(figure)
     name_filters(figure)
@@ -151,6 +172,18 @@ def texts_of_blocks(diagram: Diagram) -> dict[str, str]:
     """What a picture with every graph opened calls each block, on one line, by the block's path."""
     symbols = build(diagram, Findings(diagram), diagram.depth).symbols
     return {symbol.path: " ".join(symbol.text.split()) for symbol in symbols if symbol.block is not None}
+
+
+def shown_name(name: str) -> str:
+    """A name without the unnamed graphs on its path, which a rewrite has opened and no reader has seen."""
+    return _UNNAMED_GRAPHS.sub("", name)
+
+
+def _is_a_link(item: object) -> bool:
+    """Whether it is what `graph >> block` makes. Each further `>>` nests that again, which is no depth."""
+    if not isinstance(item, Diagram) or item.name is not None or item.depth == 1:
+        return False
+    return len(item.parts) - len(item.inputs) == 2
 
 
 def _is_chain(diagram: Diagram) -> bool:
@@ -170,7 +203,8 @@ def _symbol(item: Block | Diagram | Input | Unclosed, path: str) -> Symbol:
             symbol.output_names = list(item.outputs)
         return symbol
     kind = _KINDS.get(item.symbol, "box")
-    symbol = Symbol(kind, label_of(item), family=type(item).__name__, tip=describe(item, path), block=item)
+    symbol = Symbol(kind, label_of(item), family=type(item).__name__, block=item)
+    symbol.tip = describe(item, path if item.name is None else shown_name(path))
     if kind == "sum":
         symbol.text, symbol.signs = "Σ", list(item.signs) if isinstance(item, Summer) else [""]
     if isinstance(item, Split | Join):
@@ -179,7 +213,7 @@ def _symbol(item: Block | Diagram | Input | Unclosed, path: str) -> Symbol:
         symbol.text = "select"
     if isinstance(item, Oscillator):
         symbol.kind = "source"
-    if name := item.name if item._shown is None else item._shown:
+    if name := shown_name(item.name or "") if item._shown is None else item._shown:
         # A name must not hide what a delay, a summer or a rate changer does.
         if symbol.kind not in ("box", "gain", "source") or item.rate != 1 or isinstance(item, Delay):
             symbol.caption = "" if name in (symbol.text, symbol.text.partition(" ")[0]) else name

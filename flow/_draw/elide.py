@@ -65,7 +65,7 @@ def _pad_direct_lines(figure: Figure, limit: Limit) -> None:
             counts = Counter(sources[line] for line in symbol.inputs if not line.ghost)
             for port, line in enumerate(symbol.inputs):
                 if counts[sources[line]] > limit.most:
-                    symbol.inputs[port] = Line(line.width, ghost=line.ghost)
+                    symbol.inputs[port] = Line(line.width, is_complex=line.is_complex, ghost=line.ghost)
                     symbols.append(Symbol("gate", "", [line], [symbol.inputs[port]], frame=symbol.frame))
         symbols.append(symbol)
     figure.symbols = symbols

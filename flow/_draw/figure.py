@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from blocks import Block
 
+if TYPE_CHECKING:
+    from flow._draw.inset import Inset
+
 Kind = Literal[
-    "input", "output", "source", "box", "bar", "gain", "sum", "product", "taps", "gate", "gap", "note"
+    "input", "output", "source", "box", "bar", "gain", "sum", "product", "taps", "gate", "gap", "note", "dots"
 ]
 """A "gate" is a bare piece of wire, such as where a line enters an opened graph. A "gap" stands for the
-delays left out of a delay line, and a "note" for what is written on its line."""
+delays left out of a delay line, "dots" for the stages left out of a chain, and a "note" for what is
+written on its line."""
 
 Cell = tuple[int, int]
 """The column and row at which the author has placed a symbol."""
@@ -40,6 +44,7 @@ class Line:
     name: str = ""
     rate: str = ""  # set only where the rate is worth showing
     shows_width: bool = False
+    is_complex: bool = False  # set only if formats are shown
     is_clock: bool = False  # only oscillators read it, for its rate
     fault: bool = False
     ghost: bool = False
@@ -63,7 +68,11 @@ class Symbol:
     path: str = ""  # by which the author can place it
     breadth: float = 0  # the least width of its box, so that those in a column match
     port: int = -1  # of a terminal or gate, its turn among its graph's inputs or outputs
+    at_margin: bool = False  # of a terminal, that it may not drop into a sum from above or below
+    drops_from: Literal["", "above", "below"] = ""  # of an input that the author has placed so
+    side_port: int | None = None  # of a closed graph, the input that enters by its top or bottom
     block: Block | None = None
+    inset: Inset | None = None  # of a box that shows an opened graph
     origin: Symbol | None = None  # shared by the same symbol in each of several like branches
     turns: dict[Symbol, int] = field(default_factory=dict)  # by origin, which of those branches it is in
     frame: Frame | None = None

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import networkx as nx
+
 from flow._draw.figure import Figure, Symbol
 
 
 def use_idioms(figure: Figure) -> None:
-    """Let oscillators run free, draw a matrix between single wires as one box, and number the terminals."""
+    """Let oscillators run free, draw a matrix between single wires as one box, and number the terminals.
+
+    A closed graph may also get a port on its top or bottom.
+    """
     _free_sources(figure)
     _absorb_bars(figure)
+    _find_side_ports(figure)
     for kind in "input", "output":
         ends = [s for s in figure.symbols if s.kind == kind and (s.port >= 0 or not s.fault)]
         for port, symbol in enumerate(ends):
@@ -25,6 +31,24 @@ def _free_sources(figure: Figure) -> None:
             symbol.inputs = []
         elif symbol.kind == "source":
             symbol.inputs[0].is_clock = True
+
+
+def _find_side_ports(figure: Figure) -> None:
+    """Let feedback, or a further input, enter a closed graph of two inputs by its top or bottom."""
+    boxes = [s for s in figure.symbols if len(s.input_names) == len(s.inputs) == 2 and len(s.outputs) == 1]
+    if not boxes:
+        return
+    sources = figure.sources()
+    graph = nx.DiGraph((sources[line], symbol) for symbol in figure.symbols for line in symbol.inputs)
+    loop = {symbol: k for k, group in enumerate(nx.strongly_connected_components(graph)) for symbol in group}
+    for box in (box for box in boxes if box.kind == "box" and not (box.ghost or box.turns)):
+        feeds = [sources[line] for line in box.inputs]
+        fed_back = [loop[feed] == loop[box] for feed in feeds]
+        direct = [feed.kind == "input" for feed in feeds]
+        if sum(fed_back) == 1:
+            box.side_port = fed_back.index(True)
+        elif sum(direct) == 1 and feeds[direct.index(True)].port > 0:
+            box.side_port = direct.index(True)
 
 
 def _absorb_bars(figure: Figure) -> None:

@@ -33,7 +33,7 @@ def open_ladders(figure: Figure) -> None:
                     symbols.append(Symbol("gate", "", [line], [tap], frame=symbol.frame))
                     line = tap
                 elif tap.ghost:  # the delay line goes on past the taps that are left out
-                    onward = Line(tap.width)
+                    onward = Line(tap.width, is_complex=tap.is_complex)
                     symbols.append(_link(link, line, onward, is_gap=True))
                     symbols.append(Symbol("gate", "", [onward], [tap], frame=symbol.frame, ghost=True))
                     line = onward
@@ -44,9 +44,9 @@ def open_ladders(figure: Figure) -> None:
             summer = replace(symbol, inputs=[], signs=[], links=[])
             for line, sign, link in zip(symbol.inputs, symbol.signs, symbol.links, strict=True):
                 if link is not None and summer.inputs:
-                    total, late = summer.inputs[0], Line(line.width)
+                    total, late = summer.inputs[0], Line(line.width, is_complex=line.is_complex)
                     if summer.signs != ["+"]:
-                        total = Line(line.width)
+                        total = Line(line.width, is_complex=line.is_complex)
                         symbols.append(replace(summer, outputs=[total], caption=""))
                     symbols.append(_link(link, total, late, line.ghost))
                     summer = replace(summer, inputs=[late], signs=["+"])

@@ -81,7 +81,8 @@ def _lanes(line: Line, ghost: int | None) -> _Lanes:
     shown = range(line.width) if ghost is None else [*range(ghost + 1), line.width - 1]
     names = {k: line.name and _indexed(line.name, k) for k in shown}
     return {
-        k: Line(name=name, rate=line.rate, fault=line.fault, ghost=k == ghost) for k, name in names.items()
+        k: Line(name=name, rate=line.rate, is_complex=line.is_complex, fault=line.fault, ghost=k == ghost)
+        for k, name in names.items()
     }
 
 
@@ -206,7 +207,7 @@ def _delay_chain(origin: Symbol, hop: int, line: Line, lanes: _Lanes) -> list[Sy
     """A `CommutatorIn` as a chain of delays with a decimator on each tap."""
     pieces = []
     for k, lane in lanes.items():
-        tap = lane if hop == 1 else Line(ghost=lane.ghost)
+        tap = lane if hop == 1 else Line(is_complex=lane.is_complex, ghost=lane.ghost)
         if k:
             pieces.append(_piece(origin, "Delay", "z⁻¹", [line], tap, lane.ghost))
             line = tap
@@ -225,11 +226,11 @@ def _summing_chain(origin: Symbol, hop: int, lanes: _Lanes, output: Line) -> lis
     for k, lane in lanes.items():
         line = lane
         if hop > 1:
-            line = Line(rate=output.rate, ghost=lane.ghost)
+            line = Line(rate=output.rate, is_complex=output.is_complex, ghost=lane.ghost)
             pieces.append(_piece(origin, "Interpolator", f"↑{hop}", [lane], line, lane.ghost))
             pieces[-1].origin, pieces[-1].turns = origin, {origin: k}
         if total is not None:
-            late, both = Line(), Line()
+            late, both = Line(is_complex=output.is_complex), Line(is_complex=output.is_complex)
             pieces.append(_piece(origin, "Delay", "z⁻¹", [total], late, lane.ghost))
             pieces.append(_piece(origin, "Summer", "Σ", [late, line], both, lane.ghost))
             line = both

@@ -16,6 +16,7 @@ FEW = Limit(most=8, first=3)
 _POINTS = {"pt": 1, "px": 0.75, "in": 72, "cm": 72 / 2.54, "mm": 72 / 25.4}
 _NARROWEST = 72
 _LAST_CELL = 1000
+_LEAST_DPI, _MOST_DPI = 10, 4800
 
 
 class Options(NamedTuple):
@@ -39,6 +40,10 @@ class Options(NamedTuple):
         A key of `THEMES`.
     math : bool
         Set what names hold between dollar signs as mathematics.
+    formats : bool
+        Show words and tap counts, and draw complex wires double.
+    dpi : float, optional
+        The resolution of a PNG.
     """
 
     depth: int | None = None
@@ -49,6 +54,8 @@ class Options(NamedTuple):
     width: float | None = None
     theme: str = "light"
     math: bool = False
+    formats: bool = False
+    dpi: float | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -56,13 +63,16 @@ class Options(NamedTuple):
         for key in given.keys() - set(cls._fields):
             raise TypeError(
                 f"there is no drawing option {key!r}; there are place, width, theme, math, "
-                "depth, lanes, branches and before"
+                "formats, dpi, depth, lanes, branches and before"
             )
-        depth, lanes, branches, before, place, width, theme, math = cls(**given)
+        depth, lanes, branches, before, place, width, theme, math, formats, dpi = cls(**given)
         if lanes not in (True, False):
             raise TypeError(f"lanes must be True or False, not {lanes!r}; branches= sets how many are shown")
-        if math not in (True, False):
-            raise TypeError(f"math must be True or False, not {math!r}")
+        for name, switch in ("math", math), ("formats", formats):
+            if switch not in (True, False):
+                raise TypeError(f"{name} must be True or False, not {switch!r}")
+        if dpi is not None and not (isinstance(dpi, Real) and _LEAST_DPI <= dpi <= _MOST_DPI):
+            raise ValueError(f"dpi must be a number from {_LEAST_DPI} to {_MOST_DPI}, not {dpi!r}")
         if before is not None and not isinstance(before, Diagram):
             raise TypeError(f"before must be a graph, not {type(before).__name__}")
         if not isinstance(theme, str) or theme not in THEMES:
@@ -76,6 +86,8 @@ class Options(NamedTuple):
             None if width is None else _points(width),
             theme,
             math,
+            formats,
+            None if dpi is None else float(dpi),
         )
 
     @property

@@ -18,18 +18,22 @@ import graphviz
 from blocks import Block
 from blocks.model import printable
 from flow._draw.build import MAX_CHECKED, Findings, build
+from flow._draw.copies import draw_copies_alike
 from flow._draw.dot import figure_graph
 from flow._draw.elide import elide
 from flow._draw.figure import Figure, Limit, TooLarge
+from flow._draw.formats import COMPLEX_KEY, add_formats
 from flow._draw.idioms import use_idioms
 from flow._draw.ladders import form_ladders, open_ladders
 from flow._draw.lanes import open_lanes
-from flow._draw.layout import lay_out
+from flow._draw.layout import add_wiring, arrange
 from flow._draw.mathematics import set_as_math
 from flow._draw.options import FEW, Options
+from flow._draw.oscillators import close_oscillators
 from flow._draw.placement import find_placed, opens_a_placed_graph
 from flow._draw.render import render
 from flow._draw.scene import FAINT, INK, MARGIN, RED, Scene, paragraph
+from flow._draw.stages import shorten_chains
 from flow._draw.steps import schedule_figure
 from flow._draw.wrap import wrap
 from flow._files import replacing
@@ -37,6 +41,8 @@ from flow._wire.diagram import Diagram
 
 _PAGE = 120
 """Nested graphs are opened by default while the picture has no more symbols than this."""
+_LEAST_SCALE = 0.6
+"""A picture is reduced this far before it is folded. The names of its blocks are then in 7-point type."""
 _MAX_SYMBOLS = 600
 _MAX_DEFAULT_DEPTH = 4
 _MAX_DOT_DEPTH = 50  # Graphviz's parser has a small stack
@@ -86,7 +92,7 @@ def to_graphviz(diagram: Diagram, **options: Any) -> graphviz.Digraph:
     Nested graphs are all opened unless `depth` is given, and `branches` limits only opened lanes.
     """
     asked, figures = Options.of(options), {}
-    for option in ("place", "width", "math"):
+    for option in ("place", "width", "math", "formats", "dpi"):
         if getattr(asked, option):
             raise TypeError(
                 f"{option}= is an option of draw() alone; Graphviz lays out and letters DOT itself"
@@ -108,8 +114,8 @@ def draw(diagram: Diagram, path: str | os.PathLike[str] | None, **options: Any) 
 
 def draw_schedule(schedule: Any, path: str | os.PathLike[str] | None, **options: Any) -> Picture | None:
     """Write a compiled schedule to a file with one box per step, or without a file return the picture."""
-    for key in options.keys() - {"width", "theme"}:
-        raise TypeError(f"a schedule has no drawing option {key!r}; there are width and theme")
+    for key in options.keys() - {"width", "theme", "dpi"}:
+        raise TypeError(f"a schedule has no drawing option {key!r}; there are width, theme and dpi")
     return _deliver(lambda: schedule_scene(schedule, **options), path)
 
 
@@ -146,7 +152,8 @@ def scene_of(diagram: Diagram, **options: Any) -> Scene:
 
 def _on_page(scene: Scene, asked: Options) -> Scene:
     """Give the scene its theme, and scale it down if it is still wider than the page after folding."""
-    return replace(scene, theme=asked.theme, scale=min((asked.width or math.inf) / scene.page[2], 1))
+    scale = min((asked.width or math.inf) / scene.page[2], 1)
+    return replace(scene, theme=asked.theme, scale=scale, dpi=asked.dpi)
 
 
 def _scene(diagram: Diagram, asked: Options) -> Scene:
@@ -156,8 +163,12 @@ def _scene(diagram: Diagram, asked: Options) -> Scene:
     def figure(levels: int) -> Figure:
         if _size(diagram, levels) > MAX_CHECKED:
             raise TooLarge
-        built = build(diagram, findings, levels, chains=depth is not None)
-        return _compact(open_lanes(built, limit) if asked.lanes else built, limit)
+        built = build(diagram, findings, levels, chains=depth is not None, formats=asked.formats)
+        if not (depth or asked.lanes):
+            close_oscillators(built, asked.formats)
+        shown = _compact(open_lanes(built, limit) if asked.lanes else built, limit)
+        shorten_chains(shown, limit, asked.place or {})
+        return shown
 
     if not diagram.parts:
         return paragraph(f"{diagram} is empty", 360, FAINT)
@@ -208,11 +219,16 @@ def _laid_out(figure: Figure, asked: Options) -> Scene:
     if len(figure.symbols) > _MAX_SYMBOLS:
         raise TooLarge
     pins = find_placed(figure, asked.place or {})
+    if asked.formats:
+        add_formats(figure)
     if asked.math:
         set_as_math(figure)
-    scene = lay_out(figure, pins)
+    draw_copies_alike(figure, pins)
+    scene = add_wiring(Scene(figure.name), arrange(figure, pins))
     if asked.width is not None:
-        scene = wrap(scene, asked.width - 2 * MARGIN)
+        scene = wrap(scene, asked.width / _LEAST_SCALE - 2 * MARGIN)
+    if any(stroke.double for stroke in scene.strokes):
+        scene.append(paragraph(COMPLEX_KEY, 360, FAINT), 10)
     if figure.error:
         width = min(max(scene.page[2], 360), 0.9 * (asked.width or math.inf))
         scene.append(paragraph(figure.error, width, RED), 18)

@@ -28,7 +28,28 @@ def find_placed(figure: Figure, place: Mapping[str, Cell]) -> dict[Symbol, Cell]
             )
         if names.setdefault(found[0], name) != name:
             raise ValueError(f"place= has both {names[found[0]]!r} and {name!r}, which are the same block")
-    return {symbol: place[name] for symbol, name in names.items()}
+    cells = {symbol: place[name] for symbol, name in names.items()}
+    _drop_inputs(figure, cells)
+    return cells
+
+
+def _drop_inputs(figure: Figure, cells: dict[Symbol, Cell]) -> None:
+    """Take from `cells` each input that is placed straight over or under its summer or multiplier.
+
+    It is marked to enter upright instead, through any gain on its way.
+    """
+    readers = figure.readers() if cells else {}
+    for symbol, (column, row) in list(cells.items()):
+        reader = symbol
+        while reader is symbol or (reader.kind == "gain" and reader not in cells):
+            if symbol.kind != "input" or len(fed := readers[reader.outputs[0]]) != 1:
+                break
+            reader = fed[0].symbol
+        if reader.kind in ("sum", "product") and len(reader.inputs) == 2 and reader in cells:
+            between = [r for c, r in cells.values() if c == column and (r - row) * (r - cells[reader][1]) < 0]
+            if reader is not symbol and cells[reader][0] == column and not between:
+                symbol.drops_from = "above" if row < cells[reader][1] else "below"
+                del cells[symbol]
 
 
 def opens_a_placed_graph(figure: Figure, names: Collection[str]) -> bool:

@@ -12,12 +12,14 @@ import subprocess
 import sysconfig
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from flow._draw.pinned import scene_graph
-from flow._draw.scene import Scene, font_folder, printable
+from flow._draw.scene import Scene, font_folder, missing_glyphs, printable
 from flow._draw.svg import scene_svg
 from flow._draw.tikz import scene_tikz
+from flow._errors import warn
 from flow._forks import fork_safe_lock
 
 _DPI = 192
@@ -35,10 +37,18 @@ class NoRenderer(ImportError):
 
 def render(scene: Scene, kind: str) -> bytes:
     """The bytes of an "svg", "png", "pdf" or "tex" file."""
+    scene = replace(scene, strokes=[single for stroke in scene.strokes for single in stroke.singles()])
     if kind == "tex":
         return scene_tikz(scene).encode()
     width, height = (size * scene.scale / 72 for size in scene.page[2:])
-    dpi = min(_DPI, _MAX_SIDE / max(width, height), math.sqrt(_MAX_PIXELS / (width * height)))
+    dpi = min(scene.dpi or _DPI, _MAX_SIDE / max(width, height), math.sqrt(_MAX_PIXELS / (width * height)))
+    if kind == "png" and scene.dpi is not None and dpi < scene.dpi:
+        warn(f"a PNG at dpi={scene.dpi:g} would be too large, so it has {dpi:.0f}; SVG and PDF have no limit")
+    if kind != "svg" and (missing := missing_glyphs(scene)):
+        warn(
+            f"the diagram's font has no glyph for {missing[:20]!r}, so the {kind.upper()} shows empty boxes "
+            "unless a font on this machine has one; rename the block or wire, or draw to .svg"
+        )
     try:
         data = _graphviz(scene_graph(scene, dpi if kind == "png" else 72).source, kind)
     except NoRenderer:

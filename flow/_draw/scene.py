@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import functools
+import itertools
 import math
 import re
 import textwrap
@@ -23,6 +24,7 @@ LEADING = 1.2
 MARGIN = 7.2
 PENS = {"wire": 0.9, "vector": 1.9, "slash": 0.9, "clock": 0.7}
 ARROW = 7.0
+_DOUBLE_GAP = 0.65  # from the middle of a double wire to the ink on either side
 FONT = "DejaVu Serif,Georgia,serif"
 
 THEMES = {
@@ -93,6 +95,7 @@ class Stroke:
     arrow: bool = False
     style: Style = "wire"
     color: str = INK
+    double: bool = False
 
     @property
     def shaft(self) -> list[Point]:
@@ -108,6 +111,27 @@ class Stroke:
         base, tip = complex(*self.shaft[-1]), complex(*self.points[-1])
         return [(z.real, z.imag) for z in (tip, base + (tip - base) * 0.37j, base - (tip - base) * 0.37j)]
 
+    def singles(self) -> list[Stroke]:
+        """The single strokes that draw it: itself, or for a double one its two sides and its arrowhead."""
+        if not self.double:
+            return [self]
+        points = [complex(*point) for point, _ in itertools.groupby(self.shaft)]
+        ways = [(b - a) / abs(b - a) for a, b in itertools.pairwise(points)]
+        if not ways:
+            return [replace(self, double=False)]
+        found = []
+        for side in 1j, -1j:
+            # At a corner, each side turns on the line that halves the angle.
+            shifted = [
+                point + side * (PENS[self.style] / 2 + _DOUBLE_GAP) * 2 / (before + after).conjugate()
+                for point, before, after in zip(points, [ways[0], *ways], [*ways, ways[-1]], strict=True)
+            ]
+            found.append(Stroke(tuple((z.real, z.imag) for z in shifted), False, self.style, self.color))
+        if self.arrow:
+            tail = points[-1] - ways[-1] * _DOUBLE_GAP
+            found.append(replace(self, points=((tail.real, tail.imag), self.points[-1]), double=False))
+        return found
+
 
 @dataclass
 class Scene:
@@ -118,6 +142,7 @@ class Scene:
     strokes: list[Stroke] = field(default_factory=list)
     theme: str = "light"
     scale: float = 1  # by which the page is reduced when it is written
+    dpi: float | None = None  # of a PNG, if the user has asked for one
 
     def write(
         self, text: str, x: float, y: float, align: int = 0, size: float = NORMAL, **style: Any
@@ -189,6 +214,17 @@ def _advance(character: str) -> float:
     return 1.3 if unicodedata.east_asian_width(character) in "WF" else 1.0
 
 
+def missing_glyphs(scene: Scene) -> str:
+    """The characters of the scene's text that none of the fonts which come with the package can show."""
+    texts = (printable(shape.text) for shape in scene.shapes if not isinstance(shape.text, Math))
+    characters = dict.fromkeys("".join(texts).replace("\n", ""))
+    return "".join(
+        character
+        for character in characters
+        if not any(_font(name).get_char_index(ord(character)) for name in ("DejaVuSerif", "DejaVuSans"))
+    )
+
+
 def font_folder() -> Path:
     """Where matplotlib keeps the DejaVu fonts."""
     import matplotlib
@@ -197,9 +233,9 @@ def font_folder() -> Path:
 
 
 @functools.cache
-def _font() -> Any:
+def _font(name: str = "DejaVuSerif") -> Any:
     from matplotlib.ft2font import FT2Font
 
-    font = FT2Font(str(font_folder() / "DejaVuSerif.ttf"))
+    font = FT2Font(str(font_folder() / f"{name}.ttf"))
     font.set_size(100, 72)
     return font

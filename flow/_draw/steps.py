@@ -6,7 +6,7 @@ import textwrap
 from collections import defaultdict
 from typing import Any
 
-from flow._draw.build import relative
+from flow._draw.build import relative, shown_name
 from flow._draw.figure import Figure, Line, Symbol
 
 _MOST_NAMES = 3
@@ -24,7 +24,7 @@ def schedule_figure(schedule: Any) -> Figure:
         wanted.update({wire: number for wire in wires if wire not in wanted})
     written: dict[str, tuple[int, int]] = {}
     for number, step in enumerate(schedule.steps, 1):
-        names = [name.rpartition("/")[2] if len(name) > _LINE else name for name in step.blocks]
+        names = [name.rpartition("/")[2] if len(name) > _LINE else shown_name(name) for name in step.blocks]
         if len(names) > _MOST_NAMES:
             names[_MOST_NAMES - 1 :] = [f"and {len(names) - _MOST_NAMES + 1:,} more"]
         # A step's own past, and whatever no other step reads, stays inside its box.

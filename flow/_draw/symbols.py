@@ -37,6 +37,8 @@ def box_size(symbol: Symbol) -> Point:
     width, height = measure(symbol.text)
     names = [measure(name, SMALL) for name in symbol.input_names + symbol.output_names]
     widest, tallest = max((w + 4 for w, _ in names), default=0), max((h for _, h in names), default=0)
+    if symbol.side_port is not None:  # the name of a port may stand over or under its own
+        height += 2 * tallest - 4
     return max(width + 14, 32, symbol.breadth) + 2 * widest, max(height, tallest, 12) + 14
 
 
@@ -54,7 +56,10 @@ def extent(symbol: Symbol, upright: bool = False) -> Extent:
         return Extent(6, 6, 9, 9)
     if symbol.kind == "note":
         return _note_extent(symbol.outputs[0], upright)
-    if symbol.kind in ("input", "output"):
+    if symbol.inset is not None:  # from its first row of ports up, and from its last down
+        (left, top, right, bottom), heights = symbol.inset.outline.bounds, symbol.inset.heights
+        return Extent((right - left) / 2, (right - left) / 2, heights[0] - top, bottom - heights[-1])
+    if symbol.kind in ("input", "output", "dots"):
         width, height = measure(symbol.text)
         return Extent(width / 2 + 3, width / 2 + 3, height / 2 + 3, height / 2 + 3)
     wide, high = (size / 2 for size in _body(symbol))
@@ -110,7 +115,7 @@ def paint(scene: Scene, symbol: Symbol, at: Point, heading: Point, length: float
     if symbol.kind == "note":
         _paint_note(scene, symbol.outputs[0], x, y, upright)
         return None
-    if symbol.kind in ("input", "output"):
+    if symbol.kind in ("input", "output", "dots"):
         scene.write(symbol.text, x, y, tip=symbol.tip, color=color)
         left, _, up, _ = extent(symbol)
         return Shape("text", x, y, 2 * left, 2 * up)

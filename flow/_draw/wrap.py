@@ -11,6 +11,7 @@ from typing import NamedTuple
 from flow._draw.scene import ARROW, Point, Scene, Shape
 
 _TRACK = 10.0  # points between the wires that are led back
+_ENDS = 110.0  # points beside a part that cannot be cut, for what is too little to get a strip of its own
 _CLEAR = 3.0  # points between a cut and the nearest symbol
 
 # The cost of a strip that is too wide, and of each further page width of it. A strip that fits costs about 1.
@@ -28,15 +29,20 @@ class _Cut(NamedTuple):
 
 
 def wrap(scene: Scene, width: float) -> Scene:
-    """Cut where only level wires pass, and lead each back to the start of the next strip.
+    """Cut where one wire passes, or the two rails of a lattice, and lead them back to the next strip.
 
-    A part that offers no such place stays too wide.
+    So the branches of a bank, and a loop, stay whole. A part that offers no such place stays too wide.
     """
     left, _, right, _ = scene.bounds
     if right - left <= width:
         return scene
-    cuts = _choose([_Cut(left, []), *_possible_cuts(scene), _Cut(right, [])], width)
+    cuts = [_Cut(left, []), *_possible_cuts(scene), _Cut(right, [])]
+    # The page must shrink to hold the widest part that cannot be cut, and then has that room on every strip.
+    widest = max(b.x - a.x for a, b in itertools.pairwise(cuts))
+    cuts = _choose(cuts, max(width, widest + _ENDS))
     edges = [cut.x for cut in cuts[1:-1]]
+    if not edges:
+        return scene
     strips: list[list[Shape]] = [[] for _ in cuts[1:]]
     heights: list[list[float]] = [a.wires + b.wires for a, b in itertools.pairwise(cuts)]
     for shape in scene.shapes:
@@ -82,16 +88,18 @@ def wrap(scene: Scene, width: float) -> Scene:
 
 
 def _possible_cuts(scene: Scene) -> list[_Cut]:
-    barred, level = [], []
+    barred, level, slanted = [], [], []
     for shape in scene.shapes:
         start, _, stop, _ = shape.bounds
         barred += [(start, start), (stop, stop)] if shape.kind == "frame" else [(start, stop)]
     for stroke in scene.strokes:
         for (x0, y0), (x1, y1) in itertools.pairwise(stroke.points):
             if y0 == y1:
-                level.append((min(x0, x1), max(x0, x1), y0))
+                level.append((min(x0, x1), max(x0, x1), y0, x0 < x1))
             else:
                 barred.append((min(x0, x1), max(x0, x1)))
+                if x0 != x1:
+                    slanted.append(x0)
         if stroke.arrow:
             tip = stroke.points[-1][0]
             barred.append((tip - ARROW, tip + ARROW / 2))
@@ -99,7 +107,10 @@ def _possible_cuts(scene: Scene) -> list[_Cut]:
     for start, stop in sorted(barred):
         if start - reached > 2 * _CLEAR:
             x = (start + reached) / 2
-            cuts.append(_Cut(x, sorted({y for a, b, y in level if a < x < b})))
+            forward = {y: runs_right for a, b, y, runs_right in level if a < x < b}
+            in_a_lattice = min(slanted, default=x) < x < max(slanted, default=x)
+            if len(forward) <= (2 if in_a_lattice else 1) and all(forward.values()):
+                cuts.append(_Cut(x, sorted(forward)))
         reached = max(reached, stop)
     return cuts
 

@@ -25,6 +25,7 @@ from blocks import (
     Join,
     Lookup,
     Multiplier,
+    Oscillator,
     Quantizer,
     Select,
     Summer,
@@ -32,6 +33,7 @@ from blocks import (
 from blocks.model import Array, Carrier, Shape
 from flow._integers import ceil_div
 from flow._ir.net import Net, Node, Wire, apply_rule, is_loop
+from flow._wire.clock import Clock
 from flow.rewrite._edit import add, as_width, substitute, through
 from flow.rewrite._equations import operations
 
@@ -42,7 +44,6 @@ _USUAL_PHASE = 48  # bits of an accumulator; a double holds it, and it is 10â»â
 _LONGEST_PHASE = 64
 _USUAL_WORD = 20  # the longest words for which the usual accumulator drifts too slowly to matter
 _HALF_PHASE = 32  # bits of each of the two constants that add up to a tuning word too long for one
-_ONE = Formula("(x == 0) | 1")  # whatever it is given, even a NaN
 
 
 class _Built(NamedTuple):
@@ -118,11 +119,14 @@ def _carrier(net: Net[Block], op: Carrier, clock: Wire, bits: int, name: str, lo
     lanes = list(zip(op.cycles, op.phases, strict=True))
     if len(set(lanes)) == 1:
         lanes = lanes[:1]
+    turns = [float(cycles - round(cycles)) for cycles, _ in lanes]
+    ideal = Oscillator(turns, op.phases) if len(lanes) > 1 else Oscillator(turns[0], op.phases[0])
+    one = Clock(name, f"{ideal.label()}, {bits} bit").block
     if op.period <= 1 << _INDEX_BITS and not looped:
         rows = op.at(np.arange(op.period))
-        return _repeated(net, rows if len(lanes) > 1 else rows[:, 0], clock, bits, name)
+        return _repeated(net, rows if len(lanes) > 1 else rows[:, 0], clock, one, bits, name)
     if len(lanes) == 1:
-        return _accumulated(net, *lanes[0], clock, bits, name)
+        return _accumulated(net, *lanes[0], through(net, clock, one, name=one.name), bits, name)
     each = [
         _carrier(net, Carrier([cycles], [phase], op.mixes), clock, bits, f"{name}/lane{k}", looped)
         for k, (cycles, phase) in enumerate(lanes)
@@ -144,23 +148,21 @@ def _whole(bits: int, rounding: str = "nearest") -> Quantizer:
     return Quantizer(bits, 2.0 ** (bits - 1), rounding=rounding, overflow="wrap")
 
 
-def _repeated(net: Net[Block], rows: Array, clock: Wire, bits: int, name: str) -> _Built:
+def _repeated(net: Net[Block], rows: Array, clock: Wire, one: Block, bits: int, name: str) -> _Built:
     """Play the `rows` of one period over and over, as a filter's response to a train of impulses."""
     words, error = _words(np.concatenate([rows] * ceil_div(_FEWEST_ROWS, len(rows))), bits)
     table = through(
-        net, clock, Decimator(len(words)), _ONE, Interpolator(len(words)), FIR(words.T), name=f"{name}/table1"
+        net, clock, Decimator(len(words)), one, Interpolator(len(words)), FIR(words.T), name=f"{name}/table1"
     )
     return _Built(table, error, f"a table of its period of {len(rows)}")
 
 
-def _accumulated(
-    net: Net[Block], cycles: Fraction, start: float, clock: Wire, bits: int, name: str
-) -> _Built:
+def _accumulated(net: Net[Block], cycles: Fraction, start: float, ones: Wire, bits: int, name: str) -> _Built:
     """Add a tuning word to the phase at each sample. The phase at sample 0, `start`, is in the tables."""
     length = _USUAL_PHASE if bits <= _USUAL_WORD else _LONGEST_PHASE
     if (cycles * 2**length).denominator == 1:  # a shorter one may be exact too
         length = max(cycles.denominator.bit_length() - 1, 1)
-    phase = _phase(net, round(cycles * 2**length) % 2**length, length, clock, name)
+    phase = _phase(net, round(cycles * 2**length) % 2**length, length, ones, name)
 
     kept = min(bits, length)
     tables = ceil_div(kept, _INDEX_BITS)
@@ -187,14 +189,13 @@ def _accumulated(
     return _Built(carrier, error, f"a {length}-bit phase accumulator and {tables} table(s)")
 
 
-def _phase(net: Net[Block], tuning_word: int, length: int, clock: Wire, name: str) -> Wire:
+def _phase(net: Net[Block], tuning_word: int, length: int, ones: Wire, name: str) -> Wire:
     """Return n times the tuning word at sample n, wrapped to a word of this `length`."""
     pieces = {"tuning": tuning_word}
     if length > _USUAL_PHASE:
         low = tuning_word % (1 << _HALF_PHASE)
         pieces = {"tuning": tuning_word - low, "fine tuning": low}
-    ones = through(net, clock, _ONE, name=f"{name}/clock")
-    following = Wire(f"{name}/phase", clock.rate, Shape())
+    following = Wire(f"{name}/phase", ones.rate, Shape())
     phase = through(net, following, Delay(1))
     steps = [
         through(net, ones, Formula("x * word", word=float(piece)), name=f"{name}/{part}")

@@ -14,6 +14,7 @@ _BENDS = {"rail": 0, "diagonal": 0, "upright": 0.2, "bent": 0.3, "hook": 0.55, "
 
 # So many points of wire, of height and of width are each as bad as one crossing.
 _WIRE, _HEIGHT, _WIDTH = 1000, 300, 1500
+_STRETCH = 100  # and so many by which an inset is pulled apart
 
 # The cost of each fault.
 _POST = 0.1
@@ -44,15 +45,18 @@ def cost(draft: Draft, start: Plan) -> float:
     faults = draft.crossings + draft.disorder + _STRANGER_IN_A_FRAME * draft.strangers
     faults += _BLOCKED * len(draft.blocked)
     wiring = sum(_of_edge(plan, edge, route, start.routes[edge]) for edge, route in plan.routes.items())
-    if _ends_are_level(start) and not _ends_are_level(plan):
+    if ends_are_level(start) and not ends_are_level(plan):
         faults += _OUTPUT_OFF_THE_INPUTS_ROW
+    for box in (box for box in draft.skeleton.boxes if box.heights):
+        given = [places.y[draft.row_of(hub)] for hub in box.heights]
+        faults += (max(given) - min(given) - max(box.heights.values()) + min(box.heights.values())) / _STRETCH
     for hub in (hub for hub in plan.row if hub.symbol in plan.pins):  # it should be just one circle
         posts = [plan.routes[edge].end for edge in hub.ins] + [plan.routes[edge].start for edge in hub.outs]
         faults += len({plan.x.find(post.node) for post in posts if post}) - 1
     return size + faults + wiring + _HEAD_ON * _head_on(plan) + _unlikeness(plan) + _POST * len(plan.posts)
 
 
-def _ends_are_level(plan: Plan) -> bool:
+def ends_are_level(plan: Plan) -> bool:
     """Whether the first input and the first output lie on one row."""
     return len({plan.y.find(plan.row[hubs[0]]) for hubs in plan.reading.terminals if hubs}) < 2
 

@@ -56,10 +56,27 @@ class Directions:
             forward.add(*self.ends[edge])
         closing = {edge for edge in sorted(self.looping, key=detour) if not forward.attempt(*self.ends[edge])}
         sources = self.sources if inputs is None else [self.number[hub.vertex] for hub in inputs]
-        onward = reached(sources, forward.later) & reached(self.sinks, forward.earlier)
+        insets = [self.number[box] for box in self.skeleton.boxes if box.symbol.inset]  # these never turn
+        onward = reached(sources, forward.later) & reached(self.sinks + insets, forward.earlier)
         # A loop that lies wholly on the way back is mirrored, so the edge that closes it runs forward.
         counts = {edge: sum(end in onward for end in self.ends[edge]) for edge in looping}
         return frozenset(e for e, count in counts.items() if (count > 0 if e in closing else count < 2))
+
+    def returns_by_depth(self) -> frozenset[Edge]:
+        """The edges that lead back to a vertex nearer the inputs, and the forks that feed only such edges."""
+        forward = Precedence()
+        for _ in self.number:
+            forward.new()
+        back, looping = set(), set(self.looping)
+        for edge in sorted(
+            self.ends, key=lambda edge: (edge in looping, self.from_input[self.ends[edge][0]])
+        ):
+            if not forward.attempt(*self.ends[edge]):
+                back.add(edge)
+        for hub in self.skeleton.hubs:
+            if hub.kind == "fork" and back.issuperset(hub.outs):
+                back.update(hub.ins)
+        return frozenset(back)
 
     def transmissions(self) -> set[Edge]:
         """The edges that run straight through scattering junctions, at which two waves meet head on.
@@ -91,15 +108,20 @@ class Directions:
                 found |= set(passing)
         return found
 
-    def heights(self, back: Collection[Edge], kind: str) -> dict[int, float]:
-        """For each vertex, the mean place among the inputs that feed it, or the outputs that it feeds."""
-        step = 1 if kind == "input" else -1
+    def forward(self, back: Collection[Edge], step: int = 1) -> Precedence:
+        """The order of the vertices along the edges that are not in `back`, reversed if `step` is −1."""
         order = Precedence()
         for _ in self.number:
             order.new()
         for edge, ends in self.ends.items():
             if edge not in back:
                 order.attempt(*ends[::step])
+        return order
+
+    def heights(self, back: Collection[Edge], kind: str) -> dict[int, float]:
+        """For each vertex, the mean place among the inputs that feed it, or the outputs that it feeds."""
+        step = 1 if kind == "input" else -1
+        order = self.forward(back, step)
         found: dict[int, float] = {
             ends[::step][0]: edge.terminal.port
             for edge, ends in self.ends.items()

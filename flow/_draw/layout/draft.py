@@ -70,6 +70,7 @@ class Draft:
         self.crossings = self.strangers = self.disorder = 0.0
         self._string_items()
         self._shorten_hooks()
+        self._shorten_teeth()
         self.units = [units for units in plan.reading.likes.units if self._stack(units)]
         self.pillars = list(self._pillars())
         self.sides = self._frame()
@@ -119,6 +120,14 @@ class Draft:
                 for rung in (rung for rung in edge.source.ins if plan.routes[rung].form == "upright"):
                     for node in list(self.x.later[self.x.find(plan.span[rung.source][RIGHT])]):
                         self.x.attempt(route.end.node, node)
+
+    def _shorten_teeth(self) -> None:
+        """The trunk of a comb passes each branch after its last block, just before the tooth joins it."""
+        for tooth in itertools.chain(*self.plan.reading.combs):
+            if trunk := self.plan.routes[tooth].start:
+                for edge in tooth.target.ins:
+                    for block in edge.blocks[-1:]:
+                        self.x.attempt(self.node[block], trunk.node)
 
     def _stack(self, units: list[list[Edge]]) -> bool:
         """Put parallel branches one under another, and in line, unless they hang from a flat delay line."""

@@ -9,6 +9,7 @@ from typing import TypeVar
 import networkx as nx
 
 from flow._draw.figure import Figure, Symbol
+from flow._draw.layout.directions import Directions
 from flow._draw.layout.skeleton import Edge, Hub, Skeleton
 from flow._draw.symbols import box_size
 
@@ -31,6 +32,10 @@ class Likes:
         The sets of edges that are worth trying in another form together, largest first.
     units : list of list of list of Edge
         Sets of parallel branches that have forks or summers of their own, with their edges in like order.
+    abreast : list of list of Edge
+        Like edges in parallel parts of the system, though they hang from different buses.
+    insets : list of list of Symbol
+        Likewise, the copies of a nested graph that are wired alike.
     stacks, columns : list of list of Symbol
         The symbols that must lie in this order from the top, and those that should lie one under another.
     """
@@ -42,6 +47,7 @@ class Likes:
         back: frozenset[Edge],
         bus: Mapping[Hub, Hashable],
         lines: Collection[Hashable],
+        flow: Directions,
     ) -> None:
         self.skeleton, self.back, self.bus = skeleton, back, bus
         self._find_branches(lines)
@@ -52,6 +58,7 @@ class Likes:
             group for group in self.groups if all(map(set(group).issuperset, (kin.get(e, ()) for e in group)))
         ]
         self.stacks = _stacks(figure)
+        self._find_abreast(flow)
         self.columns = self._find_columns()
         for column in self.columns:
             breadth = max(box_size(symbol)[0] for symbol in column)
@@ -122,8 +129,27 @@ class Likes:
             found.append(((*(edge.likeness for edge in edges), *hung_on), edges))
         return [units for units in grouped(found).values() if len(units) > 1]
 
+    def _find_abreast(self, flow: Directions) -> None:
+        """Find the like edges, and the like insets, that lie in parallel parts of the system."""
+        closure = flow.forward(self.back).closure()
+        edges = [
+            (edge.families, flow.ends[edge][0], edge)
+            for edge in self.skeleton.edges
+            if edge.blocks and not (edge.terminal or edge.is_link or edge.is_ghost or edge in self.back)
+        ]
+        sets = _parallel(edges, *closure)
+        self.abreast = [edges for edges in sets if len({self.bus[edge.source] for edge in edges}) > 1]
+        insets = [
+            ((box.symbol.family, *(edge.families for edge in box.edges)), flow.number[box], box.symbol)
+            for box in self.skeleton.boxes
+            if box.heights
+        ]
+        self.insets = _parallel(insets, *closure)
+
     def _find_columns(self) -> list[list[Symbol]]:
         columns = [stack for stack in self.stacks if not stack[0].border]
+        for edges in self.abreast:
+            columns += map(list, zip(*(edge.blocks for edge in edges), strict=True))
         for units in self.units:
             blocks = ([block for edge in unit for block in edge.blocks] for unit in units)
             columns += map(list, zip(*blocks, strict=True))
@@ -137,6 +163,29 @@ class Likes:
                     found.append(((block.family, counts[block.family]), block))
             columns += [column for column in grouped(found).values() if len(column) > 1]
         return columns
+
+
+def _parallel(
+    things: Iterable[tuple[Hashable, int, _Item]], before: list[int], after: list[int]
+) -> list[list[_Item]]:
+    """Gather things of one key, from the inputs on, into sets in which none lies downstream of another.
+
+    Each comes as (key, vertex, thing). `before` and `after` are the closure of the order of the vertices.
+    """
+    in_order = sorted(things, key=lambda entry: before[entry[1]].bit_count())
+    found: list[list[_Item]] = []
+    for alike in grouped((key, (vertex, thing)) for key, vertex, thing in in_order).values():
+        sets: list[list[_Item]] = []
+        downstream: list[int] = []  # for each set, a bit for every vertex that follows one of its members
+        for vertex, thing in alike:
+            k = next((k for k, bits in enumerate(downstream) if not bits >> vertex & 1), len(sets))
+            if k == len(sets):
+                sets.append([])
+                downstream.append(0)
+            sets[k].append(thing)
+            downstream[k] |= after[vertex]
+        found += sets
+    return found
 
 
 def _depth(tap: Hub) -> int:

@@ -9,12 +9,13 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from flow._draw.figure import Frame, Symbol, around
+from flow._draw.layout.alignment import CENTERED, line_up, match_insets
 from flow._draw.layout.draft import Draft, Pillar
 from flow._draw.layout.forms import Cross, Post
 from flow._draw.layout.skeleton import Box, Edge, Hub
 from flow._draw.layout.solve import Axis
 from flow._draw.scene import measure
-from flow._draw.symbols import LABEL, RADIUS, Extent, lip
+from flow._draw.symbols import LABEL, RADIUS, Extent, extent, lip
 
 _ARROW = 20.0
 """The room beside a symbol, in which a wire and its arrowhead show."""
@@ -29,15 +30,12 @@ _WIRE = Extent(0, 0, 4, 4)
 
 _CROSS_ASPECT = 0.42
 """The least half-width of a cross, over its height."""
+_WIDEST_CROSS = 80  # the half-width beyond which a tall cross gets steeper instead
 
 # How hard each wish pulls. Shortening a wire by one point counts 1.
+_INSETS_WHOLE = 2
 _COMPACT_HUBS = 0.3
 _SNUG_FRAMES = 0.2
-_LANES_IN_COLUMNS = 2
-_LIKES_IN_COLUMNS = 0.25
-_NOTES_NEAR = 0.1
-_SYMBOLS_NEAR = 0.02
-_CENTERED = 0.01
 
 
 class _Mark(NamedTuple):
@@ -94,7 +92,7 @@ class Places:
             rails = [self._size(item, False).left + 26 for edge in cross.rails for item in edge.items]
             least = 48 if any(edge.items for edge in cross.diagonals) else 24
             node = self._find(pillar.node)
-            widest[node] = max(widest[node], least, _CROSS_ASPECT * height, *rails)
+            widest[node] = max(widest[node], least, min(_CROSS_ASPECT * height, _WIDEST_CROSS), *rails)
         self.reach = {p.owner: widest[self._find(p.node)] for p in self._crosses}
         self._marks = self._mark()
         self.x = self._across()
@@ -132,7 +130,11 @@ class Places:
             passing = between = _Mark(node, _WIRE, 12)
             if isinstance(owner, Box):
                 size = self._size(owner.symbol, False)
-                if first < last:  # its caption hangs under its last row
+                if first < last and owner.heights:
+                    marks[first].append(_Mark(node, size._replace(down=0), _ARROW))
+                    marks[last].append(_Mark(node, size._replace(up=0), _ARROW))
+                    size = size._replace(up=0, down=0)
+                elif first < last:  # its caption hangs under its last row
                     rim = lip(owner.symbol)
                     marks[last].append(
                         _Mark(node, size._replace(up=rim, down=rim + size.down - size.up), _ARROW)
@@ -203,7 +205,7 @@ class Places:
         self._pull(axis)
         if not self._best:
             return axis.estimate()
-        self._line_up(axis)
+        line_up(draft, axis)
         return axis.solve()
 
     def _pull(self, axis: Axis) -> None:
@@ -212,28 +214,6 @@ class Places:
             axis.shorten(self._find(run.ends[0]), self._find(run.ends[1]))
         for left, right in self.plan.span.values():
             axis.shorten(self._find(left), self._find(right), _COMPACT_HUBS)
-
-    def _line_up(self, axis: Axis) -> None:
-        """Wish for like symbols in columns, notes near what they describe, and side paths centered."""
-        draft, find = self.draft, self._find
-        for column in self.plan.reading.likes.columns:
-            for a, b in itertools.pairwise(item for item in column if item in draft.row):
-                if draft.row[a] != draft.row[b]:
-                    weight = _LANES_IN_COLUMNS if a.turns else _LIKES_IN_COLUMNS
-                    axis.align([find(draft.node[a])], [find(draft.node[b])], weight)
-        for edge, route in self.plan.routes.items():
-            if not route.has_row or route.carrier:
-                continue
-            ends = [find(node) for node in self.plan.stretch(edge)][:: -1 if route.west else 1]
-            nodes = [ends[0], *(find(draft.node[item]) for item in edge.items)]
-            for item, pair in zip(edge.items, itertools.pairwise(nodes), strict=True):
-                first = item is edge.items[0] and item.kind != "note"
-                if not first and item.kind != "output":
-                    left, right = pair[::-1] if route.west else pair
-                    axis.shorten(left, right, _NOTES_NEAR if item.kind == "note" else _SYMBOLS_NEAR)
-            blocks = [find(draft.node[item]) for item in edge.blocks]
-            if blocks and edge.terminal is None and (route.west or route.form == "aside" or edge.is_link):
-                axis.align([blocks[0], blocks[-1]], ends, _CENTERED)
 
     def _down(self) -> dict[Hashable, float]:
         """Find the height of each row, of each symbol on a post, and of each frame's top and bottom."""
@@ -272,6 +252,7 @@ class Places:
         axis = Axis(name for name, _ in steps)
         _stack(axis, steps)
         self._space(axis, strings)
+        match_insets(draft, axis)
         return axis.solve() if self._best else axis.estimate()
 
     def _wires(self) -> dict[int, list[_Piece]]:
@@ -291,11 +272,17 @@ class Places:
         for pillar in draft.pillars:
             owner, rows = pillar.owner, sorted(set(pillar.rows), key=draft.level.__getitem__)
             pitch = _BARE_PITCH
+            if isinstance(owner, Box) and owner.heights:
+                heights = {draft.row_of(hub): height for hub, height in owner.heights.items()}
+                for upper, lower in itertools.pairwise(rows):
+                    axis.keep(upper, lower, heights[lower] - heights[upper])
+                axis.shorten(rows[0], rows[-1], _INSETS_WHOLE)
+                continue
             if isinstance(owner, Cross):
                 on_diagonals = any(edge.items for edge in owner.diagonals)
                 on_rails = any(edge.items for edge in owner.rails)
                 pitch = _PITCH + (32 if on_diagonals else 0) + (28 if on_rails else 0)  # room for the gains
-                if pillar.is_bare_cross:
+                if pillar.is_bare_cross and not any(box.heights for box in draft.skeleton.boxes):
                     rows = draft.order[pillar.top : pillar.bottom + 1]
             elif isinstance(owner, Post) and any(_has_blocks(edge) for edge in owner.arms):
                 pitch = _PITCH
@@ -328,7 +315,7 @@ class Places:
         for edges in self.plan.reading.likes.stages if self._best else []:
             rows = [draft.row_of(edge) for edge in edges if self.plan.routes[edge].form == "aside"]
             for upper, lower in itertools.pairwise(rows):
-                axis.align([upper], [lower], _CENTERED)
+                axis.align([upper], [lower], CENTERED)
         for ends in self.plan.reading.terminals:
             rows = sorted({draft.row_of(hub) for hub in ends}, key=draft.level.__getitem__)
             for upper, lower in itertools.pairwise(rows):
@@ -348,7 +335,9 @@ def _has_blocks(edge: Edge) -> bool:
 
 
 def _joint(hub: Hub, node: int) -> _Mark:
-    """The room for a dot or a circle where a post meets a row."""
+    """The room for a dot, a circle or a box where a post meets a row."""
+    if hub.symbol is not None and hub.symbol.kind == "box":
+        return _Mark(node, extent(hub.symbol), _ARROW)
     if hub.kind == "merge" and len(hub.ins) > 1:
         high = RADIUS + 4
         return _Mark(node, Extent(RADIUS, RADIUS, high, high), _ARROW)

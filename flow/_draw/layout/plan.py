@@ -80,8 +80,12 @@ class Plan:
             self._stand(box)
         self._pin()
         for ends in reading.terminals:
-            for upper, lower in itertools.pairwise(ends):
+            for upper, lower in itertools.pairwise(hub for hub in ends if hub not in reading.dropped):
                 self.y.attempt(self.row[upper], self.row[lower])
+        for hub, edge in reading.dropped.items():
+            is_above = edge.terminal is not None and edge.terminal.drops_from == "above"
+            upper, lower = (hub, edge.target) if is_above else (edge.target, hub)
+            self.y.attempt(self.row[upper], self.row[lower])
         for upper, lower in choice.tiers:
             self.y.attempt(self.row[upper], self.row[lower])
         self._route_all()
@@ -113,7 +117,8 @@ class Plan:
     def _stand(self, box: Box) -> None:
         """Put a box between its ports, and these in order. Named ports turn round on the way back."""
         edges = [edge for hub in box.outs for edge in hub.outs] or box.edges
-        west = 2 * sum(edge in self.choice.back for edge in edges) > len(edges)
+        heights = box.heights  # of an inset, which always faces the same way
+        west = not heights and 2 * sum(edge in self.choice.back for edge in edges) > len(edges)
         if west:
             self.facing_west.add(box)
         node = self.node[box.symbol] = self.x.new()
@@ -130,7 +135,13 @@ class Plan:
                     self._taken.add((hub, away))
             for upper, lower in itertools.pairwise(hubs[::-1] if west and box.symbol.input_names else hubs):
                 self.y.add(self.row[upper], self.row[lower])
-        for a, b in zip(box.ins, box.outs, strict=False):
+        level = list(zip(box.ins, box.outs, strict=False))
+        if heights:
+            level = [(a, b) for a in box.ins for b in box.outs if heights[a] == heights[b]]
+            for upper, lower in itertools.pairwise(sorted(heights, key=heights.__getitem__)):
+                if heights[upper] < heights[lower]:
+                    self.y.add(self.row[upper], self.row[lower])
+        for a, b in level:
             self.y.unite(self.row[a], self.row[b])
             left, right = (b, a) if west else (a, b)
             self._splice(self._run[left], self._run[right])

@@ -14,6 +14,7 @@ from flow._draw.layout.directions import Directions
 from flow._draw.layout.likes import Likes, grouped
 from flow._draw.layout.precedence import reached
 from flow._draw.layout.reshape import reshape
+from flow._draw.layout.sides import side_edges
 from flow._draw.layout.skeleton import Edge, Hub, Skeleton
 from flow._draw.symbols import extent
 
@@ -35,6 +36,7 @@ class _Merit(NamedTuple):
     has_rivals: bool
     is_ghost: bool
     is_unfed: bool
+    is_at_the_side: bool
     load: int
     rivals: int
     off_the_trunk: int  # of a tree, whose trunk is on the longest way from input to output
@@ -47,10 +49,19 @@ class Reading:
     ----------
     returns : list of frozenset of Edge
         The edges on the way back. With several inputs there may be a second opinion.
+    by_depth : list of frozenset of Edge
+        A further opinion, if a loop has insets or like arms: all that leads away from the inputs is forward.
+    quadrature : list of Edge
+        Those that lead from the middle of a loop to the multipliers of its two arms.
     ladders : set of Edge
         The delays of tapped delay lines, and of their transposes. `lines` has those of each bus.
     carriers : set of Edge
         Those that bring in a signal which no input drives, such as an oscillator's.
+    sides : set of Edge
+        Those by which a further input joins the main path. `combs` has the sets of them that bring one
+        signal to each of several branches.
+    dropped : dict
+        For the hub of each input that the author has placed over or under its summer, its edge.
     preference, straightness : list of Edge
         The edges, with those first that most deserve to run straight on. The second ignores `returns`.
     bus : dict
@@ -72,8 +83,11 @@ class Reading:
         opinions = flow.returns(), flow.returns(self.terminals.inputs[:1] or None)
         self.gathered = _gathered(skeleton, opinions[0])
         self.returns = list(dict.fromkeys(back - _gathered(skeleton, back) for back in opinions))
+        self.quadrature = _quadrature(skeleton, self.looping)
+        is_wanted = self.quadrature or any(box.heights for box in skeleton.boxes)
+        self.by_depth = [flow.returns_by_depth()] if is_wanted and self.looping else []
         for box in skeleton.boxes:
-            is_matrix = box.symbol.kind == "box" and len(box.ins) == len(box.outs) > 2
+            is_matrix = box.symbol.kind == "box" and not box.heights and len(box.ins) == len(box.outs) > 2
             if is_matrix and set(box.edges) <= self.returns[0]:  # its ports turn round, so number them
                 box.symbol.input_names = box.symbol.input_names or list(map(str, range(len(box.ins))))
         self.ladders = {edge for edge in edges if _in_ladder(edge)}
@@ -82,7 +96,13 @@ class Reading:
         self.carriers = {
             e for e in unfed if flow.ends[e][1] in fed and e.target.kind == "merge" and e.can_stand
         }
-        merits = self._preferences(flow, unfed)
+        inputs, outputs = self.terminals
+        rungs = {hub for edge in self.ladders for hub in (edge.source, edge.target)}
+        has_spare_inputs = len(inputs) > max(len(outputs), 1)
+        self.sides = set(side_edges(skeleton, self.returns[0], inputs, rungs) if has_spare_inputs else [])
+        self.dropped = {edge.source: edge for edge in edges if edge.terminal and edge.terminal.drops_from}
+        self.sides |= {edge for edge in edges if edge.enters_a_side_port} | {*self.dropped.values()}
+        merits = self._preferences(flow, unfed, rungs)
         self.preference = sorted(edges, key=merits.__getitem__)
         through = flow.transmissions()
         self.straightness = sorted(edges, key=lambda edge: (edge not in through, merits[edge][1:]))
@@ -94,10 +114,14 @@ class Reading:
             hub: bool(hub.ins) if hub.kind == "end" else joined[hub.vertex] for hub in skeleton.hubs
         }
         self.lines = grouped((self.bus[edge.source], edge) for edge in edges if edge in self.ladders)
-        self.likes = Likes(skeleton, figure, self.returns[0], self.bus, self.lines)
+        self.likes = Likes(skeleton, figure, self.returns[0], self.bus, self.lines, flow)
+        spread = grouped((edge.source, edge) for edge in edges if edge in self.sides and not edge.blocks)
+        self.combs = [teeth for teeth in spread.values() if len(teeth) > 2]
         self.size = functools.cache(extent)
 
-    def _preferences(self, flow: Directions, unfed: set[Edge]) -> dict[Edge, tuple[float, ...]]:
+    def _preferences(
+        self, flow: Directions, unfed: set[Edge], rungs: set[Hub]
+    ) -> dict[Edge, tuple[float, ...]]:
         """A key for each edge, which is least for those that most deserve to run straight on.
 
         Textbooks draw bare wires and delays as rails, and gains as the rungs between them. In a butterfly,
@@ -105,7 +129,6 @@ class Reading:
         """
         edges, back = self.skeleton.edges, self.returns[0]
         above, below = flow.heights(back, "input"), flow.heights(back, "output")
-        rungs = {hub for edge in self.ladders for hub in (edge.source, edge.target)}
         found: dict[Edge, _Merit] = {}
         ties: dict[Edge, tuple[float, ...]] = {}
         for edge in edges:
@@ -122,6 +145,7 @@ class Reading:
                 has_rivals=rival_at_source or rival_at_target,
                 is_ghost=edge.is_ghost,
                 is_unfed=edge in unfed,
+                is_at_the_side=edge in self.sides,
                 load=_IN_A_DELAY_LINE if edge in self.ladders else load,
                 rivals=rival_at_source + rival_at_target,
                 off_the_trunk=-length if load == _BLOCKS else 0,
@@ -135,10 +159,25 @@ class Reading:
             for end, rivaling in (0, hub.outs), (-1, hub.ins):
                 if len(rivaling) > 1:
                     first, second, *_ = sorted(rivaling, key=found.__getitem__)
-                    tied = found[first]._replace(off_the_trunk=found[second].off_the_trunk) == found[second]
+                    rival = found[second]
+                    tied = rival == found[first]._replace(
+                        off_the_trunk=rival.off_the_trunk, is_at_the_side=rival.is_at_the_side
+                    )
                     if tied and found[first] != found[second]:
                         usual[end, labels[first][end]] += 1
         return {e: (*found[e], -sum(usual[end, labels[e][end]] for end in (0, -1)), *ties[e]) for e in edges}
+
+
+def _quadrature(skeleton: Skeleton, looping: Collection[Edge]) -> list[Edge]:
+    """The edges from one fork of a loop to two multipliers that also share a signal from outside the loop."""
+    products = [h for h in skeleton.hubs if h.symbol and h.symbol.kind == "product" and len(h.ins) == 2]
+    pairs = grouped(
+        ((inner.source, outer.source), inner)
+        for hub in products
+        for inner, outer in (hub.ins, hub.ins[::-1])
+        if inner in looping and outer not in looping and inner.can_stand
+    )
+    return [edge for pair in pairs.values() if len(pair) == 2 for edge in pair]
 
 
 def _load(edge: Edge) -> int:

@@ -9,11 +9,12 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from flow._draw.figure import Frame, Line, Symbol, around
+from flow._draw.inset import Inset, spliced
 from flow._draw.layout.forms import Post
 from flow._draw.layout.lettering import Lettering
 from flow._draw.layout.place import Places
 from flow._draw.layout.skeleton import Box, Edge, Hub
-from flow._draw.scene import FAINT, INK, RED, SMALL, Point, Scene, Shape, Stroke, Style
+from flow._draw.scene import FAINT, INK, RED, SMALL, Point, Scene, Shape, Stroke, Style, measure
 from flow._draw.symbols import DOT, paint
 
 _ALONG = 0.3
@@ -59,6 +60,7 @@ class _Router:
         self.where: dict[Symbol, Point] = {}
         self.solids: list[tuple[Symbol, Shape]] = []
         self.minuses: list[tuple[Shape, Point]] = []
+        self.inset_ports: list[Point] = []
         self.crosses = {edge: cross for cross in self.plan.crosses for edge in cross.diagonals}
         self._thin_out_rates()
         ports = {hub: spot for box in self.draft.skeleton.boxes for hub, spot in self._box(box).items()}
@@ -69,6 +71,7 @@ class _Router:
         for hub in self.draft.skeleton.hubs:
             self._hub(hub, ports.get(hub))
         self._strokes()
+        scene.strokes = spliced(scene.strokes, self.inset_ports)
         self._frames()
 
     def _y(self, thing: Hub | Edge) -> float:
@@ -93,7 +96,10 @@ class _Router:
     def _box(self, box: Box) -> dict[Hub, _Spot]:
         symbol, way = box.symbol, -1 if box in self.plan.facing_west else 1
         x, ys = self.places.center(symbol), [self._y(hub) for hub in box.ins + box.outs]
-        shape = self._paint(symbol, (x, (min(ys) + max(ys)) / 2), (way, 0), max(ys) - min(ys))
+        if symbol.inset is None:
+            shape = self._paint(symbol, (x, (min(ys) + max(ys)) / 2), (way, 0), max(ys) - min(ys))
+        else:
+            shape = self._paste(box, symbol.inset, x)
         spots = {hub: _Spot(symbol, (x, y)) for hub, y in zip(box.ins + box.outs, ys, strict=True)}
         self.stops.update(dict.fromkeys(spots.values(), shape))
         for align, names, hubs in (way, symbol.input_names, box.ins), (-way, symbol.output_names, box.outs):
@@ -102,6 +108,17 @@ class _Router:
                     edge = x - align * (shape.width / 2 - 4)
                     self.scene.write(name, edge, self._y(hub), align, SMALL, color=FAINT, inside=True)
         return spots
+
+    def _paste(self, box: Box, inset: Inset, x: float) -> Shape:
+        """Copy an inset's drawing into the scene, and return its outline."""
+        drawn = inset.placed(x, {height: self._y(hub) for hub, height in box.heights.items()})
+        self.scene.shapes += drawn.shapes
+        self.scene.strokes += drawn.strokes
+        outline = drawn.shapes[0]
+        self.solids.append((box.symbol, outline))
+        left, _, right, _ = outline.bounds
+        self.inset_ports += [(left if hub in box.ins else right, self._y(hub)) for hub in box.heights]
+        return outline
 
     def _post(self, edge: Edge, arrives: bool) -> Post | None:
         route = self.plan.routes[edge]
@@ -225,7 +242,7 @@ class _Router:
     def _junction(self, hub: Hub, point: Point, line: Line) -> Shape | None:
         if hub.symbol is not None:
             return self._paint(hub.symbol, point, (1, 0))
-        size = DOT if line.width is None else _VECTOR_DOT
+        size = DOT if line.width is None and not line.is_complex else _VECTOR_DOT
         self.scene.shapes.append(Shape("dot", *point, size, size))
         return None
 
@@ -245,9 +262,26 @@ class _Router:
                 points[0], points[-1] = _rim(outline, *points[:2]), _rim(end, points[-1], points[-2])
                 style: Style = "clock" if line.is_clock else "wire" if line.width is None else "vector"
                 arrow = end is not None and end.text != "⋮"
-                self.scene.strokes.append(Stroke(tuple(points), arrow, style, RED if fault else INK))
+                color = RED if fault else INK
+                self.scene.strokes.append(Stroke(tuple(points), arrow, style, color, line.is_complex))
+                self._name_port(start, outline, points[0], None)
+                self._name_port(link.to, end, points[-1], link.line)
                 if minus and end is not None:
                     self.minuses.append((end, points[-1]))
+
+    def _name_port(self, spot: _Spot, shape: Shape | None, point: Point, fed: Line | None) -> None:
+        """If the spot is a box with a side port, name the input for the line `fed`, or else the output."""
+        symbol = spot.owner.symbol if isinstance(spot.owner, Hub) else None
+        if symbol is None or shape is None or symbol.side_port is None:
+            return
+        name = symbol.output_names[0] if fed is None else symbol.input_names[symbol.inputs.index(fed)]
+        x, y = point
+        if abs(x - shape.x) > 1:
+            align = 1 if x < shape.x else -1
+            self.scene.write(name, x + 4 * align, y, align, SMALL, color=FAINT, inside=True)
+        else:
+            inward = math.copysign(measure(name, SMALL)[1] / 2 + 2.5, shape.y - y)
+            self.scene.write(name, x, y + inward, 0, SMALL, color=FAINT, inside=True)
 
     def _frames(self) -> None:
         """Outline each frame that holds nothing foreign, then add the lettering that has to find room."""

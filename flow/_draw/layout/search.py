@@ -7,17 +7,15 @@ from typing import NamedTuple
 
 from flow._draw.figure import Cell, Figure, Symbol, TooLarge
 from flow._draw.layout.clearance import clear_the_way
-from flow._draw.layout.cost import cost
+from flow._draw.layout.cost import cost, ends_are_level
 from flow._draw.layout.draft import Draft
 from flow._draw.layout.forms import Choice, Form
 from flow._draw.layout.place import Places
 from flow._draw.layout.plan import Plan
 from flow._draw.layout.reading import Reading
-from flow._draw.layout.routing import add_wiring
 from flow._draw.layout.skeleton import Box, Edge, Skeleton
 from flow._draw.layout.stacking import stack_rows
-from flow._draw.layout.starts import starts
-from flow._draw.scene import Scene
+from flow._draw.layout.starts import level_starts, starts
 
 EFFORT = 2400
 """How many edges may be laid out in all the trials together. It bounds the time, and not by the clock."""
@@ -40,8 +38,8 @@ class _Trial(NamedTuple):
     credit: float
 
 
-def lay_out(figure: Figure, pins: Mapping[Symbol, Cell]) -> Scene:
-    """Place and wire the symbols, with those of `pins` on a grid."""
+def arrange(figure: Figure, pins: Mapping[Symbol, Cell]) -> Places:
+    """Find places for the symbols and wires, with those of `pins` on a grid."""
     skeleton = Skeleton(figure, pins)
     if len(skeleton.edges) > _MAX_EDGES:
         raise TooLarge
@@ -55,7 +53,7 @@ def lay_out(figure: Figure, pins: Mapping[Symbol, Cell]) -> Scene:
             f"place= leaves no way for a wire between {names}: give summers, and blocks with several "
             "ports, columns of their own"
         )
-    return add_wiring(Scene(figure.name), Places(best.draft, best=True))
+    return Places(best.draft, best=True)
 
 
 class _Search:
@@ -67,6 +65,9 @@ class _Search:
     def best(self) -> _Trial:
         """The cheapest of several starts, each improved for as long as the effort lasts."""
         trials = [trial for start in starts(self.reading, self.pins) if (trial := self._try(*start))]
+        if not (self.pins or ends_are_level(trials[0].start)):
+            level = [trial for start in level_starts(self.reading) if (trial := self._try(*start))]
+            trials += [trial for trial in level if ends_are_level(trial.start)]
         trials.sort(key=lambda trial: trial.cost)
         return min(
             (self._improve(trial) for trial in trials[:_STARTS_IMPROVED]), key=lambda trial: trial.cost

@@ -14,7 +14,10 @@ HubKind = Literal["fork", "merge", "port", "end"]
 
 @dataclass(eq=False, repr=False)
 class Hub:
-    """A fan-out, a sum or product, one port of a box, or the loose end of an edge."""
+    """A fan-out, a sum or product, one port of a box, or the loose end of an edge.
+
+    A closed graph with a side port is a merge too, since its wires meet it as they meet a summer.
+    """
 
     kind: HubKind
     frame: Frame | None
@@ -41,6 +44,12 @@ class Box:
     symbol: Symbol
     ins: list[Hub] = field(default_factory=list)
     outs: list[Hub] = field(default_factory=list)
+
+    @property
+    def heights(self) -> dict[Hub, float]:
+        """For an inset, the height of each port in its own drawing. Other boxes can have any."""
+        inset = self.symbol.inset
+        return dict(zip(self.ins + self.outs, inset.inputs + inset.outputs, strict=True)) if inset else {}
 
     @property
     def edges(self) -> list[Edge]:
@@ -82,16 +91,26 @@ class Edge:
     @cached_property
     def can_stand(self) -> bool:
         """Whether it can be upright. Terminals lie at the sides, but a further input may drop into a sum."""
-        if self.is_ghost or self.target.kind == "end" or any(item.border for item in self.items):
+        if self.is_ghost or self.target.kind == "end" or any(i.border or i.at_margin for i in self.items):
             return False
         if any(item.turns for item in self.items) and not self.is_link:  # lanes lie one under another
             return False
-        return self.terminal is None or (self.terminal.port != 0 and self.target.kind == "merge")
+        if self.terminal is None or self.terminal.drops_from:
+            return True
+        return self.terminal.port != 0 and self.target.kind == "merge"
 
     @cached_property
     def can_slant(self) -> bool:
         """Whether it can be a part of a cross: it is bare, or just a gain."""
+        if any(hub.symbol and hub.symbol.kind == "box" for hub in (self.source, self.target)):
+            return False
         return [item.kind for item in self.items] in ([], ["gain"]) and not self.is_ghost
+
+    @property
+    def enters_a_side_port(self) -> bool:
+        """Whether it leads into the top or bottom of a closed graph."""
+        box = self.target.symbol
+        return box is not None and box.side_port is not None and self.lines[-1] is box.inputs[box.side_port]
 
     @property
     def at_fault(self) -> bool:
@@ -129,11 +148,12 @@ class Skeleton:
         self._seen: set[Line] = set()
         starts: list[tuple[Hub, Line, list[Symbol]]] = []
         for symbol in figure.symbols:
-            if symbol.kind in ("sum", "product") and len(symbol.inputs) > 1:
+            has_side_port = symbol.side_port is not None and symbol not in placed
+            if has_side_port or (symbol.kind in ("sum", "product") and len(symbol.inputs) > 1):
                 hub = self.hub("merge", symbol.frame, symbol=symbol)
                 self._entries[symbol] = [hub] * len(symbol.inputs)
                 starts.append((hub, symbol.outputs[0], []))
-            elif max(len(symbol.inputs), len(symbol.outputs)) > 1 or symbol in placed:
+            elif max(len(symbol.inputs), len(symbol.outputs)) > 1 or symbol in placed or symbol.inset:
                 self.boxes.append(box := Box(symbol))
                 box.ins = self._entries[symbol] = [
                     self.hub("port", symbol.frame, box=box) for _ in symbol.inputs

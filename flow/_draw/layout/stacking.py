@@ -10,12 +10,13 @@ from flow._draw.layout.draft import OUT_OF_TURN, Draft
 from flow._draw.layout.forms import Post
 from flow._draw.layout.plan import Plan
 from flow._draw.layout.rows import Tie, Wish, order_rows
-from flow._draw.layout.skeleton import Edge
+from flow._draw.layout.skeleton import Box, Edge
 
 # The cost, in crossings, of a row that runs through each of these.
 _THROUGH_A_POST = 1
 _THROUGH_A_BARE_CROSS = 1.5
 _THROUGH_A_FRAME = 2
+_BESIDE_AN_INSET = 0.1  # between two of its ports, which may pull it apart
 _BARRED = 50.0  # through a symbol
 
 # The cost of each wish that is not met.
@@ -58,6 +59,9 @@ def _apply_rules(draft: Draft) -> None:
         if _is_free(plan, fan):
             lying = [edge for edge in fan if plan.routes[edge].has_row and not plan.routes[edge].carrier]
             keep_in_order([row_of(edge) for edge in lying], OUT_OF_TURN)
+    for teeth in [] if plan.pins else plan.reading.combs:  # each runs just under the branch that it joins
+        lying = [edge for edge in teeth if plan.routes[edge].has_row]
+        keep_in_order([row for edge in lying for row in (row_of(edge.target), row_of(edge))], OUT_OF_TURN)
     for edge in draft.skeleton.edges:
         if edge in plan.reading.gathered:
             plan.y.attempt(row_of(edge if plan.routes[edge].has_row else edge.source), row_of(edge.target))
@@ -92,6 +96,8 @@ def _ties(draft: Draft) -> Iterator[Tie]:
             yield Tie(pillar.rows, met - draft.unseen, _THROUGH_A_POST)
         else:
             yield Tie(pillar.rows, met, _THROUGH_A_BARE_CROSS if pillar.is_bare_cross else _BARRED)
+        if isinstance(pillar.owner, Box) and pillar.owner.heights:
+            yield Tie(pillar.rows, draft.runs.keys() - pillar.rows, _BESIDE_AN_INSET)
     for left, right in draft.sides.values():
         yield Tie(left.rows, passing(left.node, right.node) - set(left.rows), _THROUGH_A_FRAME)
     for one, other in draft.pillars_in_one_column():

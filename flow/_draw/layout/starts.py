@@ -11,18 +11,22 @@ from flow._draw.layout.reading import Reading
 from flow._draw.layout.skeleton import Edge, Hub
 
 _SECOND_OPINION = 2  # the cost of taking only the first input's path as the way forward
+_LEVEL, _LEVEL_INSET = 0.7, 3  # the credit for an output on the row of its input
+_TWO_ARMS = 2.5  # the credit for like arms, or insets, that all run forward
 _PER_STAGE = 2.5  # the credit for each stage that a fold shows as one
 
 
 def starts(reading: Reading, pins: Mapping[Symbol, Cell]) -> Iterator[tuple[Choice, float]]:
     """Yield choices to start from, each with a credit against its cost if a reader expects that form.
 
-    In the first, delay lines hang down and oscillators feed in from the side.
+    In the first, delay lines hang down and oscillators and further inputs feed in from the side.
     """
-    standing: dict[Edge, Form] = dict.fromkeys([*reading.ladders, *reading.carriers], "upright")
+    standing = _standing(reading) | ({} if pins else _from_the_side(reading))
     yield Choice(_as_placed(reading, pins), standing), 0
     for k, back in enumerate(reading.returns):
         yield Choice(back, standing), -_SECOND_OPINION * k
+    for back in reading.by_depth:
+        yield Choice(back, standing | dict.fromkeys(reading.quadrature, "upright")), _TWO_ARMS
     yield Choice(reading.returns[0], standing | _laid_flat(reading)), 0
     links = sorted(reading.ladders, key=lambda edge: edge.rank)
     for edges in links, [edge for edge in reading.straightness if not edge.terminal]:
@@ -31,6 +35,56 @@ def starts(reading: Reading, pins: Mapping[Symbol, Cell]) -> Iterator[tuple[Choi
         if chords := sum(_fold(path, turned, wishes, tiers) for path in _chains(edges)):
             yield Choice(frozenset(turned), wishes, tuple(tiers)), _PER_STAGE * chords
             return
+
+
+def level_starts(reading: Reading) -> Iterator[tuple[Choice, float]]:
+    """Yield a choice that runs the path from the first input to the first output along one row.
+
+    There is none for a bank with several outputs, whose trunk may lead to any of them, nor for a
+    delay line, whose sum may end on its last row. An inset must fit
+    into the row that it stands on, so it and the figure round it get one in any case.
+    """
+    inputs, outputs = reading.terminals
+    skeleton = reading.skeleton
+    is_inset = any(edge.terminal and edge.terminal.at_margin for edge in skeleton.edges)
+    has_insets = any(box.heights for box in skeleton.boxes)
+    is_one_path = len(inputs) == len(outputs) == 1 and not reading.ladders
+    if not (inputs and outputs and (is_inset or has_insets or is_one_path)):
+        return
+    for back in reading.returns[:1] + reading.by_depth:
+        rails: dict[Edge, Form] = dict.fromkeys(_first_path(inputs[0], outputs[0], back), "rail")
+        yield Choice(back, rails | _standing(reading)), _LEVEL_INSET if is_inset else _LEVEL
+
+
+def _first_path(start: Hub, end: Hub, back: frozenset[Edge]) -> list[Edge]:
+    """The way forward from `start` to `end` that takes the earliest term of each sum that it can."""
+    todo, seen = [(end, list[Edge]())], set()
+    while todo:
+        hub, path = todo.pop()
+        if hub is start:
+            return path
+        if hub.vertex not in seen:
+            seen.add(hub.vertex)
+            arriving = [edge for port in (hub.box.ins if hub.box else [hub]) for edge in port.ins]
+            todo += [(edge.source, [edge, *path]) for edge in reversed(arriving) if edge not in back]
+    return []
+
+
+def _standing(reading: Reading) -> dict[Edge, Form]:
+    return dict.fromkeys([*reading.ladders, *reading.carriers, *reading.dropped.values()], "upright")
+
+
+def _from_the_side(reading: Reading) -> dict[Edge, Form]:
+    """Wishes that drop a side input into its summer, or lead it along under each branch that takes it."""
+    wishes: dict[Edge, Form] = {}
+    for edge in reading.skeleton.edges:
+        plain = all(block.kind == "gain" for block in edge.blocks)
+        if edge in reading.sides and plain and edge.terminal and edge.can_stand and len(edge.target.ins) == 2:
+            wishes[edge] = "upright"
+    for *upper, lowest in reading.combs:
+        wishes.update(dict.fromkeys(upper, "aside"))
+        wishes[lowest] = "bent"
+    return wishes
 
 
 def _as_placed(reading: Reading, pins: Mapping[Symbol, Cell]) -> frozenset[Edge]:
