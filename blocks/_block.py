@@ -12,7 +12,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from blocks._contract import built_in, example_equations, guard, guard_tunable, is_linear, passed_at_once
+from blocks._contract import (
+    built_in,
+    check_arguments,
+    example_equations,
+    guard,
+    guard_tunable,
+    is_linear,
+    passed_at_once,
+    settle_own,
+)
 from blocks._parameters import brief, frozen, parameter_names
 from blocks._side_by_side import frame_by_frame
 from blocks._symbolic import substituted, taking_symbols
@@ -21,15 +30,13 @@ from blocks.model import (
     Equation,
     Shape,
     Traced,
-    coefficients,
     common_lanes,
     cure_for_target,
     printable,
     replacements_of,
-    whole,
     with_cures,
 )
-from blocks.model._cures import cure_for_width
+from blocks.model._cures import cure_for_width, refuse_arithmetic
 
 _ARRAYS: tuple[type[Any], ...] = np.ndarray, Traced
 _OFFERS = ("transposed", "stretched", "expanded", "rounded", "tunable_equations")
@@ -85,9 +92,7 @@ class Block:
     _takes_all_frames: ClassVar[bool] = False  # it sees frames that lie side by side as one vector
     _parts_frames: ClassVar[bool] = False  # it does so if it is as wide as all of them together
     _built_in: ClassVar[bool] = True
-    _expressions: Mapping[
-        str, Array
-    ] = {}  # coefficients as SymPy expressions, where floats cannot stand for them
+    _expressions: Mapping[str, Array] = {}  # coefficients in SymPy, where floats cannot stand for them
     _free_symbols: frozenset[Any] = frozenset()
     _specimen: Block | None = None  # the same block with numbers for its symbols; see blocks/_symbolic.py
     _shown: str | None = None  # drawn in place of its name, which a rewrite has made untrue
@@ -110,7 +115,7 @@ class Block:
         if name is not None and not (isinstance(name, str) and name):
             raise TypeError(f"a block's name must be a non-empty string, not {name!r}")
         if not self._built_in:
-            self._settle_own()
+            settle_own(self)
         for key, axes in self.coefficient_axes.items():
             values = getattr(self, key)
             if values.ndim > axes:
@@ -119,19 +124,6 @@ class Block:
             if values.dtype.kind == "c":
                 self.makes_complex = True
         self.name = name
-
-    def _settle_own(self) -> None:
-        """Check the ports, rate and coefficients of a user's block, as built-in constructors do."""
-        kind = type(self).__name__
-        self.inputs, self.outputs = (
-            whole(self.inputs, f"{kind} inputs"),
-            whole(self.outputs, f"{kind} outputs"),
-        )
-        if not isinstance(self.rate, int | Fraction | np.integer) or self.rate <= 0:
-            raise ValueError(f"{kind} rate must be a positive whole number or Fraction, not {self.rate!r}")
-        self.rate = Fraction(int(self.rate.numerator), int(self.rate.denominator))
-        for key, axes in self.coefficient_axes.items():
-            setattr(self, key, coefficients(self._kept(key), f"{kind} {key}", (axes, axes + 1)))
 
     def equations(self, inputs: Sequence[Shape]) -> list[Equation]:
         """What it computes, from wires "x0", "x1", ... of the shapes `inputs` to "y0", "y1", ..."""
@@ -250,15 +242,9 @@ class Block:
 
     def _arguments(self) -> dict[str, Any]:
         """Its parameters and name, once it is sure that they build the same block again."""
-        arguments, kind = {**self.parameters(), **self._expressions, "name": self.name}, type(self)
+        arguments = {**self.parameters(), **self._expressions, "name": self.name}
         if not self._built_in:
-            advice = f"the constructor of {kind.__name__} must take name=, and keep every argument as given"
-            try:
-                copy = kind(**arguments)
-            except TypeError as error:
-                raise TypeError(f"{advice}: {error}") from None
-            if copy != self:
-                raise TypeError(f"{advice}, but the arguments of {self!r} build {copy!r}")
+            check_arguments(self, arguments)
         return arguments
 
     def transposed(self, inputs: Sequence[Shape], conjugate: bool) -> list[Block] | None:
@@ -296,18 +282,7 @@ class Block:
             "to filter an array use Graph.of(block).run(array)"
         )
 
-    def _unbracketed(self, other: object) -> Any:
-        if hasattr(other, "_unbracketed"):
-            raise TypeError(
-                f"{self!r} and {other!r} are blocks, and arithmetic is for signals. For the two side by side "
-                "write (x >> a) + (x >> b), with x = graph.input('x'); for the two in series write a >> b"
-            )
-        scaling = ". To scale a block's output write block >> Gain(g)" if np.isscalar(other) else ""
-        raise TypeError(
-            f"{self!r} is a block, not a signal. Python binds +, - and * tighter than >>, so add "
-            f"brackets: write (x >> block) + y, not x >> block + y{scaling}"
-        )
-
+    _unbracketed = refuse_arithmetic
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _unbracketed
     __array_ufunc__ = None
 

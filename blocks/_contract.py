@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blocks.model import MAX_SIZE, Equation, Formula, Function, Shape, weighted_sum, whole
+from blocks.model import MAX_SIZE, Equation, Formula, Function, Shape, coefficients, weighted_sum, whole
 from blocks.model._operations import OPERATIONS
 
 if TYPE_CHECKING:
@@ -24,6 +24,30 @@ Method = Callable[["Block", Sequence[Shape]], Any]
 def built_in(item: Any) -> bool:
     """Whether a class or function is this package's own. The tests hold those to the contract."""
     return bool(item.__module__.startswith("blocks._"))
+
+
+def settle_own(block: Block) -> None:
+    """Check the ports, rate and coefficients of a user's block, as built-in constructors do."""
+    kind = type(block).__name__
+    block.inputs = whole(block.inputs, f"{kind} inputs")
+    block.outputs = whole(block.outputs, f"{kind} outputs")
+    if not isinstance(block.rate, int | Fraction | np.integer) or block.rate <= 0:
+        raise ValueError(f"{kind} rate must be a positive whole number or Fraction, not {block.rate!r}")
+    block.rate = Fraction(int(block.rate.numerator), int(block.rate.denominator))
+    for key, axes in block.coefficient_axes.items():
+        setattr(block, key, coefficients(block._kept(key), f"{kind} {key}", (axes, axes + 1)))
+
+
+def check_arguments(block: Block, arguments: Mapping[str, Any]) -> None:
+    """Raise TypeError unless these arguments build a user's block again."""
+    kind = type(block)
+    advice = f"the constructor of {kind.__name__} must take name=, and keep every argument as given"
+    try:
+        copy = kind(**arguments)
+    except TypeError as error:
+        raise TypeError(f"{advice}: {error}") from None
+    if copy != block:
+        raise TypeError(f"{advice}, but the arguments of {block!r} build {copy!r}")
 
 
 def example_equations(block: Block) -> list[Equation] | None:

@@ -43,6 +43,20 @@ def cure_for_target(target: object) -> str | None:
     return None
 
 
+def refuse_arithmetic(block: object, other: object) -> Any:
+    """Stand in for +, −, * and / on a block or a graph, which are for signals."""
+    if hasattr(other, "_unbracketed"):
+        raise TypeError(
+            f"{block!r} and {other!r} are blocks, and arithmetic is for signals. For the two side by side "
+            "write (x >> a) + (x >> b), with x = graph.input('x'); for the two in series write a >> b"
+        )
+    scaling = ". To scale a block's output write block >> Gain(g)" if np.isscalar(other) else ""
+    raise TypeError(
+        f"{block!r} is a block, not a signal. Python binds +, - and * tighter than >>, so add "
+        f"brackets: write (x >> block) + y, not x >> block + y{scaling}"
+    )
+
+
 def cure_for_width(width: int, x: Shape) -> str:
     """What to do about a block that takes `width` lanes and is fed x."""
     if x.width is None:
