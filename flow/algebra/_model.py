@@ -63,7 +63,7 @@ class Model:
                 "a coefficient holds z, which is the variable of the formulas; wire a Delay for each z⁻¹, "
                 "or give the symbol another name"
             )
-        specimen = with_symbols_replaced(graph._diagram, lambda block: block._specimen or block)
+        specimen = with_symbols_replaced(graph._diagram, lambda x: (x._specimen or x)._shown_as(x._shown))
         self.view = view = View(Graph._from(specimen), input, output, dtype, loops=False).linear()
         with refusing(self):
             self.net = lower(view.blocks, self._equations(graph, named))

@@ -20,7 +20,9 @@ from flow.algebra._generators import Expr
 from flow.algebra._printing import z
 
 _CALL = re.compile(r"(?P<stem>[^()]+?)\s*\((?P<argument>.*(?<![a-zA-Z])z(?![a-zA-Z]).*)\)")
-_ARGUMENT = re.compile(r"(?P<minus>-?)z(?:(?:\^|\*\*)?[({]?(?P<power>-?[0-9]{1,6})[)}]?)?")
+_ARGUMENT = re.compile(r"(?P<minus>-?)z(?:(?:\^|\*\*)?[({]?(?P<power>-?[0-9]{1,6}(?:/[1-9][0-9]*)?)[)}]?)?")
+_ARITHMETIC = re.compile(r"[-+/·×]|^[0-9]|^z[0-9^]")  # in what stands before the "(z)"
+_QUOTIENT = re.compile(r"(?:^[0-9.]+|z[^()/]*\))\s*/(?:[^/]*\(|[\s0-9.]+$)")  # 1/A(z), B(z)/A(z), H(z)/2
 
 
 @dataclass(eq=False)
@@ -94,10 +96,23 @@ def _present_name(block: Block) -> str | None:
     """Return a block's name as a rewrite has restated it. A text that is no H(z^N) names another filter."""
     if block.name is None or block._shown is None:
         return block.name
-    call = _CALL.fullmatch(_plain(block._shown))
-    if call and _ARGUMENT.fullmatch(call["argument"]):
+    if _CALL.fullmatch(_plain(block._shown)) and _read(block._shown) is not None:
         return block._shown
     return re.sub(r"\W+", "_", block._shown).strip("_") or None
+
+
+def _read(name: str) -> tuple[str, bool, Fraction] | None:
+    """Return the stem of a name, whether z is negated, and its power; None for a formula such as 1 − H(z)."""
+    plain = _plain(name)
+    if _QUOTIENT.search(name):
+        return None
+    if (call := _CALL.fullmatch(plain)) is None:
+        return None if "(z" in plain else (plain, False, Fraction(1))
+    argument = _ARGUMENT.fullmatch(re.sub(r"1/z$", "z-1", call["argument"]))
+    if argument is None or _ARITHMETIC.search(call["stem"]):
+        return None
+    power = Fraction(argument["power"] or 1)
+    return (call["stem"], bool(argument["minus"]), power) if power else None
 
 
 def _named_graphs(net: Flat) -> Iterator[tuple[str, list[Node[Block]], Wire, Wire]]:
@@ -155,9 +170,6 @@ def _is_filter(node: Node[Block]) -> bool:
 def _any_filter(
     path: str, nodes: Sequence[Node[Block]], x: Wire, y: Wire, name: str | None = None
 ) -> AnyFilter:
-    plain = _plain(name or path)
-    call = _CALL.fullmatch(plain)
-    argument = _ARGUMENT.fullmatch(call["argument"] if call else "z")
     several_ports = name is not None and nodes[0].item.inputs + nodes[0].item.outputs > 2
     takes_real_part = not y.shape.complex and any(w.shape.complex for node in nodes for w in node.inputs)
     if several_ports or takes_real_part or not _is_time_invariant(nodes):
@@ -166,12 +178,20 @@ def _any_filter(
             "output, so it cannot stand for any filter; wire its filter as a block of its own, or rename it",
             [path],
         )
-    if argument is None or int(argument["power"] or 1) == 0:
+    if (read := _read(name or path)) is None:
         raise GraphError(
-            f"the name '{path}' cannot be read as a function of z; write one such as H(z), H(-z) or H(z^2)",
+            f"the name '{path}' cannot be read as a function of z; write one such as H(z), H(-z) or H(z^2), "
+            "and wire any arithmetic on filters as blocks",
             [path],
         )
-    stem = re.sub(r"[\\{}]|_(?=\{?[0-9k]+\}?$)", "", call["stem"] if call else plain)
+    stem, negated, power = read
+    if power.denominator > 1:
+        raise GraphError(
+            f"'{path}' stands for {name or path}, which is not a filter for every {stem}; if its taps are in "
+            f"powers of z^{power.denominator}, call it {stem}(z^{power.denominator}) before it is moved",
+            [path],
+        )
+    stem = re.sub(r"[\\{}]|_(?=\{?[0-9k]+\}?$)", "", stem)
     if not all(node.item.lanewise for node in nodes) and x.shape.lanes * y.shape.lanes > 1:
         indices = 2
     else:
@@ -179,5 +199,4 @@ def _any_filter(
     if indices and len(stem) > 1:
         stem = stem.removesuffix("k")
     is_complex = any(node.item.makes_complex for node in nodes)
-    power = int(argument["power"] or 1)
-    return AnyFilter(stem, bool(argument["minus"]), power, x.shape, y.shape, indices, is_complex)
+    return AnyFilter(stem, negated, int(power), x.shape, y.shape, indices, is_complex)

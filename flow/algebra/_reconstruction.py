@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy
@@ -37,21 +37,29 @@ class Solution:
     gain : SymPy expression
     delay : int
         In samples.
+    proved : bool
+        False for complex values that could be checked only in floating point, or not at all, against
+        blocks that conjugate their coefficients or take real parts.
     """
 
     values: dict[Any, Any]
     gain: Any
     delay: int
+    proved: bool = True
 
     @printable
     def __repr__(self) -> str:
         values = ", ".join(f"{symbol} = {value}" for symbol, value in self.values.items())
-        return f"<{values or 'always'}: gain {self.gain}, delay {self.delay}>"
+        return f"<{values or 'always'}: gain {self.gain}, delay {self.delay}{self._caveat()}>"
+
+    def _caveat(self) -> str:
+        return "" if self.proved else ", not proved"
 
     def _line(self) -> str:
         values = [f"{sympy.latex(symbol)} = {sympy.latex(value)}" for symbol, value in self.values.items()]
         when = r",\ ".join(values) or r"\text{always}"
-        return rf"{when}:\quad \text{{gain }} {sympy.latex(self.gain)},\ \text{{delay }} {self.delay}"
+        delay = rf"\text{{delay {self.delay}{self._caveat()}}}"
+        return rf"{when}:\quad \text{{gain }} {sympy.latex(self.gain)},\ {delay}"
 
     def _repr_latex_(self) -> str:
         return typeset_lines([self._line()])
@@ -127,9 +135,11 @@ def _when_complex(graph: Graph, input: str | None, output: str | None, solution:
                 holds = all(is_zero(ring, x) for x in errors)
             if not holds or is_zero(ring, gain.numerator):
                 return None
-            return Solution(solution.values, tidy(quotient(ring, lowest_terms(ring, gain))), solution.delay)
+            written = tidy(quotient(ring, lowest_terms(ring, gain)))
+            return replace(solution, gain=written, proved=not ring.generators.rounded)
     except GraphError as error:
-        return None if error.blocks else solution  # it is too hard to check, unless a block is at fault
+        # It is too hard to check, unless a block is at fault.
+        return None if error.blocks else replace(solution, proved=False)
 
 
 class _Responses:

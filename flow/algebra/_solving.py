@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import sympy
 
-from flow._errors import GraphError
+from flow._errors import GraphError, warn
 from flow.algebra._expressions import expression, is_zero
 from flow.algebra._generators import Expr
 from flow.algebra._ring import Polynomial, Ring
@@ -19,6 +20,10 @@ Values = dict[Expr, Expr]
 _DIGITS, _NEGLIGIBLE = 60, 1e-40  # of the evaluations that weed out false and repeated roots
 _WORK_PER_ROOT = 20_000  # that SymPy takes to find and tidy one; see `Ring.spend`
 _LONGEST_TIDIED = 200  # operations
+
+
+class _Undecided(Exception):
+    """An expression is zero to many digits, but that can be neither proved nor refuted."""
 
 
 def solutions(ring: Ring, equations: Sequence[Polynomial], nonzero: Sequence[Polynomial]) -> list[Values]:
@@ -164,10 +169,16 @@ def _inverted(unknown: Expr, value: Expr) -> list[tuple[Expr, Expr]]:
     if unknown == symbol:
         return [(symbol, value)]
     real = sympy.Dummy(real=True)
+    function = unknown.xreplace({symbol: real})
     try:
-        return [(symbol, x) for x in sympy.solve(unknown.xreplace({symbol: real}) - value, real)]
+        found = sympy.solve(function - value, real)
     except NotImplementedError:
         raise _unsolvable(unknown) from None
+    # SymPy solves within one period, and a function such as tan(a) has several periods in a turn.
+    period = sympy.periodicity(function, real)
+    if period and (periods := 2 * sympy.pi / period).is_Integer:
+        found = [_within_a_turn(x + k * period) for x in found for k in range(periods)]
+    return [(symbol, x) for x in found]
 
 
 def _unsolvable(part: Expr) -> GraphError:
@@ -201,8 +212,10 @@ def _roots(coefficients: list[Expr], unknown: Expr) -> list[Expr]:
 def _angle_of(phasor: Expr) -> Expr:
     real, imaginary = phasor.as_real_imag()
     guess = sympy.pi * sympy.Rational(float(sympy.atan2(imaginary, real) / sympy.pi)).limit_denominator(720)
-    is_guess = _vanishes(phasor - sympy.exp(sympy.I * guess), {})
-    return guess if is_guess else sympy.atan2(tidy(imaginary), tidy(real))
+    with contextlib.suppress(_Undecided):
+        if _surely_vanishes(phasor - sympy.exp(sympy.I * guess)):
+            return guess
+    return sympy.atan2(tidy(imaginary), tidy(real))
 
 
 def _within_a_turn(angle: Expr) -> Expr:
@@ -240,12 +253,19 @@ def approximated(x: Expr) -> Expr:
 
 
 def _vanishes(x: Expr, values: Values) -> bool | None:
-    """Whether it is zero with these values, whatever the other symbols are; None if it is not finite.
+    """Whether it is zero with these values, whatever the other symbols are; None if it is not finite."""
+    try:
+        return _surely_vanishes(x.xreplace(values))
+    except _Undecided:
+        warn(
+            "these solutions are not proved: an expression in their roots is zero to 40 digits, and was "
+            "taken to be zero, since exact arithmetic could not decide it"
+        )
+        return True
 
-    One evaluation shows that most expressions are not. What looks like zero is then decided exactly,
-    unless it holds roots that the ring cannot compute with.
-    """
-    x = x.xreplace(values)
+
+def _surely_vanishes(x: Expr) -> bool | None:
+    """One evaluation shows that most expressions are not zero. What looks like zero is decided exactly."""
     symbols = sorted(x.free_symbols, key=str)
     point = {symbol: (sympy.log(k + 2) / (k + 3)).evalf(_DIGITS) for k, symbol in enumerate(symbols)}
     terms = [term.xreplace(point).evalf(_DIGITS) for term in sympy.Add.make_args(approximated(x))]
@@ -254,14 +274,34 @@ def _vanishes(x: Expr, values: Values) -> bool | None:
     if abs(sympy.Add(*terms).evalf(_DIGITS)) > _NEGLIGIBLE * max(1, *(abs(term) for term in terms)):
         return False
     if x.has(sympy.CRootOf):
-        return True
+        return _vanishes_at_roots(x)
     try:
         ring = Ring([x])
         return is_zero(ring, ring.element(x).numerator)
     except ZeroDivisionError:
         return None
     except GraphError:
+        raise _Undecided from None
+
+
+def _vanishes_at_roots(x: Expr) -> bool | None:
+    """Decide it for an expression with `CRootOf`s, by dividing by the least polynomial of each."""
+    unknowns = {root: sympy.Dummy() for root in x.atoms(sympy.CRootOf)}
+    least = [root.poly.as_expr(unknown) for root, unknown in unknowns.items()]
+    sides = sympy.together(x.xreplace(unknowns)).as_numer_denom()
+    try:
+        above, below = (sympy.reduced(side, least, *unknowns.values())[1] for side in sides)
+    except sympy.PolynomialError:
+        raise _Undecided from None
+    if below == 0:
+        return None
+    if above == 0:
         return True
+    # A remainder may still be zero if it holds several roots, or other irrational numbers.
+    coefficients = above.as_coefficients_dict(*above.free_symbols).values() if above.free_symbols else [above]
+    if len(unknowns) == 1 and above.is_polynomial() and all(each.is_Rational for each in coefficients):
+        return False
+    raise _Undecided
 
 
 def _is_allowed(symbol: Expr, value: Expr) -> bool:

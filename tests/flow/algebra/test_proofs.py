@@ -191,3 +191,44 @@ def test_what_cannot_be_solved_is_refused(graph, cause):
 def test_a_long_lattice_is_refused_with_its_symbols():
     with pytest.raises(GraphError, match=r"too large.*40 symbols"):
         algebra.reconstructs_when(lattice(sympy.symbols("t:40")))
+
+
+@pytest.mark.parametrize("name", ["1/A(z)", "B(z)/A(z)", "A(z)/2", "1 - A(z)", "2A(z)", "z⁻¹A(z)", "A(zW)"])
+def test_a_name_that_is_a_formula_is_not_taken_for_one_filter(name):
+    with pytest.raises(GraphError, match="cannot be read as a function of z"):
+        algebra.equivalent(named(name), named("A(z)"), named=True)
+
+
+def test_a_name_may_have_a_path_or_the_reciprocal_of_z():
+    assert algebra.equivalent(named("bank/H(1/z)"), named("H(z⁻¹)"), named=True)
+
+
+def test_a_moved_filter_with_symbols_is_read_as_it_is_drawn():
+    before = b.FIR([1, 0, a], name="H(z²)") >> b.Decimator(2)
+    assert algebra.equivalent(before, rewrite.noble(before), named=True)
+
+
+def test_a_root_of_z_is_refused_and_not_refuted():
+    before = b.FIR([1, 0, 2], name="H(z)") >> b.Decimator(2)
+    with pytest.raises(GraphError, match=r"not a filter for every H.*call it H\(z\^2\)"):
+        algebra.equivalent(before, rewrite.noble(before), named=True)
+
+
+def test_a_tangent_has_two_solutions_in_a_turn():
+    found = algebra.reconstructs_when(b.FIR([1, tan(r) - 1]))
+    assert [x.values[r] for x in found] == [-3 * pi / 4, pi / 4]
+
+
+def test_a_tiny_gain_at_a_root_with_no_radicals_is_not_taken_for_zero():
+    condition, tiny = r**5 - r - 1, Rational(1, 10**50)
+    (solution,) = algebra.reconstructs_when(b.FIR([condition + tiny, condition, condition]))
+    assert (solution.gain, solution.delay, solution.proved) == (tiny, 0, True)
+
+
+@slow
+def test_solutions_that_rest_on_floats_say_so():
+    real, *others = algebra.reconstructs_when(b.FIR([1, a**3 - a - 1]))
+    assert real.proved and [x.proved for x in others] == [False, False]
+    assert "not proved" in repr(others[0]) and "not proved" in others[0]._repr_latex_()
+    with pytest.warns(UserWarning, match="not proved"):
+        algebra.reconstructs_when(b.FIR([1, sqrt(r) + r**3 - 3]))
