@@ -5,14 +5,15 @@ Each copy becomes one symbol with an `Inset`, round which the rest of the figure
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from flow._draw.figure import Figure, Frame, Line, Symbol, around
+from flow._draw.figure import Cell, Figure, Frame, Line, Symbol, around
 from flow._draw.inset import Inset, framed
 from flow._draw.layout import add_wiring, arrange
 from flow._draw.layout.likes import grouped
+from flow._draw.layout.place import Places
 from flow._draw.order import put_in_order
 from flow._draw.scene import Scene, measure
 from flow._draw.symbols import box_size
@@ -28,8 +29,21 @@ class _Copy(NamedTuple):
     figure: Figure
 
 
-def draw_copies_alike(figure: Figure, placed: Collection[Symbol]) -> None:
-    """Replace each of the outermost opened graphs that occur more than once by an inset."""
+def arrange_with_copies(figure: Figure, pins: Mapping[Symbol, Cell]) -> Places:
+    """Lay out a figure with an inset for each copy. Their ports run upwards if that crosses less."""
+    upright = _with_insets(figure, pins, upside_down=False)
+    best = arrange(upright, pins)
+    if _tangles(best) and any(symbol.inset and len(symbol.outputs) > 1 for symbol in upright.symbols):
+        return min(best, arrange(_with_insets(figure, pins, upside_down=True), pins), key=_tangles)
+    return best
+
+
+def _tangles(places: Places) -> float:
+    return places.draft.crossings + len(places.plan.loose)
+
+
+def _with_insets(figure: Figure, placed: Collection[Symbol], upside_down: bool) -> Figure:
+    """The figure with an inset for each of the outermost opened graphs that occur more than once."""
     held = grouped((frame, symbol) for symbol in figure.symbols for frame in around(symbol.frame))
     copies = [
         _Copy(frame, symbols, _alone(frame, symbols))
@@ -40,13 +54,14 @@ def draw_copies_alike(figure: Figure, placed: Collection[Symbol]) -> None:
     kinds = grouped((_wiring(copy.figure), copy) for copy in copies).values()
     for number, kind in enumerate(sorted(kinds, key=lambda kind: -len(kind[0].symbols))):
         alike = [copy for copy in kind if copy.symbols[0] not in swaps]
-        if len(alike) > 1 and (insets := _insets(alike)):
+        if len(alike) > 1 and (insets := _insets(alike, upside_down)):
             for copy, inset in zip(alike, insets, strict=True):
                 swaps |= dict.fromkeys(copy.symbols)
                 swaps[copy.symbols[0]] = _symbol(copy, inset, family=f"copy of kind {number}")
     if swaps:
-        figure.symbols = [kept for symbol in figure.symbols if (kept := swaps.get(symbol, symbol))]
+        figure = replace(figure, symbols=[kept for s in figure.symbols if (kept := swaps.get(s, s))])
         put_in_order(figure)
+    return figure
 
 
 def _stands_alone(frame: Frame, symbols: list[Symbol], placed: Collection[Symbol]) -> bool:
@@ -101,7 +116,7 @@ def _wiring(figure: Figure) -> Hashable:
     )
 
 
-def _insets(copies: Sequence[_Copy]) -> list[Inset]:
+def _insets(copies: Sequence[_Copy], upside_down: bool) -> list[Inset]:
     """Lay out the copies with room for the widest lettering of any, and draw each with its own.
 
     The list is empty if that layout does not lead every wire to the side of the outline.
@@ -111,17 +126,17 @@ def _insets(copies: Sequence[_Copy]) -> list[Inset]:
     for symbol in model.symbols:
         if symbol.kind == "box" and not (symbol.input_names or symbol.output_names):
             symbol.breadth = box_size(symbol)[0]
+    terminals = [
+        sorted((symbol for symbol in model.symbols if symbol.kind == kind), key=lambda symbol: symbol.port)
+        for kind in ("input", "output")
+    ]
+    for ends in terminals if upside_down else []:
+        for port, symbol in enumerate(reversed(ends)):
+            symbol.port = port
     places = arrange(model, {})
     if any(route.west for edge, route in places.plan.routes.items() if edge.terminal):
         return []
-    ports = [
-        [
-            (places.center(symbol), places.y[places.draft.row[symbol]])
-            for symbol in sorted(model.symbols, key=lambda symbol: symbol.port)
-            if symbol.kind == kind
-        ]
-        for kind in ("input", "output")
-    ]
+    ports = [[(places.center(s), places.y[places.draft.row[s]]) for s in ends] for ends in terminals]
     scenes = []
     for copy in copies:
         _letter(model, [copy.figure])

@@ -18,7 +18,7 @@ import graphviz
 from blocks import Block
 from blocks.model import printable
 from flow._draw.build import MAX_CHECKED, Findings, build
-from flow._draw.copies import draw_copies_alike
+from flow._draw.copies import arrange_with_copies
 from flow._draw.dot import figure_graph
 from flow._draw.elide import elide
 from flow._draw.figure import Figure, Limit, TooLarge
@@ -26,7 +26,7 @@ from flow._draw.formats import COMPLEX_KEY, add_formats
 from flow._draw.idioms import use_idioms
 from flow._draw.ladders import form_ladders, open_ladders
 from flow._draw.lanes import open_lanes
-from flow._draw.layout import add_wiring, arrange
+from flow._draw.layout import add_wiring
 from flow._draw.mathematics import set_as_math
 from flow._draw.options import FEW, Options
 from flow._draw.oscillators import close_oscillators
@@ -223,8 +223,7 @@ def _laid_out(figure: Figure, asked: Options) -> Scene:
         add_formats(figure)
     if asked.math:
         set_as_math(figure)
-    draw_copies_alike(figure, pins)
-    scene = add_wiring(Scene(figure.name), arrange(figure, pins))
+    scene = add_wiring(Scene(figure.name), arrange_with_copies(figure, pins))
     if asked.width is not None:
         scene = wrap(scene, asked.width / _LEAST_SCALE - 2 * MARGIN)
     if any(stroke.double for stroke in scene.strokes):

@@ -39,7 +39,10 @@ def render(scene: Scene, kind: str) -> bytes:
     """The bytes of an "svg", "png", "pdf" or "tex" file."""
     scene = replace(scene, strokes=[single for stroke in scene.strokes for single in stroke.singles()])
     if kind == "tex":
-        return scene_tikz(scene).encode()
+        document = scene_tikz(scene)
+        if foreign := "".join(dict.fromkeys(re.findall(r"\\foreign\{(.)\}", document))):
+            warn(f"pdfLaTeX has no glyph for {foreign[:20]!r} and shows question marks; XeLaTeX may have one")
+        return document.encode()
     width, height = (size * scene.scale / 72 for size in scene.page[2:])
     dpi = min(scene.dpi or _DPI, _MAX_SIDE / max(width, height), math.sqrt(_MAX_PIXELS / (width * height)))
     if kind == "png" and scene.dpi is not None and dpi < scene.dpi:

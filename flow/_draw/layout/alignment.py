@@ -34,11 +34,12 @@ def line_up(draft: Draft, axis: Axis) -> None:
                 weight = _LANES_IN_COLUMNS if a.turns else _LIKES_IN_COLUMNS
                 in_a_column([draft.node[a], draft.node[b]], weight)
     for edges in reading.likes.abreast:
-        for one, other in itertools.pairwise(edge for edge in edges if routes[edge].has_row):
-            same_form = routes[one].form == routes[other].form and routes[one].west == routes[other].west
-            if same_form and len(one.blocks) > 1 and draft.row_of(one) != draft.row_of(other):
+        lying = [edge for edge in edges if routes[edge].has_row and not routes[edge].carrier]
+        for one, other in itertools.pairwise(lying):
+            same_way = routes[one].west == routes[other].west
+            if same_way and len(one.blocks) > 1 and draft.row_of(one) != draft.row_of(other):
                 in_a_column([draft.node[one.blocks[0]], draft.node[other.blocks[0]]], _BLOCKS_ABREAST)
-                if one.likeness == other.likeness:
+                if one.likeness == other.likeness and routes[one].form == routes[other].form:
                     for ends in zip(draft.plan.stretch(one), draft.plan.stretch(other), strict=True):
                         in_a_column(ends, _ENDS_ABREAST)
     for insets in reading.likes.insets:

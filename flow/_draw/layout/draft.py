@@ -70,7 +70,7 @@ class Draft:
         self.crossings = self.strangers = self.disorder = 0.0
         self._string_items()
         self._shorten_hooks()
-        self._shorten_teeth()
+        self._place_combs()
         self.units = [units for units in plan.reading.likes.units if self._stack(units)]
         self.pillars = list(self._pillars())
         self.sides = self._frame()
@@ -121,13 +121,18 @@ class Draft:
                     for node in list(self.x.later[self.x.find(plan.span[rung.source][RIGHT])]):
                         self.x.attempt(route.end.node, node)
 
-    def _shorten_teeth(self) -> None:
-        """The trunk of a comb passes each branch after its last block, just before the tooth joins it."""
+    def _place_combs(self) -> None:
+        """A comb's trunk passes each branch just before a bare tooth joins it, or else before its blocks."""
         for tooth in itertools.chain(*self.plan.reading.combs):
-            if trunk := self.plan.routes[tooth].start:
-                for edge in tooth.target.ins:
-                    for block in edge.blocks[-1:]:
-                        self.x.attempt(self.node[block], trunk.node)
+            if (trunk := self.plan.routes[tooth].start) is None:
+                continue
+            if tooth.blocks:
+                branch = self.row_of(tooth.target)
+                for item in (item for item, row in self.row.items() if row == branch and item.block):
+                    self.x.attempt(trunk.node, self.node[item])
+            else:
+                for block in (edge.blocks[-1] for edge in tooth.target.ins if edge.blocks):
+                    self.x.attempt(self.node[block], trunk.node)
 
     def _stack(self, units: list[list[Edge]]) -> bool:
         """Put parallel branches one under another, and in line, unless they hang from a flat delay line."""

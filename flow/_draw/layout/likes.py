@@ -35,7 +35,7 @@ class Likes:
     abreast : list of list of Edge
         Like edges in parallel parts of the system, though they hang from different buses.
     insets : list of list of Symbol
-        Likewise, the copies of a nested graph that are wired alike.
+        Likewise, the copies of a nested graph, opened or closed, that are wired alike.
     stacks, columns : list of list of Symbol
         The symbols that must lie in this order from the top, and those that should lie one under another.
     """
@@ -61,7 +61,7 @@ class Likes:
         self._find_abreast(flow)
         self.columns = self._find_columns()
         for column in self.columns:
-            breadth = max(box_size(symbol)[0] for symbol in column)
+            breadth = max((box_size(symbol)[0] for symbol in column if not symbol.ghost), default=0)
             for symbol in column:
                 plain = not (symbol.input_names or symbol.output_names)
                 if plain and breadth < box_size(symbol)[0] + _MOST_WIDENING:
@@ -142,7 +142,7 @@ class Likes:
         insets = [
             ((box.symbol.family, *(edge.families for edge in box.edges)), flow.number[box], box.symbol)
             for box in self.skeleton.boxes
-            if box.heights
+            if box.is_a_graph
         ]
         self.insets = _parallel(insets, *closure)
 

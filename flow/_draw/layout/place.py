@@ -282,7 +282,7 @@ class Places:
                 on_diagonals = any(edge.items for edge in owner.diagonals)
                 on_rails = any(edge.items for edge in owner.rails)
                 pitch = _PITCH + (32 if on_diagonals else 0) + (28 if on_rails else 0)  # room for the gains
-                if pillar.is_bare_cross and not any(box.heights for box in draft.skeleton.boxes):
+                if pillar.is_bare_cross and not any(box.is_a_graph for box in draft.skeleton.boxes):
                     rows = draft.order[pillar.top : pillar.bottom + 1]
             elif isinstance(owner, Post) and any(_has_blocks(edge) for edge in owner.arms):
                 pitch = _PITCH

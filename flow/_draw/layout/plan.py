@@ -133,7 +133,10 @@ class Plan:
                 self._taken.add((hub, toward_box))
                 if box in self.loose:
                     self._taken.add((hub, away))
-            for upper, lower in itertools.pairwise(hubs[::-1] if west and box.symbol.input_names else hubs):
+            from_the_top = hubs[::-1] if west and box.symbol.input_names else hubs
+            for upper, lower in itertools.pairwise(
+                sorted(hubs, key=heights.__getitem__) if heights else from_the_top
+            ):
                 self.y.add(self.row[upper], self.row[lower])
         level = list(zip(box.ins, box.outs, strict=False))
         if heights:

@@ -50,7 +50,7 @@ class Reading:
     returns : list of frozenset of Edge
         The edges on the way back. With several inputs there may be a second opinion.
     by_depth : list of frozenset of Edge
-        A further opinion, if a loop has insets or like arms: all that leads away from the inputs is forward.
+        A further opinion, for a loop with like graphs or arms: what leads away from the inputs is forward.
     quadrature : list of Edge
         Those that lead from the middle of a loop to the multipliers of its two arms.
     ladders : set of Edge
@@ -84,7 +84,8 @@ class Reading:
         self.gathered = _gathered(skeleton, opinions[0])
         self.returns = list(dict.fromkeys(back - _gathered(skeleton, back) for back in opinions))
         self.quadrature = _quadrature(skeleton, self.looping)
-        is_wanted = self.quadrature or any(box.heights for box in skeleton.boxes)
+        graphs = Counter(box.symbol.family for box in skeleton.boxes if box.is_a_graph)
+        is_wanted = self.quadrature or max(graphs.values(), default=0) > 1
         self.by_depth = [flow.returns_by_depth()] if is_wanted and self.looping else []
         for box in skeleton.boxes:
             is_matrix = box.symbol.kind == "box" and not box.heights and len(box.ins) == len(box.outs) > 2
@@ -115,8 +116,8 @@ class Reading:
         }
         self.lines = grouped((self.bus[edge.source], edge) for edge in edges if edge in self.ladders)
         self.likes = Likes(skeleton, figure, self.returns[0], self.bus, self.lines, flow)
-        spread = grouped((edge.source, edge) for edge in edges if edge in self.sides and not edge.blocks)
-        self.combs = [teeth for teeth in spread.values() if len(teeth) > 2]
+        spread = grouped((edge.source, edge) for edge in edges if edge in self.sides)
+        self.combs = [teeth for teeth in spread.values() if len({e.target for e in teeth}) > 1]
         self.size = functools.cache(extent)
 
     def _preferences(

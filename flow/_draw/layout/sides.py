@@ -46,5 +46,5 @@ def side_edges(
         if not is_a_rung:
             others = [edge for edge in terms if edge not in twins]
             found += [e for e in others if origins[e.source.vertex].isdisjoint(origins[main.source.vertex])]
-    joining = set(found)
+    joining = {*found, *(edge for edge in skeleton.edges if edge.is_ghost)}
     return [edge for edge in found if joining.issuperset(edge.source.outs)]

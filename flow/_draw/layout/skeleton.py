@@ -52,6 +52,11 @@ class Box:
         return dict(zip(self.ins + self.outs, inset.inputs + inset.outputs, strict=True)) if inset else {}
 
     @property
+    def is_a_graph(self) -> bool:
+        """Whether it is a nested graph, as an inset or closed with named ports."""
+        return bool(self.symbol.inset or self.symbol.output_names)
+
+    @property
     def edges(self) -> list[Edge]:
         """The edges at its ports."""
         return [edge for hub in self.ins + self.outs for edge in hub.ins + hub.outs]

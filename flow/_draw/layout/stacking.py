@@ -16,7 +16,7 @@ from flow._draw.layout.skeleton import Box, Edge
 _THROUGH_A_POST = 1
 _THROUGH_A_BARE_CROSS = 1.5
 _THROUGH_A_FRAME = 2
-_BESIDE_AN_INSET = 0.1  # between two of its ports, which may pull it apart
+_BESIDE_A_GRAPH = 0.1  # between two of its ports, which may pull it apart
 _BARRED = 50.0  # through a symbol
 
 # The cost of each wish that is not met.
@@ -61,6 +61,12 @@ def _apply_rules(draft: Draft) -> None:
             keep_in_order([row_of(edge) for edge in lying], OUT_OF_TURN)
     for teeth in [] if plan.pins else plan.reading.combs:  # each runs just under the branch that it joins
         lying = [edge for edge in teeth if plan.routes[edge].has_row]
+        loops = [
+            edge for edge in draft.skeleton.edges if plan.routes[edge].west and plan.routes[edge].has_row
+        ]
+        for tooth, loop in itertools.product(lying, loops):  # and under that branch's own feedback
+            if row_of(loop.source) == row_of(tooth.target):
+                plan.y.attempt(row_of(loop), row_of(tooth))
         keep_in_order([row for edge in lying for row in (row_of(edge.target), row_of(edge))], OUT_OF_TURN)
     for edge in draft.skeleton.edges:
         if edge in plan.reading.gathered:
@@ -96,8 +102,8 @@ def _ties(draft: Draft) -> Iterator[Tie]:
             yield Tie(pillar.rows, met - draft.unseen, _THROUGH_A_POST)
         else:
             yield Tie(pillar.rows, met, _THROUGH_A_BARE_CROSS if pillar.is_bare_cross else _BARRED)
-        if isinstance(pillar.owner, Box) and pillar.owner.heights:
-            yield Tie(pillar.rows, draft.runs.keys() - pillar.rows, _BESIDE_AN_INSET)
+        if isinstance(pillar.owner, Box) and pillar.owner.is_a_graph:
+            yield Tie(pillar.rows, draft.runs.keys() - pillar.rows, _BESIDE_A_GRAPH)
     for left, right in draft.sides.values():
         yield Tie(left.rows, passing(left.node, right.node) - set(left.rows), _THROUGH_A_FRAME)
     for one, other in draft.pillars_in_one_column():

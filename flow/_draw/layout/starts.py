@@ -79,7 +79,8 @@ def _from_the_side(reading: Reading) -> dict[Edge, Form]:
     wishes: dict[Edge, Form] = {}
     for edge in reading.skeleton.edges:
         plain = all(block.kind == "gain" for block in edge.blocks)
-        if edge in reading.sides and plain and edge.terminal and edge.can_stand and len(edge.target.ins) == 2:
+        is_alone = reading.sides.intersection(edge.target.ins) == {edge}
+        if is_alone and plain and edge.terminal and edge.can_stand:
             wishes[edge] = "upright"
     for *upper, lowest in reading.combs:
         wishes.update(dict.fromkeys(upper, "aside"))

@@ -102,6 +102,20 @@ def test_any_wiring_of_copies_reads_back(seed, monkeypatch):
     assert read_back(picture(graph), 2.5) == pytest.approx(gain_at(graph, 2.5))
 
 
+def test_copies_turn_their_ports_over_to_suit_the_order_of_the_outputs():
+    step, graph = Graph("step"), Graph()
+    even, odd = step.input("even"), step.input("odd")
+    detail = odd - (even >> FIR(TAPS, name="P"))
+    step.output("s", even + (detail >> FIR(TAPS, name="U")))
+    step.output("d", detail)
+    x = graph.input("x")
+    for level in "12":
+        x, detail = [x >> Decimator(2), x >> Delay() >> Decimator(2)] >> step
+        graph.output(f"d{level}", detail)
+    graph.output("s", x)
+    assert crossings(picture(graph)) == 0
+
+
 def noisy_link():
     graph = Graph()
     x, noise = graph.input("x"), graph.input("noise")
@@ -117,10 +131,11 @@ def test_noise_joins_the_main_line_from_the_side(place, side):
     assert noise.x == summer.x and np.sign(noise.y - summer.y) == side
 
 
-def test_an_excitation_reaches_each_branch_without_bending_it():
+@pytest.mark.parametrize("count", [2, 3, 16])
+def test_an_excitation_reaches_each_branch_without_bending_it(count):
     graph = Graph()
     x, excitation = graph.input("x"), graph.input("excitation")
-    bands = [((x >> FIR(TAPS, name="A")) * excitation) >> FIR(TAPS, name="B") for _ in range(3)]
+    bands = [((x >> FIR(TAPS, name="A")) * excitation) >> FIR(TAPS, name="B") for _ in range(count)]
     graph.output("y", sum(bands))
     scene = picture(graph)
     columns = [labelled(scene, text) for text in "A×B"]
@@ -244,8 +259,9 @@ def test_dpi_sets_the_size_of_a_png(tmp_path):
 
 def test_a_missing_glyph_warns_where_no_viewer_can_supply_it(tmp_path):
     graph = Graph.of(FIR(TAPS, name="低通 Hₖ(z)"))
-    with pytest.warns(UserWarning, match="no glyph for '低通'"):
-        graph.draw(tmp_path / "a.pdf")
+    for name in "a.pdf", "a.tex":
+        with pytest.warns(UserWarning, match="no glyph for '低通'"):
+            graph.draw(tmp_path / name)
     with warnings.catch_warnings(action="error"):
         graph.draw(tmp_path / "a.svg")
 
