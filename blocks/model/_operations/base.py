@@ -167,7 +167,7 @@ class Op:
         self._unanswered("what it costs")
 
     def direct_additions(self, reads: Sequence[Shape], writes: Sequence[Shape]) -> float:
-        """The additions of its `cost` if its outputs shared no partial sums, as a fast transform's do."""
+        """The additions of its `cost` for `reads` and `writes`, if its outputs shared no partial sums."""
         work = self.cost(reads, writes)
         return 0.0 if work is None else work.additions
 

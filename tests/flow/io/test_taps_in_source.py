@@ -195,7 +195,7 @@ def test_a_count_is_taps_only_if_it_is_named_so(read):
         ("<!DOCTYPE html>\n<title>404</title>\n", "web page"),
         ("version https://example.org/git-lfs/v1\noid sha256:4d7a\nsize 12345\n", "Git LFS"),
         ("b0=0.9,\nb1=-1.8,\nb2=0.85,\na1=1.8,\na2=-0.81\n", "biquad1"),
-        (gzip.compress(b"1 2 1"), "compressed; unpack"),
+        (gzip.compress(b"1 2 1", mtime=0), "compressed; unpack"),
         (pickle.dumps(H), "pickle"),
         (b"%PDF-1.4\n1 0 obj\n", "PDF"),
     ],
