@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from blocks import Block
-
-if TYPE_CHECKING:
-    from flow._draw.inset import Inset
+from flow._draw.inset import Inset
+from flow._draw.mathematics import marked
 
 Kind = Literal[
     "input", "output", "source", "box", "bar", "gain", "sum", "product", "taps", "gate", "gap", "note", "dots"
@@ -142,3 +141,15 @@ def around(frame: Frame | None) -> list[Frame]:
         found.append(frame)
         frame = frame.parent
     return found
+
+
+def set_as_math(figure: Figure) -> None:
+    """Mark each name that holds mathematics, and refuse any that cannot be set."""
+    for symbol in figure.symbols:
+        symbol.text, symbol.caption = marked(symbol.text), marked(symbol.caption)
+        symbol.input_names = list(map(marked, symbol.input_names))
+        symbol.output_names = list(map(marked, symbol.output_names))
+        for line in symbol.outputs:
+            line.name = marked(line.name)
+        if symbol.frame is not None:
+            symbol.frame.name = marked(symbol.frame.name)

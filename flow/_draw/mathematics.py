@@ -5,8 +5,6 @@ from __future__ import annotations
 import functools
 import re
 
-from flow._draw.figure import Figure
-
 FORMULA = re.compile(r"(?<!\\)\$(.+?)(?<!\\)\$")
 _UNCHECKED = re.compile(r"\\text\s*\{[^}]*[\\^]")  # mathtext passes over this, but TeX would act on it
 _SIZE = 100
@@ -17,19 +15,8 @@ class Math(str):
     """Text that holds mathematics."""
 
 
-def set_as_math(figure: Figure) -> None:
-    """Mark each name that holds mathematics, and refuse any that cannot be set."""
-    for symbol in figure.symbols:
-        symbol.text, symbol.caption = _marked(symbol.text), _marked(symbol.caption)
-        symbol.input_names = list(map(_marked, symbol.input_names))
-        symbol.output_names = list(map(_marked, symbol.output_names))
-        for line in symbol.outputs:
-            line.name = _marked(line.name)
-        if symbol.frame is not None:
-            symbol.frame.name = _marked(symbol.frame.name)
-
-
-def _marked(text: str) -> str:
+def marked(text: str) -> str:
+    """The text as `Math` if it holds any, which must then be fit to set."""
     if not FORMULA.search(text) or len(re.findall(r"(?<!\\)\$", text)) % 2:
         return text
     try:

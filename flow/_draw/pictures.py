@@ -21,13 +21,12 @@ from flow._draw.build import MAX_CHECKED, Findings, build
 from flow._draw.copies import arrange_with_copies
 from flow._draw.dot import figure_graph
 from flow._draw.elide import elide
-from flow._draw.figure import Figure, Limit, TooLarge
+from flow._draw.figure import Figure, Limit, TooLarge, set_as_math
 from flow._draw.formats import COMPLEX_KEY, add_formats
 from flow._draw.idioms import use_idioms
 from flow._draw.ladders import form_ladders, open_ladders
 from flow._draw.lanes import open_lanes
 from flow._draw.layout import add_wiring
-from flow._draw.mathematics import set_as_math
 from flow._draw.options import FEW, Options
 from flow._draw.oscillators import close_oscillators
 from flow._draw.placement import find_placed, opens_a_placed_graph

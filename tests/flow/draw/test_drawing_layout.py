@@ -14,6 +14,7 @@ from flow._draw.pictures import scene_of
 from flow._draw.scene import RED, Scene, Shape, Stroke
 from support import figures
 from support.geometry import crossings, flaws, labelled, read_back
+from support.pictures import picture, place, texts
 from support.scale import SCALE
 
 
@@ -21,21 +22,6 @@ from support.scale import SCALE
 def hasty(monkeypatch):
     """Any plan must give a true picture, so random graphs need not wait for the best."""
     monkeypatch.setattr(search, "EFFORT", 60 * SCALE)
-
-
-def picture(graph, **options):
-    scene = scene_of(Graph.of(graph)._diagram, **options)
-    assert flaws(scene) == []
-    return scene
-
-
-def texts(scene):
-    return [shape.text for shape in scene.shapes if shape.text]
-
-
-def place(scene, text):
-    (shape,) = labelled(scene, text)
-    return shape
 
 
 def assert_column(scene, names):

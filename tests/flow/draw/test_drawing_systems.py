@@ -11,28 +11,13 @@ import graphs
 from blocks import FIR, IIR, Chain, Decimator, Delay, Gain, Mixer, Quantizer
 from flow import Graph, rewrite
 from flow._draw.layout import search
-from flow._draw.pictures import scene_of
 from flow._draw.scene import Stroke
 from support import figures
-from support.geometry import crossings, flaws, labelled, read_back
+from support.geometry import crossings, labelled, read_back
+from support.pictures import picture, place, texts
 from support.scale import SCALE
 
 TAPS = [1, 2, 1]
-
-
-def picture(graph, **options):
-    scene = scene_of(Graph.of(graph)._diagram, **options)
-    assert flaws(scene) == []
-    return scene
-
-
-def texts(scene):
-    return [shape.text for shape in scene.shapes if shape.text]
-
-
-def one(scene, text):
-    (shape,) = labelled(scene, text)
-    return shape
 
 
 def gain_at(graph, z):
@@ -76,7 +61,7 @@ def test_copies_of_a_graph_look_alike_and_keep_their_own_numbers():
     scene = picture(graph := wave_digital_filter())
     first, *others = forms(scene)
     assert len(first) == 4 and others == [first] * 4
-    assert one(scene, "γ1").x == one(scene, "γ3").x and one(scene, "γ2").x == one(scene, "γ4").x
+    assert place(scene, "γ1").x == place(scene, "γ3").x and place(scene, "γ2").x == place(scene, "γ4").x
     assert read_back(scene, 1.7) == pytest.approx(gain_at(graph, 1.7))
 
 
@@ -123,11 +108,11 @@ def noisy_link():
     return graph
 
 
-@pytest.mark.parametrize(("place", "side"), [(None, 1), ({"noise": (0, 0), "Summer1": (0, 1)}, -1)])
-def test_noise_joins_the_main_line_from_the_side(place, side):
-    scene = picture(noisy_link(), place=place)
-    summer, noise = one(scene, "Σ"), one(scene, "noise")
-    assert {one(scene, text).y for text in ("x", "channel", "equalizer", "y")} == {summer.y}
+@pytest.mark.parametrize(("cells", "side"), [(None, 1), ({"noise": (0, 0), "Summer1": (0, 1)}, -1)])
+def test_noise_joins_the_main_line_from_the_side(cells, side):
+    scene = picture(noisy_link(), place=cells)
+    summer, noise = place(scene, "Σ"), place(scene, "noise")
+    assert {place(scene, text).y for text in ("x", "channel", "equalizer", "y")} == {summer.y}
     assert noise.x == summer.x and np.sign(noise.y - summer.y) == side
 
 
@@ -151,7 +136,7 @@ def test_side_chains_line_up_though_their_bands_split_at_different_depths():
     graph.output("y", sum((b >> Delay(8)) * (abs(b) >> IIR([1], [1, -0.5], name="level")) for b in bands))
     scene = picture(graph)
     assert [len({shape.x for shape in labelled(scene, text)}) for text in ("z⁻⁸", "level", "×")] == [1] * 3
-    assert one(scene, "x").y == one(scene, "y").y
+    assert place(scene, "x").y == place(scene, "y").y
 
 
 def test_the_arms_of_a_quadrature_loop_mirror_each_other():
@@ -162,7 +147,7 @@ def test_the_arms_of_a_quadrature_loop_mirror_each_other():
     graph.output("y", i)
     scene = picture(graph)
     upper, lower = labelled(scene, "LPF")
-    assert upper.x == lower.x and upper.y < one(scene, "z⁻¹").y < lower.y and crossings(scene) == 0
+    assert upper.x == lower.x and upper.y < place(scene, "z⁻¹").y < lower.y and crossings(scene) == 0
 
 
 def test_feedback_enters_a_closed_graph_by_a_named_port_underneath():
@@ -173,7 +158,7 @@ def test_feedback_enters_a_closed_graph_by_a_named_port_underneath():
     back.close(y >> Delay())
     graph.output("y", y)
     scene = picture(graph, depth=0)
-    box, u, e, out = (one(scene, text) for text in ("control", "u", "e", "out"))
+    box, u, e, out = (place(scene, text) for text in ("control", "u", "e", "out"))
     assert u.x < e.x == box.x < out.x and u.y == box.y == out.y < e.y
     assert (box.x, box.bounds[3]) in [stroke.points[-1] for stroke in scene.strokes if stroke.arrow]
 
