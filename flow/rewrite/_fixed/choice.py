@@ -82,7 +82,8 @@ class Choice:
         for margin in _FUNCTION_MARGINS:
             self._scaled = scaling.scaled(10 ** (-(target.expected + margin) / 20))
             self._design = self._scaled.design
-            if self._ratios(self._design.build({}).net).min() > target.expected + _NEGLIGIBLE:
+            self._unrounded = float(self._ratios(self._design.build({}).net).min())
+            if self._unrounded > target.expected + _NEGLIGIBLE:
                 break
         self.steps = self._scaled.steps
         self._outputs = [word for word in self._design.wires if word.wire.exported]
@@ -187,11 +188,25 @@ class Choice:
             refusals.append(refusal)
         if refusals:
             raise refusals[0]
+        if self._unrounded < snr:
+            raise GraphError(
+                f"cannot reach {snr:g} dB: even with nothing rounded, its functions as polynomials give only "
+                f"{self._unrounded:.1f} dB; keep their inputs away from where they jump or grow without bound"
+            )
         best = max(missed, key=lambda trial: trial.ratios.min())
         within = f" in {bits} bits" if bits else ""
         raise GraphError(
             f"cannot reach {snr:g} dB{within}: {self.shortfall(best)}", [self._limit(best)[0].name]
         )
+
+    def confirmation(self, trial: Trial) -> str:
+        """Say what a trial reached at each output, and whether other signals came off far better."""
+        ratios = self._ratios(trial.built.net) if len(self._signals) > 1 else trial.ratios[None]
+        phrases = []
+        for name, least, most in zip(self._design.net.outputs, trial.ratios, ratios.max(axis=0), strict=True):
+            spread = f" (the best of {len(ratios)} runs gave {most:.1f} dB)" if most > least + BIT_DB else ""
+            phrases.append(f"{least:.1f} dB at '{name}'{spread}")
+        return ", ".join(phrases)
 
     def shortfall(self, trial: Trial) -> str:
         """Say what the worst output of a trial reached, and what limits it."""

@@ -22,6 +22,7 @@ from flow.rewrite._diagram import to_diagram
 from flow.rewrite._edit import opened, through
 from flow.rewrite._fixed.choice import Choice, Target
 from flow.rewrite._fixed.design import PASSING
+from flow.rewrite._fixed.functions import without_signed_zeros
 from flow.rewrite._fixed.integrators import unwrap
 from flow.rewrite._fixed.opening import open_blocks
 from flow.rewrite._fixed.scaling import Headroom, Scaling, Stated
@@ -109,17 +110,19 @@ def fixed_point(
     stimuli = Stimuli(net)
     sizes = _state_inputs(net, stimuli, stated, input_bits, typical)
     inputs = stimuli.noise(sizes) if typical is None else stimuli.trial_of(typical)
-    signals = [_as_words(net, each, stated) for each in (inputs, *stimuli.others_like(inputs))]
+    others = stimuli.others_like(inputs, sizes if typical is None else None)
+    signals = [_as_words(net, each, stated) for each in (inputs, *others)]
 
     scaled_for = [] if typical is None else [_as_words(net, typical, stated), *signals]
     scaling = Scaling(net, stimuli, sizes, stated, scaled_for, _headroom(target))
-    choice = Choice(scaling, target, signals, scaling.without_drift() or original)
+    exact = scaling.without_drift()
+    if unsigned := without_signed_zeros(exact or net):
+        steps.append("took the angle of 0 for 0, where floating point gives ±π if its real part is −0")
+    choice = Choice(scaling, target, signals, unsigned or exact or original)
     trial = choice.best()
     if target.snr is None and trial.ratios.min() < _POOR_RATIO:
         warn(f"in {target.bits} bits {choice.shortfall(trial)}; use longer words, or give a typical signal=")
-    ratios = ", ".join(
-        f"{ratio:.1f} dB at '{name}'" for name, ratio in zip(net.outputs, trial.ratios, strict=True)
-    )
+    ratios = choice.confirmation(trial)
     confirmed = f"a bit-true run on {'white noise' if typical is None else 'the signal'} gave {ratios}"
     ports = [
         port._replace(width=x.shape.width)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from blocks import Block, Conjugate, Formula, Gain, Imaginary, Multiplier, Real, Select, Summer
+from blocks import Block, Conjugate, Formula, Gain, Imaginary, LaneSum, Multiplier, Real, Select, Summer
 from blocks.model import Array, Expression
 from flow._errors import GraphError
 from flow._ir.net import Net, Wire
@@ -54,9 +54,11 @@ class Arithmetic:
     def block(self, block: Block, *inputs: Wire) -> Wire:
         """Add a block, named as a part of this one if there is a word in it to report."""
         self._count += 1
-        (y,) = add(self.net, block, inputs, f"{self.name}.{self._count}" if block.coefficients() else None)
+        name = f"{self.name}.{self._count}"
+        is_reported = block.coefficients() or isinstance(block, Formula | Multiplier | Summer | LaneSum)
+        (y,) = add(self.net, block, inputs, name if is_reported else None)
         assert y.source is not None
-        y.name = y.source.name = f"{self.name}.{self._count}"
+        y.name = y.source.name = name
         return y
 
     def formula(self, tree: Expression, inputs: Sequence[Wire], parameters: Sequence[Array]) -> Wire:

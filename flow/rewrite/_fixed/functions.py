@@ -13,16 +13,19 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from blocks import Block, Summer
+from blocks import Formula as FormulaBlock
 from blocks.model import Array, Formula, LinearMap
 from flow._ir.net import Net, Node, Wire, apply_rule
-from flow.rewrite._edit import as_width, substitute
+from flow.rewrite._edit import as_width, substitute, through
 from flow.rewrite._fixed.formulas import Arithmetic, Operand
 from flow.rewrite._fixed.ranges import bound_after
+from flow.rewrite._fixed.simulation import copied
 from flow.rewrite._fixed.wires import function_of, operation, power_of_two_above
 
 _APPROXIMATED = ("divide", "sqrt", "exp", "log2", "sin", "cos", "tanh", "arctan2")
 _HIGHEST_DEGREE = 64
 _LEAST_PARTIAL_SUM = 2.0**-8  # of the result; a smaller full scale would only make the next sum wider
+_SUM_HEADROOM = 1.25  # over the bound of a partial sum, whose word may be so short that rounding adds much
 _SHIFTS = (16, 16, 8, 4, 2, 1)  # bits, each of which is taken if the value is small enough
 
 
@@ -46,6 +49,23 @@ def approximate_functions(net: Net[Block], bounds: dict[Wire, float], error: flo
     steps = apply_rule(net, rule)
     net.sort()
     return steps
+
+
+def without_signed_zeros(original: Net[Block]) -> Net[Block] | None:
+    """Return a copy of an opened net in which no angle depends on the sign of a zero, if it takes any angle.
+
+    In floating point the angle of −0 is π. A word has only one zero, and its angle is 0.
+    """
+    angles = [node for node in original.nodes if function_of(node) == "arctan2"]
+    if not angles:
+        return None
+    net, _, twin = copied(original)
+    for node in map(twin.__getitem__, angles):
+        unsigned = [through(net, x, FormulaBlock("where(x == 0, 0, x)")) for x in node.inputs]
+        net.remove(node)
+        net.add(node.name, node.item, unsigned, node.outputs)
+    net.sort()
+    return net
 
 
 class _Approximation(Arithmetic):
@@ -93,7 +113,7 @@ class _Approximation(Arithmetic):
                 addends.append(self.times(ones, terms[k]))
             total = self.block(Summer("+" * len(addends) + "-" * len(sums[-2:-1])), *addends, *sums[-2:-1])
             largest = np.abs(terms[k:]) @ np.arange(1, len(terms) - k + 1) if k else tails[0]
-            sums.append(self._within(float(largest), total))
+            sums.append(self._within(float(largest) * (_SUM_HEADROOM if k else 1), total))
         for total in sums:
             self._bounds[total] = max(self._bounds[total], tails[0] * _LEAST_PARTIAL_SUM)
         return sums[-1]

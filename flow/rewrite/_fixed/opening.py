@@ -14,6 +14,7 @@ from blocks import (
     Delay,
     Gain,
     LaneStatistic,
+    LaneSum,
     Lookup,
     Matrix,
     Mixer,
@@ -21,6 +22,7 @@ from blocks import (
     PolynomialMatrix,
     PolyphaseBranch,
     Quantizer,
+    Resampler,
     Window,
     WindowingCombiner,
 )
@@ -45,16 +47,21 @@ from flow.rewrite._edit import as_width, through, total
 from flow.rewrite._equations import equations
 from flow.rewrite._fixed.formulas import Arithmetic
 from flow.rewrite._fixed.sections import arrange_sections
+from flow.rewrite._fixed.variable_delay import WIDEST_SWING, moving_tap
 from flow.rewrite._paths import equation_paths, paths
 from flow.rewrite._stages import open_transforms
 
 # These stay whole, since each is one sum of products by its coefficients.
 _PRODUCTS = (FIR, Gain, Window, Matrix, PolynomialMatrix, PolyphaseBranch, WindowingCombiner)
-_WHOLE = (*_PRODUCTS, Mixer, Oscillator, Lookup, LaneStatistic)
+_WHOLE = (*_PRODUCTS, Mixer, Oscillator, Lookup)
+_MOST_TAPS = 1 << 20  # of an interpolating resampler, with every one of its phases worked out
 _REFUSALS: dict[type, str] = {
     Function: "it runs a function of your own; write that as a Formula, or as a block with equations",
-    MovingTap: "a variable delay has no integer form; draw it from delays, a Lookup and products",
-    Interpolation: "a resampler for any ratio has no integer form; use graphs.resampler(up=, down=)",
+    MovingTap: f"its delay may swing by over {WIDEST_SWING:,} samples; bring `shortest` and `longest` closer",
+    Interpolation: (
+        f"a table of all its phases would have over {_MOST_TAPS:,} taps; "
+        "use a ratio with smaller terms, such as Fraction(up, down).limit_denominator(1000)"
+    ),
 }
 
 
@@ -75,8 +82,10 @@ def open_blocks(net: Net[Block]) -> list[str]:
 
 
 def _is_simple(node: Node[Block]) -> bool:
-    if type(node.item) in _WHOLE:
+    if type(node.item) in _WHOLE or (type(node.item) is Resampler and node.item.phases is None):
         return True
+    if type(node.item) is LaneStatistic:
+        return node.item.kind != "mean"
     (op, reads, writes, _), *others = found = equations(node)
     ports = {f"x{k}" for k in range(len(node.inputs))}
     if all(isinstance(each.op, LinearMap) and each.op.routes and ports >= set(each.reads) for each in found):
@@ -139,11 +148,18 @@ def _wired(
             return through(net, inputs[0], word, name=name)
         scaled = through(net, inputs[0], Gain(1 / scale), name=f"{name}.in")
         return through(net, scaled, word, Gain(scale), name=f"{name}.out")
+    if type(node.item) is LaneStatistic:  # a mean, which needs only one product
+        return through(net, inputs[0], LaneSum(), Gain(1 / inputs[0].shape.lanes), name=name)
     if isinstance(op, Table):
         return through(net, inputs[0], Lookup(op.rows), name=name)
     if isinstance(op, Carrier):
         carrier = (Mixer if op.mixes else Oscillator)([float(f) for f in op.cycles], op.phases)
         return through(net, inputs[0], carrier, name=name)
+    if isinstance(op, MovingTap) and op.longest - op.shortest <= WIDEST_SWING:
+        return moving_tap(net, op, inputs[0], inputs[1], name)
+    if isinstance(op, Interpolation) and max(op.up * op.history(0), op.down) <= _MOST_TAPS:
+        taps = op.weights(np.arange(op.up)).T.ravel()
+        return through(net, inputs[0], Resampler(taps, op.up, op.down), name=name)
     found = equation_paths(node, equation, shapes) if len(equation.writes) == 1 else None
     if found is None:
         _refuse(node, equation)

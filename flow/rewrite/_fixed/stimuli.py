@@ -116,12 +116,13 @@ class Stimuli:
             for wire in self.ports
         ]
 
-    def others_like(self, inputs: Sequence[Array]) -> list[list[Array]]:
+    def others_like(self, inputs: Sequence[Array], sizes: Mapping[Wire, float] | None) -> list[list[Array]]:
         """Return a few more signals of the same kind, if one would not stand for all.
 
         The output of an undamped loop builds up, so the ratio is another for a shorter signal. A nonlinear
         graph makes its largest errors seldom, as when it starts or at a threshold, so each of its signals
-        starts at another place, and is a little quieter to be rounded differently.
+        starts at another place, and is a little quieter to be rounded differently. If the inputs are noise of
+        some `sizes`, each is new noise instead.
         """
         if self.loop and not self.loop.verdict:
             return [[x[: math.ceil(len(x) / part)] for x in inputs] for part in _SHORTER]
@@ -129,6 +130,8 @@ class Stimuli:
             return []
         room = int(_OTHERS_BUDGET / (duration_of(self._net, inputs) * numbers_per_time(self._net.wires())))
         count = min(_MOST_OTHERS, room)
+        if sizes is not None:
+            return [self.noise(sizes, seed) for seed in range(1, count + 1)]
         return [
             [
                 x if wire in self.indices else gain * np.roll(x, len(x) * k // (count + 1), axis=0)

@@ -201,7 +201,8 @@ def test_formats_are_kept_and_blamed():
     [
         (FIR(REMEZ, name="h"), {"snr": 80, "bits": 8}, "cannot reach 80 dB in 8 bits: the best is"),
         (IIR([1], [1, -1], name="sum"), {"snr": 40}, "'sum' has no bound"),
-        (b.VariableDelay(4, name="d"), {"bits": 16}, "'d' cannot go to fixed point"),
+        (b.VariableDelay(5000, name="d"), {"bits": 16}, "'d' cannot go to fixed point: .* swing"),
+        (b.Resampler([0, 0, 1], 10**7 + 1, 10**7, phases=2), {"bits": 16}, "a ratio with smaller terms"),
         (Gain(0), {"snr": 40}, "silent"),
         (Gain(0.3), {}, "snr= .* or bits="),
         (Gain(0.3), {"snr": -3}, "above 0"),
@@ -214,6 +215,45 @@ def test_formats_are_kept_and_blamed():
 def test_refusals_give_the_cause(graph, options, reason):
     with pytest.raises(ValueError, match=reason):
         rewrite.fixed_point(graph, **options)
+
+
+def test_a_mean_of_lanes_that_is_no_shift_is_rounded():
+    meter = wired(lambda x: np.mean(x >> b.Framer(5), axis=-1))
+    fixed, x = rewrite.fixed_point(meter, snr=60), noise()
+    assert 60 < ratio(meter.run(x), fixed.run(x)) < 66
+
+
+def test_an_interpolating_resampler_becomes_a_table_of_its_phases():
+    resampler = Graph.of(b.Resampler(np.r_[0, 0, np.hanning(33)], 21, 20, phases=8))
+    fixed, x = rewrite.fixed_point(resampler, snr=70), noise()
+    assert 70 < ratio(resampler.run(x), fixed.run(x)) < 76
+
+
+@slow
+@pytest.mark.parametrize(("order", "shortest", "lanes"), [(0, 0, ()), (1, 3, (2,)), (2, 1, ()), (3, 0, ())])
+def test_a_variable_delay_reaches_its_ratio_over_and_beyond_its_range(order, shortest, lanes):
+    delay, random = Graph(), np.random.default_rng(3)
+    inputs = [delay.input("x", width=lanes[0] if lanes else None), delay.input("d")]
+    delay.output("y", inputs >> b.VariableDelay(13, order, shortest=shortest))
+    seen, unseen = (
+        (
+            random.integers(-(2**14), 2**14, (8000, *lanes)) / 2**15,
+            random.integers(-(2**11), 30_000, 8000) / 2**11,
+        )
+        for _ in range(2)
+    )
+    fixed = rewrite.fixed_point(delay, snr=60, signal=seen)
+    assert 60 < ratio(delay.run(*unseen), fixed.run(*unseen)) < 66
+
+
+@slow
+def test_a_discriminator_is_not_held_to_the_angle_of_minus_zero():
+    receiver = wired(lambda z: np.angle(z * np.conj(z >> Delay(1))))
+    z = np.round(20_000 * np.exp(1j * (np.cumsum(noise()) - 2))) / 2**15
+    assert abs(receiver.run(z)[0]) == np.pi
+    fixed = rewrite.fixed_point(receiver, snr=60, signal=z)
+    assert abs(fixed.run(z)[0]) < 0.01 and 60 < ratio(receiver.run(z)[1:], fixed.run(z)[1:]) < 66
+    assert not any(row.overflows for row in word_formats(fixed, z).values())
 
 
 def test_goals_are_met_by_neighbors_where_the_nearest_words_miss():

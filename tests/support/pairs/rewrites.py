@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import blocks as b
-from blocks.model import Function, Interpolation, MovingTap
+from blocks.model import Function, Interpolation
 from flow import Graph, rewrite, word_formats
 from flow._check import checked
 from flow._check.lower import lower
@@ -129,8 +129,8 @@ def rings_for_ever(case):
 
 
 def has_no_words(case):
-    kinds = Function, Interpolation, MovingTap
-    return any(isinstance(node.item, kinds) for node in lower(checked(case.graph._diagram)).nodes)
+    ops = [node.item for node in lower(checked(case.graph._diagram)).nodes]
+    return any(isinstance(op, Function) or (isinstance(op, Interpolation) and op.up > 1 << 20) for op in ops)
 
 
 @consumer(
