@@ -27,7 +27,7 @@ from flow.rewrite._fixed.search import (
     Trial,
     best_of,
     decibels,
-    is_on_target,
+    is_fair,
     longest,
     predicted,
     search,
@@ -131,7 +131,7 @@ class Choice:
         while len(trials) < _MOST_SEARCHES:
             trials.append(search(self._costs, self._powers[0], snr, self._most(cap), self._run))
             worst = trials[-1].worst_signal
-            if worst in learned or is_on_target(trials[-1].ratios - snr).all():
+            if worst in learned or is_fair(trials[-1].ratios - snr):
                 break
             learned.add(worst)
             self._costs.include(Costs(self._design, self._signals[worst], snr))

@@ -17,9 +17,10 @@ from flow.rewrite._fixed.words import Numbers, Plan, WireWord, Word
 # is the middle of the 6 dB that one bit is worth.
 _AIM, _GOOD_FROM, _GOOD_TO, _TOO_HIGH = 3.0, 1.8, 4.3, 5.7
 _SAFE = 0.15
+_FAIR_TO = 5.0  # which will do if the first few trials only jump over the aim
 _VAST = 1000.0  # stands for an output that is exact, or ruined
 
-_MOST_TRIALS, _MOST_PLANS = 14, 60
+_FIRST_TRIALS, _MOST_TRIALS, _MOST_PLANS = 4, 14, 60
 _LARGEST_CORRECTION = 18.0  # dB, from one trial to the next
 _LEAST_ROOM = 0.05  # of the noise that no choice can remove, which is left for the words that can be chosen
 _START = 8  # the words start so long that all together they use this fraction of the room
@@ -107,7 +108,9 @@ def search(costs: Costs, powers: Array, snr: float, most: Plan, run: Callable[[P
         is_off = ~is_on_target(excess) & (powers > 0)
         if not is_off.any() or (plan == most and excess.min() < _GOOD_FROM):
             break
-        damping = 1.0 if len(trials) < _MOST_TRIALS // 3 or count >= len(trials) else 0.6
+        if len(trials) >= _FIRST_TRIALS and any(is_fair(trial.ratios - snr) for trial in trials.values()):
+            break
+        damping = 1.0 if len(trials) < _FIRST_TRIALS or count >= len(trials) else 0.6
         correction = np.clip(excess - _AIM, -_LARGEST_CORRECTION, _LARGEST_CORRECTION) * is_off * damping
         allowed = allowed * 10 ** (correction / 10)
     if all(trial.ratios.min() < snr for trial in trials.values()) and tuple(most.values()) not in trials:
@@ -138,6 +141,11 @@ def trimmed(
 def is_on_target(excess: Array) -> Array:
     """Whether each ratio is so many decibels above the one asked for that there is no need to go on."""
     return (excess >= _GOOD_FROM) & (excess <= _GOOD_TO)
+
+
+def is_fair(excess: Array) -> bool:
+    """Whether all the ratios are near enough to the aim that a long search is not worth its time."""
+    return bool(((excess >= _GOOD_FROM) & (excess <= _FAIR_TO)).all())
 
 
 def best_of(trials: Sequence[Trial], snr: float) -> Trial:
