@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -13,6 +14,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("BANDFLOW_VERIFY", "1")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_collection_finish():
+    """Thousands of collected tests would otherwise be searched at every collection of garbage."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -40,6 +40,7 @@ def output(process):
     return text.strip()
 
 
+@slow
 def test_the_cache_is_shared_reused_and_repaired(tmp_path):
     def run(gain):
         return start(ONE_POLE.format(gain), BANDFLOW_CACHE_DIR=str(tmp_path))

@@ -7,6 +7,7 @@ from scipy import signal
 import flow
 from blocks import FIR, SOS, Decimator, Gain, Interpolator
 from graphs import check_octave_bands, iec_octave_bank, octave_analyzer
+from support.scale import slow
 
 G = 10**0.3
 POWERS = np.array([0, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 1, 2, 3, 4])
@@ -45,6 +46,7 @@ def test_every_band_is_class_1_and_their_powers_add_up(fs, b, low):
 
 
 @pytest.mark.parametrize("fs", [2000.1, 2243.9, 2244.1])
+@slow
 def test_a_top_band_whose_center_or_edge_is_next_to_nyquist_is_class_1(fs):
     assert check_octave_bands(iec_octave_bank(fs, 800, 1000)).grades == (1, 1)
 

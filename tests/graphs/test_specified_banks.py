@@ -44,6 +44,7 @@ def cosine_prototype(bank, channels):
         (45, 9, 3, 90, 50, -99),
     ],
 )
+@slow
 def test_channelizer_meets_its_specification(taps, channels, hop, attenuation, delay, worst):
     bank = graphs.channelizer(taps, channels, hop, attenuation=attenuation, delay=delay)
     assert (bank.delay, bank.gain) == (delay or taps - 1, 1)

@@ -9,6 +9,7 @@ import graphs
 from blocks import Delay
 from graphs import design
 from support.multirate_checks import assert_exact, channel_filters, close, error_db, noise, whole_output
+from support.scale import slow
 
 
 def test_daubechies_matches_pywavelets():
@@ -146,6 +147,7 @@ def test_morlet_channels_share_one_delay():
 @pytest.mark.parametrize(
     ("voices", "low", "high"), [(8, 0, 0.007), (4, 0, 0.007), (2, 0.02, 0.0225), (1, 0.45, 0.47)]
 )
+@slow
 def test_morlet_inverse(voices, low, high):
     bank = graphs.morlet(4, 256, voices)
     assert (bank.delay, len(bank.centers), bank.exact) == (1280, 6 * voices + 1, False)

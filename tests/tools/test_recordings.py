@@ -23,6 +23,7 @@ from blocks import Decimator
 from flow import Graph
 from flow.io._recordings import encoding, wav
 from support.damage import altered, damaged, trials
+from support.scale import slow
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
@@ -228,6 +229,7 @@ def test_a_full_disk_harms_no_file(cli, words, name):
 
 @posix
 @pytest.mark.parametrize("number", [signals.SIGINT, signals.SIGTERM])
+@slow
 def test_an_interruption_on_an_idle_pipe_harms_no_file(spawn, number):
     Path("out.npy").write_text("precious")
     listening = lambda: signals.signal(signals.SIGINT, signals.SIG_DFL)  # noqa: E731

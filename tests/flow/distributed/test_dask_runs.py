@@ -189,6 +189,7 @@ def test_chunks_from_an_iterable(cluster):
             )
 
 
+@slow
 def test_a_worker_is_lost_mid_run(cluster, tmp_path):
     gate, lost = tmp_path / "gate", tmp_path / "lost"
 
@@ -292,6 +293,7 @@ def test_a_refusal_gives_the_arrays_own_shape():
         run(b.Gain(2), da.ones((2, 1000)))
 
 
+@slow
 def test_long_chunks_bring_no_warning_from_dask(cluster):
     with Client(cluster, set_as_default=False) as client, warnings.catch_warnings():
         warnings.filterwarnings("error", ".*large graph")

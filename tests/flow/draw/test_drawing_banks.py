@@ -12,6 +12,7 @@ from flow._draw.pictures import scene_of
 from gallery.notebook import NOTEBOOKS, notebook
 from support import ROOT
 from support.geometry import crossings, flaws
+from support.scale import slow
 
 GALLERY = tomllib.loads((ROOT / "tools/gallery/entries.toml").read_text("utf-8"))
 CENTERS = 0.5 * 2 ** (-(np.arange(85) + 0.5) / 12)
@@ -67,6 +68,7 @@ BANKS = {
 
 @pytest.mark.parametrize("lanes", [False, True])
 @pytest.mark.parametrize("name", BANKS)
+@slow
 def test_other_banks_have_no_overlaps(name, lanes, monkeypatch):
     monkeypatch.setattr(search, "EFFORT", 60)
     bank = BANKS[name]()

@@ -80,6 +80,7 @@ def test_beats_the_published_qmfs(taps, edge, error, attenuation):
     assert best.figures == pytest.approx(measured, abs=1e-3)
 
 
+@slow
 def test_a_low_delay_bank_beats_the_linear_phase_one_of_its_delay():
     start = signal.firwin(24, 0.53)  # its own delay is 23
     wanted = {"minimize": goals.stopband("low", 0.35, 0.5), "subject_to": goals.reconstruction(15, db=-60)}

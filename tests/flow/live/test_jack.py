@@ -101,6 +101,7 @@ def command(jack, *arguments):
     return subprocess.Popen(line, env=jack, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
 
+@slow
 def test_the_command_stops_cleanly_on_ctrl_c(jack):
     arguments = "pqmf(8)", *ON_JACK, "--channels", 2, "--json"
     with command(jack, *arguments) as process:
@@ -111,6 +112,7 @@ def test_the_command_stops_cleanly_on_ctrl_c(jack):
     assert process.returncode == 0 and report["frames"] > 0 and report["latency"] > 0
 
 
+@slow
 def test_a_recording_at_another_rate_is_played_and_its_clipping_reported(jack, tmp_path):
     soundfile.write(tmp_path / "cd.wav", X, 44100)
     with command(jack, "Gain(5)", tmp_path / "cd.wav", "--output", "system", "--json") as process:
@@ -175,6 +177,7 @@ def test_python_outlives_a_dropped_session_and_a_frozen_server():
         subprocess.run([sys.executable, "-c", FROZEN, str(server.pid)], env=env, check=True, timeout=100)
 
 
+@slow
 def test_the_equalizer_plays_to_the_end_of_its_recording(jack, tmp_path):
     soundfile.write(tmp_path / "in.wav", np.tile(X, (2, 1)), 48000)
     script = (

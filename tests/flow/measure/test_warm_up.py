@@ -12,6 +12,7 @@ import blocks as b
 import flow
 import graphs
 from flow import Graph
+from support.scale import slow
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TONE = np.sin(2 * np.pi * 0.01 * np.arange(3000))
@@ -121,6 +122,7 @@ def test_metadata_moves_by_the_center_of_a_recursive_response():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
+@slow
 def test_a_long_delay_takes_no_more_memory_than_it_holds():
     code = """if True:
         import resource, numpy as np, flow, blocks

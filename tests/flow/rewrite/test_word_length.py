@@ -8,6 +8,7 @@ import graphs
 from flow import Graph, GraphError
 from flow.rewrite import expand, limit_cycles, quantize, round_coefficients
 from support.rewrite_cases import assert_same, blocks_of, random_graph
+from support.scale import slow
 
 THIRD_OCTAVES = 0.5 * 2.0 ** (-(np.arange(16) + 0.5) / 3)
 
@@ -17,6 +18,7 @@ def words(rng, count, bits, peak=1.0):
 
 
 @pytest.mark.filterwarnings("ignore:.*words")
+@slow
 def test_random_graphs_survive_opening_and_very_long_words():
     for seed in range(30):
         graph = random_graph(seed, size=8, recursive=seed % 10 == 0)

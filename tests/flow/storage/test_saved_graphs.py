@@ -63,7 +63,6 @@ def every_block():
         b.Matrix(np.arange(8).reshape(2, 4)) >> b.PolynomialMatrix(np.arange(8).reshape(2, 2, 2)),
         b.Pad(6, 1) >> b.Fold(5, -1) >> b.WindowingCombiner([1, 2], 2),
         b.Select(slice(None, None, -1)) >> b.Select([0, 0, 2]) >> b.Select(-1),
-        b.Delay(2, initial=[1, 2, 3, 4]) >> b.LaneStatistic("median"),
         b.Split([1, 3]) >> b.Join(2) >> b.Split(4) >> b.Summer("+-+-"),
     ]
     for k, signal in enumerate(
@@ -97,6 +96,7 @@ def test_every_built_in_block_survives(path):
     graph.output("moving", [graph.signal("y0")] * 2 >> b.VariableDelay(7, 2, shortest=1))
     graph.output("swept", graph.signal("y0") >> b.StateVariable(["peak", "notch"], 100, gain=3, fs=8000))
     graph.output("formula", np.clip(graph.signal("y0"), [0, 0.1], np.inf))
+    graph.output("median", np.median(graph.signal("y0") >> b.Delay(2, initial=[1, 2, 3]), axis=-1))
     graph.save(path)
     assert_same(Graph.load(path), graph)
     kinds = {name for name in b.__all__ if isinstance(getattr(b, name), type)} - {"Block", "Chain"}

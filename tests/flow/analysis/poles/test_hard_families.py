@@ -8,6 +8,7 @@ import flow
 from blocks import FIR, IIR, SOS, Decimator, Gain, Interpolator, LaneSum, Quantizer
 from flow import Graph
 from support import hard_graphs as hard
+from support.scale import slow
 
 
 def assert_verdict(graph, a):
@@ -125,6 +126,7 @@ def test_the_outermost_pole_sets_the_growth_of_a_long_run(seed):
 
 
 @pytest.mark.parametrize("seed", hard.seeds(7))
+@slow
 def test_cic_filters_however_drawn(seed):
     random = np.random.default_rng([5, seed])
     stages, factor = int(random.integers(3, 9)), int(random.choice([2, 5, 10, 16, 25, 64]))

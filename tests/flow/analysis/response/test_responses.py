@@ -12,6 +12,7 @@ import flow
 from flow import Graph, GraphError
 from flow._analysis.model.view import View
 from support.random_wiring import RandomGraph, several
+from support.scale import slow
 
 F = np.linspace(-0.5, 0.5, 41)
 
@@ -113,6 +114,7 @@ def test_a_20_hz_third_octave_band_at_51_2_khz():
 
 
 @pytest.mark.parametrize("half", [False, True])
+@slow
 def test_a_loop_of_170_resonators_at_and_between_its_centers(half):
     centers = 0.5 * 2 ** (-np.arange(85) / 12)
     f = np.r_[centers, 0, -centers[1:]]

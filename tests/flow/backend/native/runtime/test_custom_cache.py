@@ -16,6 +16,7 @@ from blocks import Custom, Gain
 from flow import Graph
 from flow._backend.native.runtime import jit
 from flow._backend.native.runtime.frozen_function import FrozenFunction
+from support.scale import slow
 
 PROGRAM = """
 import numpy as np
@@ -106,6 +107,7 @@ def _without(owner, name):
         (CFunc, "_library"),
     ],
 )
+@slow
 def test_a_rename_inside_numba_keeps_code_off_the_disk(owner, name, monkeypatch, tmp_path):
     Graph.of(Gain(2)).compile()
     monkeypatch.setenv("BANDFLOW_CACHE_DIR", str(tmp_path))
@@ -156,6 +158,7 @@ block = Custom(follow, state=1, params=[[0.5, 0.5], [1, 0.25]], name="follow")
 """
 
 
+@slow
 def test_each_lane_has_its_params_and_a_second_process_compiles_nothing():
     names = {"Custom": Custom}
     exec(FOLLOWER, names)

@@ -11,6 +11,7 @@ from scipy import signal
 import blocks as b
 from flow import Graph
 from flow._backend.native.runtime import jit, machine_code
+from support.scale import slow
 
 X = np.random.default_rng(0).standard_normal(400)
 
@@ -57,6 +58,7 @@ def free_unused():
 
 
 @pytest.mark.parametrize("lag", [23, 100], ids=["a loop", "a formula that a long loop calls"])
+@slow
 def test_code_is_freed_with_the_last_stream_that_uses_it(lag, monkeypatch):
     engines, new_engine = [], machine_code._new_engine
     free_unused()

@@ -121,6 +121,7 @@ print(type(numba.njit(step)).__name__)
 """
 
 
+@slow
 def test_streams_are_compiled_although_numbas_jit_is_disabled(tmp_path):
     settings = os.environ | {"NUMBA_DISABLE_JIT": "1", "BANDFLOW_CACHE_DIR": str(tmp_path)}
     printed = subprocess.check_output([sys.executable, "-c", WITHOUT_JIT], env=settings, text=True)
