@@ -316,7 +316,7 @@ class Bank:
         __getattr__ = with_cures(
             {
                 name: f"choose a graph of it, as in bank.analysis.{name}(...) or bank.round_trip.{name}(...)"
-                for name in ("run", "compile", "draw", "save", "export_c", "to_torch")
+                for name in ("run", "compile", "save", "export_c", "to_torch")
             }
         )
 

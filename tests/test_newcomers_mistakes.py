@@ -44,7 +44,6 @@ def outcome(text):
         ("FIR(h) >> 0.5", r"Gain\(0.5\)"),
         ("x >> 'y'", r"graph.output\('y', signal\)"),
         ("graphs.mdct('sine', 2) >> FIR(h)", "a bank has two halves"),
-        ("graphs.mdct('sine', 2).draw", "bank.round_trip.draw"),
         ("x >> h", r"FIR\(taps\)"),
         ("x >> [1, 2]", r"FIR\(taps\)"),
         ("x >> np.tanh", "call it on the signal"),

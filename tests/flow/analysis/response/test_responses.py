@@ -242,7 +242,7 @@ def test_refusals_say_what_is_wrong():
     with pytest.raises(GraphError, match="several inputs"):
         flow.frequency_response(b.Summer(), F)
     with pytest.raises(GraphError, match="simple fractions"):
-        flow.frequency_response(b.Mixer(1 / math.e), F)
+        flow.alias_terms(b.Mixer(1 / math.e), F)
     with pytest.raises(ValueError, match="finite"):
         flow.frequency_response(b.Delay(), [np.nan])
     assert flow.frequency_response(b.Delay(), []).shape == (0,)
