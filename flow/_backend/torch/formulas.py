@@ -43,9 +43,11 @@ def _imag(z: Value) -> Tensor:
 
 def _length(a: Tensor, b: Tensor) -> Tensor:
     """Return √(a² + b²), with a gradient of 0 at 0."""
-    square = a * a + b * b
-    is_zero = square == 0
-    return torch.where(is_zero, square, torch.where(is_zero, torch.ones_like(square), square).sqrt())
+    is_zero = (a == 0) & (b == 0)
+    a = torch.where(is_zero, torch.ones_like(a), a)
+    # ONNX has no hypot, so there the squares may overflow or vanish.
+    length = (a * a + b * b).sqrt() if exporting() else torch.hypot(a, b)
+    return torch.where(is_zero, torch.zeros_like(length), length)
 
 
 def _in_single(function: Callable[..., Tensor]) -> Callable[..., Tensor]:

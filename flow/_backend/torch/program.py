@@ -23,7 +23,18 @@ from flow._backend.torch.loops import (
 )
 from flow._backend.torch.maps import fuse_maps, keep_delays, make_maps
 from flow._backend.torch.recursion import Recursion
-from flow._backend.torch.run import Builder, Memory, Numbers, Run, Step, ceiling, cut, joined, remember
+from flow._backend.torch.run import (
+    Builder,
+    Memory,
+    Numbers,
+    Run,
+    Step,
+    ceiling,
+    cut,
+    exporting,
+    joined,
+    remember,
+)
 from flow._check.flatten import Flat
 from flow._errors import quoted
 from flow._ir.cycles import LONG
@@ -31,6 +42,7 @@ from flow._ir.net import Net, Node, histories, is_loop
 from flow._ir.queries import in_loops
 
 _EXACT_BITS = 54  # of a word in a double, sign included
+_MOST_LAYOUTS = 2**24 - 3  # a prime, so that every input counts, and exact in single precision
 
 
 class _Wide:
@@ -109,7 +121,9 @@ class Program:
     period : int
         The ticks in which every step goes through whole periods.
     memories : list of Memory
-        What a stream keeps from one call to the next, after its clock.
+        What a stream keeps from one call to the next, after its clock and its `layout`.
+    layout : int
+        A number above 0 that says which inputs are complex, since the memories depend on that.
     cautions : list of str
         What the user should be warned of.
     """
@@ -125,6 +139,7 @@ class Program:
         builder = Builder(net.wires(), ledger, self.exact)
         self.inputs = [builder.port(wire) for wire in net.inputs.values()]
         self.outputs = [builder.port(wire) for wire in net.outputs.values()]
+        self.layout = 1 + sum(port.complex << k for k, port in enumerate(self.inputs)) % _MOST_LAYOUTS
         self.has_lanes = [wire.shape.width is not None for wire in net.outputs.values()]
         self.period = int(period_of(list(net.nodes), list(net.inputs.values())) * builder.ticks_per_unit)
 
@@ -168,7 +183,7 @@ class Program:
 
     @property
     def state_size(self) -> int:
-        return 1 + sum(memory.size for memory in self.memories)
+        return 2 + sum(memory.size for memory in self.memories)
 
     def _learned(self, constants: Sequence[Tensor], coefficients: Sequence[Tensor]) -> Sequence[Tensor]:
         """Evaluate the rule as `Rule.evaluate` does, with its indices on the device."""
@@ -196,8 +211,9 @@ class Program:
         for port, x in zip(self.inputs, inputs, strict=True):
             run.now[port.slot] = cut(x, 0, run.count(port))
         if state is not None:
-            sizes = [1, *(memory.size for memory in self.memories), state.shape[1] - self.state_size]
-            clock, *pieces, spare = state.to(torch.float64).split(sizes, 1)
+            sizes = [1, 1, *(memory.size for memory in self.memories), state.shape[1] - self.state_size]
+            clock, layout, *pieces, spare = state.to(torch.float64).split(sizes, 1)
+            self._check_layout(layout)
             run.clock, run.after = clock.detach(), {}
             run.past = {memory.slot: piece for memory, piece in zip(self.memories, pieces, strict=True)}
         for step, finished in zip(self.steps, self.finished, strict=True):
@@ -207,8 +223,18 @@ class Program:
         self._release(run, list(run.now))
         if state is None or run.after is None:
             return outputs, None
-        pieces = [clock + ticks // self.period, *(run.after[memory.slot] for memory in self.memories), spare]
-        return outputs, torch.cat(pieces, 1).to(state.dtype)
+        pieces = [clock + ticks // self.period, torch.full_like(layout, self.layout)]
+        pieces += [run.after[memory.slot] for memory in self.memories]
+        return outputs, torch.cat([*pieces, spare], 1).to(state.dtype)
+
+    def _check_layout(self, layout: Tensor) -> None:
+        """Refuse a state that another program has left. The device checks it, so nothing is read back."""
+        if not (exporting() or torch._C._are_functorch_transforms_active()):  # ONNX and vmap have no checks
+            found = layout.round()  # a check of gradients nudges it
+            torch._assert_async(
+                ((found == 0) | (found == self.layout)).all(),
+                "this stream has had both real and complex chunks of one input; make all of them complex",
+            )
 
     def _release(self, run: Run, slots: Sequence[int]) -> None:
         """Let go of the samples of some wires, but for those that the next call needs."""

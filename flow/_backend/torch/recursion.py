@@ -6,6 +6,7 @@ between blocks depend on each other, and a scan finds those in a logarithmic num
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -15,9 +16,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from blocks.model import Array, Op, Traced
+from flow._backend.torch.learned import Changed, Learned, with_value
 from flow._backend.torch.loops import Blocked
-from flow._backend.torch.run import Builder, Memory, Run, ceiling, cut, is_known, joined, span
-from flow._backend.torch.state_space import Matrices, balanced, same_section, solved
+from flow._backend.torch.precise import Precise, times
+from flow._backend.torch.run import Builder, Memory, Run, ceiling, cut, exporting, is_known, joined, span
+from flow._backend.torch.state_space import balanced
 from flow._ir.net import Node
 
 _SCAN_COST = 200  # of one state of one block besides its products, in products
@@ -26,36 +29,61 @@ _LEVELS_FOR_ANY_LENGTH = 24  # of a scan whose length is not known; it then span
 _LARGEST_POWER = 1e150  # at which the powers of an unstable matrix are held, so that 0 times one is 0
 
 
+class _Responses(NamedTuple):
+    """What a system does over a block, for each group. Axis 1 counts periods."""
+
+    impulse: Any  # D, and then each C·Aᵏ·B
+    of_state: Any  # each C·Aᵏ
+    to_state: Any  # each Aᵏ·B
+    powers: Any  # of A, from the 0th to that of a whole block
+
+
+def _responses(system: Any, states: int, length: int, identity: Any, concat: Any) -> _Responses:
+    """Work those out, all transposed, from [[A, B], [C, D]] as an array, a tensor or `Precise`."""
+    system = system.swapaxes(1, 2)[:, None]
+    a, c = system[..., :states, :states], system[..., :states, states:]
+    b, d = system[..., states:, :states], system[..., states:, states:]
+    powers = concat([identity, a], 1)
+    while powers.shape[1] <= length:
+        powers = concat([powers, times(powers[:, 1:], powers[:, -1:])], 1)
+    of_state = times(powers[:, :-1], c)
+    return _Responses(concat([d, times(b, of_state)], 1), of_state, times(b, powers[:, :-1]), powers)
+
+
+def _precise_responses(system: Precise, states: int, length: int, identity: Any, library: Any) -> _Responses:
+    """Return the same, rounded only once.
+
+    In doubles, the rounding of A would shift a narrow peak, and a high-pass filter's zeros would not cancel
+    its poles. Every block would repeat those errors.
+    """
+    concat = functools.partial(Precise.concat, library=library)
+    found = _responses(system, states, length, Precise.of(identity), concat)
+    return _Responses(*[each.high for each in found])
+
+
 class _Lifted(NamedTuple):
     """The matrices for a block of periods, for each group. They multiply rows from the right."""
 
     input_to_output: Any
     state_to_output: Any
     input_to_state: Any
-    powers: Any  # of A transposed, from the 0th to that of a whole block, along axis 1
+    powers: Any
 
 
-def _lifted(system: Any, states: int, identity: Any, ages: Any, library: Any) -> _Lifted:
-    """Work out those matrices from [[A, B], [C, D]], with NumPy or PyTorch as the `library`.
+def _lifted(responses: _Responses, ages: Any, library: Any) -> _Lifted:
+    """Lay out the responses as those matrices, with NumPy or PyTorch as the `library`.
 
     Entry (i, j) of `ages` is 1 + j − i, or 0 where input period i comes after output period j.
     """
-    groups, length = system.shape[0], ages.shape[0]
-    system = system.swapaxes(1, 2)[:, None]
-    a, c = system[..., :states, :states], system[..., :states, states:]
-    b, d = system[..., states:, :states], system[..., states:, states:]
-    powers, highest = identity, a
-    while powers.shape[1] < length:
-        powers, highest = library.concat([powers, powers @ highest], 1), highest @ highest
-    observed = powers @ c
-    response = library.concat([d * 0, d, b @ observed], 1)
-    inputs, outputs = d.shape[2], d.shape[3]
-    toeplitz = response[:, ages.reshape(-1)].reshape(groups, length, length, inputs, outputs)
+    groups, length, states, outputs = responses.of_state.shape
+    inputs = responses.to_state.shape[2]
+    impulse = library.concat([responses.impulse[:, :1] * 0, responses.impulse], 1)
+    toeplitz = impulse[:, ages.reshape(-1)].reshape(groups, length, length, inputs, outputs)
     return _Lifted(
         toeplitz.swapaxes(2, 3).reshape(groups, length * inputs, length * outputs),
-        observed.swapaxes(1, 2).reshape(groups, states, length * outputs),
-        library.flip(b @ powers, (1,)).reshape(groups, length * inputs, states),
-        library.concat([powers, highest], 1),
+        responses.of_state.swapaxes(1, 2).reshape(groups, states, length * outputs),
+        library.flip(responses.to_state, (1,)).reshape(groups, length * inputs, states),
+        responses.powers,
     )
 
 
@@ -68,47 +96,6 @@ def _block_length(groups: int, states: int, inputs: int, outputs: int) -> int:
     ):
         length //= 2
     return length
-
-
-class _Learned:
-    """Works out [[A, B], [C, D]] from trainable coefficients, in a basis that suits their present values.
-
-    A section of two states is sheared by whichever of −1, 0 and 1 makes its diagonal most even. For a narrow
-    biquad that takes the difference or the sum of its states, with no rounding. Larger sections keep the
-    basis that suited their first coefficients.
-    """
-
-    def __init__(self, matrices: Matrices, states: int, builder: Builder) -> None:
-        self.states, self.depth = states, matrices.depth
-        self.arrays = [builder.numbers(matrices.equations), builder.numbers(matrices.results)]
-        # The sections are found from where the weights are, since any of them may be zero at first.
-        pattern = solved((matrices.equations.slots != 0) * 1.0, matrices.results, matrices.depth)
-        together = same_section(pattern[:, :states, :states])
-        sizes = together.sum(axis=2, keepdims=True)
-        self.pairs = builder.numbers(np.tril(together & (sizes == 2), -1) * 1.0)
-        self.change = []
-        if sizes.max() > 2:
-            initial = matrices._replace(equations=builder.ledger.initial(matrices.equations))
-            start = balanced(initial, states)
-            if (start.right != np.eye(start.right.shape[1])).any():
-                self.change = [builder.numbers(array) for array in (solved(*initial), *start)]
-
-    def __call__(self, run: Run) -> tuple[Tensor, Tensor]:
-        """Return the system, and a matrix N for which a row of its states times I + N is the stored one."""
-        equations, results = (run.numbers(numbers, torch.float64) for numbers in self.arrays)
-        system = solved(equations, results, self.depth)
-        if self.change:
-            drawn, start, left, right = (run.numbers(numbers, torch.float64) for numbers in self.change)
-            # Only what training has added goes through the change of basis in floating point.
-            system = start + left @ (system - drawn) @ right
-        a, places = system.detach()[:, : self.states, : self.states], run.arange(self.states)
-        diagonal = (a * (places[:, None] == places).to(a.dtype)).sum(2, keepdim=True)
-        uneven, coupling = diagonal - diagonal.transpose(1, 2), a.transpose(1, 2)
-        shear = (uneven * coupling).sign() * (uneven.abs() > coupling.abs()).to(a.dtype)
-        shear = shear * run.numbers(self.pairs, a.dtype)
-        outputs, inputs = system.shape[1] - self.states, system.shape[2] - self.states
-        system = system + system @ functional.pad(shear, (0, inputs, 0, inputs))
-        return system - functional.pad(shear, (0, outputs, 0, outputs)) @ system, shear.transpose(1, 2)
 
 
 class Recursion:
@@ -138,32 +125,37 @@ class Recursion:
         identity = np.tile(np.eye(self.states), (self.groups, 1, 1, 1))
         ages = np.maximum(1 + periods - periods[:, None], 0)
         if isinstance(matrices.equations, Traced):
-            self.learned: _Learned | None = _Learned(matrices, self.states, builder)
+            self.learned: Learned | None = Learned(node.name, matrices, self.states, builder)
             self.arrays = [builder.numbers(identity), builder.numbers(ages)]
         else:
-            lifted = _lifted(balanced(matrices, self.states).system, self.states, identity, ages, np)
+            changed = balanced(matrices, self.states)
+            lifted = _lifted(_precise_responses(changed, self.states, self.length, identity, np), ages, np)
             self.learned, self.arrays = None, [builder.numbers(array) for array in lifted]
 
-    def _matrices(self, run: Run) -> tuple[_Lifted, Tensor | None]:
-        """Return the matrices of a block, and the shear from the stored state's basis to theirs, if any."""
+    def _matrices(self, run: Run) -> tuple[_Lifted, Changed | None]:
+        """Return the matrices of a block, and the change from the stored state's basis to theirs, if any."""
         if self.learned is None:
             return _Lifted(*[run.numbers(numbers, torch.float64) for numbers in self.arrays]), None
         if self.memory.slot not in run.prepared:
-            system, shear = self.learned(run)
-            identity, ages = run.numbers(self.arrays[0], torch.float64), run.indices(self.arrays[1])
-            run.prepared[self.memory.slot] = _lifted(system, self.states, identity, ages, torch), shear
-        lifted, shear = run.prepared[self.memory.slot]
-        return lifted, shear
+            changed = self.learned(run)
+            sizes = self.states, self.length, run.numbers(self.arrays[0], torch.float64)
+            responses = _responses(changed.plain, *sizes, torch.cat)
+            if not exporting():  # the further operations would make an export several times as slow
+                precise = _precise_responses(changed.precise, *sizes, torch)
+                responses = _Responses(*[with_value(*pair) for pair in zip(responses, precise, strict=True)])
+            run.prepared[self.memory.slot] = _lifted(responses, run.indices(self.arrays[1]), torch), changed
+        lifted, changed = run.prepared[self.memory.slot]
+        return lifted, changed
 
     def __call__(self, run: Run) -> None:
-        (lifted, shear), periods = self._matrices(run), ceiling(run.ticks, self.ticks)
+        (lifted, changed), periods = self._matrices(run), ceiling(run.ticks, self.ticks)
         blocks = ceiling(periods, self.length)
         x = self._read(run, blocks * self.length)
         rows = x.reshape(self.groups, run.batch * blocks, self.length * self.in_lines)
         if self.memory.slot in run.past:
             past = run.past[self.memory.slot].to(torch.float64)
             first = past.reshape(run.batch, self.groups, 1, self.states).transpose(0, 1)
-            first = first if shear is None else first - _times(first, shear)
+            first = first if changed is None else _rows_times(first, changed.into)
         else:
             first = x.new_zeros(self.groups, run.batch, 1, self.states)
         added = (rows @ lifted.input_to_state).reshape(self.groups, run.batch, blocks, self.states)
@@ -176,7 +168,7 @@ class Recursion:
         self._write(run, y.reshape(self.groups, run.batch, blocks * self.length, self.out_lines))
         if run.after is not None:
             last = self._last_state(run, lifted, x, states, periods - (blocks - 1) * self.length)
-            last = last if shear is None else last + last @ shear
+            last = last if changed is None else last @ changed.back
             run.after[self.memory.slot] = last.transpose(0, 1).flatten(1)
 
     def _read(self, run: Run, periods: int) -> Tensor:
@@ -214,7 +206,7 @@ def _order(indices: Array, count: int, builder: Builder) -> Any:
     return None if np.array_equal(indices, np.arange(count)) else builder.numbers(indices)
 
 
-def _times(s: Tensor, a: Tensor) -> Tensor:
+def _rows_times(s: Tensor, a: Tensor) -> Tensor:
     return (s.flatten(1, 2) @ a).reshape(s.shape)
 
 
@@ -227,8 +219,8 @@ def _scan(u: Tensor, a: Tensor) -> Tensor:
     pairs = ceiling(count, 2)
     padded = functional.pad(u, (0, 0, 0, 1)) if count % 2 else u
     u_even, u_odd = padded.reshape(groups, batch, pairs, 2, states).unbind(3)
-    odd = _scan(_times(u_even, a) + u_odd, a @ a)
-    even = _times(functional.pad(odd, (0, 0, 1, -1)), a) + u_even
+    odd = _scan(_rows_times(u_even, a) + u_odd, a @ a)
+    even = _rows_times(functional.pad(odd, (0, 0, 1, -1)), a) + u_even
     both = torch.stack([even, odd], 3).flatten(2, 3)
     return both[:, :, :count] if count % 2 else both
 
@@ -238,6 +230,6 @@ def _scan_of_any_length(u: Tensor, a: Tensor, largest: Tensor) -> Tensor:
     places = torch.arange(u.shape[2] + 1, device=u.device)
     s = functional.pad(u, (0, 0, 1, 0))
     for level in range(_LEVELS_FOR_ANY_LENGTH):
-        s = s + _times(s.index_select(2, (places - 2**level).clamp(min=0)), a)
+        s = s + _rows_times(s.index_select(2, (places - 2**level).clamp(min=0)), a)
         a = torch.minimum(torch.maximum(a @ a, -largest), largest)
     return s[:, :, 1:]

@@ -17,11 +17,12 @@ from scipy.sparse import csgraph
 
 from blocks.model import Array, Op, Terms, ranges
 from flow._backend.torch.linear import scattered
+from flow._backend.torch.precise import Precise, times
 from flow._ir.net import Node, Wire
 
-_DOUBLINGS = 20  # a basis suits the response over 2**20 periods
+DOUBLINGS = 20  # a basis suits the response over 2**20 periods
 _HARMLESS_GROWTH = 8  # of a state, up to which the drawn basis is kept
-_UNSTABLE = 1e5  # growth in the balanced basis, from which a longer response is not looked at
+UNSTABLE = 1e5  # growth in the balanced basis, from which a longer response is not looked at
 _LONG_BITS = 256  # of the numbers in which a basis is changed
 _MOST_VARIABLES = 320  # of a group whose basis is worth changing at that cost
 
@@ -172,40 +173,31 @@ class System:
 
 
 def solved(equations: Any, results: Any, depth: int) -> Any:
-    """Return [[A, B], [C, D]] for each group, from `Matrices` that are arrays or tensors."""
+    """Return [[A, B], [C, D]] for each group, from `Matrices` that are arrays, tensors or `Precise`."""
     known = equations.shape[2] - equations.shape[1]
     given, of_inner = equations[:, :, :known], equations[:, :, known:]
     inner = given
     for _ in range(depth):
-        inner = given + of_inner @ inner
-    return results[:, :, :known] + results[:, :, known:] @ inner
+        inner = given + times(of_inner, inner)
+    return results[:, :, :known] + times(results[:, :, known:], inner)
 
 
-class Balanced(NamedTuple):
-    """A system after a change of basis, which takes [[A, B], [C, D]] to `left` @ that @ `right`."""
-
-    system: Array
-    left: Array
-    right: Array
-
-
-def balanced(matrices: Matrices, states: int) -> Balanced:
+def balanced(matrices: Matrices, states: int) -> Precise:
     """Change the basis of the states, so that no power of A is much above 1 if the system is stable.
 
     As drawn, a narrow filter's states are nearly equal, and its powers of A have large entries that cancel.
     Rounding those would move the poles. The change itself cancels as badly, so it is made in long numbers.
     """
-    system = solved(*matrices)
-    groups, rows, columns = system.shape
-    left, right = np.tile(np.eye(rows), (groups, 1, 1)), np.tile(np.eye(columns), (groups, 1, 1))
     if matrices.equations.shape[2] > _MOST_VARIABLES:
-        return Balanced(system, left, right)
-    basis = _basis(system[:, :states, :states])
+        return Precise.of(solved(*matrices))
+    system: Precise = solved(Precise.of(matrices.equations), Precise.of(matrices.results), matrices.depth)
+    basis = basis_for(system.high[:, :states, :states])
     for k in np.flatnonzero((basis != np.eye(states)).any(axis=(1, 2))):
-        left[k, :states, :states] = right[k, :states, :states] = basis[k]
+        rows, columns = np.eye(system.shape[1]), np.eye(system.shape[2])
+        rows[:states, :states] = columns[:states, :states] = basis[k]
         own = Matrices(matrices.equations[k], matrices.results[k], matrices.depth)
-        system[k], left[k] = _changed(own, left[k], right[k])
-    return Balanced(system, left, right)
+        system.high[k], system.low[k] = _changed(own, rows, columns)
+    return system
 
 
 def same_section(a: Array) -> Array:
@@ -214,18 +206,18 @@ def same_section(a: Array) -> Array:
     return np.asarray(sections[:, :, None] == sections[:, None, :])
 
 
-def _basis(a: Array) -> Array:
+def basis_for(a: Array) -> Array:
     """Return for each group a square root of Σ Aᵏ·Aᵏᵀ, or the identity if no power of A is large.
 
-    Each section of a cascade gets a basis of its own, which still serves when training has moved its poles.
+    Each section of a cascade gets a basis of its own.
     """
     power = np.where(same_section(a), a, 0)
     identity = np.eye(a.shape[1])
     basis, drawn, grows = np.broadcast_to(identity, a.shape), power, np.zeros(len(a), bool)
-    for _ in range(_DOUBLINGS):
+    for _ in range(DOUBLINGS):
         grows |= np.abs(drawn).max(axis=(1, 2)) > _HARMLESS_GROWTH
         drawn = np.where(grows[:, None, None], 0, drawn @ drawn)
-        power = np.where(np.abs(power).max(axis=(1, 2), keepdims=True) < _UNSTABLE, power, 0)
+        power = np.where(np.abs(power).max(axis=(1, 2), keepdims=True) < UNSTABLE, power, 0)
         root = np.linalg.cholesky(identity + power @ power.mT)
         basis, power = basis @ root, np.linalg.solve(root, power @ root)
         power = power @ power
@@ -233,7 +225,7 @@ def _basis(a: Array) -> Array:
 
 
 def _changed(matrices: Matrices, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Return `rows`⁻¹ @ `solved` @ `columns` for one group, and `rows`⁻¹, worked out in long numbers."""
+    """Return `rows`⁻¹ @ `solved` @ `columns` for one group, rounded, and what that rounding has lost."""
     import flint
 
     def long(matrix: Array) -> Any:
@@ -250,4 +242,6 @@ def _changed(matrices: Matrices, rows: Array, columns: Array) -> tuple[Array, Ar
             inner = given + of_inner * inner
         system = long(results[:, :known]) + long(results[:, known:]) * inner
         inverse = long(rows).solve(long(np.eye(len(rows))), algorithm="approx")
-        return rounded(inverse * system * long(columns)), rounded(inverse)
+        system = inverse * system * long(columns)
+        high = rounded(system)
+        return high, rounded(system - long(high))

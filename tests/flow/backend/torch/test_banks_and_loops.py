@@ -184,9 +184,7 @@ def test_a_narrow_filter_is_as_accurate_as_in_the_stream(name):
     x = np.random.default_rng(1).standard_normal(12000)
     graph = Graph.of(b.Chain([b.IIR(*section, name=f"s{k}") for k, section in enumerate(NARROW[name])]))
     true = exactly([(num.tolist(), den.tolist()) for num, den in NARROW[name]], x.tolist())
-    # Each makes rounding errors of its own, so either may be ahead by a small factor. With the states as
-    # drawn, blocks are worse by a factor of a thousand or more.
-    allowed = 4 * np.abs(graph.run(x) - true).max()
+    allowed = np.abs(graph.run(x) - true).max()
     for module in graph.to_torch(), graph.to_torch([f"s{k}" for k in range(len(NARROW[name]))]):
         assert np.abs(run(module, [x])[0] - true).max() <= allowed
 
@@ -197,7 +195,20 @@ def test_a_wide_filter_that_has_become_narrow_is_as_accurate(cutoff):
     module = Graph.of(b.SOS(wide, name="h")).to_torch(["h"])
     module.block("h").sos.data = torch.tensor(narrow)
     true = exactly([(row[:3].tolist(), row[3:].tolist()) for row in narrow], X.tolist())
-    allowed = 4 * np.abs(module.to_graph().run(X) - true).max()
+    allowed = np.abs(module.to_graph().run(X) - true).max()
+    assert np.abs(run(module, [X])[0] - true).max() <= allowed
+    assert np.abs(streamed(module, [X], (700,))[0] - true).max() <= allowed
+
+
+@pytest.mark.parametrize(
+    ("order", "first", "last"), [(3, 0.3, 0.001), (4, 0.3, 0.002), (6, 0.3, 0.02), (6, 0.01, 0.98)]
+)
+def test_a_long_section_is_as_accurate_after_its_poles_have_moved(order, first, last):
+    module = Graph.of(b.IIR(*signal.butter(order, first), name="h")).to_torch(["h"])
+    section = signal.butter(order, last)
+    module.block("h").b.data, module.block("h").a.data = map(torch.tensor, section)
+    true = exactly([[each.tolist() for each in section]], X.tolist())
+    allowed = np.abs(module.to_graph().run(X) - true).max()
     assert np.abs(run(module, [X])[0] - true).max() <= allowed
     assert np.abs(streamed(module, [X], (700,))[0] - true).max() <= allowed
 

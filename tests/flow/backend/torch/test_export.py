@@ -39,6 +39,7 @@ GRAPHS = {
     "all in one": (all_in_one, ["window"]),
     "stft": (lambda: graphs.stft("hann", 64, 256).round_trip, ["w[n]"]),
     "biquads": (lambda: Graph.of(b.SOS(signal.butter(4, 0.002, output="sos"), name="h")), ["h"]),
+    "fourth order": (lambda: Graph.of(b.IIR(*signal.butter(4, 0.01), name="h")), ["h"]),
     "receiver": (receiver, ["h"]),
     "echo": (echo, ["h"]),
 }
@@ -76,6 +77,13 @@ def test_the_whole_module_runs_in_onnx_runtime(name):
     assert_same(exported(module, x)(x), module(x))
 
 
+def test_exporting_a_long_trainable_section_warns():
+    module, x = made("fourth order"), noise(2, 601)
+    with pytest.warns(UserWarning, match="'h' is above second order"):
+        function = exported(module, x)
+    assert_same(function(x), module(x))
+
+
 @pytest.mark.parametrize("name", ["stft", "receiver", "echo"])
 def test_the_streaming_module_runs_in_onnx_runtime(name):
     module, x = made(name), noise(2, 576)
@@ -102,7 +110,7 @@ def test_an_inverse_stft_takes_its_complex_input_as_pairs():
     assert_same(exported(stream, z, state)(torch.view_as_real(z), state), stream(z, state))
 
 
-@pytest.mark.parametrize("name", ["all in one", "echo"])
+@pytest.mark.parametrize("name", ["all in one", "echo", "fourth order"])
 def test_a_module_compiles_as_one_graph(name):
     torch.compiler.reset()
     module, x = made(name), noise(2, 400).requires_grad_()

@@ -204,3 +204,23 @@ def test_the_denoiser_learns_still_reconstructs_and_streams_in_onnx():
     assert figures["error of the learned bank, dB"] < -45
     assert figures["error of the learned bank, dB"] != figures["error of the designed bank, dB"]
     assert figures["largest difference of the ONNX stream"] < 1e-5
+
+
+@pytest.mark.parametrize("kinds", [(torch.float64, torch.complex128), (torch.complex128, torch.float64)])
+def test_a_stream_refuses_to_change_between_real_and_complex(kinds):
+    stream = Graph.of(b.FIR([1, 2, 3])).to_torch().streaming()
+    _, state = stream(X[0].to(kinds[0]), stream.initial_state(3))
+    with pytest.raises(RuntimeError, match="both real and complex chunks"):
+        stream(X[0].to(kinds[1]), state)
+
+
+def test_a_magnitude_has_the_range_of_its_type():
+    z = torch.tensor([3e-25 + 4e-25j, 3e20 + 4e20j, 0], dtype=torch.complex64)
+    found = Graph.of(b.Magnitude()).to_torch()(z)
+    torch.testing.assert_close(found, torch.tensor([5e-25, 5e20, 0]), rtol=2e-7, atol=0)
+
+
+def test_a_compressed_magnitude_has_no_gradient_in_silence():
+    z = torch.zeros(4, dtype=torch.complex64, requires_grad=True)
+    Graph.of(b.Formula("abs(x) ** 0.3")).to_torch()(z).sum().backward()
+    assert not z.grad.any()
