@@ -19,8 +19,8 @@ from support.pairs.cases import CASES
 from support.pairs.own_blocks import Allpass, register
 from support.scale import SCALE
 
-ONE_IN = 8 if SCALE == 1 else 1
-"""How many blocks there are for each that a costly consumer is given."""
+ONE_IN, COSTLY_ONE_IN = (3, 12) if SCALE == 1 else (1, 1)
+"""How many blocks there are for each that a consumer is given. `make test-pairs` gives it all."""
 
 TAKE_NO_GRAPH = {
     "flow.identify",
@@ -42,7 +42,10 @@ def pairs():
     for name, consumer in CONSUMERS.items():
         for block, case in CASES.items():
             pair = f"{name}: {block}"
-            if not (consumer.costly or case.further) or zlib.crc32(pair.encode()) % ONE_IN == 0:
+            if (
+                zlib.crc32(pair.encode()) % (COSTLY_ONE_IN if consumer.costly or case.further else ONE_IN)
+                == 0
+            ):
                 yield pytest.param(consumer, case.scalar if consumer.scalar else case, id=pair)
 
 

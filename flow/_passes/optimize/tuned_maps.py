@@ -17,17 +17,18 @@ from flow._ir.net import Node, Wire, matrix
 from flow._ir.queries import in_loops
 from flow._passes.optimize.compose import flow_of, routes
 from flow._passes.optimize.decimation import interpolator, thinned
-from flow._passes.optimize.product import MOST_TERMS, pairs
+from flow._passes.optimize.product import pairs
 from flow._passes.pipeline import Settings
 
 _FEW_TERMS = 2  # in a scalar map that is as fast in its own kernel, which works in double precision
+_MOST_WEIGHTS = 1 << 20  # planning takes about 2 kB for each, so a larger map is summed directly
 
 
 def free_tuned_maps(net: Lowered, settings: Settings) -> None:
     """Put the tunable maps that are in no tight loop into the form that rewrites work on."""
     for node in net.nodes:
         op = node.item
-        if isinstance(op, Tuned) and not op.is_parameter and 0 < len(op.matrix.row) <= MOST_TERMS:
+        if isinstance(op, Tuned) and not op.is_parameter and 0 < len(op.matrix.row) <= _MOST_WEIGHTS:
             node.item = op.movable()
 
 

@@ -1,11 +1,13 @@
 """Consumers that write a graph out: as a file, a networkx graph, a drawing or C."""
 
+import contextlib
 import re
 import warnings
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pytest
 
 import blocks as b
 from flow import Graph, rewrite
@@ -121,7 +123,8 @@ def c_tunable(case):
 @consumer(refuses=[Refusal(lambda case: not case.integer, "integer")], costly=True)
 def c_integer(case):
     scale = 2**13
-    graph = rewrite.quantize(rewrite.round_coefficients(case.graph, 10), 16, 4.0, rounding="floor")
+    with pytest.warns(UserWarning, match="overflow far") if case.marginal else contextlib.nullcontext():
+        graph = rewrite.quantize(rewrite.round_coefficients(case.graph, 10), 16, 4.0, rounding="floor")
     words = [x if case.side and x is case.x[-1] else x * scale for x in case.x]
     found = run_in_c(case, graph, [x.astype(np.int32) for x in words])
     step = 2.0 ** (1 - case.block.bits) if isinstance(case.block, b.Quantizer) else 1 / scale

@@ -17,6 +17,8 @@ from support.exported import STRICT, Batch, call, numbers, thorough, tool
 from support.random_wiring import RandomWords, several
 from support.scale import SCALE
 
+pytestmark = thorough
+
 
 def words(rng, bits, *shape):
     """Random words of which many are extreme, or small enough to make ties."""
@@ -107,7 +109,6 @@ def test_random_graphs_of_long_words_give_the_same_between_floating_point_ports(
     assert_words(batch, wanted)
 
 
-@thorough
 def test_filters_formulas_and_tables_on_words(tmp_path):
     rng, batch, wanted = np.random.default_rng(0), Batch(tmp_path), []
     x = words(rng, 16, 1500)
@@ -144,7 +145,6 @@ def test_filters_formulas_and_tables_on_words(tmp_path):
     assert_words(batch, wanted)
 
 
-@thorough
 def test_quantizers_give_the_same_words_between_floating_point_ports(tmp_path):
     batch, x = Batch(tmp_path), np.random.default_rng(0).uniform(-40000, 40000, 900)
     chains = [
@@ -209,7 +209,6 @@ def test_a_long_sum_that_cannot_be_exact_is_refused_for_its_true_cause(other, fa
         graph.export_c(tmp_path / "bank.c", np.float64)
 
 
-@thorough
 @pytest.mark.parametrize("name", ["qmf", "cic"])
 def test_self_tests_pass_on_a_32_bit_arm_and_need_no_floating_point(name, tmp_path):
     compiler, emulator = tool("arm-none-eabi-gcc"), tool("qemu-arm")

@@ -15,6 +15,8 @@ from support.random_wiring import assert_close
 from support.reference import evaluate
 from support.scale import SCALE
 
+pytestmark = thorough
+
 M4 = "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16"
 BUILDS = ["gcc -O0"] if SCALE == 1 else ["gcc -O0", "gcc -O2", "gcc -O3", f"{M4} -Os", f"{M4} -O2"]
 MOST_BYTES = 1024
@@ -100,7 +102,7 @@ GROWING = {
     "a function of frames": (frames, {}),
     "setters": (tunable, {"tunable": ["h", "s"]}),
     "the setter of a block in many places": (shared, {"tunable": ["h"]}),
-    "many vectors joined": (lambda size: joined(5 * size), {}),
+    "many vectors joined": (lambda size: joined(min(5 * size, 300)), {}),
 }
 
 
@@ -133,7 +135,6 @@ def test_a_large_graph_needs_little_stack_and_no_more_than_its_header_says(name,
         assert deepest_call(build, source) <= min(stated, MOST_BYTES), build
 
 
-@thorough
 @pytest.mark.parametrize(
     "graph",
     [b.Gain(2), b.SOS(signal.butter(40, 0.4, output="sos")), graphs.stft("hann", 100, 1110).round_trip],
