@@ -10,6 +10,8 @@ from scipy.signal import welch
 from support.modulated_tools import db
 from support.scale import slow
 
+pytestmark = slow
+
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
 
@@ -110,14 +112,12 @@ def test_the_sound_level_meter_reads_tones_at_their_levels(load):
     assert figures["315 Hz, dB"] < -70
 
 
-@slow
 def test_the_spectral_gate_takes_out_noise(load):
     x, fs = load("_audio").voice()
     y, figures = load("spectral_gate").spectral_gate(x, fs)
     assert -db(y - x, x) > figures["SNR before, dB"] + 4
 
 
-@slow
 def test_the_phase_vocoder_keeps_a_tone_pure_in_single_precision(load):
     y, figures = load("phase_vocoder").phase_vocoder(*load("_audio").voice())
     assert y.dtype == np.float32 and figures["length, out over in"] == 1.5

@@ -7,6 +7,10 @@ import numpy as np
 import pytest
 import soundfile
 
+from support.scale import slow
+
+pytestmark = slow
+
 PIANO = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "piano.py"))
 FS = 44100
 

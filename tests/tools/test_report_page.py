@@ -12,6 +12,8 @@ from flow import Graph
 from support.scale import slow
 from support.wired_banks import direct
 
+pytestmark = slow
+
 SECTIONS = ["diagram", "rates", "verdicts", "plots", "cost", "schedule"]
 
 
@@ -56,7 +58,6 @@ def test_a_bank_gets_every_section_in_one_file(report):
     assert all(link.startswith(("data:", "#")) for link in links)
 
 
-@slow
 def test_a_wired_bank_is_reported_by_its_channels(report):
     page = report(direct())
     for fact in [

@@ -26,6 +26,8 @@ from support.damage import trials
 from support.random_wiring import RandomGraph
 from support.scale import slow
 
+pytestmark = slow
+
 TAPS = signal.firwin(63, 0.2)
 X = np.random.default_rng(0).standard_normal(10_007)
 UNEVEN = ((1, 0, 2, 700, 3, 3, 5000, 1, 4297),)
@@ -189,7 +191,6 @@ def test_chunks_from_an_iterable(cluster):
             )
 
 
-@slow
 def test_a_worker_is_lost_mid_run(cluster, tmp_path):
     gate, lost = tmp_path / "gate", tmp_path / "lost"
 
@@ -266,7 +267,6 @@ assert twice[1:].sum().compute() == twice.persist().sum().compute() == 196
 
 
 @pytest.mark.skipif(not hasattr(da, "array_expr_enabled"), reason="this Dask has no query planning")
-@slow
 def test_with_query_planning():
     env = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", PLANNED], env=env, check=True)
@@ -293,7 +293,6 @@ def test_a_refusal_gives_the_arrays_own_shape():
         run(b.Gain(2), da.ones((2, 1000)))
 
 
-@slow
 def test_long_chunks_bring_no_warning_from_dask(cluster):
     with Client(cluster, set_as_default=False) as client, warnings.catch_warnings():
         warnings.filterwarnings("error", ".*large graph")

@@ -25,6 +25,8 @@ from blocks import (
 from flow import Graph, goals
 from support.scale import slow
 
+pytestmark = slow
+
 
 def db(ratio):
     return 20 * np.log10(ratio)
@@ -80,7 +82,6 @@ def test_beats_the_published_qmfs(taps, edge, error, attenuation):
     assert best.figures == pytest.approx(measured, abs=1e-3)
 
 
-@slow
 def test_a_low_delay_bank_beats_the_linear_phase_one_of_its_delay():
     start = signal.firwin(24, 0.53)  # its own delay is 23
     wanted = {"minimize": goals.stopband("low", 0.35, 0.5), "subject_to": goals.reconstruction(15, db=-60)}
@@ -164,7 +165,6 @@ def test_a_cic_compensator_with_the_integrators_drawn(scale):
     )
 
 
-@slow
 def test_a_32_band_prototype_beats_mpeg1():
     start = signal.firwin(512, 0.0177, window=("kaiser", 10))[:256]
     wanted = goals.stopband("prototype", 1 / 64, 0.5), goals.reconstruction(511, db=-84.4)

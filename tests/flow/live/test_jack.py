@@ -18,6 +18,8 @@ import soundfile
 from support import ROOT
 from support.scale import slow
 
+pytestmark = slow
+
 X = np.random.default_rng(0).uniform(-0.3, 0.3, (20_000, 2)).astype(np.float32)
 ON_JACK = "--input", "system", "--output", "system"
 
@@ -101,7 +103,6 @@ def command(jack, *arguments):
     return subprocess.Popen(line, env=jack, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
 
-@slow
 def test_the_command_stops_cleanly_on_ctrl_c(jack):
     arguments = "pqmf(8)", *ON_JACK, "--channels", 2, "--json"
     with command(jack, *arguments) as process:
@@ -112,7 +113,6 @@ def test_the_command_stops_cleanly_on_ctrl_c(jack):
     assert process.returncode == 0 and report["frames"] > 0 and report["latency"] > 0
 
 
-@slow
 def test_a_recording_at_another_rate_is_played_and_its_clipping_reported(jack, tmp_path):
     soundfile.write(tmp_path / "cd.wav", X, 44100)
     with command(jack, "Gain(5)", tmp_path / "cd.wav", "--output", "system", "--json") as process:
@@ -171,13 +171,11 @@ def test_python_ends_normally_if_the_server_stopped_after_the_last_session():
     assert process.returncode == 0
 
 
-@slow
 def test_python_outlives_a_dropped_session_and_a_frozen_server():
     with jack_server("freezes") as (server, env):
         subprocess.run([sys.executable, "-c", FROZEN, str(server.pid)], env=env, check=True, timeout=100)
 
 
-@slow
 def test_the_equalizer_plays_to_the_end_of_its_recording(jack, tmp_path):
     soundfile.write(tmp_path / "in.wav", np.tile(X, (2, 1)), 48000)
     script = (
