@@ -78,6 +78,13 @@ def part_of(operation: Operation) -> Part:
     return _formula(operation, {})
 
 
+def spelled(function: str, operands: Sequence[str]) -> str:
+    """A function of some operands as a `Formula` reads it: with its operator, or else as a call."""
+    if function in _SPELLINGS:
+        return _SPELLINGS[function].format(*operands)
+    return f"{function}({', '.join(operands)})"
+
+
 def _formula(last: Operation, earlier: Mapping[int, Operation]) -> Part:
     """One block for `last` and the `earlier` operations that feed it, which are given by part index."""
     inputs: dict[Port, str] = {}
@@ -94,8 +101,7 @@ def _formula(last: Operation, earlier: Mapping[int, Operation]) -> Part:
         function, operands = operation
         if function == "power" and _is_plain_exponent(operands[1]):
             return f"{text(operands[0])} ** {float(np.real(operands[1])):g}"
-        spelling = _SPELLINGS.get(function, f"{function}({', '.join(['{}'] * len(operands))})")
-        return spelling.format(*map(text, operands))
+        return spelled(function, [text(operand) for operand in operands])
 
     formula = written(last)
     formula = re.sub(r"\bx0\b", "x", formula) if len(inputs) == 1 else formula

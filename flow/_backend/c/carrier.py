@@ -62,12 +62,7 @@ def _by_turning(module: Module, node: Node[Carrier]) -> Lines:
         f"{re} = cos(angle);",
         f"{im} = sin(angle);",
     ]
-    turning = [
-        f"const double c = {re}, s = {im};",
-        *mixed(module, node.inputs[0] if op.mixes else None, y, "double"),
-        f"{re} = c * {c} - s * {s};",
-        f"{im} = c * {s} + s * {c};",
-    ]
+    turning = _turning(module, node, "double", (re, im), (c, s))
     return [
         *text.braced(f"if ({age} == 0)", text.for_each("k", lanes, setting)),
         *text.for_each("k", lanes, turning),
@@ -101,12 +96,7 @@ def _in_single(module: Module, node: Node[Carrier]) -> Kernel:
         f"{re} = cosf(angle);",
         f"{im} = sinf(angle);",
     ]
-    turning = [
-        f"const float c = {re}, s = {im};",
-        *mixed(module, node.inputs[0] if op.mixes else None, y, "float"),
-        f"{re} = c * {c} - s * {s};",
-        f"{im} = c * {s} + s * {c};",
-    ]
+    turning = _turning(module, node, "float", (re, im), (c, s))
     renewing = [*text.for_each("k", lanes, setting), f"{left} = {_SPAN_IN_SINGLE - 1};"]
     body = [*text.braced(f"if ({left}-- == 0)", renewing), *text.for_each("k", lanes, turning)]
     kernel = Kernel("a mixer" if op.mixes else "an oscillator", y.rate, body)
@@ -114,6 +104,19 @@ def _in_single(module: Module, node: Node[Carrier]) -> Kernel:
         kernel.before = [f"int left = {held[0]};", f"float re = {held[1]}, im = {held[2]};"]
         kernel.after = [f"{field} = {name};" for field, name in zip(held, (left, re, im), strict=True)]
     return kernel
+
+
+def _turning(
+    module: Module, node: Node[Carrier], kind: str, phasor: tuple[str, str], step: tuple[str, str]
+) -> Lines:
+    """Store lane k by the `phasor`, and then multiply that by the `step`. Each has two parts."""
+    (re, im), (c, s) = phasor, step
+    return [
+        f"const {kind} c = {re}, s = {im};",
+        *mixed(module, node.inputs[0] if node.item.mixes else None, node.outputs[0], kind),
+        f"{re} = c * {c} - s * {s};",
+        f"{im} = c * {s} + s * {c};",
+    ]
 
 
 def angle_of(turns: str) -> str:

@@ -12,25 +12,12 @@ from blocks import Block, Conjugate, Formula, Gain, Imaginary, LaneSum, Multipli
 from blocks.model import Array, Expression
 from flow._errors import GraphError
 from flow._ir.net import Net, Wire
+from flow._wire.arithmetic import spelled
 from flow.rewrite._edit import add
 
 Operand = Wire | Array | complex
 """A wire, or a constant with one value for all lanes or for each."""
 
-_OPERATORS = {
-    "add": "{} + {}",
-    "subtract": "{} - {}",
-    "divide": "{} / {}",
-    "less": "{} < {}",
-    "less_equal": "{} <= {}",
-    "greater": "{} > {}",
-    "greater_equal": "{} >= {}",
-    "equal": "{} == {}",
-    "not_equal": "{} != {}",
-    "logical_and": "{} & {}",
-    "logical_or": "{} | {}",
-    "logical_not": "~{}",
-}
 _PARTS: dict[str, Callable[[], Block]] = {"real": Real, "imag": Imaginary, "conj": Conjugate}
 _LOGARITHMS = {"log": math.log(2), "log10": math.log10(2)}  # as multiples of log2
 _FOR_REALS_ALONE = ("sqrt", "log2", "sin", "cos", "tanh", "arctan2")
@@ -194,12 +181,7 @@ class Arithmetic:
             else:
                 names.append(f"c{len(constants)}")
                 constants[names[-1]] = self._finite(operand)
-        text = (
-            _OPERATORS[function].format(*names)
-            if function in _OPERATORS
-            else f"{function}({', '.join(names)})"
-        )
-        return self.block(Formula(text, name=None, **constants), *wires)
+        return self.block(Formula(spelled(function, names), name=None, **constants), *wires)
 
     def _finite(self, constant: Array | complex) -> Array:
         if not np.isfinite(constant).all():
